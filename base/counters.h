@@ -1,0 +1,51 @@
+// What the runtime has done, declared once. A program reads each as mallctl("stanch.NAME"), a uint64_t.
+#pragma once
+
+#include <array>
+#include <atomic>
+#include <cstdint>
+#include <string_view>
+
+#define STANCH_COUNTERS(X)                         \
+  X(kSamples, "samples")                           \
+  X(kPromotions, "promotions")                     \
+  X(kDemotions, "demotions")                       \
+  X(kSpanBytes, "span_bytes")                      \
+  X(kMetadataBytes, "metadata_bytes")              \
+  X(kParkedBytes, "parked_bytes")                  \
+  X(kParkings, "parkings")                         \
+  X(kFaults, "faults")                             \
+  X(kSpilledBytes, "spilled_bytes")                \
+  X(kDiskBytes, "disk_bytes")                      \
+  X(kRingWrittenBytes, "ring_written_bytes")       \
+  X(kPlainWrittenBytes, "plain_written_bytes")     \
+  X(kReturnedBytes, "returned_bytes")              \
+  X(kReadaheads, "readaheads")                     \
+  X(kPauses, "pauses")                             \
+  X(kSlowPauses, "slow_pauses")                    \
+  X(kFailedPauses, "failed_pauses")                \
+  X(kPausedMicroseconds, "paused_us")              \
+  X(kLongestPauseMicroseconds, "longest_pause_us") \
+  X(kSwapsInMalloc, "swaps_in_malloc")
+
+namespace stanch {
+
+enum class Counter : uint8_t {
+#define X(id, name) id,
+  STANCH_COUNTERS(X)
+#undef X
+};
+
+inline constexpr std::array kCounterNames{
+#define X(id, name) std::string_view(name),
+    STANCH_COUNTERS(X)
+#undef X
+};
+
+inline constinit std::array<std::atomic<uint64_t>, kCounterNames.size()> counters{};
+
+inline std::atomic<uint64_t>& counter(Counter which) { return counters[static_cast<size_t>(which)]; }
+inline void count(Counter which, uint64_t amount = 1) { counter(which).fetch_add(amount, std::memory_order_relaxed); }
+inline void uncount(Counter which, uint64_t amount) { counter(which).fetch_sub(amount, std::memory_order_relaxed); }
+
+}  // namespace stanch

@@ -1,0 +1,77 @@
+// The runtime's lock. It uses no libc and no thread-local storage, and its zero state is unlocked.
+//
+// Lock order: aging, sites, heap, arena, the gate (uffd/gate.h), parking.
+#pragma once
+
+#include "base/futex.h"
+
+#ifdef __clang__
+#define STANCH_LOCKING(annotation) __attribute__((annotation))
+#else
+#define STANCH_LOCKING(annotation)
+#endif
+#define GUARDED_BY(mutex) STANCH_LOCKING(guarded_by(mutex))
+#define REQUIRES(mutex) STANCH_LOCKING(requires_capability(mutex))
+#define UNCHECKED_LOCKING STANCH_LOCKING(no_thread_safety_analysis)
+
+namespace stanch {
+
+class STANCH_LOCKING(capability("mutex")) Mutex {
+ public:
+  void lock() STANCH_LOCKING(acquire_capability()) UNCHECKED_LOCKING {
+    if (!try_lock()) lock_contended();
+  }
+
+  bool try_lock() STANCH_LOCKING(try_acquire_capability(true)) {
+    uint32_t expected = kFree;
+    return state_.compare_exchange_strong(expected, kHeld, std::memory_order_acquire) || held_for_my_fork();
+  }
+
+  void unlock() STANCH_LOCKING(release_capability()) UNCHECKED_LOCKING {
+    if (held_for_my_fork()) return;
+    if (state_.exchange(kFree, std::memory_order_release) == kContended) wake(state_, 1);
+  }
+
+  /// Holds the lock across a fork. Other libraries' fork handlers run meanwhile and may allocate or free, so the
+  /// forking thread, and it alone, passes through.
+  void lock_for_fork() UNCHECKED_LOCKING {
+    lock();
+    forker_.store(__builtin_thread_pointer(), std::memory_order_relaxed);
+  }
+  void unlock_after_fork() UNCHECKED_LOCKING {
+    forker_.store(nullptr, std::memory_order_relaxed);
+    unlock();
+  }
+
+  [[nodiscard]] bool is_locked() const { return state_.load(std::memory_order_relaxed) != kFree; }
+
+ private:
+  static constexpr uint32_t kFree = 0;
+  static constexpr uint32_t kHeld = 1;
+  static constexpr uint32_t kContended = 2;
+
+  [[nodiscard]] bool held_for_my_fork() const {
+    return forker_.load(std::memory_order_relaxed) == __builtin_thread_pointer();
+  }
+
+  [[gnu::noinline]] void lock_contended() {
+    for (int spin = 0; spin < 100 && is_locked(); ++spin) __builtin_ia32_pause();
+    while (state_.exchange(kContended, std::memory_order_acquire) != kFree) wait_while_equal(state_, kContended);
+  }
+
+  FutexWord state_{kFree};
+  std::atomic<void*> forker_{nullptr};
+};
+
+class STANCH_LOCKING(scoped_lockable) Lock {
+ public:
+  explicit Lock(Mutex& mutex) STANCH_LOCKING(acquire_capability(mutex)) : mutex_(mutex) { mutex_.lock(); }
+  Lock(const Lock&) = delete;
+  Lock& operator=(const Lock&) = delete;
+  ~Lock() STANCH_LOCKING(release_capability()) { mutex_.unlock(); }
+
+ private:
+  Mutex& mutex_;
+};
+
+}  // namespace stanch

@@ -1,0 +1,121 @@
+#include "base/options.h"
+
+#include <numeric>
+
+#include "base/option_values.h"
+
+namespace stanch {
+namespace {
+
+constexpr auto kOptions = std::to_array<OptionSpec>({
+    {"MODE", "MODE", "enforce", "enforce or off", "enforce keeps leaks out of RAM; off is jemalloc alone",
+     [](Options& to, std::string_view value) {
+       return parse_choice(value, {{"enforce", Mode::kEnforce}, {"off", Mode::kOff}}, to.mode);
+     }},
+    {"STALE_MS", "MS", "30000", "milliseconds from 1 to 86400000",
+     "how long a page must go untouched before it leaves RAM",
+     [](Options& to, std::string_view value) { return parse_milliseconds(value, 24h, to.stale); }},
+    {"SPILL_DIR", "DIR", "/var/tmp", "a directory or none", "where stale pages go; none for no disk",
+     [](Options& to, std::string_view value) {
+       if (!same_letters(value, "none")) return parse_path(value, to.spill_dir);
+       to.spill_dir = {};
+       return true;
+     }},
+    {"SPILL_LIMIT", "SIZE", "auto", "auto or a size such as 500M (K, M, G or T)",
+     "the most disk space that one process uses; auto is half of what is free",
+     [](Options& to, std::string_view value) {
+       const std::optional<uint64_t> size = parse_size(value);
+       if (!size && !same_letters(value, "auto")) return false;
+       to.spill_limit = size;
+       return true;
+     }},
+    {"UFFD", "auto|off", "auto", "auto or off", "off takes the pagemap route, without userfaultfd or io_uring",
+     [](Options& to, std::string_view value) {
+       return parse_choice(value, {{"auto", true}, {"off", false}}, to.uffd);
+     }},
+    {"PAUSE", "auto|off", "auto", "auto or off", "off forbids pausing the program's threads to swap pages",
+     [](Options& to, std::string_view value) {
+       return parse_choice(value, {{"auto", true}, {"off", false}}, to.pause);
+     }},
+    {"LOG", "FILE", "stderr", "stderr, off or a file", "where the runtime's few messages go",
+     [](Options& to, std::string_view value) {
+       if (parse_choice(value, {{"stderr", true}, {"off", false}, {"none", false}}, to.log_enabled)) {
+         to.log_file = {};
+         return true;
+       }
+       return parse_path(value, to.log_file) && (to.log_enabled = true);
+     }},
+});
+
+/// The number of letters to insert, delete or replace to turn `text` into `name`, ignoring case.
+size_t edit_distance(std::string_view text, std::string_view name) {
+  std::array<size_t, 32> row{};
+  std::iota(row.begin(), row.end(), 0);
+  for (const char letter : text) {
+    size_t diagonal = row[0]++;
+    for (size_t at = 1; at <= name.size(); ++at) {
+      const size_t replaced = diagonal + (lower_case(letter) == lower_case(name[at - 1]) ? 0 : 1);
+      diagonal = row[at];
+      row[at] = std::min({replaced, row[at] + 1, row[at - 1] + 1});
+    }
+  }
+  return row[name.size()];
+}
+
+/// Other software shares the prefix, so an unknown name is worth a line only when it is nearly one of ours.
+const OptionSpec* near_miss(std::string_view name) {
+  for (const OptionSpec& spec : kOptions) {
+    const bool cut_short = name.size() >= 5 && spec.name.starts_with(name);
+    const bool transposed = name.size() == spec.name.size() && std::ranges::is_permutation(name, spec.name);
+    if (cut_short || transposed || edit_distance(name, spec.name) <= (spec.name.size() > 5 ? 2 : 1)) return &spec;
+  }
+  return nullptr;
+}
+
+/// Calls `visit(name, value, spec)` for each variable with our prefix. `spec` is null for an unknown name.
+template <class Visit>
+void for_each_variable(const char* const* environment, Visit visit) {
+  for (; environment != nullptr && *environment != nullptr; ++environment) {
+    if (**environment != kOptionPrefix.front()) continue;
+    std::string_view value = *environment;
+    if (!value.starts_with(kOptionPrefix)) continue;
+    value.remove_prefix(kOptionPrefix.size());
+    const std::string_view name = take_until(value, '=');
+    const auto* spec = std::ranges::find(kOptions, name, &OptionSpec::name);
+    visit(name, value, spec != kOptions.end() ? spec : nullptr);
+  }
+}
+
+}  // namespace
+
+std::span<const OptionSpec> option_specs() { return kOptions; }
+
+bool set_option(Options& to, const OptionSpec& spec, std::string_view value) {
+  value = trim(value);
+  return spec.store(to, value.empty() ? spec.fallback : value);
+}
+
+void read_options(Options& to, const char* const* environment, void (*complain)(std::string_view line)) {
+  for (const OptionSpec& spec : kOptions) spec.store(to, spec.fallback);
+  bool all_good = true;
+  for_each_variable(environment, [&](std::string_view, std::string_view value, const OptionSpec* spec) {
+    all_good &= spec != nullptr && set_option(to, *spec, value);
+  });
+  if (all_good) return;
+
+  // Complaints come last, because one of the options says where they go.
+  for_each_variable(environment, [&](std::string_view name, std::string_view value, const OptionSpec* spec) {
+    if (spec != nullptr) {
+      if (set_option(to, *spec, value)) return;
+      complain(Line(kOptionPrefix, name, '=', Quoted{value}, " is not valid: expected ", spec->valid, "; using ",
+                    spec->fallback)
+                   .view());
+    } else if (const OptionSpec* meant = near_miss(name)) {
+      complain(Line("ignoring ", Quoted{Text<64>(kOptionPrefix, name).view()}, ": did you mean ", kOptionPrefix,
+                    meant->name, '?')
+                   .view());
+    }
+  });
+}
+
+}  // namespace stanch

@@ -1,0 +1,51 @@
+// The options. Each is declared once, in kOptions; the environment parser, the launcher's flags and the help come from
+// there.
+#pragma once
+
+#include <span>
+#include <string_view>
+
+#include "base/clock.h"
+#include "base/text.h"
+
+namespace stanch {
+
+enum class Mode : uint8_t { kEnforce, kOff };
+
+/// The values in force. A default-constructed Options is all zeros; the defaults are in kOptions.
+struct Options {
+  Mode mode{};
+  Duration stale{};
+  Path spill_dir;  ///< Absolute, or empty for no disk.
+  std::optional<uint64_t> spill_limit;
+  bool uffd{};
+  bool pause{};
+  bool log_enabled{};
+  Path log_file;  ///< Absolute, or empty for standard error.
+};
+
+struct OptionSpec {
+  std::string_view name;  ///< Without the prefix.
+  std::string_view placeholder;
+  std::string_view fallback;
+  std::string_view valid;  ///< Completes "expected ...".
+  std::string_view help;
+  /// Stores a trimmed, non-empty value. Returns false, and changes nothing, if it is not valid.
+  bool (*store)(Options&, std::string_view value);
+};
+
+inline constexpr std::string_view kOptionPrefix = "RUNTIME_";
+
+std::span<const OptionSpec> option_specs();
+
+/// Trims and stores `value`. Returns false if it is not valid. An empty value means the default.
+bool set_option(Options& options, const OptionSpec& spec, std::string_view value);
+
+/// Reads the options from `environment`, which may be null. A bad value falls back to the default. `complain` gets one
+/// line for each, and for each variable whose name is nearly an option's, once `options` is complete.
+void read_options(Options& options, const char* const* environment, void (*complain)(std::string_view line));
+
+/// The process's options: written once at start-up, then read by any thread.
+inline constinit Options options;
+
+}  // namespace stanch

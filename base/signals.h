@@ -1,0 +1,46 @@
+// Signal masks and actions as the kernel takes them. libc's wrappers hide the signals that it reserves.
+#pragma once
+
+#include <csignal>
+
+#include "base/sys.h"
+
+namespace stanch {
+
+using SignalSet = uint64_t;
+
+constexpr SignalSet signal_bit(int signal) { return SignalSet{1} << (signal - 1); }
+
+/// Blocks every signal on this thread for a scope.
+class BlockedSignals {
+ public:
+  BlockedSignals() {
+    const SignalSet all = ~SignalSet{0};
+    sys::raw(SYS_rt_sigprocmask, SIG_SETMASK, sys::word(&all), sys::word(&previous_), sizeof(SignalSet));
+  }
+  BlockedSignals(const BlockedSignals&) = delete;
+  BlockedSignals& operator=(const BlockedSignals&) = delete;
+  ~BlockedSignals() { sys::raw(SYS_rt_sigprocmask, SIG_SETMASK, sys::word(&previous_), 0, sizeof(SignalSet)); }
+
+ private:
+  SignalSet previous_ = 0;
+};
+
+using SignalHandler = void (*)(int, siginfo_t*, void*);
+
+/// The kernel's struct sigaction. All zeros is the default action.
+struct SignalAction {
+  SignalHandler handler = nullptr;
+  unsigned long flags = 0;
+  void (*restorer)() = nullptr;
+  SignalSet mask = 0;
+
+  /// Runs `handler` with every signal blocked, on the thread's signal stack if it has one.
+  static SignalAction calling(SignalHandler handler);
+  static SignalAction of(int signal);
+
+  bool install(int signal) const;  // NOLINT(modernize-use-nodiscard)
+  [[nodiscard]] bool has_handler() const { return reinterpret_cast<uintptr_t>(handler) > 1; }
+};
+
+}  // namespace stanch
