@@ -1,0 +1,36 @@
+#include "uffd/gate.h"
+
+#include "base/futex.h"
+
+namespace stanch::gate {
+namespace {
+
+constexpr uint32_t kKeeperInside = 1;
+constexpr uint32_t kOneClosing = 2;
+
+constinit FutexWord state{0};
+
+}  // namespace
+
+void close() {
+  for (uint32_t seen = state.fetch_add(kOneClosing) + kOneClosing; (seen & kKeeperInside) != 0; seen = state.load()) {
+    wait_while_equal(state, seen);
+  }
+}
+
+void open() { state.fetch_sub(kOneClosing); }
+
+void reset_in_child() { state.store(0); }
+
+bool is_closed() { return state.load(std::memory_order_relaxed) >= kOneClosing; }
+
+Pass::Pass() {
+  uint32_t open = 0;
+  granted_ = state.compare_exchange_strong(open, kKeeperInside);
+}
+
+Pass::~Pass() {
+  if (granted_ && state.fetch_sub(kKeeperInside) != kKeeperInside) wake(state);
+}
+
+}  // namespace stanch::gate

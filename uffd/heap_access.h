@@ -1,0 +1,23 @@
+#pragma once
+
+#include "base/page_set.h"
+#include "base/sys.h"
+#include "uffd/gate.h"
+#include "uffd/run.h"
+
+namespace stanch {
+
+/// Whether the keeper may move the run's pages. A host that bypasses libc to lock them still shows in msync's answer.
+inline bool may_move(const Run& run, const gate::Pass& pass) {
+  return pass && !run.exempt && sys::call(SYS_msync, run.range.begin, run.range.size, MS_INVALIDATE).error() != EBUSY;
+}
+
+/// Whether the keeper may also read `pages` of the run while it holds `pass`. They are mapped in on return.
+inline bool may_read(const Run& run, const PageSet& pages, const gate::Pass& pass) {
+  bool readable = may_move(run, pass);
+  pages.for_each_range(run.range,
+                       [&](PageRange range) { readable = readable && sys::advise(range, MADV_POPULATE_READ); });
+  return readable;
+}
+
+}  // namespace stanch

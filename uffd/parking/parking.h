@@ -1,0 +1,76 @@
+// Parking: moving a run's pages aside so that any access, a system call's too, comes to us as a userfaultfd fault.
+//
+// The keeper parks and replaces runs; the monitor thread answers faults. They share one lock, which is never held
+// across disk I/O, an allocation or a touch of the host's heap.
+#pragma once
+
+#include <boost/intrusive/set.hpp>
+
+#include "base/mutex.h"
+#include "uffd/gate.h"
+#include "uffd/parking/fault_channel.h"
+#include "uffd/parking/parked_run.h"
+#include "uffd/spill/staging.h"
+
+namespace stanch {
+
+class Parking {
+ public:
+  explicit Parking(Userfaultfd uffd);
+
+  [[nodiscard]] int descriptor() const { return uffd_.descriptor.get(); }
+  [[nodiscard]] int fork_brake_descriptor() const { return fork_brake_.descriptor.get(); }
+  /// Whether parking fails on a pinned page. If not, the caller must know that the host pins none.
+  [[nodiscard]] bool detects_pins() const { return uffd_.can_move; }
+
+  /// Parks `run.range`. Returns 0, or an errno with every page back in place: EBUSY if one is pinned or has not been
+  /// written since a fork.
+  int park(ParkedRun& run, const gate::Pass& pass);
+
+  /// Puts the run back, if it is still parked.
+  void unpark(ParkedRun& run);
+
+  /// The pages that have been touched, and so put back, since the run was parked.
+  PageSet returned(const ParkedRun& run);
+
+  /// Maps `staging` in the run's place. It holds the lot's bytes, except for the pages of `hot`, of which it has
+  /// private copies that this call fills. Returns false, with the run as it was, if other pages have returned.
+  bool replace(ParkedRun& run, Staging& staging, const PageSet& hot, const gate::Pass& pass);
+
+  /// For the monitor: answers the faults and forks that are waiting. Returns true if `doorbell` was touched; then every
+  /// run is back in place, and the fault is left for the caller to answer.
+  bool serve(const std::byte* doorbell);
+
+  /// Whether any page is parked. Any thread may ask.
+  static bool any() { return parked_runs_.load() != 0; }
+  static void reset_in_child();
+
+ private:
+  using Runs = boost::intrusive::set<ParkedRun, boost::intrusive::key_of_value<ParkedRun::Key>>;
+
+  int move_to_lot(ParkedRun& run, PageRange pages) REQUIRES(mutex_);
+  int take_back(ParkedRun& run, PageSet::Stretch pages) REQUIRES(mutex_);
+  void restore_page(ParkedRun& run, size_t page) REQUIRES(mutex_);
+  void restore(ParkedRun& run, ParkedRun::State state) REQUIRES(mutex_);
+  void add(ParkedRun& run) REQUIRES(mutex_);
+  void remove(ParkedRun& run, ParkedRun::State state) REQUIRES(mutex_);
+  void answer_fault(std::byte* page) REQUIRES(mutex_);
+  void fill_child(int child_uffd) REQUIRES(mutex_);
+  void serve_waiting_forks() REQUIRES(mutex_);
+
+  static inline constinit std::atomic<size_t> parked_runs_{0};
+
+  Userfaultfd uffd_;
+  FaultChannel channel_;
+
+  // A fork that bypasses libc gives its child holes where pages are parked. The kernel reports it, but lets it go on
+  // as soon as we read the event. A second userfaultfd, registered on a page above the heap, makes the fork wait once
+  // more, until the child has been filled.
+  Userfaultfd fork_brake_;
+  Mapping fork_brake_page_;
+
+  Mutex mutex_;
+  Runs runs_ GUARDED_BY(mutex_);
+};
+
+}  // namespace stanch

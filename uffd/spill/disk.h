@@ -1,0 +1,66 @@
+// The process's segments, and the rules for how much disk they may take. For the keeper alone.
+#pragma once
+
+#include <boost/intrusive/list.hpp>
+#include <optional>
+
+#include "base/clock.h"
+#include "base/kernel/spill_file.h"
+#include "uffd/run.h"
+#include "uffd/spill/segment.h"
+
+namespace stanch {
+
+class Disk {
+ public:
+  /// Regions are counted from `origin`, where the heap begins.
+  explicit Disk(std::byte* origin) : origin_(origin) {}
+  Disk(const Disk&) = delete;
+  Disk& operator=(const Disk&) = delete;
+  ~Disk();
+
+  /// Whether it is worth preparing pages to spill: there is a disk, and it has not just refused us.
+  [[nodiscard]] bool is_accepting(Time now) const;
+
+  /// A segment in which `range` is now occupied, with room for `bytes` of it. Otherwise null, and the cause is logged
+  /// once.
+  Segment* reserve(PageRange range, size_t bytes);
+
+  /// Whether `bytes` more may be written. If not, the cause is logged once.
+  bool has_space_for(size_t bytes);
+
+  /// Logs a failed write once, and rests the disk for a while.
+  void report_failure(int error);
+
+  /// Records that `run` maps `segment` in place of what it mapped before; null means anonymous memory.
+  void rebind(Run& run, Segment* segment);
+
+  /// Counts a run that maps an earlier keeper's segment against the limit.
+  void inherit(Run& run);
+
+  /// Whether no other process can have the run's blocks mapped. The answer covers forks up to the last refresh.
+  [[nodiscard]] bool is_unshared(const Run& run) const;
+  void refresh_lineage();
+
+  /// Gives vacated space back to the file system, and brings the accounts up to date.
+  void tidy(Time now);
+  void note_change() { changed_ = true; }
+  [[nodiscard]] bool is_unused() const { return segments_.empty(); }
+
+ private:
+  Segment* open_segment(PageRange range);
+  void rest();
+
+  std::byte* origin_;
+  boost::intrusive::list<Segment> segments_;  ///< Newest first.
+  std::optional<Lineage> lineage_;
+  Lineage::Generation oldest_unshared_ = UINT32_MAX;
+  std::optional<DiskSpace> space_;  ///< As measured since the last tidy.
+  uint64_t used_bytes_ = 0;
+  uint64_t inherited_bytes_ = 0;
+  Time resting_until_{};
+  Time next_reclaim_{};
+  bool changed_ = false;
+};
+
+}  // namespace stanch

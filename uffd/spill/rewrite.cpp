@@ -1,0 +1,98 @@
+#include "uffd/spill/rewrite.h"
+
+#include <cstring>
+
+#include "uffd/heap_access.h"
+
+namespace stanch {
+namespace {
+
+/// Each changed page costs the pause a copy. A run with more of them is not stale after all.
+constexpr size_t kMostKept = 128;
+
+}  // namespace
+
+bool Rewrite::plan_in_place(Disk& disk, Run& run, const PageSet& pages) {
+  if (run.segment == nullptr) return false;
+  // Once a page is private, the block behind it is hidden from us and from any child forked later.
+  bool hidden = true;
+  pages.for_each_range(run.range, [&](PageRange range) { hidden = hidden && sys::advise(range, MADV_POPULATE_WRITE); });
+  disk.refresh_lineage();
+  if (!hidden || !disk.is_unshared(run) || !disk.has_space_for(pages.count() * kPageSize)) return false;
+  run_ = &run;
+  in_place_ = true;
+  compared_ = pages;
+  transfer_ = {run.segment, run.range, run.range.begin, pages};
+  return true;
+}
+
+bool Rewrite::plan_whole(Disk& disk, Run& run, const PageSet& live) {
+  if (run.file_backed) {
+    live.for_each_range(run.range, [](PageRange range) {
+      sys::advise(range, MADV_WILLNEED);
+      sys::advise(range, MADV_POPULATE_READ);
+    });
+  }
+  PageSet written;
+  {
+    const gate::Pass pass;
+    if (!may_read(run, live, pass)) return false;
+    live.for_each([&](size_t page) {
+      if (!page_is_zero(run.range.page(page))) written.insert(page);
+    });
+  }
+  Segment* segment = disk.reserve(run.range, written.count() * kPageSize);
+  if (segment == nullptr) return false;
+  run_ = &run;
+  compared_ = live;
+  transfer_ = {segment, run.range, run.range.begin, written};
+  return true;
+}
+
+bool Rewrite::prepare() {
+  if (transfer_.error != 0) return false;
+  copy_ = transfer_.segment->stage(run_->range);
+  if (!in_place_) staging_ = transfer_.segment->stage(run_->range);
+  bool ready = copy_ && (in_place_ || staging_);
+  transfer_.pages.for_each_range({ready ? copy_.page(0) : nullptr, run_->range.size},
+                                 [&](PageRange range) { ready = ready && sys::advise(range, MADV_POPULATE_READ); });
+  return ready;
+}
+
+void Rewrite::swap(const Pause& pause) {
+  const PageRange range = run_->range;
+  if (Pause::is_in_use(range) || !may_read(*run_, compared_, pause.pass())) return;
+  compared_.for_each([&](size_t page) {
+    const bool same = transfer_.pages.contains(page) ? std::memcmp(range.page(page), copy_.page(page), kPageSize) == 0
+                                                     : page_is_zero(range.page(page));
+    if (!same) kept_.insert(page);
+  });
+
+  if (in_place_) {
+    (compared_ - kept_).for_each_range(range, [](PageRange pages) { sys::advise(pages, MADV_DONTNEED); });
+    swapped_ = true;
+  } else if (kept_.count() <= kMostKept && staging_.make_private(kept_)) {
+    kept_.for_each([&](size_t page) { std::memcpy(staging_.page(page), range.page(page), kPageSize); });
+    const bool was_file_backed = std::exchange(run_->file_backed, true);
+    swapped_ = staging_.install(range);
+    if (!swapped_) run_->file_backed = was_file_backed;
+  }
+}
+
+bool Rewrite::finish(Disk& disk) {
+  copy_ = {};
+  staging_ = {};
+  disk.note_change();
+  if (transfer_.error != 0) disk.report_failure(transfer_.error);
+  if (!swapped_) transfer_.segment->drop_cache(run_->range);
+  if (in_place_) return swapped_;
+  if (!swapped_) {
+    transfer_.segment->vacate(run_->range, false);
+    return false;
+  }
+  if (run_->segment != nullptr) run_->segment->drop_cache(run_->range);
+  disk.rebind(*run_, transfer_.segment);
+  return true;
+}
+
+}  // namespace stanch

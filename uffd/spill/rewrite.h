@@ -1,0 +1,44 @@
+// Spilling pages that nothing guards against writes: copy them to disk, then, in a pause, compare and swap.
+//
+// Only the comparison decides what is swapped. A page that changed after it was copied stays in RAM.
+#pragma once
+
+#include "uffd/pause/pause.h"
+#include "uffd/spill/disk.h"
+#include "uffd/spill/writer.h"
+
+namespace stanch {
+
+class Rewrite {
+ public:
+  /// Plans to write private copies back to the blocks behind them. False if a forked process may still read those.
+  bool plan_in_place(Disk& disk, Run& run, const PageSet& pages);
+
+  /// Plans to write the run to fresh blocks. Only its `live` pages keep their bytes.
+  bool plan_whole(Disk& disk, Run& run, const PageSet& live);
+
+  Transfer& transfer() { return transfer_; }
+
+  /// After the write: maps what the swap needs, so that the pause does not have to.
+  bool prepare();
+
+  void swap(const Pause& pause);
+
+  /// After the pause, or without one: settles the accounts. Returns whether the swap was made.
+  bool finish(Disk& disk);
+
+  /// The pages that the swap left as private copies.
+  [[nodiscard]] const PageSet& kept() const { return kept_; }
+
+ private:
+  Run* run_ = nullptr;
+  Transfer transfer_;
+  PageSet compared_;
+  PageSet kept_;
+  Staging copy_;     ///< For comparing. It is not the mapping that is installed, whose pages must start out unmapped.
+  Staging staging_;  ///< Empty in place.
+  bool in_place_ = false;
+  bool swapped_ = false;
+};
+
+}  // namespace stanch

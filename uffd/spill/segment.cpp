@@ -1,0 +1,72 @@
+#include "uffd/spill/segment.h"
+
+#include <sys/stat.h>
+
+#include <span>
+
+namespace stanch {
+namespace {
+
+constexpr Lineage::Generation kNeverMapped = (1U << 31) - 1;
+
+}  // namespace
+
+bool Segment::has_room_for(PageRange range) const {
+  return is_open() && region_.contains(range.begin) &&
+         std::ranges::all_of(std::span(&blocks_[first_block(range)], range.size / kBlockSize),
+                             [](Block block) { return block.generation == 0; });
+}
+
+int Segment::occupy(PageRange range, Lineage::Generation generation) {
+  // Touching a mapping past the end of its file raises SIGBUS.
+  if (const uint64_t end = offset_of(range.end()); end > file_size_) {
+    if (const int error = sys::call(SYS_ftruncate, descriptor(), end).error()) return error;
+    file_size_ = end;
+  }
+  std::fill_n(&blocks_[first_block(range)], range.size / kBlockSize, Block{generation & kNeverMapped, 0});
+  ++runs_;
+  return 0;
+}
+
+void Segment::vacate(PageRange range, bool was_mapped) {
+  for (Block& block : std::span(&blocks_[first_block(range)], range.size / kBlockSize)) {
+    block.vacated = 1;
+    if (!was_mapped) block.generation = kNeverMapped;
+    ++vacated_blocks_;
+  }
+  --runs_;
+}
+
+bool Segment::punch(PageRange pages) const {
+  return static_cast<bool>(sys::call(SYS_fallocate, descriptor(), FALLOC_FL_PUNCH_HOLE | FALLOC_FL_KEEP_SIZE,
+                                     offset_of(pages.begin), pages.size));
+}
+
+void Segment::reclaim(Lineage::Generation oldest_unshared) {
+  const auto reclaimable = [&](Block block) { return block.vacated != 0 && block.generation >= oldest_unshared; };
+  for (Block* first = blocks_.begin(); (first = std::find_if(first, blocks_.end(), reclaimable)) != blocks_.end();) {
+    Block* end = std::find_if_not(first, blocks_.end(), reclaimable);
+    const auto count = static_cast<size_t>(end - first);
+    if (!punch({region_.begin + static_cast<size_t>(first - blocks_.begin()) * kBlockSize, count * kBlockSize})) break;
+    first = std::fill_n(first, count, Block{});
+    vacated_blocks_ -= count;
+  }
+}
+
+void Segment::drop_cache(PageRange range) const {
+  sys::call(SYS_fadvise64, descriptor(), offset_of(range.begin), range.size, POSIX_FADV_DONTNEED);
+}
+
+bool Segment::set_direct(bool direct) {
+  if (direct != direct_ && sys::call(SYS_fcntl, descriptor(), F_SETFL, direct ? O_DIRECT : 0)) direct_ = direct;
+  return direct == direct_;
+}
+
+void Segment::measure() {
+  struct stat status {};
+  if (is_open() && sys::call(SYS_newfstatat, descriptor(), "", &status, AT_EMPTY_PATH)) {
+    disk_bytes_ = static_cast<uint64_t>(status.st_blocks) * 512;
+  }
+}
+
+}  // namespace stanch

@@ -1,0 +1,58 @@
+// Writing pages to segments. For the keeper alone, which waits for each batch; faults are the monitor's business.
+#pragma once
+
+#include <liburing.h>
+
+#include <span>
+
+#include "base/page_set.h"
+#include "uffd/spill/segment.h"
+
+namespace stanch {
+
+/// The `pages` of the run at `range`, to be written from the same offsets of `source`.
+struct Transfer {
+  Segment* segment = nullptr;
+  PageRange range;
+  const std::byte* source = nullptr;
+  PageSet pages;
+  int error = 0;  ///< Set by the writer. While it is 0, the pages are safely on the disk.
+};
+
+class Writer {
+ public:
+  /// io_uring is set up at the first direct write, if `may_use_ring`.
+  explicit Writer(bool may_use_ring) : ring_state_(may_use_ring ? RingState::kUntried : RingState::kUnavailable) {}
+  Writer(const Writer&) = delete;
+  Writer& operator=(const Writer&) = delete;
+  ~Writer() { close_ring(); }
+
+  /// Leaves nothing in the page cache: for pages known to be stale.
+  void write_uncached(std::span<Transfer* const> transfers);
+
+  /// Leaves the pages in the page cache, clean: for pages that may yet prove to be read.
+  static void write_cached(std::span<Transfer* const> transfers);
+
+  /// Whether `mapping` belongs to our ring, and not to one of the host's.
+  [[nodiscard]] bool owns(PageRange mapping) const;
+
+ private:
+  enum class RingState : uint8_t { kUntried, kOpen, kUnavailable };
+  static constexpr unsigned kDepth = 64;
+
+  struct Request {
+    Transfer* transfer = nullptr;
+    PageSet::Stretch pages;
+    bool done = false;
+  };
+
+  bool open_ring();
+  void close_ring();
+  void complete_requests();
+
+  RingState ring_state_;
+  io_uring ring_{};
+  BoundedVector<Request, kDepth> requests_;
+};
+
+}  // namespace stanch

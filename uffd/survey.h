@@ -1,0 +1,50 @@
+// What the host is doing that limits what we may do, as far as /proc shows it. For the keeper alone.
+#pragma once
+
+#include "base/clock.h"
+#include "base/pages.h"
+#include "uffd/spill/writer.h"
+
+namespace stanch {
+
+class Survey {
+ public:
+  /// `on_foreign` is called for each mapping that is not plain private read-write memory.
+  Survey(const Writer& writer, void (*on_foreign)(PageRange)) : writer_(writer), on_foreign_(on_foreign) {}
+
+  /// Reads /proc again, unless that would take more than a small share of the time.
+  void refresh(Time now);
+
+  /// Counts `added` more mappings against the budget. False if that would eat into the host's share of the limit.
+  bool take_mappings(size_t added);
+  [[nodiscard]] size_t mappings() const { return mappings_; }
+  [[nodiscard]] size_t mapping_budget() const { return mapping_budget_; }
+
+  /// Whether the kernel or a device may write to the host's memory while all its threads are stopped: it has pinned
+  /// pages, io_uring or asynchronous I/O. Also true where we cannot tell.
+  [[nodiscard]] bool has_background_writers() const { return background_writers_; }
+
+  /// Whether the host has ever been seen with a descriptor open for O_DIRECT, which pins pages for the length of a
+  /// call.
+  bool has_used_direct_io(Time now);
+
+  /// Whether the host has changed its user, capabilities or seccomp filters in a way that we did not see.
+  [[nodiscard]] bool credentials_changed() const { return credentials_changed_; }
+
+ private:
+  void read_mappings();
+  void read_credentials();
+
+  const Writer& writer_;
+  void (*on_foreign_)(PageRange);
+  Time next_refresh_{};
+  Time next_descriptor_scan_{};
+  size_t mappings_ = 0;
+  size_t mapping_budget_ = 0;
+  uint64_t credentials_ = 0;
+  bool credentials_changed_ = false;
+  bool background_writers_ = true;
+  bool direct_io_ = false;
+};
+
+}  // namespace stanch
