@@ -1,0 +1,33 @@
+#pragma once
+
+#include "base/options.h"
+
+namespace stanch {
+
+struct Watch;
+
+/// What the keeper knows of one span. Only the keeper writes it.
+struct Age {
+  enum class Stage : uint8_t {
+    kWaiting,        ///< Not claimed.
+    kParked,         ///< Watched through userfaultfd.
+    kFingerprinted,  ///< Watched through the pagemap and its pages' hashes.
+    kSpilled,        ///< Out of RAM, until something reads it back.
+  };
+
+  Stage stage = Stage::kWaiting;
+  uint8_t backoff = 0;        ///< How many watches in a row have found it in use.
+  uint8_t interruptions = 0;  ///< How many times in a row it could not be parked, or stay so.
+  uint8_t strikes_when_spilled = 0;
+  uint16_t pages_in_memory = 0;  ///< At the last look, for a file-backed span.
+  uint16_t private_pages = 0;    ///< Likewise.
+  int32_t freed_count = 0;       ///< When its dead pages were last given back.
+  uint32_t fault_epoch = 0;      ///< Which reading of the fault counters the last look followed.
+  Duration quiet{};              ///< How long it went untouched in watches that were cut short.
+  Watch* watch = nullptr;
+
+  /// Doubles with each watch that finds the span in use.
+  [[nodiscard]] Duration backoff_delay() const { return options.stale * ((1 << std::min<int>(backoff, 7)) / 2); }
+};
+
+}  // namespace stanch

@@ -1,0 +1,108 @@
+#include "policies/aging/aging.h"
+
+#include "base/kernel/seccomp.h"
+#include "base/log.h"
+#include "policies/aging/keeper.h"
+#include "policies/heap/heap.h"
+
+namespace stanch::aging {
+namespace {
+
+/// Less than this is not worth a thread.
+constexpr size_t kWorthWatching = kMiB;
+
+/// A host that keeps changing its credentials must not pay for a new thread each time.
+constexpr Duration kRestartGap = 100ms;
+constexpr int kQuickRestarts = 16;
+
+constinit Mutex lifecycle_mutex;
+constinit Thread thread GUARDED_BY(lifecycle_mutex);
+constinit unsigned suspensions GUARDED_BY(lifecycle_mutex) = 0;
+constinit const char* reason_suspended GUARDED_BY(lifecycle_mutex) = nullptr;
+constinit int quick_restarts GUARDED_BY(lifecycle_mutex) = 0;
+constinit Time not_before GUARDED_BY(lifecycle_mutex){};
+constinit std::atomic<bool> running{false};
+constinit std::atomic<bool> stopping{false};
+constinit std::atomic<bool> owed{false};  ///< A keeper was stopped, and its spans still want one.
+constinit std::atomic<Keeper*> current{nullptr};
+
+constinit log::Once say_cannot_start;
+constinit log::Once say_suspended;
+
+void keep(void* /*unused*/) {
+  {
+    Keeper keeper;
+    current = &keeper;
+    while (!stopping && keeper.step()) {
+    }
+    current = nullptr;
+  }
+  owed = true;
+  running = false;
+}
+
+void start() REQUIRES(lifecycle_mutex) {
+  if (reason_suspended != nullptr) say_suspended(reason_suspended, ", so stale pages stay in RAM");
+  if (running || suspensions != 0 || now() < not_before) return;
+  if (const auto missing = (seccomp::probe(), seccomp::missing_essential())) {
+    say_cannot_start("a seccomp filter may kill the process for calling ", *missing, ", so stale pages stay in RAM");
+    not_before = Time::max();
+    return;
+  }
+  thread.join();
+  stopping = false;
+  running = true;
+  if (const int error = thread.start("stanch-keeper", Thread::Descriptors::kOwn, keep, nullptr)) {
+    say_cannot_start("cannot start a thread (", Errno{error}, "), so stale pages stay in RAM until one can be started");
+    running = false;
+    not_before = now() + kRestartGap;
+    return;
+  }
+  owed = false;
+  if (++quick_restarts >= kQuickRestarts) not_before = now() + kRestartGap;
+}
+
+}  // namespace
+
+void attend(void (*before_start)()) {
+  if (running.load(std::memory_order_relaxed) || (!owed && heap->unattended_bytes() < kWorthWatching)) return;
+  // The forking thread passes through the locks that it holds, but the gate shows that it must not start a thread.
+  if (gate::is_closed() || !lifecycle_mutex.try_lock()) return;
+  if (now() >= not_before) before_start();
+  start();
+  lifecycle_mutex.unlock();
+}
+
+void suspend(const char* lasting_reason) {
+  const Lock lock(lifecycle_mutex);
+  ++suspensions;
+  if (lasting_reason != nullptr) reason_suspended = lasting_reason;
+  if (!thread.started()) return;
+  stopping = true;
+  heap->ring();
+  thread.join();
+}
+
+void resume() {
+  const Lock lock(lifecycle_mutex);
+  if (--suspensions == 0) reason_suspended = nullptr;
+  if (owed) start();
+}
+
+Mutex& mutex() { return lifecycle_mutex; }
+
+void reset_in_child() UNCHECKED_LOCKING {
+  if (thread.started()) {
+    if (Keeper* keeper = current.exchange(nullptr)) keeper->forget_threads();
+    thread.forget();
+  }
+  heap->detach_keeper();
+  running = false;
+  owed = false;
+  suspensions = 0;
+  reason_suspended = nullptr;
+  quick_restarts = 0;
+  if (not_before != Time::max()) not_before = {};
+}
+
+}  // namespace stanch::aging

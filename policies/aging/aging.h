@@ -1,0 +1,23 @@
+// When the keeper thread runs. For host threads.
+#pragma once
+
+#include "base/mutex.h"
+
+namespace stanch::aging {
+
+/// Starts the keeper if there is enough to watch and it is not running. Cheap; the caller holds none of our locks.
+/// `before_start` runs first, under the lock of this file.
+void attend(void (*before_start)());
+
+/// Stops the keeper and the monitor, with every page in place or spilled, until resume(). Calls nest.
+/// A `lasting_reason` is logged once, if it comes to keep stale pages in RAM.
+void suspend(const char* lasting_reason = nullptr);
+/// A keeper that was running starts again, with the caller's credentials.
+void resume();
+
+/// Held while threads start and stop.
+Mutex& mutex();
+
+void reset_in_child();
+
+}  // namespace stanch::aging

@@ -1,0 +1,54 @@
+// What has become of a site's spans so far, which predicts what will become of the next. For the keeper alone.
+#pragma once
+
+#include <algorithm>
+
+#include "base/options.h"
+
+namespace stanch {
+
+class History {
+ public:
+  /// The chance that a watch finds a span in use.
+  [[nodiscard]] double heat() const { return heat_; }
+  void note_verdict(bool hot) { heat_ += ((hot ? 1.0F : 0.0F) - heat_) / 4; }
+
+  /// A strike is an episode in which a good part of what the site had spilled was read back.
+  [[nodiscard]] uint8_t strikes() const { return strikes_; }
+
+  void note_spill(size_t pages) { spilled_pages_ += pages; }
+
+  /// `strikes_when_spilled` tells pages that were spilled after the last strike from stragglers of that episode.
+  void note_return(size_t pages, uint8_t strikes_when_spilled, Time now) {
+    if (strikes_when_spilled != strikes_) return;
+    returned_pages_ += pages;
+    if (returned_pages_ < std::max(spilled_pages_ / 4, kFewPages)) return;
+    strikes_ = std::min<uint8_t>(strikes_ + 1, kMostStrikes);
+    spilled_pages_ = returned_pages_ = 0;
+    last_strike_ = now;
+  }
+
+  /// When the site's spans may be watched again. One strike is free, since a nightly dump says nothing about the day.
+  [[nodiscard]] Time resumes_at() const { return last_strike_ + penalty(); }
+
+  /// Takes back a strike after a long time without one.
+  void forgive(Time now) {
+    if (strikes_ == 0 || now - last_strike_ < 4 * penalty() + 64 * options.stale) return;
+    --strikes_;
+    last_strike_ = now - penalty();
+  }
+
+ private:
+  static constexpr size_t kFewPages = 64;
+  static constexpr uint8_t kMostStrikes = 4;
+
+  [[nodiscard]] Duration penalty() const { return strikes_ < 2 ? 0ns : options.stale * (2 << 2 * strikes_); }
+
+  float heat_ = 0.5F;
+  uint8_t strikes_ = 0;
+  size_t spilled_pages_ = 0;
+  size_t returned_pages_ = 0;
+  Time last_strike_{};
+};
+
+}  // namespace stanch

@@ -1,0 +1,152 @@
+#include "policies/aging/keeper.h"
+
+#include "base/counters.h"
+#include "base/log.h"
+#include "policies/heap/heap.h"
+
+namespace stanch {
+namespace {
+
+/// Bounds the records, mappings and time per tick that watching takes.
+constexpr size_t kMostWatches = 4096;
+
+/// How many periods the host must be idle before what was backed off gets another chance.
+constexpr unsigned kIdlePeriods = 3;
+
+constexpr Duration kHurriedTick = 2ms;
+Duration tick() { return std::clamp<Duration>(options.stale / 8, 1ms, 100ms); }
+
+constinit log::Once say_no_userfaultfd;
+
+}  // namespace
+
+Keeper::Keeper()
+    : parking_error_(start_monitor()),
+      pagemap_route_(ledger_, monitor_ ? monitor_->thread().id() : 0),
+      sweep_(ledger_) {
+  if (monitor_) parking_route_.emplace(ledger_, monitor_->parking());
+  counter(Counter::kSpilledBytes) = 0;
+  heap->attach_keeper(
+      [](Span& span, void* argument) {
+        auto& ledger = *static_cast<Ledger*>(argument);
+        ledger.disk.inherit(span.run);
+        if (span.run.inherited) ledger.file_backed.push_back(span);
+      },
+      &ledger_);
+}
+
+int Keeper::start_monitor() {
+  if (!options.uffd) return 0;
+  if (sys::is_forbidden(SYS_ioctl) || sys::is_forbidden(SYS_poll)) return EPERM;
+  Userfaultfd uffd = Userfaultfd::open();
+  if (!uffd.descriptor) return uffd.descriptor.error();
+  const int error = monitor_.emplace(std::move(uffd)).error();
+  if (error != 0) monitor_.reset();
+  return error;
+}
+
+Keeper::~Keeper() {
+  if (parking_route_) parking_route_->abandon();
+  pagemap_route_.abandon();
+  heap->trim_spares(Time::max());
+  release_emptied();
+  ledger_.file_backed.clear();
+  heap->detach_keeper();
+}
+
+void Keeper::forget_threads() {
+  if (monitor_) monitor_->thread().forget();
+}
+
+bool Keeper::step() {
+  ledger_.budget.advance(now());
+  release_emptied();
+  heap->trim_spares(now() - std::min<Duration>(options.stale, 1s));
+  notice_idleness();
+
+  bool more = admit_due_spans();
+  if (parking_route_) more |= parking_route_->step();
+  more |= pagemap_route_.step();
+  const bool hurried = sweep_.step();
+  ledger_.disk.tidy(now());
+  if (parking_error_ != 0 && !ledger_.disk.is_unused()) {
+    say_no_userfaultfd("userfaultfd is not available (", Errno{parking_error_},
+                       "), so stale pages take the pagemap route; \"stanch doctor\" explains");
+  }
+
+  if (ledger_.survey.credentials_changed()) return false;
+  const bool nothing_claimed = ledger_.watches == 0 && ledger_.file_backed.empty() && ledger_.disk.is_unused();
+  if (!more) heap->wait_for_work(hurried ? std::min(kHurriedTick, tick()) : tick(), nothing_claimed);
+  return true;
+}
+
+void Keeper::release_emptied() {
+  constexpr int kMostPutOff = 64;
+  int put_off = 0;
+  while (Span* span = heap->take_emptied()) {
+    if (span->age.stage == Age::Stage::kParked) parking_route_->withdraw(*span);
+    ledger_.end_watch(*span);
+    span->sweep_hook.unlink();
+    Run& run = span->run;
+    // The blocks are vacated only once nothing maps them. Anonymous memory amid a file's mapping splits it in three.
+    if (run.file_backed) {
+      ledger_.survey.refresh(now());
+      const bool splits = heap->is_file_backed(run.range.begin - 1) && heap->is_file_backed(run.range.end());
+      if ((splits && !ledger_.survey.take_mappings(2)) || !Space::wipe(run.range, true)) {
+        sys::advise(run.range, MADV_DONTNEED);
+        heap->put_off_release(*span);
+        if (++put_off == kMostPutOff) return;
+        continue;
+      }
+      ledger_.disk.rebind(run, nullptr);
+    }
+    if (!heap->release(*span)) return;
+  }
+}
+
+bool Keeper::admit_due_spans() {
+  const Time began = now();
+  while (ledger_.watches < kMostWatches) {
+    Span* span = heap->claim(began);
+    if (span == nullptr) break;
+    ledger_.survey.refresh(now());
+    admit(*span);
+    if (now() - began > 10ms) return true;
+  }
+  return false;
+}
+
+void Keeper::admit(Span& span) {
+  ledger_.drop_dead_pages(span);
+  History& history = span.pool->history;
+  history.forgive(now());
+  if (span.run.exempt || (!span.run.file_backed && !ledger_.disk.is_accepting(now()))) {
+    return ledger_.postpone(span, options.stale);
+  }
+  if (!ledger_.host_is_idle) {
+    if (now() < history.resumes_at()) return ledger_.postpone(span, history.resumes_at() - now());
+    if (!ledger_.budget.admits(history.heat()))
+      return ledger_.postpone(span, options.stale / 2 + span.age.backoff_delay());
+  }
+  if (parking_route_ && parking_route_->suits(span)) {
+    parking_route_->admit(span);
+  } else {
+    pagemap_route_.admit(span);
+  }
+}
+
+/// What was hot while the host worked is stale once it rests, and a host that does nothing takes no faults.
+void Keeper::notice_idleness() {
+  const Duration period = std::max<Duration>(options.stale, 50ms);
+  if (now() < idle_check_at_) return;
+  idle_check_at_ = now() + period;
+  const Duration ours = read_clock(CLOCK_THREAD_CPUTIME_ID) + (monitor_ ? monitor_->thread().cpu_time() : 0ns);
+  const Duration cpu_time = read_clock(CLOCK_PROCESS_CPUTIME_ID) - ours;
+  const bool idle = cpu_time - std::exchange(host_cpu_time_, cpu_time) < period / 50 && !sweep_.host_is_reading_back();
+  idle_periods_ = idle ? idle_periods_ + 1 : 0;
+  // It lasts for a while only, since a host can use little time and still touch its data.
+  ledger_.host_is_idle = idle_periods_ >= kIdlePeriods && idle_periods_ < kIdlePeriods + 16;
+  if (idle_periods_ == kIdlePeriods) heap->bring_forward(now());
+}
+
+}  // namespace stanch

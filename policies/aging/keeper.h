@@ -1,0 +1,45 @@
+// The keeper thread's work: it takes each span that is due through a route, and releases the ones that have emptied.
+// Everything that it knows can be rebuilt from the heap, so a forked child simply starts a new one.
+#pragma once
+
+#include "policies/aging/pagemap_route.h"
+#include "policies/aging/parking_route.h"
+#include "policies/aging/sweep.h"
+
+namespace stanch {
+
+class Keeper {
+ public:
+  /// On the keeper thread, whose descriptor table it fills.
+  Keeper();
+  Keeper(const Keeper&) = delete;
+  Keeper& operator=(const Keeper&) = delete;
+  /// Leaves no page parked and no thread running.
+  ~Keeper();
+
+  /// Does what is due, then sleeps. Returns false if the thread has outlived the host's credentials.
+  bool step();
+
+  /// In a forked child, for the parent's keeper: frees the monitor's stack.
+  void forget_threads();
+
+ private:
+  int start_monitor();
+  void release_emptied();
+  bool admit_due_spans();
+  void admit(Span& span);
+  void notice_idleness();
+
+  Ledger ledger_;
+  std::optional<Monitor> monitor_;
+  int parking_error_;  ///< Why there is no monitor, if one was wanted.
+  std::optional<ParkingRoute> parking_route_;
+  PagemapRoute pagemap_route_;
+  Sweep sweep_;
+
+  Time idle_check_at_{};
+  Duration host_cpu_time_{};
+  unsigned idle_periods_ = 0;
+};
+
+}  // namespace stanch

@@ -1,0 +1,54 @@
+// What both routes share: the mechanisms, the budget, and the ways in which a watch can end. For the keeper alone.
+#pragma once
+
+#include "policies/aging/budget.h"
+#include "policies/aging/watch.h"
+#include "uffd/residency.h"
+#include "uffd/spill/disk.h"
+#include "uffd/survey.h"
+
+namespace stanch {
+
+class Ledger {
+ public:
+  Ledger();
+
+  /// Starts a watch on a claimed span, which would cost the host `cost_if_hot` at worst. Null if there is no memory.
+  Watch* begin_watch(Span& span, Age::Stage stage, Duration cost_if_hot);
+
+  /// Frees the span's watch, if it has one. It must not be parked.
+  void end_watch(Span& span);
+
+  // Each of these ends the watch, and gives the span back unless it is spilled.
+
+  /// Most of it is in use. Finding that out cost the host `cost`.
+  void found_hot(Span& span, Duration cost);
+  /// Most of it is stale and has left RAM. The `pages_left` are looked at again later.
+  void found_stale(Span& span, size_t pages_left);
+  /// Nothing was learnt.
+  void postpone(Span& span, Duration delay);
+
+  /// Records that the span's pages are now on disk.
+  void note_spill(Span& span, size_t pages);
+
+  /// Gives back the memory and disk space of pages whose objects have all been freed. For a claimed span.
+  void drop_dead_pages(Span& span);
+
+  /// Whether most of the span's memory is shared with a forked process, so that spilling it would free nothing.
+  static bool is_shared_with_fork(const Span& span, const Residency& pages);
+
+  Writer writer;
+  Survey survey;
+  Disk disk;
+  PageObserver observer;
+  FaultBudget budget;
+
+  /// Every file-backed span, claimed or not. The heap leaves such spans for the keeper to release.
+  boost::intrusive::list<Span, boost::intrusive::member_hook<Span, ListHook, &Span::sweep_hook>,
+                         boost::intrusive::constant_time_size<false>>
+      file_backed;
+  size_t watches = 0;
+  bool host_is_idle = false;
+};
+
+}  // namespace stanch

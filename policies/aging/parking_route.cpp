@@ -1,0 +1,155 @@
+#include "policies/aging/parking_route.h"
+
+#include "uffd/heap_access.h"
+
+namespace stanch {
+namespace {
+
+using State = ParkedRun::State;
+
+// What the host waits for: a fault's round trip through the monitor, and the return of the rest of a run.
+constexpr Duration kFaultCost = 40us;
+constexpr Duration kRestoreCostPerPage = 300ns;
+
+constexpr size_t kBatchSpans = 64;
+constexpr size_t kBatchBytes = 32 * kMiB;
+
+/// A span that forks keep interrupting, or that cannot be moved, is better watched through the pagemap.
+constexpr uint8_t kMostInterruptions = 3;
+
+/// A few hot pages should not keep a span in RAM. The limit grows as a span keeps reaching it, up to a quarter of it.
+uint32_t fault_limit(const Span& span) {
+  const size_t pages = span.run.range.pages();
+  return static_cast<uint32_t>(std::min((2 + pages / 64) << span.age.backoff / 2, pages / 4));
+}
+
+Duration cost_of(const Span& span, uint32_t faults) {
+  return kFaultCost * faults + kRestoreCostPerPage * span.run.range.pages();
+}
+
+}  // namespace
+
+bool ParkingRoute::suits(const Span& span) {
+  if (span.run.file_backed || span.age.interruptions >= kMostInterruptions) return false;
+  if (parking_.detects_pins()) return true;
+  // A device would go on writing to a pinned frame after we had put a copy in its place.
+  return !ledger_.survey.has_background_writers() && !ledger_.survey.has_used_direct_io(now());
+}
+
+int ParkingRoute::park(Watch& watch) {
+  const gate::Pass pass;
+  return may_move(watch.span.run, pass) ? parking_.park(watch.parked, pass) : EAGAIN;
+}
+
+void ParkingRoute::admit(Span& span) {
+  const std::optional<Residency> pages = ledger_.observer.look(span.run);
+  const bool nothing_to_gain = !pages || pages->own.empty() || Ledger::is_shared_with_fork(span, *pages);
+  if (nothing_to_gain || !ledger_.survey.take_mappings(3)) return ledger_.postpone(span, options.stale);
+  Watch* watch = ledger_.begin_watch(span, Age::Stage::kParked, cost_of(span, fault_limit(span)));
+  if (watch == nullptr) return ledger_.postpone(span, options.stale);
+  watch->parked.range = span.run.range;
+  watch->parked.fault_limit = fault_limit(span);
+
+  int error = park(*watch);
+  if (error == EBUSY) {
+    // After a fork, a page is ours to move only once it has been written. One that is still busy then is pinned.
+    (pages->own | pages->shared).for_each_range(span.run.range, [](PageRange range) {
+      sys::advise(range, MADV_POPULATE_WRITE);
+    });
+    error = park(*watch);
+  }
+  if (error == 0) {
+    watch->since = now() - std::min(span.age.quiet, options.stale / 2);
+    parked_.push_back(*watch);
+  } else if (error == EBUSY) {
+    ledger_.found_hot(span, cost_of(span, 0));
+  } else {
+    if (error != EAGAIN) ++span.age.interruptions;
+    ledger_.postpone(span, options.stale / 8);
+  }
+}
+
+void ParkingRoute::conclude(Watch& watch) {
+  Span& span = watch.span;
+  const Duration cost = cost_of(span, watch.parked.faults);
+  if (watch.parked.state == State::kHot) return ledger_.found_hot(span, cost);
+  ledger_.budget.spend(cost);
+  span.age.quiet = now() - watch.since;
+  ++span.age.interruptions;
+  ledger_.postpone(span, options.stale / 8);
+}
+
+bool ParkingRoute::step() {
+  const Time stale_before = now() - options.stale;
+  BoundedVector<Watch*, kBatchSpans> stale;
+  size_t stale_bytes = 0;
+  bool more = false;
+  for (auto next = parked_.begin(); next != parked_.end();) {
+    Watch& watch = *next++;
+    if (watch.parked.state != State::kParked) {
+      conclude(watch);
+    } else if (watch.since <= stale_before) {
+      more = stale.full() || stale_bytes >= kBatchBytes;
+      if (more) continue;
+      stale.push_back(&watch);
+      stale_bytes += watch.span.run.range.size;
+    }
+  }
+  spill({stale.begin(), stale.size()});
+  return more;
+}
+
+void ParkingRoute::spill(std::span<Watch* const> watches) {
+  BoundedVector<Transfer, kBatchSpans> transfers;
+  BoundedVector<Transfer*, kBatchSpans> to_write;
+  for (Watch* watch : watches) {
+    const ParkedRun& run = watch->parked;
+    PageSet pages = watch->span.live_pages() - parking_.returned(run);
+    pages.for_each([&](size_t page) {
+      if (page_is_zero(run.lot.page(page))) pages.erase(page);
+    });
+    Segment* segment = ledger_.disk.reserve(run.range, pages.count() * kPageSize);
+    Transfer& transfer = transfers.push_back({segment, run.range, run.lot.page(0), pages});
+    if (segment != nullptr) to_write.push_back(&transfer);
+  }
+  ledger_.writer.write_uncached({to_write.begin(), to_write.size()});
+  for (size_t index = 0; index < watches.size(); ++index) swap_in_file(*watches[index], transfers[index]);
+}
+
+void ParkingRoute::swap_in_file(Watch& watch, const Transfer& transfer) {
+  Span& span = watch.span;
+  Staging staging =
+      transfer.segment != nullptr && transfer.error == 0 ? transfer.segment->stage(transfer.range) : Staging();
+  // Pages that were touched stay in RAM, as private copies within the one mapping. More may be touched meanwhile.
+  for (int tries = 0; tries < 3 && staging && watch.parked.state == State::kParked; ++tries) {
+    const PageSet hot = parking_.returned(watch.parked);
+    if (!staging.make_private(hot)) break;
+    {
+      const gate::Pass pass;
+      if (!may_move(span.run, pass)) break;
+      span.run.file_backed = true;
+      span.run.file_backed = parking_.replace(watch.parked, staging, hot, pass);
+    }
+    if (!span.run.file_backed) continue;
+    if (!hot.empty()) transfer.segment->drop_cache(transfer.range);
+    ledger_.disk.rebind(span.run, transfer.segment);
+    ledger_.budget.spend(kFaultCost * watch.parked.faults.load());
+    ledger_.note_spill(span, transfer.pages.count());
+    return ledger_.found_stale(span, hot.count());
+  }
+
+  if (transfer.error != 0) ledger_.disk.report_failure(transfer.error);
+  if (transfer.segment != nullptr) transfer.segment->vacate(transfer.range, false);
+  parking_.unpark(watch.parked);
+  if (watch.parked.state != State::kInPlace) return conclude(watch);
+  ledger_.postpone(span, options.stale);
+}
+
+void ParkingRoute::abandon() {
+  while (!parked_.empty()) {
+    withdraw(parked_.front().span);
+    ledger_.end_watch(parked_.front().span);
+  }
+}
+
+}  // namespace stanch

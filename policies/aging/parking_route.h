@@ -1,0 +1,41 @@
+// The first round through userfaultfd: park a span, and spill it if it stays quiet. It needs no pause, since a parked
+// page cannot change. For the keeper alone.
+#pragma once
+
+#include "policies/aging/ledger.h"
+#include "uffd/parking/monitor.h"
+
+namespace stanch {
+
+class ParkingRoute {
+ public:
+  ParkingRoute(Ledger& ledger, Parking& parking) : ledger_(ledger), parking_(parking) {}
+
+  /// Whether the span should take this route and not the pagemap's.
+  bool suits(const Span& span);
+
+  /// Takes over a claimed span.
+  void admit(Span& span);
+
+  /// Ends the watches whose runs have been put back, and spills the runs that have been parked long enough.
+  /// Returns true if more are ready.
+  bool step();
+
+  /// Puts the span's pages back.
+  void withdraw(Span& span) { parking_.unpark(span.age.watch->parked); }
+
+  /// Ends every watch.
+  void abandon();
+
+ private:
+  int park(Watch& watch);
+  void conclude(Watch& watch);
+  void spill(std::span<Watch* const> watches);
+  void swap_in_file(Watch& watch, const Transfer& transfer);
+
+  Ledger& ledger_;
+  Parking& parking_;
+  WatchList parked_;
+};
+
+}  // namespace stanch

@@ -1,0 +1,88 @@
+// How spans pass between the heap and the keeper.
+#include "policies/heap/heap.h"
+
+namespace stanch {
+
+using State = Span::State;
+
+void Heap::attach_keeper(void (*found)(Span&, void*), void* argument) {
+  const Lock lock(mutex_);
+  has_keeper_ = true;
+  unattended_bytes_ = 0;
+  for (uintptr_t at = heap_range.base; at < heap_range.base + heap_range.extent;) {
+    Span* span = span_of(pointer_at(at));
+    at += span != nullptr ? span->run.range.size : kBlockSize;
+    if (span == nullptr) continue;
+    span->age = {};
+    new (&span->sweep_hook) ListHook;  // Its list may be gone, so it cannot be unlinked.
+    span->run.segment = nullptr;
+    span->run.inherited = false;
+    if (span->state == State::kUnused) continue;  // A host thread is releasing it.
+    if (span->state == State::kClaimed) enqueue(*span, now());
+    found(*span, argument);
+  }
+}
+
+void Heap::detach_keeper() {
+  const Lock lock(mutex_);
+  has_keeper_ = false;
+  keeper_sleeps_ = false;
+  unattended_bytes_ = 0;
+}
+
+Span* Heap::claim(Time time) {
+  const Lock lock(mutex_);
+  if (schedule_.empty() || schedule_.begin()->due > time) return nullptr;
+  Span& span = *schedule_.begin();
+  dequeue(span);
+  span.state = State::kClaimed;
+  return &span;
+}
+
+void Heap::bring_forward(Time time) {
+  const Lock lock(mutex_);
+  // The order stays as it is, so the tree does too.
+  for (auto span = schedule_.upper_bound(time); span != schedule_.end(); ++span) span->due = time;
+}
+
+void Heap::give_back(Span& span, Time due, bool adoptable) {
+  const Lock lock(mutex_);
+  span.adoptable = adoptable;
+  if (span.state == State::kClaimed) enqueue(span, due);
+}
+
+Span* Heap::take_emptied() {
+  const Lock lock(mutex_);
+  emptied_bytes_ = 0;
+  if (emptied_.empty()) return nullptr;
+  Span& span = emptied_.front();
+  emptied_.pop_front();
+  span.state = State::kUnused;
+  return &span;
+}
+
+bool Heap::is_file_backed(const std::byte* address) {
+  const Lock lock(mutex_);
+  const Span* span = span_of(address);
+  return span != nullptr && span->run.file_backed;
+}
+
+void Heap::wait_for_work(Duration timeout, bool nothing_claimed) {
+  bool indefinitely = false;
+  {
+    const Lock lock(mutex_);
+    indefinitely = keeper_sleeps_ = nothing_claimed && schedule_.empty() && emptied_.empty() && spares_.empty();
+  }
+  if (indefinitely) {
+    wait_while_equal(bell_, 0);
+  } else {
+    wait_while_equal(bell_, 0, timeout);
+  }
+  bell_ = 0;
+}
+
+void Heap::ring() {
+  if (bell_.exchange(1) == 0) wake(bell_);
+}
+
+}  // namespace stanch

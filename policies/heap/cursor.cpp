@@ -1,0 +1,108 @@
+#include "policies/heap/cursor.h"
+
+#include "base/options.h"
+
+namespace stanch {
+namespace {
+
+/// From this size on, fresh slots are handed out one at a time, so that calloc can leave their pages untouched.
+constexpr size_t kUntouchedSlot = 4 * kPageSize;
+
+constexpr uint64_t low_bits(size_t count) { return count >= 64 ? ~uint64_t{0} : (uint64_t{1} << count) - 1; }
+
+}  // namespace
+
+void Cursor::flush(size_t count) {
+  for (size_t index = 0; index < count;) {
+    const size_t word = span_->slot_of(stack_[index]) / 64;
+    uint64_t bits = 0;
+    for (size_t slot = 0; index < count && (slot = span_->slot_of(stack_[index])) / 64 == word; ++index) {
+      bits |= uint64_t{1} << (slot % 64);
+    }
+    heap->free_slots(*span_, word, bits);
+  }
+  std::copy(stack_.begin() + count, stack_.begin() + top_, stack_.begin());
+  top_ -= count;
+}
+
+bool Cursor::take_freed_slots() {
+  // Once enough slots have come back, all of them are taken, word by word.
+  if (left_to_take_ <= 0) {
+    const int32_t freed = span_->freed_count.load(std::memory_order_relaxed);
+    const bool has_fresh = next_fresh_ < span_->slots;
+    if (freed < (pool_.holds_samples ? 1 : std::min(span_->roomy_count(), has_fresh ? 64 : INT32_MAX))) return false;
+    left_to_take_ = freed;
+  }
+  const size_t words = round_up(next_fresh_, 64) / 64;
+  for (size_t looked = 0; looked < words; ++looked) {
+    const size_t word = next_word_ < words ? next_word_ : 0;
+    next_word_ = static_cast<uint32_t>(word + 1);
+    for (uint64_t bits = span_->freed.take(word); bits != 0;) {
+      const int highest = 63 - std::countl_zero(bits);
+      stack_[top_++] = span_->slot(word * 64 + static_cast<size_t>(highest));
+      bits ^= uint64_t{1} << highest;
+    }
+    if (top_ == 0) continue;
+    span_->freed_count.fetch_sub(static_cast<int32_t>(top_), std::memory_order_relaxed);
+    left_to_take_ -= static_cast<int32_t>(top_);
+    return true;
+  }
+  left_to_take_ = 0;
+  return false;
+}
+
+Allocation Cursor::take_fresh_slots() {
+  if (span_->slot_size >= kUntouchedSlot || pool_.holds_samples) return {span_->slot(next_fresh_++), true};
+  // Each batch starts at a random slot. Otherwise a program that keeps every sixteenth object would keep the same slot
+  // of every page, and no two pages could be merged.
+  const size_t batch = std::min<size_t>(64, span_->slots - next_fresh_);
+  size_t offset = span_->slot_size < kPageSize ? random_.below(batch) : 0;
+  for (size_t index = batch; index-- > 0; offset = offset + 1 < batch ? offset + 1 : 0) {
+    stack_[index] = span_->slot(next_fresh_ + offset);
+  }
+  next_fresh_ += static_cast<uint32_t>(batch);
+  top_ = batch;
+  return {pop(), true};
+}
+
+/// An active span cannot age, so it should be small; a retired span has a record and may cost a mapping, so it should
+/// be large. The size follows the site's pace, and the square root of what it holds, which balances the two.
+size_t Cursor::next_span_size() {
+  if (pool_.holds_samples) return kBlockSize;
+  const Duration since_last = now() - last_fresh_span_;
+  const size_t held = pool_.span_bytes.load(std::memory_order_relaxed);
+  if (since_last < options.stale / 8 && paced_size_ < std::min(kChunkSize, held / 4)) paced_size_ *= 2;
+  if (since_last > options.stale / 2 && paced_size_ > kBlockSize) paced_size_ /= 2;
+
+  const size_t slot_size = class_size(pool_.size_class);
+  const size_t balanced = size_t{1} << (std::bit_width(held) + 10) / 2;
+  const size_t wanted = std::max({paced_size_, balanced, std::bit_ceil(16 * slot_size)});
+  return std::min({wanted, kChunkSize, std::bit_floor(FreedSlots::kMostSlots * slot_size)});
+}
+
+Allocation Cursor::refill() {
+  for (;;) {
+    if (span_ != nullptr) {
+      if (take_freed_slots()) return {pop(), false};
+      if (next_fresh_ < span_->slots) return take_fresh_slots();
+      retire();
+    }
+    bool fresh = false;
+    span_ = heap->activate(pool_, next_span_size(), *this, owner_, fresh);
+    if (span_ == nullptr) return {};
+    if (fresh) last_fresh_span_ = now();
+    next_fresh_ = fresh ? 0 : span_->slots;
+    left_to_take_ = 0;
+  }
+}
+
+void Cursor::retire() {
+  if (span_ == nullptr) return;
+  flush(top_);
+  for (size_t slot = next_fresh_; slot < span_->slots; slot = round_down(slot, 64) + 64) {
+    heap->free_slots(*span_, slot / 64, low_bits(span_->slots - round_down(slot, 64)) & ~low_bits(slot % 64));
+  }
+  heap->retire(*std::exchange(span_, nullptr));
+}
+
+}  // namespace stanch

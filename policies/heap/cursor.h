@@ -1,0 +1,60 @@
+// A cursor: one thread's active span for one site, and a stack of that span's free slots. Taking and returning a slot
+// needs no lock and no atomic operation.
+//
+// A slot that is freed while its span is active is used again, so a site that leaks one object in a hundred still
+// fills its pages with survivors. The span retires when few slots come back.
+#pragma once
+
+#include "base/random.h"
+#include "policies/heap/heap.h"
+
+namespace stanch {
+
+class Cursor {
+ public:
+  Cursor(Pool& pool, OwnerId owner) : pool_(pool), owner_(owner), random_{address_of(this)} {}
+
+  [[nodiscard]] bool has_slot() const { return top_ != 0; }
+  void* pop() { return stack_[--top_]; }
+
+  /// For an object of the active span. False if the stack is full; then call flush() and try again.
+  bool push(void* object) {
+    if (top_ == stack_.size()) [[unlikely]] {
+      return false;
+    }
+    stack_[top_++] = object;
+    return true;
+  }
+
+  /// Moves the older half of the stack to the span's bitmap.
+  void flush() { flush(top_ / 2); }
+
+  /// Finds a slot when the stack is empty.
+  Allocation refill();
+
+  /// Gives up the active span, however full it is.
+  void retire();
+
+  [[nodiscard]] const Pool& pool() const { return pool_; }
+
+ private:
+  void flush(size_t count);
+  bool take_freed_slots();
+  Allocation take_fresh_slots();
+  size_t next_span_size();
+
+  size_t top_ = 0;
+  std::array<void*, 116> stack_;
+
+  Pool& pool_;
+  const OwnerId owner_;
+  Random random_;
+  Span* span_ = nullptr;
+  uint32_t next_fresh_ = 0;  ///< Slots from here on have never been used.
+  uint32_t next_word_ = 0;   ///< Where the search for freed slots goes on.
+  int32_t left_to_take_ = 0;
+  size_t paced_size_ = kBlockSize;
+  Time last_fresh_span_{};
+};
+
+}  // namespace stanch

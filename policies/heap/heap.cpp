@@ -1,0 +1,226 @@
+#include "policies/heap/heap.h"
+
+#include "base/counters.h"
+#include "base/options.h"
+
+namespace stanch {
+namespace {
+
+using State = Span::State;
+
+/// Samples are few, and each slot of their spans has a note.
+constexpr size_t kMostSampleSlots = 256;
+
+/// With this much waiting to be released, the keeper is woken early.
+constexpr size_t kUrgentBytes = 4 * kChunkSize;
+
+}  // namespace
+
+Span* Heap::make_span(Pool& pool, PageRange range) {
+  void* record = unused_.empty() ? arena::allocate(sizeof(Span)) : &unused_.front();
+  if (record == nullptr) return nullptr;
+  if (!unused_.empty()) unused_.pop_front();
+  auto* span = new (record) Span;
+  span->run.range = range;
+  move_to_pool(*span, &pool);
+  Space::assign(range, span);
+  count(Counter::kSpanBytes, range.size);
+  return span;
+}
+
+void Heap::move_to_pool(Span& span, Pool* pool) {
+  if (Pool* old = std::exchange(span.pool, pool)) {
+    const size_t left = old->span_bytes -= span.run.range.size;
+    if (left <= old->active_bytes + old->peak_bytes / 8) old->has_emptied = true;
+  }
+  if (pool == nullptr || (pool->span_bytes += span.run.range.size) <= pool->peak_bytes) return;
+  pool->peak_bytes = pool->span_bytes.load();
+  pool->has_emptied = pool->span_bytes == pool->active_bytes + span.run.range.size;
+}
+
+bool Heap::holds_spans(const Pool& pool) {
+  const Lock lock(mutex_);
+  return pool.span_bytes != 0;
+}
+
+Span* Heap::activate(Pool& pool, size_t size, Cursor& cursor, OwnerId owner, bool& fresh) {
+  const Lock lock(mutex_);
+  Span* span = nullptr;
+  fresh = pool.roomy.empty();
+  if (fresh) {
+    const PageRange range{space_.take(size, size), size};
+    if (range.begin == nullptr) return nullptr;
+    span = make_span(pool, range);
+    if (span == nullptr) {
+      space_.put(range);
+      return nullptr;
+    }
+    span->slot_size = static_cast<uint32_t>(class_size(pool.size_class));
+    span->slot_reciprocal = (uint64_t{1} << Span::kReciprocalShift) / span->slot_size + 1;
+    span->slots =
+        static_cast<uint32_t>(std::min(size / span->slot_size, pool.holds_samples ? kMostSampleSlots : SIZE_MAX));
+    if (pool.holds_samples) {
+      span->notes = static_cast<SampleNote*>(arena::allocate(span->slots * sizeof(SampleNote)));
+      if (span->notes == nullptr) {
+        forget(*span);
+        return nullptr;
+      }
+    }
+  } else {
+    span = &pool.roomy.front();
+    dequeue(*span);
+  }
+  span->state = State::kActive;
+  span->cursor = &cursor;
+  span->owner.store(owner, std::memory_order_relaxed);
+  pool.active_bytes += span->run.range.size;
+  return span;
+}
+
+void Heap::retire(Span& span) {
+  SpanList doomed;
+  {
+    const Lock lock(mutex_);
+    span.owner.store(OwnerId::kNobody, std::memory_order_relaxed);
+    span.pool->active_bytes -= span.run.range.size;
+    if (span.is_empty()) {
+      dispose(span, doomed);
+    } else {
+      enqueue_retired(span);
+    }
+  }
+  release_all(doomed);
+}
+
+void Heap::enqueue_retired(Span& span) {
+  // Its youngest objects are still being filled in and linked to their successors.
+  enqueue(span, now() + options.stale / 8 + span.age.backoff_delay());
+  if (span.state == State::kRetired && !has_keeper_) unattended_bytes_ += span.run.range.size;
+}
+
+void Heap::enqueue(Span& span, Time due) {
+  Pool& pool = *span.pool;
+  span.state = pool.watched && !span.run.exempt ? State::kRetired : State::kHeld;
+  if (span.state == State::kRetired) {
+    span.due = due;
+    schedule_.insert(span);
+    if (std::exchange(keeper_sleeps_, false)) ring();
+  }
+  if (span.is_solo()) {
+    if (!pool.watched) pool.unwatched.push_back(span);
+  } else if (span.adoptable && span.is_roomy()) {
+    pool.roomy.push_back(span);
+  }
+}
+
+void Heap::dequeue(Span& span) {
+  if (span.state == State::kRetired) schedule_.erase(schedule_.iterator_to(span));
+  span.list_hook.unlink();
+}
+
+void Heap::watch(Pool& pool) {
+  const Lock lock(mutex_);
+  pool.watched = true;
+  pool.peak_bytes = pool.span_bytes.load();
+  while (!pool.unwatched.empty()) {
+    Span& span = pool.unwatched.front();
+    dequeue(span);
+    enqueue_retired(span);
+  }
+}
+
+void Heap::free_slots(Span& span, size_t word, uint64_t bits) {
+  // Once the count is raised, another thread may release the span, so everything else is read first.
+  const auto slots = static_cast<int32_t>(span.slots);
+  const int32_t roomy = span.roomy_count();
+  const uint64_t marked = span.freed.mark(word, bits, span.words());
+  if (marked == 0) return;
+  const int32_t added = (marked & (marked - 1)) == 0 ? 1 : std::popcount(marked);
+  const int32_t before = span.freed_count.fetch_add(added, std::memory_order_acq_rel);
+  if (before + added == slots || (before < roomy && before + added >= roomy)) review(span);
+}
+
+void Heap::review(Span& span) {
+  SpanList doomed;
+  {
+    // The record may by now describe another span. Nothing here depends on which.
+    const Lock lock(mutex_);
+    const bool waiting = span.state == State::kRetired || span.state == State::kHeld;
+    if (span.is_solo() || (!waiting && span.state != State::kClaimed)) return;
+    if (span.is_empty()) {
+      dequeue(span);
+      dispose(span, doomed);
+    } else if (waiting && span.adoptable && span.is_roomy() && !span.list_hook.is_linked()) {
+      span.pool->roomy.push_back(span);
+    }
+  }
+  release_all(doomed);
+}
+
+void Heap::dispose(Span& span, SpanList& doomed) {
+  if (has_keeper_ && (span.state == State::kClaimed || span.run.file_backed)) {
+    span.state = State::kEmptied;
+    emptied_.push_back(span);
+    emptied_bytes_ += span.run.range.size;
+    if (std::exchange(keeper_sleeps_, false) || emptied_bytes_ >= kUrgentBytes) {
+      emptied_bytes_ = 0;
+      ring();
+    }
+  } else {
+    span.state = State::kUnused;
+    doomed.push_back(span);
+  }
+}
+
+void Heap::release_all(SpanList& doomed) {
+  while (!doomed.empty()) {
+    Span& span = doomed.front();
+    doomed.pop_front();
+    release(span);
+  }
+}
+
+bool Heap::release(Span& span) {
+  if (!Space::wipe(span.run.range, span.run.file_backed || span.run.exempt)) {
+    put_off_release(span);
+    return false;
+  }
+  const Lock lock(mutex_);
+  forget(span);
+  return true;
+}
+
+void Heap::put_off_release(Span& span) {
+  const Lock lock(mutex_);
+  span.state = State::kEmptied;
+  emptied_.push_back(span);
+}
+
+void Heap::forget(Span& span) {
+  const PageRange range = span.run.range;
+  Space::assign(range, nullptr);
+  space_.put(range);
+  span.freed.release(span.words());
+  arena::release(span.notes, span.slots * sizeof(SampleNote));
+  move_to_pool(span, nullptr);
+  uncount(Counter::kSpanBytes, range.size);
+  span.state = State::kUnused;
+  unused_.push_front(span);
+}
+
+Heap::Exemption Heap::exempt(PageRange range) {
+  Exemption found;
+  const Lock lock(mutex_);
+  const uintptr_t end = std::min(address_of(range.end()), heap_range.base + heap_range.extent);
+  for (uintptr_t at = std::max(round_down(address_of(range.begin), kBlockSize), heap_range.base); at < end;
+       at += kBlockSize) {
+    Span* span = span_of(pointer_at(at));
+    if (span == nullptr) continue;
+    span->run.exempt = true;
+    found.claimed |= span->state == State::kClaimed;
+    found.file_backed |= span->run.file_backed;
+  }
+  return found;
+}
+
+}  // namespace stanch

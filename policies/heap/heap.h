@@ -1,0 +1,129 @@
+// The age-segregated heap's shared half: where spans come from, where they wait once retired, and how they end.
+//
+// Threads come here once a span, not once an object (cursor.h). Every method takes the heap's lock itself, so none may
+// be called from a signal handler or during a pause.
+#pragma once
+
+#include <boost/intrusive/set.hpp>
+
+#include "base/bounded_vector.h"
+#include "base/immortal.h"
+#include "base/mutex.h"
+#include "policies/heap/pool.h"
+#include "policies/heap/space.h"
+
+namespace stanch {
+
+/// An object, or null.
+struct Allocation {
+  void* object = nullptr;
+  bool zeroed = false;
+};
+
+class Heap {
+ public:
+  explicit Heap(uint64_t seed) : space_(seed) {}
+
+  // ---- Spans of slots (heap.cpp)
+
+  /// A span of `pool` for `cursor`: a roomy one if there is one, or else a new one of `size`, which sets `fresh`.
+  Span* activate(Pool& pool, size_t size, Cursor& cursor, OwnerId owner, bool& fresh);
+  void retire(Span& span);
+
+  /// Frees some slots of one word of `span`. It takes the lock only if that leaves the span roomy or empty.
+  void free_slots(Span& span, size_t word, uint64_t bits);
+
+  /// Makes the pool's spans age from now on, and starts a new record of its peak.
+  void watch(Pool& pool);
+  /// If not, no other thread is using the pool.
+  bool holds_spans(const Pool& pool);
+
+  /// Exempts the spans that `range` overlaps from every mechanism until they are released.
+  struct Exemption {
+    bool claimed = false;      ///< The keeper may be working on one of them.
+    bool file_backed = false;  ///< Reliable once the keeper has been outside the gate since this call.
+  };
+  Exemption exempt(PageRange range);
+
+  // ---- Solo objects (solo.cpp)
+
+  /// `size` is a usable size. The object's first span is span_of(object).
+  Allocation allocate_solo(Pool& pool, size_t size, size_t alignment);
+  /// Changes the usable size without moving the object, if that wastes little and the addresses are free.
+  bool resize_solo(Span& first, size_t size);
+  void free_solo(Span& first);
+  /// Releases the spare objects that were freed before `time`.
+  void trim_spares(Time time);
+
+  // ---- For the keeper (claims.cpp)
+
+  /// Voids the claims and records of any earlier keeper, and calls `found(span, argument)` for each span.
+  void attach_keeper(void (*found)(Span&, void*), void* argument);
+  void detach_keeper();
+  /// Claims the span that has waited longest, if it was due by `time`.
+  Span* claim(Time time);
+  /// Makes every waiting span due by `time` at the latest.
+  void bring_forward(Time time);
+  /// Ends a claim. If the span has emptied meanwhile, it stays in the list of emptied spans.
+  void give_back(Span& span, Time due, bool adoptable);
+  /// A claimed or file-backed span with no objects, which the keeper must then pass to release().
+  Span* take_emptied();
+  /// Returns the span's memory and addresses. If that fails, it is put off.
+  bool release(Span& span);
+  /// Puts the span back among the emptied ones.
+  void put_off_release(Span& span);
+  bool is_file_backed(const std::byte* address);
+  /// Sleeps for `timeout`, or until ring(). If `nothing_claimed` and no span waits either, it sleeps until one does.
+  void wait_for_work(Duration timeout, bool nothing_claimed);
+  void ring();
+
+  /// How much has been retired for watching while there was no keeper.
+  [[nodiscard]] size_t unattended_bytes() const { return unattended_bytes_.load(std::memory_order_relaxed); }
+
+  Mutex& mutex() { return mutex_; }
+
+ private:
+  struct Due {
+    using type = Time;  // NOLINT(readability-identifier-naming)
+    type operator()(const Span& span) const { return span.due; }
+  };
+  using Schedule = boost::intrusive::multiset<
+      Span, boost::intrusive::member_hook<Span, decltype(Span::schedule_hook), &Span::schedule_hook>,
+      boost::intrusive::key_of_value<Due>>;
+
+  struct Spare {
+    Span* first = nullptr;
+    Time freed{};
+  };
+
+  Span* make_span(Pool& pool, PageRange range) REQUIRES(mutex_);
+  void move_to_pool(Span& span, Pool* pool) REQUIRES(mutex_);
+  void enqueue(Span& span, Time due) REQUIRES(mutex_);
+  void enqueue_retired(Span& span) REQUIRES(mutex_);
+  void dequeue(Span& span) REQUIRES(mutex_);
+  /// Moves a span with no objects to `doomed`, or leaves it for the keeper.
+  void dispose(Span& span, SpanList& doomed) REQUIRES(mutex_);
+  void review(Span& span);
+  void release_all(SpanList& doomed);
+  void forget(Span& span) REQUIRES(mutex_);
+
+  bool add_pieces(Pool& pool, PageRange range) REQUIRES(mutex_);
+  Span* take_spare(size_t size, size_t alignment) REQUIRES(mutex_);
+  bool keep_as_spare(Span& first) REQUIRES(mutex_);
+
+  Mutex mutex_;
+  Space space_ GUARDED_BY(mutex_);
+  Schedule schedule_ GUARDED_BY(mutex_);
+  SpanList emptied_ GUARDED_BY(mutex_);
+  SpanList unused_ GUARDED_BY(mutex_);
+  BoundedVector<Spare, 8> spares_ GUARDED_BY(mutex_);
+  size_t emptied_bytes_ GUARDED_BY(mutex_) = 0;
+  bool has_keeper_ GUARDED_BY(mutex_) = false;
+  bool keeper_sleeps_ GUARDED_BY(mutex_) = false;
+  std::atomic<size_t> unattended_bytes_{0};
+  FutexWord bell_{0};
+};
+
+inline constinit Immortal<Heap> heap;
+
+}  // namespace stanch

@@ -1,0 +1,34 @@
+#pragma once
+
+#include "base/size_class.h"
+#include "policies/aging/history.h"
+#include "policies/heap/span.h"
+
+namespace stanch {
+
+/// One site's share of the heap. The heap's lock guards the lists.
+struct Pool {
+  Pool(SizeClass size_class, bool holds_samples) : size_class(size_class), holds_samples(holds_samples) {}
+
+  const SizeClass size_class;
+  /// Its spans mix small samples from every site, and are never watched.
+  const bool holds_samples;
+
+  /// Its index in each thread's table of cursors, from its first promotion on; otherwise 0.
+  uint32_t lane = 0;
+  std::atomic<bool> promoted{false};
+  bool watched = false;  ///< Whether it has ever been promoted, so that its spans age.
+
+  std::atomic<size_t> span_bytes{0};
+  size_t active_bytes = 0;  ///< Of those, the spans that cursors allocate from.
+  std::atomic<size_t> peak_bytes{0};
+  /// Whether its retired spans have been no more than an eighth of the peak, with no growth past the peak since.
+  std::atomic<bool> has_emptied{true};
+
+  SpanList roomy;
+  SpanList unwatched;  ///< Solo samples, which start to age if the site is promoted.
+
+  History history;
+};
+
+}  // namespace stanch

@@ -1,0 +1,141 @@
+#include "policies/heap/space.h"
+
+#include "base/arena.h"
+#include "base/random.h"
+
+namespace stanch {
+namespace {
+
+constexpr size_t kTiB = size_t{1} << 40;
+constexpr size_t kLargestHeap = 2 * kTiB;
+constexpr size_t kTableSize = kLargestHeap / kBlockSize * sizeof(Span*);
+
+// Above the hints of Go's and Java's heaps, and below the lowest start of the kernel's own layout.
+constexpr uintptr_t kLowestBase = 2 * kTiB;
+constexpr uintptr_t kHighestBase = 18 * kTiB;
+
+constexpr size_t kGrowthStep = 2 * kChunkSize;
+
+sys::Result map_at(PageRange range, int placement) {
+  const sys::Result result = sys::call(SYS_mmap, range.begin, range.size, PROT_READ | PROT_WRITE,
+                                       MAP_PRIVATE | MAP_ANONYMOUS | MAP_NORESERVE | placement, -1, 0);
+  // A huge page would make the unused end of each active span resident.
+  if (result) sys::advise(range, MADV_NOHUGEPAGE);
+  return result;
+}
+
+/// Our mappings reserve no swap, so the kernel would grant a request that it refuses jemalloc or glibc.
+bool kernel_would_grant(size_t size) {
+  if (size < kGiB) return true;
+  std::byte* trial =
+      sys::call(SYS_mmap, nullptr, size, PROT_READ | PROT_WRITE, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0).pointer();
+  return trial != nullptr && sys::unmap({trial, size});
+}
+
+}  // namespace
+
+Space::Space(uint64_t seed) {
+  heap_range.base = round_down(kLowestBase + Random{seed}.below(kHighestBase - kLowestBase), kChunkSize);
+  heap_range.table = reinterpret_cast<std::atomic<Span*>*>(heap_range.base - kTableSize);
+}
+
+bool Space::grow(size_t size) {
+  size = round_up(size, kGrowthStep);
+  if (!kernel_would_grant(size)) return false;
+  size_t start = heap_range.extent.load(std::memory_order_relaxed);
+  for (size_t step_over = kGrowthStep; start + size <= kLargestHeap; start += step_over, step_over *= 2) {
+    const size_t table_bytes = round_up((start + size) / kBlockSize * sizeof(Span*), kBlockSize);
+    if (table_bytes > table_bytes_) {
+      const PageRange more{reinterpret_cast<std::byte*>(heap_range.table) + table_bytes_, table_bytes - table_bytes_};
+      if (!map_at(more, MAP_FIXED_NOREPLACE)) return false;
+      table_bytes_ = table_bytes;
+    }
+    const PageRange range{pointer_at(heap_range.base + start), size};
+    const sys::Result mapped = map_at(range, MAP_FIXED_NOREPLACE);
+    if (mapped.error() == EEXIST) continue;
+    if (!mapped) return false;
+    heap_range.extent.store(start + size, std::memory_order_release);
+    put(range);
+    return true;
+  }
+  return false;
+}
+
+std::byte* Space::take(size_t size, size_t alignment) {
+  if (size > kLargestHeap || alignment > kLargestHeap) return nullptr;
+  if (std::byte* found = take_from_gaps(size, alignment)) return found;
+  return grow(size + alignment - kBlockSize) ? take_from_gaps(size, alignment) : nullptr;
+}
+
+std::byte* Space::take_from_gaps(size_t size, size_t alignment) {
+  // The best fit may be misaligned. After a few of those, skip to the sizes that always fit.
+  int misfits = 0;
+  for (auto gap = by_size_.lower_bound({size, nullptr}); gap != by_size_.end();) {
+    std::byte* start = pointer_at(round_up(address_of(gap->range.begin), alignment));
+    if (start + size <= gap->range.end()) {
+      cut(*gap, {start, size});
+      return start;
+    }
+    gap = ++misfits < 16 ? std::next(gap) : by_size_.lower_bound({size + alignment - kBlockSize, nullptr});
+  }
+  return nullptr;
+}
+
+Space::Gap* Space::gap_at_or_before(std::byte* address) {
+  const auto after = by_address_.upper_bound(address);
+  return after != by_address_.begin() ? &*std::prev(after) : nullptr;
+}
+
+bool Space::take_at(PageRange range) {
+  Gap* gap = gap_at_or_before(range.begin);
+  std::byte* free_until = gap != nullptr ? std::max(gap->range.end(), range.begin) : range.begin;
+  if (free_until < range.end()) {
+    const bool at_the_top = address_of(free_until) == heap_range.base + heap_range.extent;
+    if (!at_the_top || !grow(static_cast<size_t>(range.end() - free_until))) return false;
+    gap = gap_at_or_before(range.begin);
+  }
+  if (gap == nullptr || gap->range.end() < range.end()) return false;
+  cut(*gap, range);
+  return true;
+}
+
+void Space::cut(Gap& gap, PageRange range) {
+  const PageRange whole = gap.range;
+  remove(gap);
+  put({whole.begin, static_cast<size_t>(range.begin - whole.begin)});
+  put({range.end(), static_cast<size_t>(whole.end() - range.end())});
+}
+
+void Space::remove(Gap& gap) {
+  by_address_.erase(by_address_.iterator_to(gap));
+  by_size_.erase(by_size_.iterator_to(gap));
+  arena::destroy(&gap);
+}
+
+void Space::put(PageRange range) {
+  if (range.size == 0) return;
+  if (Gap* before = gap_at_or_before(range.begin); before != nullptr && before->range.end() == range.begin) {
+    range = {before->range.begin, before->range.size + range.size};
+    remove(*before);
+  }
+  if (const auto after = by_address_.find(range.end()); after != by_address_.end()) {
+    range.size += after->range.size;
+    remove(*after);
+  }
+  Gap* gap = arena::create<Gap>();
+  if (gap == nullptr) return;  // The addresses are lost, but they hold no memory.
+  gap->range = range;
+  by_address_.insert(*gap);
+  by_size_.insert(*gap);
+}
+
+void Space::assign(PageRange range, Span* span) {
+  std::atomic<Span*>* entry = heap_range.table + (address_of(range.begin) - heap_range.base) / kBlockSize;
+  for (size_t block = 0; block < range.size / kBlockSize; ++block) entry[block].store(span, std::memory_order_relaxed);
+}
+
+bool Space::wipe(PageRange range, bool remap) {
+  return (!remap && sys::advise(range, MADV_DONTNEED)) || map_at(range, MAP_FIXED);
+}
+
+}  // namespace stanch

@@ -1,0 +1,85 @@
+// The heap's addresses: one range, mapped as it is needed, and a table from each block to its span.
+//
+// Nothing is reserved ahead, so a limit on address space, even one set later, costs the host nothing. The range lies
+// far from where the kernel places mappings. One that lands in it anyway is stepped over, and has no span.
+#pragma once
+
+#include <atomic>
+#include <boost/intrusive/set.hpp>
+
+#include "base/pages.h"
+
+namespace stanch {
+
+struct Span;
+
+struct HeapRange {
+  uintptr_t base = 0;
+  std::atomic<size_t> extent{0};
+  std::atomic<Span*>* table = nullptr;
+};
+
+inline constinit HeapRange heap_range;
+
+/// One subtraction and one comparison: false for nearly everything that jemalloc holds, and for null.
+inline bool may_be_ours(const void* pointer) {
+  return address_of(pointer) - heap_range.base < heap_range.extent.load(std::memory_order_relaxed);
+}
+
+/// The span that holds `pointer`, or null. Any thread may ask about an object that it could free.
+inline Span* span_of(const void* pointer) {
+  if (!may_be_ours(pointer)) [[likely]] {
+    return nullptr;
+  }
+  return heap_range.table[(address_of(pointer) - heap_range.base) / kBlockSize].load(std::memory_order_relaxed);
+}
+
+/// Hands out blocks, which read as zeros. The heap's lock guards it.
+class Space {
+ public:
+  /// Chooses the range. `seed` should be unpredictable.
+  explicit Space(uint64_t seed);
+
+  /// `size` is whole blocks, and `alignment` a power of two. Null if the addresses cannot be had.
+  std::byte* take(size_t size, size_t alignment);
+  /// Takes exactly `range`, if it is free.
+  bool take_at(PageRange range);
+  void put(PageRange range);
+
+  static void assign(PageRange range, Span* span);
+
+  /// Makes `range` zeroed, untouched memory again. `remap` also undoes any mapping, protection, lock or advice.
+  /// It needs no lock.
+  static bool wipe(PageRange range, bool remap);
+
+ private:
+  using Hook = boost::intrusive::set_member_hook<boost::intrusive::link_mode<boost::intrusive::normal_link>>;
+  struct Gap {
+    PageRange range;
+    Hook address_hook;
+    Hook size_hook;
+  };
+  struct Address {
+    using type = std::byte*;  // NOLINT(readability-identifier-naming)
+    type operator()(const Gap& gap) const { return gap.range.begin; }
+  };
+  struct SizeThenAddress {
+    using type = std::pair<size_t, std::byte*>;  // NOLINT(readability-identifier-naming)
+    type operator()(const Gap& gap) const { return {gap.range.size, gap.range.begin}; }
+  };
+  template <Hook Gap::*Member, class Key>
+  using Index =
+      boost::intrusive::set<Gap, boost::intrusive::member_hook<Gap, Hook, Member>, boost::intrusive::key_of_value<Key>>;
+
+  std::byte* take_from_gaps(size_t size, size_t alignment);
+  Gap* gap_at_or_before(std::byte* address);
+  void cut(Gap& gap, PageRange range);
+  void remove(Gap& gap);
+  bool grow(size_t size);
+
+  Index<&Gap::address_hook, Address> by_address_;
+  Index<&Gap::size_hook, SizeThenAddress> by_size_;
+  size_t table_bytes_ = 0;
+};
+
+}  // namespace stanch

@@ -1,0 +1,90 @@
+// A span: blocks that hold objects of one site and size class, all of about one age.
+#pragma once
+
+#include <boost/intrusive/list.hpp>
+#include <boost/intrusive/set_hook.hpp>
+
+#include "base/page_set.h"
+#include "policies/aging/age.h"
+#include "policies/heap/freed_slots.h"
+#include "policies/heap/tally.h"
+#include "uffd/run.h"
+
+namespace stanch {
+
+using ListHook = boost::intrusive::list_member_hook<boost::intrusive::link_mode<boost::intrusive::auto_unlink>>;
+
+class Cursor;
+struct Pool;
+
+/// Names a thread that has allocated from the heap. Never reused, not even after a fork.
+enum class OwnerId : uint64_t { kUnassigned = 0, kNobody = 1 };
+
+/// Records are reused but never unmapped, so a thread that has just freed the last object may still look at one.
+struct alignas(64) Span {
+  enum class State : uint8_t {
+    kUnused,
+    kActive,   ///< A cursor allocates from it.
+    kRetired,  ///< Waiting for its turn to be watched. A cursor may adopt it if it has room.
+    kHeld,     ///< Retired, but never watched: it is exempt, or holds samples of sites that are not promoted.
+    kClaimed,  ///< The keeper has it. Objects are freed from it, but none is allocated.
+    kEmptied,  ///< Waiting for the keeper to release it.
+    kSpare,    ///< Part of a freed solo object, kept warm for the next one.
+  };
+
+  // Read on every free.
+  std::atomic<OwnerId> owner{OwnerId::kNobody};
+  Cursor* cursor = nullptr;
+  SampleNote* notes = nullptr;  ///< One for each slot, in a span of samples.
+  uint64_t slot_reciprocal = 0;
+  uint32_t slot_size = 0;  ///< 0 in a piece of a solo object.
+  uint32_t slots = 0;
+  Run run;
+
+  /// Counted after the bit is set, so it can dip below zero while the owner takes slots.
+  std::atomic<int32_t> freed_count{0};
+  FreedSlots freed;
+
+  // The first piece of a solo object describes the whole.
+  size_t object_size = 0;
+  size_t capacity = 0;
+  SampleNote solo_note;
+
+  // Guarded by the heap's lock.
+  Pool* pool = nullptr;
+  State state = State::kUnused;
+  bool adoptable = true;  ///< False while filling its holes would read pages back from disk.
+  Time due{};
+  boost::intrusive::set_member_hook<boost::intrusive::link_mode<boost::intrusive::normal_link>,
+                                    boost::intrusive::optimize_size<true>>
+      schedule_hook;
+  ListHook list_hook;  ///< In its pool's roomy or held list, or in the list of emptied or unused spans.
+
+  // The keeper's.
+  Age age;
+  ListHook sweep_hook;  ///< Linked while the span is file-backed.
+
+  [[nodiscard]] bool is_solo() const { return slot_size == 0; }
+  [[nodiscard]] size_t words() const { return (slots + 63) / 64; }
+  [[nodiscard]] std::byte* slot(size_t index) const { return run.range.begin + index * slot_size; }
+  /// Exact for any offset within a chunk.
+  [[nodiscard]] size_t slot_of(const void* object) const {
+    return (address_of(object) - address_of(run.range.begin)) * slot_reciprocal >> kReciprocalShift;
+  }
+  static constexpr int kReciprocalShift = 40;
+
+  /// With this many slots freed, a span is worth allocating from again. With fewer, it is mostly survivors.
+  [[nodiscard]] int32_t roomy_count() const { return static_cast<int32_t>(std::max(slots / 16, 2U)); }
+  [[nodiscard]] bool is_roomy() const { return freed_count.load(std::memory_order_relaxed) >= roomy_count(); }
+  [[nodiscard]] bool is_empty() const {
+    return freed_count.load(std::memory_order_acquire) == static_cast<int32_t>(slots);
+  }
+
+  /// The pages that hold part of a live object. While the span is claimed, the set can only shrink.
+  [[nodiscard]] PageSet live_pages() const;
+};
+
+using SpanList = boost::intrusive::list<Span, boost::intrusive::member_hook<Span, ListHook, &Span::list_hook>,
+                                        boost::intrusive::constant_time_size<false>>;
+
+}  // namespace stanch

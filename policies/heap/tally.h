@@ -1,0 +1,42 @@
+#pragma once
+
+#include <atomic>
+
+#include "base/clock.h"
+
+namespace stanch {
+
+/// A site's samples that are still live. Any thread may free one.
+struct Tally {
+  std::atomic<uint64_t> bytes{0};  ///< What they stand for: an estimate of the site's live bytes.
+  std::atomic<uint32_t> samples{0};
+
+  // A large sample takes fresh pages where jemalloc would reuse warm ones. Once a site has used up its grace in large
+  // samples that were freed, each further one makes it rest.
+  std::atomic<int32_t> grace{16};
+  std::atomic<Time> rests_until{Time{}};
+};
+
+/// What one sampled object has added to a tally.
+struct SampleNote {
+  Tally* tally = nullptr;
+  uint64_t bytes : 48 = 0;
+  uint64_t samples : 16 = 0;
+
+  void add(uint64_t more_bytes) {
+    bytes += more_bytes;
+    ++samples;
+    tally->bytes.fetch_add(more_bytes, std::memory_order_relaxed);
+    tally->samples.fetch_add(1, std::memory_order_relaxed);
+  }
+
+  /// The site may be discarded as soon as its last sample is withdrawn.
+  void withdraw() {
+    if (tally == nullptr) return;
+    tally->bytes.fetch_sub(bytes, std::memory_order_relaxed);
+    tally->samples.fetch_sub(samples, std::memory_order_release);
+    *this = {};
+  }
+};
+
+}  // namespace stanch

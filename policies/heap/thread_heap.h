@@ -1,0 +1,44 @@
+// A thread's cursors, one for each promoted site that it has allocated from. The zero state is an empty one.
+#pragma once
+
+#include "policies/heap/cursor.h"
+
+namespace stanch {
+
+class ThreadHeap {
+ public:
+  /// The cursor of `lane`, if it has a slot at hand.
+  [[nodiscard]] Cursor* ready_cursor(uint32_t lane) const {
+    Cursor* cursor = lane < lanes_ ? cursors_[lane] : nullptr;
+    return cursor != nullptr && cursor->has_slot() ? cursor : nullptr;
+  }
+
+  /// Takes back an object of one of this thread's active spans. False if it is not one, or needs the slow path.
+  bool try_free(const Span& span, void* object) const {
+    return span.owner.load(std::memory_order_relaxed) == id_ && span.cursor->push(object);
+  }
+
+  /// `size` is a usable size and a multiple of `alignment`.
+  Allocation allocate(Pool& pool, size_t size, size_t alignment);
+
+  /// Frees any object of the heap.
+  void free(Span& span, void* object) const;
+
+  /// Gives up the spans of sites that are no longer promoted.
+  void retire_demoted();
+
+  /// Gives up everything, as the thread exits.
+  void retire_all();
+
+ private:
+  Cursor* cursor_for(Pool& pool);
+
+  OwnerId id_ = OwnerId::kUnassigned;
+  Cursor** cursors_ = nullptr;
+  uint32_t lanes_ = 0;
+};
+
+/// The usable size of an object in `span`.
+inline size_t object_size(const Span& span) { return span.is_solo() ? span.object_size : span.slot_size; }
+
+}  // namespace stanch
