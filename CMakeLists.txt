@@ -1,0 +1,51 @@
+cmake_minimum_required(VERSION 3.22)
+project(Stanch VERSION 0.1.0 LANGUAGES CXX ASM)
+
+if(NOT CMAKE_BUILD_TYPE)
+  set(CMAKE_BUILD_TYPE RelWithDebInfo CACHE STRING "The kind of build" FORCE)
+endif()
+option(STANCH_WERROR "Treat warnings as errors" OFF)
+option(STANCH_TESTS "Build the tests and benchmarks" ON)
+
+set(CMAKE_CXX_STANDARD 20)
+set(CMAKE_CXX_STANDARD_REQUIRED ON)
+set(CMAKE_EXPORT_COMPILE_COMMANDS ON)
+include_directories(${PROJECT_SOURCE_DIR})
+add_compile_options(-Wall -Wextra $<$<CXX_COMPILER_ID:Clang>:-Wthread-safety> $<$<BOOL:${STANCH_WERROR}>:-Werror>)
+
+find_package(Boost 1.74 REQUIRED)
+find_library(URING_ARCHIVE liburing.a REQUIRED)
+include(cmake/Jemalloc.cmake)
+
+# One object library for each layer. They are built to live inside any process: no C++ runtime, no exceptions, and
+# thread-local storage that needs no call into the loader. Unwind tables stay, for the host's exceptions and debuggers.
+function(add_layer name)
+  file(GLOB_RECURSE sources CONFIGURE_DEPENDS ${name}/*.cpp ${name}/*.S)
+  add_library(${name} OBJECT ${sources})
+  set_target_properties(${name} PROPERTIES POSITION_INDEPENDENT_CODE ON CXX_VISIBILITY_PRESET hidden)
+  target_compile_options(${name} PRIVATE -U_FORTIFY_SOURCE -fcf-protection=none -fasynchronous-unwind-tables
+    $<$<COMPILE_LANGUAGE:CXX>:-fno-exceptions -fno-rtti -fno-threadsafe-statics -ftls-model=initial-exec -fno-plt>)
+  target_link_libraries(${name} PUBLIC Boost::headers)
+endfunction()
+
+foreach(layer base uffd policies runtime)
+  add_layer(${layer})
+endforeach()
+
+function(add_runtime_library name)
+  add_library(${name} SHARED ${ARGN})
+  target_link_libraries(${name} PRIVATE base uffd policies runtime ${URING_ARCHIVE} jemalloc_renamed)
+  # Symbols are bound at load, because our threads cannot run the loader's lazy resolver.
+  target_link_options(${name} PRIVATE -nodefaultlibs -Wl,--as-needed,-z,defs,-z,now,-z,nodelete,-z,noexecstack
+    -Wl,--version-script=${PROJECT_SOURCE_DIR}/runtime/exports.map)
+  set_target_properties(${name} PROPERTIES LINK_DEPENDS ${PROJECT_SOURCE_DIR}/runtime/exports.map)
+endfunction()
+
+add_runtime_library(stanch)
+
+add_subdirectory(tools)
+if(STANCH_TESTS)
+  enable_testing()
+  add_subdirectory(tests)
+  add_subdirectory(bench)
+endif()

@@ -1,0 +1,32 @@
+// What the allocation entry points share.
+#pragma once
+
+#include <cstring>
+
+#include "runtime/router.h"
+
+namespace stanch {
+
+/// An object from our heap if the allocation is a sample or its site is promoted; otherwise null.
+inline void* try_allocate(size_t size, size_t alignment, bool zero, Frame caller, Reason reason) {
+  if (reason == Reason::kNone) return nullptr;
+  const Allocation ours = route(size, alignment, caller, reason);
+  if (zero && ours.object != nullptr && !ours.zeroed) std::memset(ours.object, 0, object_size(*span_of(ours.object)));
+  return ours.object;
+}
+
+/// `alignment` is a power of two. Null, with errno set, if there is no memory.
+inline void* allocate_aligned(size_t size, size_t alignment, Frame caller) {
+  void* object = try_allocate(size, alignment, false, caller, screen(size, caller));
+  return object != nullptr ? object : jemalloc_aligned_alloc(alignment, size);
+}
+
+/// Moves `object` to `fresh`, which has room for `size`, unless `fresh` is null.
+inline void* move_object(void* object, void* fresh, size_t size) {
+  if (fresh == nullptr) return nullptr;
+  std::memcpy(fresh, object, std::min(size, usable_size_of(object)));
+  free_any(object);
+  return fresh;
+}
+
+}  // namespace stanch

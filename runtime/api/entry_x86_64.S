@@ -1,0 +1,106 @@
+// The entry points that allocate. A site starts from the caller's rsp and rbp, which C++ cannot read reliably, so each
+// passes them on as a Frame after its own arguments. malloc and operator new also do the router's screen() here.
+
+.macro begin name
+  .globl \name
+  .type \name, @function
+  .p2align 6
+\name:
+  .cfi_startproc
+.endm
+
+.macro end name
+  .cfi_endproc
+  .size \name, . - \name
+.endm
+
+.macro alias name, target
+  .globl \name
+  .type \name, @function
+  .set \name, \target
+.endm
+
+.macro with_caller target, sp, bp
+  mov %rsp, \sp
+  mov %rbp, \bp
+  jmp \target
+.endm
+
+.macro forward name, target, sp, bp
+  begin \name
+  with_caller \target, \sp, \bp
+  end \name
+.endm
+
+// Jumps to `sampled`, or leaves the zero flag set if no promoted site starts at the caller.
+.macro screen sampled
+  mov stanch_countdown@gottpoff(%rip), %rax
+  sub %rdi, %fs:(%rax)
+  jb \sampled
+  movzwl (%rsp), %eax
+  lea stanch_route_filter(%rip), %rdx
+  cmpb $0, (%rdx, %rax)
+.endm
+
+  .hidden stanch_route_filter, stanch_countdown, stanch_operators_are_ours, jemalloc_malloc
+  .text
+
+begin malloc
+  screen 1f
+  je jemalloc_malloc
+  with_caller stanch_malloc_filtered, %rsi, %rdx
+1:
+  with_caller stanch_malloc_sampled, %rsi, %rdx
+end malloc
+
+.macro operator_new name, replaced
+  begin \name
+  cmpb $0, stanch_operators_are_ours(%rip)
+  je \replaced
+  screen 1f
+  jne 2f
+  push %rdi
+  .cfi_adjust_cfa_offset 8
+  call jemalloc_malloc
+  pop %rdi
+  .cfi_adjust_cfa_offset -8
+  test %rax, %rax
+  jz stanch_new_replaced
+  ret
+1:
+  with_caller stanch_new_sampled, %rsi, %rdx
+2:
+  with_caller stanch_new_filtered, %rsi, %rdx
+  end \name
+.endm
+
+operator_new _Znwm, stanch_new_replaced
+operator_new _Znam, stanch_new_array_replaced
+
+forward _ZnwmRKSt9nothrow_t, stanch_new_nothrow, %rdx, %rcx
+forward _ZnamRKSt9nothrow_t, stanch_new_array_nothrow, %rdx, %rcx
+forward _ZnwmSt11align_val_t, stanch_new_aligned, %rdx, %rcx
+forward _ZnamSt11align_val_t, stanch_new_array_aligned, %rdx, %rcx
+forward _ZnwmSt11align_val_tRKSt9nothrow_t, stanch_new_aligned_nothrow, %rcx, %r8
+forward _ZnamSt11align_val_tRKSt9nothrow_t, stanch_new_array_aligned_nothrow, %rcx, %r8
+
+forward calloc, stanch_calloc, %rdx, %rcx
+forward realloc, stanch_realloc, %rdx, %rcx
+forward reallocarray, stanch_reallocarray, %rcx, %r8
+forward posix_memalign, stanch_posix_memalign, %rcx, %r8
+forward aligned_alloc, stanch_aligned_alloc, %rdx, %rcx
+forward memalign, stanch_memalign, %rdx, %rcx
+forward valloc, stanch_valloc, %rsi, %rdx
+forward pvalloc, stanch_pvalloc, %rsi, %rdx
+forward mallocx, stanch_mallocx, %rdx, %rcx
+forward rallocx, stanch_rallocx, %rcx, %r8
+
+// Programs that wrap malloc reach glibc's through these names, and mix the results with what they did not wrap.
+alias __libc_malloc, malloc
+alias __libc_calloc, calloc
+alias __libc_realloc, realloc
+alias __libc_memalign, memalign
+alias __libc_valloc, valloc
+alias __libc_pvalloc, pvalloc
+
+  .section .note.GNU-stack, "", @progbits

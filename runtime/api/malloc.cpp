@@ -1,0 +1,119 @@
+// The C library's allocation functions. Those that take a Frame are entered through entry_x86_64.S.
+#include <cerrno>
+
+#include "runtime/api/allocate.h"
+#include "runtime/export.h"
+
+namespace stanch {
+namespace {
+
+void* fail(int error) {
+  errno = error;
+  return nullptr;
+}
+
+void* plain_malloc(size_t size) { return jemalloc_malloc(size); }
+
+void* allocate_screened(size_t size, Frame caller, Reason reason) {
+  if (reason == Reason::kNone) return jemalloc_malloc(size);
+  return reason == Reason::kFiltered ? allocate_filtered<plain_malloc>(size, caller)
+                                     : allocate_slowly<plain_malloc>(size, caller, reason);
+}
+
+[[gnu::noinline]] void* calloc_screened(size_t size, Frame caller, Reason reason) {
+  if (reason == Reason::kFiltered && size <= kLargestTabled) {
+    // jemalloc's calloc has no fast path of its own, so this loses nothing if the site is not promoted after all.
+    void* object = allocate_filtered<plain_malloc>(size, caller);
+    return object != nullptr ? std::memset(object, 0, class_size(fast_site_class(size))) : nullptr;
+  }
+  void* object = try_allocate(size, 1, true, caller, reason);
+  return object != nullptr ? object : jemalloc_calloc(1, size);
+}
+
+[[gnu::noinline]] void* reallocate_screened(void* object, size_t size, Frame caller, Reason reason) {
+  if (object == nullptr) return allocate_screened(size, caller, reason);
+  Span* span = span_of(object);
+  if (span != nullptr && size != 0 && !resize_in_place(*span, size, caller)) {
+    return move_object(object, allocate_screened(size, caller, reason), size);
+  }
+  // Most of what remains stays where it is, and the sample must not be lost with it.
+  const bool moves = span == nullptr && size != 0 && size <= PTRDIFF_MAX && usable_size(size) != usable_size_of(object);
+  if (void* ours = moves ? try_allocate(size, 1, false, caller, reason) : nullptr)
+    return move_object(object, ours, size);
+  if (!moves && reason == Reason::kSample) stanch_countdown = 0;
+  if (span == nullptr) return jemalloc_realloc(object, size);
+  if (size != 0) return object;
+  free_ours(object, *span);
+  return nullptr;
+}
+
+}  // namespace
+
+extern "C" {
+
+void* stanch_malloc_filtered(size_t size, Frame caller) { return allocate_filtered<plain_malloc>(size, caller); }
+
+void* stanch_malloc_sampled(size_t size, Frame caller) {
+  return allocate_slowly<plain_malloc>(size, caller, Reason::kSample);
+}
+
+void* stanch_calloc(size_t count, size_t size, Frame caller) {
+  size_t total = 0;
+  if (__builtin_mul_overflow(count, size, &total)) return jemalloc_calloc(count, size);
+  const Reason reason = screen(total, caller);
+  return reason == Reason::kNone ? jemalloc_calloc(count, size) : calloc_screened(total, caller, reason);
+}
+
+void* stanch_realloc(void* object, size_t size, Frame caller) {
+  const Reason reason = screen(size, caller);
+  if (reason == Reason::kNone && !may_be_ours(object)) return jemalloc_realloc(object, size);
+  return reallocate_screened(object, size, caller, reason);
+}
+
+void* stanch_reallocarray(void* object, size_t count, size_t size, Frame caller) {
+  size_t total = 0;
+  return __builtin_mul_overflow(count, size, &total) ? fail(ENOMEM) : stanch_realloc(object, total, caller);
+}
+
+int stanch_posix_memalign(void** result, size_t alignment, size_t size, Frame caller) {
+  if (!std::has_single_bit(alignment) || alignment < sizeof(void*)) return EINVAL;
+  if (void* object = try_allocate(size, alignment, false, caller, screen(size, caller))) {
+    *result = object;
+    return 0;
+  }
+  // jemalloc would store null on failure, and leave errno as the kernel set it.
+  const int saved_errno = errno;
+  void* object = nullptr;
+  const int error = jemalloc_posix_memalign(&object, alignment, size);
+  if (error == 0) *result = object;
+  errno = saved_errno;
+  return error;
+}
+
+void* stanch_aligned_alloc(size_t alignment, size_t size, Frame caller) {
+  return std::has_single_bit(alignment) ? allocate_aligned(size, alignment, caller) : fail(EINVAL);
+}
+
+/// glibc rounds an odd alignment up, and programs rely on it.
+void* stanch_memalign(size_t alignment, size_t size, Frame caller) {
+  return alignment <= SIZE_MAX / 2 + 1 ? allocate_aligned(size, std::bit_ceil(alignment), caller) : fail(EINVAL);
+}
+
+void* stanch_valloc(size_t size, Frame caller) { return allocate_aligned(size, kPageSize, caller); }
+
+void* stanch_pvalloc(size_t size, Frame caller) {
+  return size <= PTRDIFF_MAX ? allocate_aligned(round_up(size, kPageSize), kPageSize, caller) : fail(ENOMEM);
+}
+
+}  // extern "C"
+
+STANCH_EXPORT [[gnu::aligned(64)]] void free(void* object) noexcept { free_any(object); }
+STANCH_EXPORT void cfree(void* object) noexcept { free_any(object); }
+STANCH_EXPORT void __libc_free(void* object) noexcept { free_any(object); }  // NOLINT(*-reserved-identifier)
+STANCH_EXPORT void free_sized(void* object, size_t /*size*/) noexcept { free_any(object); }
+STANCH_EXPORT void free_aligned_sized(void* object, size_t /*alignment*/, size_t /*size*/) noexcept {
+  free_any(object);
+}
+STANCH_EXPORT size_t malloc_usable_size(void* object) noexcept { return usable_size_of(object); }
+
+}  // namespace stanch

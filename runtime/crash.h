@@ -1,0 +1,18 @@
+// Core dumps that hold the heap. The kernel dumps a parked page as a hole, and leaves out a private file mapping that
+// has never been written, so a handler mends both before the default action.
+//
+// It stands in for the default action only. The host goes on seeing SIG_DFL, and its own handlers are left alone.
+#pragma once
+
+namespace stanch::crash {
+
+/// Called before the first page can be parked or spilled.
+void arm();
+
+/// Call after the host has changed the action for `signal`.
+void rearm(int signal);
+
+/// Whether `handler` is the stand-in, which the host should see as SIG_DFL.
+bool is_stand_in(void (*handler)(int));
+
+}  // namespace stanch::crash

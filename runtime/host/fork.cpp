@@ -1,0 +1,68 @@
+// Every way to copy the process that libc offers. Only fork() runs handlers; the others are wrapped.
+#include "runtime/host/fork.h"
+
+#include <cstdarg>
+
+#include "runtime/export.h"
+#include "runtime/host/guards.h"
+#include "runtime/host/next.h"
+#include "runtime/process.h"
+#include "uffd/pause/pause.h"
+
+namespace stanch {
+
+void register_fork_handlers() {
+  static constinit std::atomic<bool> registered{false};
+  if (registered.exchange(true)) return;
+  next().__register_atfork(process::before_fork, process::after_fork_in_parent, process::after_fork_in_child, nullptr);
+}
+
+void before_clone(unsigned long flags) {
+  if ((flags & (CLONE_VM | CLONE_THREAD | CLONE_VFORK)) == CLONE_VM) Pause::note_memory_sharer();
+}
+
+/// Handlers that are registered first prepare last. Ours must: another's may wait for a thread that is allocating.
+// NOLINTNEXTLINE(*-reserved-identifier)
+STANCH_EXPORT int __register_atfork(void (*prepare)(), void (*parent)(), void (*child)(), void* library) {
+  register_fork_handlers();
+  return next().__register_atfork(prepare, parent, child, library);
+}
+
+STANCH_EXPORT pid_t _Fork() noexcept {  // NOLINT(*-reserved-identifier)
+  process::before_fork();
+  const pid_t child = next()._Fork();
+  child == 0 ? process::after_fork_in_child() : process::after_fork_in_parent();
+  return child;
+}
+
+STANCH_EXPORT int clone(int (*function)(void*), void* stack, int flags, void* argument, ...) noexcept {
+  va_list list;
+  va_start(list, argument);
+  void* parent_id = va_arg(list, void*);
+  void* thread_pointer = va_arg(list, void*);
+  void* child_id = va_arg(list, void*);
+  va_end(list);
+
+  before_clone(static_cast<unsigned>(flags));
+  if ((flags & CLONE_VM) != 0 || function == nullptr) {
+    return next().clone(function, stack, flags, argument, parent_id, thread_pointer, child_id);
+  }
+  struct Start {
+    int (*function)(void*);
+    void* argument;
+  } start{function, argument};
+  const auto in_child = [](void* copy) {
+    const Start start = *static_cast<Start*>(copy);
+    process::after_fork_in_child();
+    return start.function(start.argument);
+  };
+  process::before_fork();
+  // A child with another thread pointer cannot use our thread-local state. It finds out about its birth later.
+  const int child = (flags & CLONE_SETTLS) != 0
+                        ? next().clone(function, stack, flags, argument, parent_id, thread_pointer, child_id)
+                        : next().clone(in_child, stack, flags, &start, parent_id, thread_pointer, child_id);
+  process::after_fork_in_parent();
+  return child;
+}
+
+}  // namespace stanch

@@ -1,0 +1,8 @@
+#pragma once
+
+namespace stanch {
+
+/// Registers our fork handlers, once.
+void register_fork_handlers();
+
+}  // namespace stanch

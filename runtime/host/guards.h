@@ -1,0 +1,52 @@
+// Scopes that the wrappers put around the host's calls, whether those come through libc's functions or its syscall().
+// None of them changes errno.
+#pragma once
+
+#include <cstddef>
+
+struct sock_fprog;
+
+namespace stanch {
+
+/// Stops our threads around a call that needs the process to be single-threaded, or that changes the credentials of the
+/// calling thread. They start again from that thread, so they never have more rights than the host.
+class StandDown {
+ public:
+  explicit StandDown(bool needed = true);
+  StandDown(const StandDown&) = delete;
+  StandDown& operator=(const StandDown&) = delete;
+  ~StandDown();
+
+  explicit operator bool() const { return suspended_; }
+
+ private:
+  bool suspended_ = false;
+};
+
+/// Keeps pauses away from an exec. Their signal would stay pending, lose its handler, and kill the new program.
+class NoPause {
+ public:
+  NoPause();
+  NoPause(const NoPause&) = delete;
+  NoPause& operator=(const NoPause&) = delete;
+  ~NoPause();
+
+ private:
+  bool closed_;
+};
+
+/// Call under a StandDown, before the host installs a seccomp filter. Null stands for strict mode.
+void before_seccomp(const sock_fprog* filter);
+
+/// Call before the host locks, protects or remaps a range. Any of our pages in it are left alone from then on.
+void before_changing_pages(const void* start, size_t size);
+/// The same for madvise. Spilled pages also get the behaviour of anonymous memory, where the advice tells them apart.
+void before_advice(void* start, size_t size, int advice);
+
+/// Call before mlockall, and after it fails or munlockall succeeds.
+void note_all_memory_locked(bool locked);
+
+/// Call before a clone with these flags.
+void before_clone(unsigned long flags);
+
+}  // namespace stanch

@@ -1,0 +1,46 @@
+// The definitions that our wrappers stand in front of: libc's, or a later preload's. They are looked up together at
+// start-up, because a wrapper may first be called from a signal handler or the child of a vfork, where dlsym is unsafe.
+#pragma once
+
+#include <dlfcn.h>
+#include <grp.h>
+#include <pthread.h>
+#include <sched.h>
+#include <sys/epoll.h>
+#include <sys/mman.h>
+#include <sys/sem.h>
+#include <sys/socket.h>
+#include <sys/uio.h>
+#include <unistd.h>
+
+#include <csignal>
+
+extern "C" int __register_atfork(void (*)(), void (*)(), void (*)(), void*);  // NOLINT: what pthread_atfork calls.
+
+// clang-format off
+#define STANCH_WRAPPED(X)                                                                                       \
+  X(__register_atfork) X(_Fork) X(clone)                                                                        \
+  X(execve) X(execveat) X(fexecve) X(execvpe)                                                                   \
+  X(setuid) X(setgid) X(setreuid) X(setregid) X(setresuid) X(setresgid) X(setgroups) X(initgroups)              \
+  X(unshare) X(setns)                                                                                           \
+  X(mmap) X(munmap) X(mremap) X(mprotect) X(pkey_mprotect) X(madvise) X(mlock) X(mlock2)                        \
+  X(pthread_attr_setstack)                                                                                      \
+  X(dlopen) X(dlclose) X(sigaction) X(signal)                                                                   \
+  X(epoll_wait) X(epoll_pwait) X(epoll_pwait2) X(sigtimedwait) X(semtimedop)                                    \
+  X(read) X(recv) X(recvfrom) X(recvmsg) X(accept) X(accept4) X(write) X(writev) X(send) X(sendto) X(sendmsg)
+// clang-format on
+
+namespace stanch {
+
+struct Next {
+#pragma GCC diagnostic push
+#pragma GCC diagnostic ignored "-Wignored-attributes"
+#define X(name) decltype(&::name) name;
+  STANCH_WRAPPED(X)
+#undef X
+#pragma GCC diagnostic pop
+};
+
+const Next& next();
+
+}  // namespace stanch

@@ -1,0 +1,144 @@
+// Calls by which the host takes charge of pages that it got from malloc.
+#include <cstdarg>
+#include <cstring>
+
+#include "policies/aging/aging.h"
+#include "runtime/export.h"
+#include "runtime/host/guards.h"
+#include "runtime/host/next.h"
+#include "runtime/host/syscall.h"
+#include "runtime/process.h"
+#include "uffd/parking/monitor.h"
+
+namespace stanch {
+namespace {
+
+/// Returns whether a file may be mapped in the range.
+bool exempt(const void* start, size_t size) {
+  if (size == 0 || !may_be_ours(start) || size > heap_range.extent) return false;
+  const Inside inside;
+  if (!inside) return false;
+  const PageRange range = PageRange::covering(start, size);
+  const Heap::Exemption found = heap->exempt(range);
+  if (!found.claimed) return found.file_backed;
+  gate::close();
+  Monitor::restore_everything();
+  gate::open();
+  return heap->exempt(range).file_backed;
+}
+
+/// Whether the kernel would accept the range, and all of it is ours to remap.
+bool is_whole_pages_of_ours(const void* start, size_t size) {
+  return address_of(start) % kPageSize == 0 && span_of(start) != nullptr &&
+         span_of(static_cast<const std::byte*>(start) + size - 1) != nullptr;
+}
+
+/// A write by another thread during this call would be lost, so it is kept for requests that would otherwise fail.
+void copy_to_anonymous_memory(const void* start, size_t size) {
+  const PageRange range = PageRange::covering(start, size);
+  Mapping copy = Mapping::anonymous(range.size);
+  if (!copy || !sys::advise(range, MADV_POPULATE_READ)) return;
+  std::memcpy(copy.page(0), range.begin, range.size);
+  if (sys::call(SYS_mremap, copy.page(0), range.size, range.size, MREMAP_MAYMOVE | MREMAP_FIXED, range.begin)) {
+    copy.release();
+  }
+}
+
+}  // namespace
+
+void before_changing_pages(const void* start, size_t size) { exempt(start, size); }
+
+void before_advice(void* start, size_t size, int advice) {
+  switch (advice) {
+    case MADV_NORMAL:
+    case MADV_RANDOM:
+    case MADV_SEQUENTIAL:
+    case MADV_WILLNEED:
+    case MADV_COLD:
+    case MADV_PAGEOUT:
+    case MADV_POPULATE_READ:
+    case MADV_POPULATE_WRITE:
+    case MADV_HUGEPAGE:
+    case MADV_NOHUGEPAGE:
+      return;  // Hints, which change nothing that the host can read.
+    default:
+      break;
+  }
+  if (!exempt(start, size) || !is_whole_pages_of_ours(start, size)) return;
+  if (advice == MADV_DONTNEED || advice == MADV_DONTNEED_LOCKED || advice == MADV_FREE) {
+    Space::wipe(PageRange::covering(start, size), true);
+  } else if (advice == MADV_WIPEONFORK) {
+    copy_to_anonymous_memory(start, size);
+  }
+}
+
+void note_all_memory_locked(bool locked) {
+  static constinit std::atomic<int> locked_process{0};  // A child does not inherit the lock.
+  const Inside inside;
+  if (!inside || !process::is_routing() || !process::owns_memory()) return;
+  if ((locked_process.exchange(locked ? sys::process_id() : 0) == sys::process_id()) == locked) return;
+  locked ? aging::suspend("the program has locked all its memory") : aging::resume();
+}
+
+STANCH_EXPORT void* mmap(void* at, size_t size, int protection, int flags, int fd, off_t offset) noexcept {
+  if ((flags & MAP_FIXED) != 0) exempt(at, size);
+  return next().mmap(at, size, protection, flags, fd, offset);
+}
+STANCH_EXPORT [[gnu::alias("mmap")]] void* mmap64(void*, size_t, int, int, int, off_t) noexcept;
+
+STANCH_EXPORT int munmap(void* start, size_t size) noexcept {
+  exempt(start, size);
+  return next().munmap(start, size);
+}
+
+STANCH_EXPORT void* mremap(void* start, size_t size, size_t new_size, int flags, ...) noexcept {
+  va_list list;
+  va_start(list, flags);
+  void* target = (flags & (MREMAP_FIXED | MREMAP_DONTUNMAP)) != 0 ? va_arg(list, void*) : nullptr;
+  va_end(list);
+  exempt(start, size);
+  exempt(target, new_size);
+  return next().mremap(start, size, new_size, flags, target);
+}
+
+STANCH_EXPORT int mprotect(void* start, size_t size, int protection) noexcept {
+  const bool file_backed = exempt(start, size);
+  const int result = next().mprotect(start, size, protection);
+  // The spill directory may be mounted noexec.
+  if (result == 0 || !file_backed || errno != EACCES || !is_whole_pages_of_ours(start, size)) return result;
+  copy_to_anonymous_memory(start, size);
+  return next().mprotect(start, size, protection);
+}
+
+STANCH_EXPORT int pkey_mprotect(void* start, size_t size, int protection, int key) noexcept {
+  exempt(start, size);
+  return next().pkey_mprotect(start, size, protection, key);
+}
+
+STANCH_EXPORT int madvise(void* start, size_t size, int advice) noexcept {
+  before_advice(start, size, advice);
+  return next().madvise(start, size, advice);
+}
+
+STANCH_EXPORT int mlock(const void* start, size_t size) noexcept {
+  exempt(start, size);
+  return next().mlock(start, size);
+}
+
+STANCH_EXPORT int mlock2(const void* start, size_t size, unsigned flags) noexcept {
+  exempt(start, size);
+  return next().mlock2(start, size, flags);
+}
+
+STANCH_EXPORT int mlockall(int flags) noexcept {
+  return static_cast<int>(stanch_syscall(SYS_mlockall, flags, 0, 0, 0, 0, 0));
+}
+STANCH_EXPORT int munlockall() noexcept { return static_cast<int>(stanch_syscall(SYS_munlockall, 0, 0, 0, 0, 0, 0)); }
+
+/// The kernel writes to a thread's record as it exits, when it no longer waits for a userfaultfd.
+STANCH_EXPORT int pthread_attr_setstack(pthread_attr_t* attributes, void* stack, size_t size) noexcept {
+  exempt(stack, size);
+  return next().pthread_attr_setstack(attributes, stack, size);
+}
+
+}  // namespace stanch

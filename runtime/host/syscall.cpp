@@ -1,0 +1,118 @@
+#include "runtime/host/syscall.h"
+
+#include <linux/sched.h>
+#include <linux/seccomp.h>
+#include <sys/prctl.h>
+
+#include "runtime/host/guards.h"
+#include "runtime/process.h"
+#include "uffd/pause/resume.h"
+
+namespace stanch {
+namespace {
+
+struct Call {
+  long number;
+  std::array<long, 6> arguments;
+
+  [[nodiscard]] void* pointer(size_t index) const { return reinterpret_cast<void*>(arguments[index]); }
+  [[nodiscard]] size_t size(size_t index) const { return static_cast<size_t>(arguments[index]); }
+  [[nodiscard]] int integer(size_t index) const { return static_cast<int>(arguments[index]); }
+
+  [[nodiscard]] long make() const {
+    const auto [a, b, c, d, e, f] = arguments;
+    return stanch_traceable_syscall(number, a, b, c, d, e, f);
+  }
+};
+
+long clone_process(const Call& call, unsigned long flags) {
+  before_clone(flags);
+  if ((flags & CLONE_VM) != 0) return call.make();
+  process::before_fork();
+  const long result = call.make();
+  result == 0 ? process::after_fork_in_child() : process::after_fork_in_parent();
+  return result;
+}
+
+long install_filter(const Call& call, bool strict, const void* filter) {
+  const StandDown stand_down;
+  if (stand_down && (strict || filter != nullptr))
+    before_seccomp(strict ? nullptr : static_cast<const sock_fprog*>(filter));
+  return call.make();
+}
+
+long lock_all_memory(const Call& call) {
+  const bool locking = call.number == SYS_mlockall;
+  if (locking) note_all_memory_locked(true);
+  const long result = call.make();
+  if (locking == (result != 0)) note_all_memory_locked(false);
+  return result;
+}
+
+long dispatch(const Call& call) {
+  switch (call.number) {
+    case SYS_fork:
+      return clone_process(call, 0);
+    case SYS_clone:
+      return clone_process(call, call.size(0));
+    case SYS_clone3:
+      if (!sys::is_readable(call.size(0))) break;
+      return clone_process(call, *static_cast<const unsigned long*>(call.pointer(0)));
+    case SYS_execve:
+    case SYS_execveat:
+      return NoPause(), call.make();
+    case SYS_setuid:
+    case SYS_setgid:
+    case SYS_setreuid:
+    case SYS_setregid:
+    case SYS_setgroups:
+    case SYS_capset:
+    case SYS_unshare:
+    case SYS_setns:
+    case SYS_landlock_restrict_self:
+      return StandDown(), call.make();
+    case SYS_setresuid:
+    case SYS_setresgid:
+      return StandDown(call.integer(0) != -1 || call.integer(2) != -1), call.make();
+    case SYS_prctl:
+      if (call.integer(0) != PR_SET_SECCOMP) break;
+      return install_filter(call, call.size(1) == SECCOMP_MODE_STRICT, call.pointer(2));
+    case SYS_seccomp:
+      if (call.integer(0) > SECCOMP_SET_MODE_FILTER) break;
+      return install_filter(call, call.integer(0) == SECCOMP_SET_MODE_STRICT && call.integer(1) == 0, call.pointer(2));
+    case SYS_mlockall:
+    case SYS_munlockall:
+      return lock_all_memory(call);
+    case SYS_mmap:
+      if ((call.integer(3) & MAP_FIXED) == 0) break;
+      [[fallthrough]];
+    case SYS_munmap:
+    case SYS_mremap:
+    case SYS_mprotect:
+    case SYS_pkey_mprotect:
+    case SYS_mlock:
+    case SYS_mlock2:
+      before_changing_pages(call.pointer(0), call.size(1));
+      break;
+    case SYS_madvise:
+      before_advice(call.pointer(0), call.size(1), call.integer(2));
+      break;
+    default:
+      break;
+  }
+  return call.make();
+}
+
+}  // namespace
+}  // namespace stanch
+
+extern "C" long stanch_syscall_result(long value) {
+  const stanch::sys::Result result{value};
+  if (result) return value;
+  errno = result.error();
+  return -1;
+}
+
+long stanch_syscall(long number, long a, long b, long c, long d, long e, long f) {
+  return stanch_syscall_result(stanch::dispatch({number, {a, b, c, d, e, f}}));
+}

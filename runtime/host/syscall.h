@@ -1,0 +1,4 @@
+#pragma once
+
+/// libc's syscall(), with the same care as the wrappers of its named functions. It sets errno.
+extern "C" long stanch_syscall(long number, long a, long b, long c, long d, long e, long f);

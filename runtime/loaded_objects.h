@@ -1,0 +1,23 @@
+// Questions about the other objects in the process, answered without dlsym, which allocates and disturbs dlerror.
+#pragma once
+
+#include <optional>
+#include <span>
+#include <string_view>
+
+#include "base/elf_image.h"
+
+namespace stanch {
+
+/// The first loaded object, other than this library, that defines `name`.
+std::optional<ElfImage> find_definer(std::string_view name);
+
+/// The address of `name` in the first object that defines both it and `landmark`, or null.
+void* find_beside(std::string_view landmark, std::string_view name);
+
+/// Whether the program, or a library preloaded ahead of this one, defines any of `names`.
+bool is_any_defined_before_us(std::span<const char* const> names);
+
+ElfImage our_image();
+
+}  // namespace stanch

@@ -1,0 +1,119 @@
+#include "runtime/process.h"
+
+#include <sys/auxv.h>
+
+#include "base/log.h"
+#include "policies/aging/aging.h"
+#include "runtime/sites/site_table.h"
+#include "uffd/parking/monitor.h"
+#include "uffd/pause/pause.h"
+
+constinit thread_local uint64_t stanch_countdown = 0;
+
+namespace stanch {
+namespace {
+
+/// Whether the locks can be trusted. Null before start-up. It points into a page that a fork wipes, so a child that no
+/// hook told of its birth finds out here.
+constinit std::atomic<bool>* sound = nullptr;
+constinit std::atomic<bool> sound_without_wiping{true};
+constinit std::atomic<bool> frozen{false};
+constinit std::atomic<bool> routing{false};
+constinit std::atomic<int> process_id{0};
+constinit Mutex recovery_mutex;
+
+constinit thread_local unsigned fork_depth = 0;
+
+constinit log::Once say_frozen;
+
+std::array<Mutex*, 4> all_locks() { return {&aging::mutex(), &site_table->mutex(), &heap->mutex(), &arena::mutex()}; }
+
+void release_fork_locks() {
+  if (!std::exchange(this_thread.forking, false)) return;
+  for (Mutex* lock : all_locks()) lock->unlock_after_fork();
+}
+
+void become_child() {
+  release_fork_locks();
+  process_id = sys::process_id();
+  gate::reset_in_child();
+  Monitor::reset_in_child();
+  Pause::reset_in_child();
+  log::reset_in_child();
+  if (frozen || std::ranges::any_of(all_locks(), &Mutex::is_locked)) {
+    frozen = true;
+    return;
+  }
+  aging::reset_in_child();
+  *sound = true;
+}
+
+[[gnu::noinline]] bool recover() {
+  if (sound == nullptr || !recovery_mutex.try_lock()) return false;
+  if (!*sound && !frozen) become_child();
+  recovery_mutex.unlock();
+  if (frozen) say_frozen("this process was forked in the middle of an allocation, so it is left to jemalloc");
+  return !frozen;
+}
+
+}  // namespace
+
+Inside::Inside()
+    : entered_(!this_thread.inside && ((sound != nullptr && sound->load(std::memory_order_relaxed)) || recover())) {
+  if (entered_) this_thread.inside = true;
+}
+
+namespace process {
+
+void start(const char* const* environment) {
+  // A setuid program takes no orders from its caller's environment.
+  log::init();
+  read_options(options, getauxval(AT_SECURE) != 0 ? nullptr : environment, log::write);
+  init_clock();
+  if (options.mode == Mode::kOff) return;
+
+  // These bytes are also the stack protector's secret, so the heap's address keeps too few bits to give them away.
+  const auto* random = reinterpret_cast<const uint64_t*>(getauxval(AT_RANDOM));
+  heap.construct(scramble(random[0] + scramble(random[1])) >> 32);
+  site_table.construct();
+  process_id = sys::process_id();
+
+  std::byte* page = sys::map_anonymous(kPageSize);
+  const bool wiped_by_fork = page != nullptr && sys::advise({page, kPageSize}, MADV_WIPEONFORK);
+  sound = wiped_by_fork ? new (page) std::atomic<bool>(true) : &sound_without_wiping;
+  routing = true;
+  stanch_countdown = 0;
+}
+
+bool is_routing() { return routing.load(std::memory_order_relaxed); }
+void stop_routing() { routing = false; }
+
+bool owns_memory() { return process_id == sys::process_id(); }
+
+void before_fork() UNCHECKED_LOCKING {
+  if (fork_depth++ != 0 || sound == nullptr) return;
+  if (!*sound) recover();
+  // A signal handler that forks may have interrupted a holder of these locks. Its child will be left to jemalloc.
+  this_thread.forking = !this_thread.inside && !frozen;
+  if (this_thread.forking) {
+    for (Mutex* lock : all_locks()) lock->lock_for_fork();
+  }
+  // A child would see zeros where pages are parked, and libc touches the heap there before any handler runs.
+  gate::close();
+  Monitor::restore_everything();
+}
+
+void after_fork_in_parent() {
+  if (--fork_depth != 0 || sound == nullptr) return;
+  gate::open();
+  release_fork_locks();
+}
+
+void after_fork_in_child() {
+  if (--fork_depth != 0 || sound == nullptr) return;
+  *sound = false;
+  become_child();
+}
+
+}  // namespace process
+}  // namespace stanch

@@ -1,0 +1,44 @@
+// The runtime's life in a process: start-up, the guard around every slow path, and fork.
+#pragma once
+
+#include "runtime/thread_state.h"
+
+namespace stanch {
+
+/// Entering the runtime from the host. It is false before start-up, when the runtime is off, on re-entry, and in a
+/// child that was forked while a lock was held. Then an allocation goes to jemalloc and a free does nothing.
+class Inside {
+ public:
+  Inside();
+  Inside(const Inside&) = delete;
+  Inside& operator=(const Inside&) = delete;
+  ~Inside() {
+    if (entered_) this_thread.inside = false;
+  }
+
+  explicit operator bool() const { return entered_; }
+
+ private:
+  bool entered_;
+};
+
+namespace process {
+
+/// Called once, as the library is loaded.
+void start(const char* const* environment);
+
+/// Whether new objects may come from our heap.
+bool is_routing();
+/// Leaves every later allocation to jemalloc.
+void stop_routing();
+
+/// False in the child of a vfork, which runs in our memory but has none of our threads.
+bool owns_memory();
+
+/// Around any call that copies the address space. They are safe in a signal handler, and may be nested.
+void before_fork();
+void after_fork_in_parent();
+void after_fork_in_child();
+
+}  // namespace process
+}  // namespace stanch

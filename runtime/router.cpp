@@ -1,0 +1,116 @@
+#include "runtime/router.h"
+
+#include <pthread.h>
+
+#include "base/log.h"
+#include "policies/aging/aging.h"
+#include "runtime/crash.h"
+#include "runtime/process.h"
+#include "runtime/sites/site_table.h"
+#include "uffd/pause/pause.h"
+
+namespace stanch {
+namespace {
+
+using Phase = ThreadState::Phase;
+
+// A sample costs a fraction of a microsecond, so the interval stretches to keep samples this far apart in time.
+constexpr Duration kSampleSpacing = 100us;
+constexpr uint64_t kShortestInterval = 32 * kKiB;
+constexpr uint64_t kLongestInterval = 8 * kMiB;
+
+/// Larger requests cannot succeed, and are left for jemalloc to refuse.
+constexpr size_t kLargestRequest = size_t{1} << 41;
+
+/// Starts the next interval, and returns how many bytes a sample taken now stands for: 0 on a thread's first call.
+uint64_t restart_countdown(ThreadState& thread) {
+  const uint64_t weight = thread.sample_interval;
+  const Time time = now();
+  if (weight == 0) thread.random.state = address_of(&thread) + static_cast<uint64_t>(time.count());
+  const Duration spacing = std::max(time - std::exchange(thread.last_sample, time), kSampleSpacing / 2);
+  thread.sample_interval = std::clamp(weight * kSampleSpacing.count() / static_cast<uint64_t>(spacing.count()),
+                                      kShortestInterval, kLongestInterval);
+  // Random, so that it cannot fall into step with a loop.
+  stanch_countdown = thread.sample_interval / 2 + thread.random.below(thread.sample_interval);
+  return weight;
+}
+
+void on_thread_exit(void* /*unused*/) {
+  const Inside inside;
+  this_thread.phase = Phase::kExiting;
+  if (inside) this_thread.heap.retire_all();
+}
+
+/// Whether this thread may own spans, which it must give up when it exits.
+bool enlist(ThreadState& thread) {
+  static constinit std::atomic<pthread_key_t> key_plus_one{0};
+  if (thread.phase != Phase::kNew) return thread.phase == Phase::kRunning;
+  if (key_plus_one.load() == 0) {
+    pthread_key_t key{};
+    pthread_key_t none = 0;
+    if (pthread_key_create(&key, on_thread_exit) != 0) return false;
+    if (!key_plus_one.compare_exchange_strong(none, key + 1)) pthread_key_delete(key);
+  }
+  if (pthread_setspecific(key_plus_one.load() - 1, &thread) != 0) return false;
+  thread.phase = Phase::kRunning;
+  return true;
+}
+
+/// What a thread does for the runtime once an interval.
+void do_chores(ThreadState& thread) {
+  site_table->review_one();
+  if (std::exchange(thread.demotions_seen, site_table->demotions()) != thread.demotions_seen)
+    thread.heap.retire_demoted();
+  log::flush();
+}
+
+/// jemalloc's nallocx promises this much for any policy, and slots are aligned to every power of two that divides them.
+size_t usable_size_for(size_t size, size_t alignment) {
+  if (alignment <= 8) return usable_size(size);
+  const size_t promised = jemalloc_nallocx(std::max<size_t>(size, 1), jemalloc::Flags::aligned_to(alignment).bits);
+  return usable_size(round_up(promised, alignment));
+}
+
+}  // namespace
+
+Allocation route(size_t size, size_t alignment, Frame caller, Reason reason) {
+  ThreadState& thread = this_thread;
+  const Inside inside;
+  if (!inside || !process::is_routing()) {
+    if (reason == Reason::kSample) stanch_countdown = thread.inside && !inside ? kShortestInterval : kGiB;
+    return {};
+  }
+  const uint64_t weight = reason == Reason::kSample ? restart_countdown(thread) : 0;
+  if (size > kLargestRequest || alignment > kLargestRequest) return {};
+  size = usable_size_for(size, alignment);
+
+  Allocation result;
+  if (const Routes::Node* leaf = Routes::may_match(caller) ? routes.match(site_class(size), caller) : nullptr) {
+    if (enlist(thread)) result = thread.heap.allocate(*leaf->site->pool, size, alignment);
+  } else if (weight != 0) {
+    result = site_table->sample(caller, size, alignment, std::max(weight, size));
+  }
+  if (weight != 0) do_chores(thread);
+  aging::attend(crash::arm);
+  Pause::offer();
+  return result;
+}
+
+bool resize_in_place(Span& span, size_t size, Frame caller) {
+  if (size > kLargestRequest) return false;
+  const size_t before = object_size(span);
+  size = usable_size(size);
+  if (size == before) return true;
+  if (!span.is_solo() || size <= kLargestSlot) return false;
+  const Inside inside;
+  if (!inside || !heap->resize_solo(span, size)) return false;
+  if (size > before) site_table->note_growth(span, size - before, caller);
+  aging::attend(crash::arm);
+  return true;
+}
+
+void free_slowly(void* object, Span& span) {
+  if (const Inside inside; inside) this_thread.heap.free(span, object);
+}
+
+}  // namespace stanch

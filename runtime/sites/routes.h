@@ -1,0 +1,102 @@
+// The promoted sites, arranged for the allocation path: a filter on the first return address, and a trie of the stacks,
+// flattened into one hash table. Each node carries the rule for the next frame, so finding the site is the stack walk,
+// and it ends at the first frame that no promoted site shares.
+//
+// Any thread may look up, with no lock. Changes need the sites' lock.
+#pragma once
+
+#include <bitset>
+
+#include "runtime/sites/site.h"
+#include "runtime/unwind/walker.h"
+
+/// Indexed by the low 16 bits of a return address: how many promoted sites start there. entry_x86_64.S reads it too.
+extern "C" std::array<std::atomic<uint8_t>, 1 << 16> stanch_route_filter;
+
+namespace stanch {
+
+class Routes {
+ public:
+  struct alignas(32) Node {
+    std::atomic<uint64_t> key{0};  ///< Written last. Its parent's salt plus its return address.
+    union {
+      uint64_t salt = 0;
+      Site* site;  ///< In a leaf.
+    };
+    uint32_t stride = 0;            ///< From this return address to the next, if rsp alone decides it; otherwise 0.
+    std::atomic<uint32_t> lane{0};  ///< In a leaf, while its site is promoted.
+    FrameRule rule;                 ///< Without a caller in a leaf.
+  };
+
+  static bool may_match(Frame caller) {
+    return stanch_route_filter[caller.return_address() & 0xffff].load(std::memory_order_relaxed) != 0;
+  }
+
+  /// Follows the stack while rsp alone says where the next frame is. Null if no promoted site matches; otherwise a
+  /// leaf, or a node that needs rbp, for which the answer is match()'s.
+  [[nodiscard]] const Node* follow(SizeClass size_class, uintptr_t sp) const {
+    uint64_t salt = salt_of(size_class);
+#pragma GCC unroll 3
+    for (size_t depth = 1; depth < kSiteDepth; ++depth) {
+      const Node* node = find(salt + Frame{sp, 0}.return_address());
+      if (node == nullptr || node->stride == 0) return node;
+      sp += node->stride;
+      salt = node->salt;
+    }
+    return find(salt + Frame{sp, 0}.return_address());
+  }
+
+  /// The leaf of the promoted site that `frame` belongs to, or null.
+  [[nodiscard]] const Node* match(SizeClass size_class, Frame frame) const {
+    for (uint64_t salt = salt_of(size_class);;) {
+      const Node* node = find(salt + frame.return_address());
+      if (node == nullptr) return nullptr;
+      if (!node->rule.has_caller()) return node->lane.load(std::memory_order_acquire) != 0 ? node : nullptr;
+      const uintptr_t sp = node->rule.next_sp(frame);
+      if (sp == 0) return nullptr;
+      frame = node->rule.step(frame, sp);
+      salt = node->salt;
+    }
+  }
+
+  /// Routes `site`, whose stack is `steps`, to its pool's lane. False if the table is full or has another way there.
+  bool add(Site& site, std::span<const Step> steps);
+  void remove(const Site& site);
+
+  /// Erases the nodes of `site` from the frame at `depth` outwards, whose code has been unloaded. Call it for every
+  /// site that shares the frame, then sweep_erased().
+  void mark_for_erasure(const Site& site, size_t depth);
+  void sweep_erased();
+
+  static constexpr size_t kCapacity = 1 << 14;
+
+ private:
+  static constexpr uint64_t kErased = 1;
+  static constexpr size_t kOverrun = 64;  ///< Probes never wrap; the last node stays empty and ends them.
+
+  /// Return addresses have 47 bits, so a key names its parent and address exactly. The low part spreads the children.
+  static constexpr uint64_t salt_of(size_t id) { return id * ((uint64_t{1} << 48) + 0x9e5); }
+
+  [[nodiscard]] const Node* find(uint64_t key) const {
+    for (const Node* node = &nodes_[key % kCapacity];; ++node) {
+      const uint64_t found = node->key.load(std::memory_order_acquire);
+      if (found == key) [[likely]] {
+        return node;
+      }
+      if (found == 0) return nullptr;
+    }
+  }
+
+  Node* vacancy_for(uint64_t key);
+  /// Calls `visit(node, depth)` for each node that exists along the site's stack.
+  template <class Visit>
+  void trace(const Site& site, Visit visit);
+
+  std::array<Node, kCapacity + kOverrun> nodes_{};
+  std::bitset<kCapacity + kOverrun> marked_;
+  size_t used_ = 0;
+};
+
+inline constinit Routes routes;
+
+}  // namespace stanch

@@ -1,0 +1,146 @@
+#include "runtime/sites/site_table.h"
+
+#include "base/counters.h"
+#include "base/log.h"
+
+namespace stanch {
+namespace {
+
+// These are large and mostly untouched, so they are kept out of the object, whose construction would touch them. The
+// table's lock guards them.
+constinit Walker walker;
+constinit std::array<Site*, Routes::kCapacity / 2> site_of_lane{};
+
+constinit log::Once say_too_many_sites;
+
+Pool* pool_of(Site& site) {
+  if (!site.pool) site.pool.reset(arena::create<Pool>(site.key.size_class, false));
+  return site.pool.get();
+}
+
+SiteKey key_of(std::span<const Step> steps, SizeClass size_class) {
+  SiteKey key{size_class, {}, size_class};
+  for (size_t depth = 0; depth < steps.size(); ++depth) {
+    key.return_addresses[depth] = steps[depth].return_address;
+    key.hash = scramble(key.hash + steps[depth].return_address);
+  }
+  return key;
+}
+
+}  // namespace
+
+Site* SiteTable::find_or_add(std::span<const Step> steps, SizeClass size_class) {
+  const SiteKey key = key_of(steps, size_class);
+  if (const auto found = sites_.find(key); found != sites_.end()) return &*found;
+  if (sites_.size() >= discard_at_) discard_idle_sites();
+  Site* site = arena::create<Site>(key);
+  if (site != nullptr) sites_.insert(*site);
+  return site;
+}
+
+void SiteTable::discard_idle_sites() {
+  for (auto site = sites_.begin(); site != sites_.end();) {
+    const bool holds_spans = site->pool && (site->pool->lane != 0 || heap->holds_spans(*site->pool));
+    const bool idle = site->tally.samples.load(std::memory_order_acquire) == 0 && !holds_spans &&
+                      site->tally.rests_until.load() < now();
+    site = idle ? sites_.erase_and_dispose(site, arena::Destroy{}) : std::next(site);
+  }
+  discard_at_ = std::max(discard_at_, 2 * sites_.size());
+}
+
+Allocation SiteTable::place(Site& site, size_t size, size_t alignment, uint64_t weight) {
+  if (size <= Samples::kLargestShared) return samples_.allocate_shared(site.key.size_class, site.tally, weight);
+  if (now() < site.tally.rests_until.load(std::memory_order_relaxed) || pool_of(site) == nullptr) return {};
+  return Samples::allocate_solo(*site.pool, size, alignment, site.tally, weight);
+}
+
+Allocation SiteTable::sample(Frame caller, size_t size, size_t alignment, uint64_t weight) {
+  if (!mutex_.try_lock()) return {};
+  Steps storage;
+  const std::span<const Step> steps = walker.walk(caller, storage);
+  Site* site = find_or_add(steps, site_class(size));
+  const Allocation sample = site != nullptr ? place(*site, size, alignment, weight) : Allocation{};
+  if (sample.object != nullptr) {
+    count(Counter::kSamples);
+    consider(*site, steps);
+  }
+  mutex_.unlock();
+  return sample;
+}
+
+void SiteTable::note_growth(Span& first, size_t bytes, Frame caller) {
+  constexpr unsigned kMostGrowths = 1000;
+  if (first.solo_note.tally == nullptr || first.solo_note.samples >= kMostGrowths || !mutex_.try_lock()) return;
+  first.solo_note.add(bytes);
+  Steps storage;
+  const std::span<const Step> steps = walker.walk(caller, storage);
+  const auto site = sites_.find(key_of(steps, kSoloClass));
+  if (site != sites_.end() && &site->tally == first.solo_note.tally) consider(*site, steps);
+  mutex_.unlock();
+}
+
+void SiteTable::consider(Site& site, std::span<const Step> steps) {
+  const uint32_t samples = site.tally.samples.load(std::memory_order_relaxed);
+  const uint64_t bytes = site.tally.bytes.load(std::memory_order_relaxed);
+  // Survivors earn a site the right to lose more large samples, or one that leaks rarely would take long to show it.
+  if (samples >= 2 && samples < 8 && bytes > site.peak_bytes) site.tally.grace += 64;
+  site.peak_bytes = std::max(site.peak_bytes, bytes + bytes / 8);
+  if (site.is_promoted() || !site.growth.observe(samples, bytes, now(), options.stale)) return;
+
+  Pool* pool = pool_of(site);
+  if (pool == nullptr) return;
+  if (pool->lane == 0) {
+    if (lanes_used_ + 1 == site_of_lane.size()) {
+      return say_too_many_sites("more than ", lanes_used_, " sites are growing; the rest are left to jemalloc");
+    }
+    pool->lane = static_cast<uint32_t>(++lanes_used_);
+    site_of_lane[pool->lane] = &site;
+  }
+  heap->watch(*pool);
+  site.bytes_at_promotion = bytes;
+  pool->promoted = true;
+  if (routes.add(site, steps)) {
+    count(Counter::kPromotions);
+  } else {
+    pool->promoted = false;
+  }
+}
+
+void SiteTable::demote(Site& site) {
+  routes.remove(site);
+  site.pool->promoted = false;
+  site.growth.note_emptied(site.bytes_at_promotion + site.pool->peak_bytes);
+  ++demotions_;
+  count(Counter::kDemotions);
+}
+
+void SiteTable::review_one() {
+  if (!mutex_.try_lock()) return;
+  if (lanes_used_ != 0) {
+    next_review_ = next_review_ % lanes_used_ + 1;
+    Site& site = *site_of_lane[next_review_];
+    const bool samples_gone = site.tally.bytes.load(std::memory_order_relaxed) <= site.bytes_at_promotion / 4;
+    if (site.is_promoted() && samples_gone && site.pool->has_emptied) demote(site);
+  }
+  mutex_.unlock();
+}
+
+void SiteTable::forget_unloaded_code() {
+  const Lock lock(mutex_);
+  if (sites_.empty()) return;
+  walker.forget_rules();
+  for (Site* site : std::span(site_of_lane).subspan(1, lanes_used_)) {
+    for (size_t depth = 0; depth < kSiteDepth && site->key.return_addresses[depth] != 0; ++depth) {
+      if (find_frame_rule(site->key.return_addresses[depth]).base != FrameRule::Base::kNotCode) continue;
+      if (site->is_promoted()) {
+        demote(*site);
+        site->growth = {};
+      }
+      routes.mark_for_erasure(*site, depth);
+      break;
+    }
+  }
+  routes.sweep_erased();
+}
+
+}  // namespace stanch

@@ -1,0 +1,51 @@
+// Every site that has been sampled, and the decisions to promote and demote them.
+#pragma once
+
+#include <boost/intrusive/set.hpp>
+
+#include "policies/heap/samples.h"
+#include "runtime/sites/routes.h"
+
+namespace stanch {
+
+class SiteTable {
+ public:
+  /// Allocates an object as a sample that stands for `weight` bytes, and promotes its site if that shows growth. Null
+  /// if the object is better left to jemalloc; a thread never waits here for another.
+  Allocation sample(Frame caller, size_t size, size_t alignment, uint64_t weight);
+
+  /// A solo sample has grown in place by `bytes`, which counts as one more sample.
+  void note_growth(Span& first, size_t bytes, Frame caller);
+
+  /// Looks at one promoted site, and sends it back to jemalloc if it has emptied.
+  void review_one();
+
+  /// Forgets what was learnt about code that is no longer loaded.
+  void forget_unloaded_code();
+
+  /// Rises with each demotion, so that threads know to give up their spans.
+  [[nodiscard]] uint32_t demotions() const { return demotions_.load(std::memory_order_relaxed); }
+
+  Mutex& mutex() { return mutex_; }
+
+ private:
+  using Steps = std::array<Step, kSiteDepth>;
+
+  Site* find_or_add(std::span<const Step> steps, SizeClass size_class) REQUIRES(mutex_);
+  Allocation place(Site& site, size_t size, size_t alignment, uint64_t weight) REQUIRES(mutex_);
+  void consider(Site& site, std::span<const Step> steps) REQUIRES(mutex_);
+  void demote(Site& site) REQUIRES(mutex_);
+  void discard_idle_sites() REQUIRES(mutex_);
+
+  Mutex mutex_;
+  boost::intrusive::set<Site, boost::intrusive::key_of_value<Site::Key>> sites_ GUARDED_BY(mutex_);
+  size_t discard_at_ GUARDED_BY(mutex_) = 1024;
+  Samples samples_ GUARDED_BY(mutex_);
+  size_t lanes_used_ GUARDED_BY(mutex_) = 0;
+  size_t next_review_ GUARDED_BY(mutex_) = 0;
+  std::atomic<uint32_t> demotions_{0};
+};
+
+inline constinit Immortal<SiteTable> site_table;
+
+}  // namespace stanch

@@ -1,0 +1,26 @@
+// What the runtime keeps for each host thread. All zeros is a thread that has not been seen yet.
+#pragma once
+
+#include "policies/heap/thread_heap.h"
+
+/// Bytes until this thread's next sample. entry_x86_64.S counts it down too.
+extern "C" constinit thread_local uint64_t stanch_countdown;
+
+namespace stanch {
+
+struct ThreadState {
+  enum class Phase : uint8_t { kNew, kRunning, kExiting };
+
+  ThreadHeap heap;
+  Phase phase = Phase::kNew;
+  bool inside = false;   ///< It is in a slow path, and may hold a lock.
+  bool forking = false;  ///< It holds every lock, for a fork.
+  uint32_t demotions_seen = 0;
+  uint64_t sample_interval = 0;
+  Time last_sample{};
+  Random random;
+};
+
+inline constinit thread_local ThreadState this_thread;
+
+}  // namespace stanch

@@ -1,0 +1,162 @@
+#include "runtime/unwind/call_frame_program.h"
+
+namespace stanch {
+namespace {
+
+// DWARF's numbers for the x86-64 registers.
+constexpr uint64_t kRbp = 6;
+constexpr uint64_t kRsp = 7;
+constexpr uint64_t kReturnAddress = 16;
+
+enum Operation : uint8_t {
+  kNop = 0x00,
+  kAdvance1 = 0x02,
+  kAdvance2 = 0x03,
+  kAdvance4 = 0x04,
+  kOffsetExtended = 0x05,
+  kRestoreExtended = 0x06,
+  kUndefined = 0x07,
+  kSameValue = 0x08,
+  kRegister = 0x09,
+  kRememberState = 0x0a,
+  kRestoreState = 0x0b,
+  kDefineFrame = 0x0c,
+  kDefineFrameRegister = 0x0d,
+  kDefineFrameOffset = 0x0e,
+  kDefineFrameExpression = 0x0f,
+  kExpression = 0x10,
+  kOffsetExtendedSigned = 0x11,
+  kDefineFrameSigned = 0x12,
+  kDefineFrameOffsetSigned = 0x13,
+  kValueExpression = 0x16,
+  kArgumentsSize = 0x2e,
+  // These three carry an operand in their low six bits.
+  kAdvance = 0x40,
+  kOffset = 0x80,
+  kRestore = 0xc0,
+};
+
+}  // namespace
+
+bool CallFrameProgram::run_common(const uint8_t* begin, const uint8_t* end) {
+  const bool understood = run(begin, end);
+  initial_ = row_;
+  return understood;
+}
+
+bool CallFrameProgram::run(const uint8_t* begin, const uint8_t* end) {
+  for (DwarfReader reader(begin); reader.position() < end && location_ <= target_;) {
+    if (!execute(reader)) return false;
+  }
+  return true;
+}
+
+void CallFrameProgram::place(uint64_t name, int64_t where) {
+  if (name == kRbp) row_.bp = where;
+  if (name == kReturnAddress) row_.return_address = where;
+}
+
+void CallFrameProgram::restore(uint64_t name) { place(name, name == kRbp ? initial_.bp : initial_.return_address); }
+
+bool CallFrameProgram::execute(DwarfReader& reader) {
+  const auto operation = reader.fixed<uint8_t>();
+  const uint64_t operand = operation & 0x3f;
+  switch (operation & 0xc0) {
+    case kAdvance:
+      location_ += operand * code_unit_;
+      return true;
+    case kOffset:
+      place(operand, static_cast<int64_t>(reader.uleb()) * data_unit_);
+      return true;
+    case kRestore:
+      restore(operand);
+      return true;
+    default:
+      return execute_extended(operation, reader);
+  }
+}
+
+bool CallFrameProgram::execute_extended(uint8_t operation, DwarfReader& reader) {
+  uint64_t name = 0;
+  switch (operation) {
+    case kNop:
+      break;
+    case kAdvance1:
+      location_ += reader.fixed<uint8_t>() * code_unit_;
+      break;
+    case kAdvance2:
+      location_ += reader.fixed<uint16_t>() * code_unit_;
+      break;
+    case kAdvance4:
+      location_ += reader.fixed<uint32_t>() * code_unit_;
+      break;
+    case kOffsetExtended:
+    case kOffsetExtendedSigned:
+      name = reader.uleb();
+      place(name, (operation == kOffsetExtended ? static_cast<int64_t>(reader.uleb()) : reader.sleb()) * data_unit_);
+      break;
+    case kRestoreExtended:
+      restore(reader.uleb());
+      break;
+    case kUndefined:
+    case kSameValue:
+      place(reader.uleb(), operation == kUndefined ? kLost : kUnchanged);
+      break;
+    case kRegister:
+      place(reader.uleb(), kLost);
+      reader.uleb();
+      break;
+    case kExpression:
+    case kValueExpression:
+      place(reader.uleb(), kLost);
+      reader.skip(reader.uleb());
+      break;
+    case kRememberState:
+      if (remembered_.full()) return false;
+      remembered_.push_back(row_);
+      break;
+    case kRestoreState:
+      if (remembered_.empty()) return false;
+      row_ = remembered_[remembered_.size() - 1];
+      remembered_.pop_back();
+      break;
+    case kDefineFrame:
+      row_.base_register = reader.uleb();
+      [[fallthrough]];
+    case kDefineFrameOffset:
+      row_.offset = static_cast<int64_t>(reader.uleb());
+      break;
+    case kDefineFrameSigned:
+      row_.base_register = reader.uleb();
+      [[fallthrough]];
+    case kDefineFrameOffsetSigned:
+      row_.offset = reader.sleb() * data_unit_;
+      break;
+    case kDefineFrameRegister:
+      row_.base_register = reader.uleb();
+      break;
+    case kDefineFrameExpression:
+      row_.base_register = 0;
+      reader.skip(reader.uleb());
+      break;
+    case kArgumentsSize:
+      reader.uleb();
+      break;
+    default:
+      return false;
+  }
+  return true;
+}
+
+FrameRule CallFrameProgram::rule() const {
+  const bool known_base = row_.base_register == kRsp || row_.base_register == kRbp;
+  const bool sane_offset = row_.offset >= 8 && row_.offset <= INT32_MAX;
+  const bool bp_in_frame =
+      row_.bp <= 0 && row_.bp >= INT16_MIN && (row_.base_register == kRbp || -row_.bp <= row_.offset);
+  if (!known_base || !sane_offset || !bp_in_frame || row_.return_address != -8)
+    return {.base = FrameRule::Base::kOutermost};
+  return {static_cast<int32_t>(row_.offset), static_cast<int16_t>(row_.bp),
+          row_.base_register == kRsp ? FrameRule::Base::kStackPointer : FrameRule::Base::kFramePointer};
+}
+
+}  // namespace stanch
