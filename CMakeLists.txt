@@ -32,6 +32,8 @@ foreach(layer base uffd policies runtime)
   add_layer(${layer})
 endforeach()
 
+add_library(base_for_programs STATIC $<TARGET_OBJECTS:base>)
+
 function(add_runtime_library name)
   add_library(${name} SHARED ${ARGN})
   target_link_libraries(${name} PRIVATE base uffd policies runtime ${URING_ARCHIVE} jemalloc_renamed)

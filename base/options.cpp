@@ -20,7 +20,8 @@ constexpr auto kOptions = std::to_array<OptionSpec>({
        if (!same_letters(value, "none")) return parse_path(value, to.spill_dir);
        to.spill_dir = {};
        return true;
-     }},
+     },
+     &Options::spill_dir},
     {"SPILL_LIMIT", "SIZE", "auto", "auto or a size such as 500M (K, M, G or T)",
      "the most disk space that one process uses; auto is half of what is free",
      [](Options& to, std::string_view value) {
@@ -44,7 +45,8 @@ constexpr auto kOptions = std::to_array<OptionSpec>({
          return true;
        }
        return parse_path(value, to.log_file) && (to.log_enabled = true);
-     }},
+     },
+     &Options::log_file},
 });
 
 /// The number of letters to insert, delete or replace to turn `text` into `name`, ignoring case.

@@ -32,6 +32,8 @@ struct OptionSpec {
   std::string_view help;
   /// Stores a trimmed, non-empty value. Returns false, and changes nothing, if it is not valid.
   bool (*store)(Options&, std::string_view value);
+  /// Where the value goes if it is a path.
+  Path Options::*path = nullptr;
 };
 
 inline constexpr std::string_view kOptionPrefix = "RUNTIME_";

@@ -1,0 +1,5 @@
+# The compiler must not remove the allocations that are being timed.
+add_compile_options(-fno-builtin -fsized-deallocation)
+
+add_executable(micro micro.cpp)
+add_executable(scenario scenario.cpp)

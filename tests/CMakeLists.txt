@@ -1,0 +1,60 @@
+find_package(doctest REQUIRED)
+include(doctest)
+
+# The compiler must not reason its way out of the allocations that a test makes.
+add_compile_options(-fno-builtin -fsized-deallocation -g1)
+
+add_runtime_library(stanch-faulty support/faults.cpp)
+set_target_properties(stanch-faulty PROPERTIES CXX_VISIBILITY_PRESET hidden)
+target_compile_options(stanch-faulty PRIVATE -fno-exceptions)
+
+add_library(test_main STATIC support/main.cpp)
+target_link_libraries(test_main PUBLIC doctest::doctest)
+
+add_library(test_leak STATIC support/leak.cpp)
+target_compile_options(test_leak PRIVATE -O3)
+target_link_libraries(test_leak PUBLIC base_for_programs)
+
+# Programs and libraries that the hosted tests run or load.
+add_executable(contain fixtures/contain.cpp)
+add_executable(leaker fixtures/leaker.cpp)
+add_executable(main_exits fixtures/main_exits.cpp)
+add_executable(own_unwinder fixtures/leaker.cpp fixtures/own_unwinder.cpp)
+add_executable(stress stress.cpp)
+foreach(program leaker main_exits own_unwinder stress)
+  target_link_libraries(${program} PRIVATE test_leak)
+endforeach()
+add_executable(own_new fixtures/own_allocator.cpp)
+add_executable(own_malloc fixtures/own_allocator.cpp)
+target_compile_definitions(own_malloc PRIVATE OWN_MALLOC)
+target_compile_options(own_new PRIVATE $<$<CXX_COMPILER_ID:GNU>:-Wno-sized-deallocation -Wno-mismatched-new-delete>)
+set_target_properties(own_unwinder PROPERTIES ENABLE_EXPORTS ON)
+add_library(nosy_preload MODULE fixtures/nosy_preload.cpp)
+add_library(small_frame MODULE fixtures/plugin.cpp)
+add_library(huge_frame MODULE fixtures/plugin.cpp)
+target_compile_definitions(small_frame PRIVATE FRAME_SIZE=256)
+target_compile_definitions(huge_frame PRIVATE FRAME_SIZE=524288)
+
+file(GLOB hosted_sources CONFIGURE_DEPENDS hosted/*.cpp)
+add_executable(hosted_tests ${hosted_sources} support/hosted.cpp)
+target_compile_definitions(hosted_tests PRIVATE STANCH_BUILD_DIR="${PROJECT_BINARY_DIR}")
+target_compile_options(hosted_tests PRIVATE -O1)
+target_link_libraries(hosted_tests PRIVATE test_main test_leak ${URING_ARCHIVE})
+set_target_properties(hosted_tests PROPERTIES BUILD_RPATH $ORIGIN)
+doctest_discover_tests(hosted_tests PROPERTIES SKIP_REGULAR_EXPRESSION "SKIPPED:.*Status: SUCCESS")
+
+# The layers without the entry points, which would take over the test's own malloc.
+add_library(layers_for_tests STATIC $<TARGET_OBJECTS:base> $<TARGET_OBJECTS:uffd> $<TARGET_OBJECTS:policies>
+  "$<FILTER:$<TARGET_OBJECTS:runtime>,INCLUDE,runtime/(sites/|unwind/|loaded_objects|api/jemalloc_imports)>")
+target_link_libraries(layers_for_tests PUBLIC Boost::headers -Wl,--undefined=stanch_for_jemalloc_mmap jemalloc_renamed)
+
+file(GLOB unit_sources CONFIGURE_DEPENDS unit/*.cpp)
+add_executable(unit_tests ${unit_sources})
+target_compile_options(unit_tests PRIVATE -O1)
+target_link_libraries(unit_tests PRIVATE test_main layers_for_tests)
+doctest_discover_tests(unit_tests)
+
+foreach(route uffd old-kernel pagemap)
+  add_test(NAME "stress: ${route}" COMMAND ${CMAKE_CURRENT_SOURCE_DIR}/soak ${route} 8 1)
+  set_tests_properties("stress: ${route}" PROPERTIES ENVIRONMENT STANCH_BUILD=${PROJECT_BINARY_DIR} TIMEOUT 120)
+endforeach()

@@ -35,7 +35,14 @@ void Survey::read_mappings() {
     rings = rings || (is_ring && !writer_.owns(line.range));
   });
   if (complete) mappings_ = mappings;
-  background_writers_ = !complete || rings || proc::number("/proc/thread-self/status", "VmPin:") != 0;
+  may_have_rings_ = !complete || rings;
+}
+
+bool Survey::has_pinned_pages() { return proc::number("/proc/thread-self/status", "VmPin:") != 0; }
+
+bool Survey::has_background_writers() {
+  refresh(now());
+  return may_have_rings_ || has_pinned_pages();
 }
 
 void Survey::read_credentials() {

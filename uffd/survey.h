@@ -22,7 +22,10 @@ class Survey {
 
   /// Whether the kernel or a device may write to the host's memory while all its threads are stopped: it has pinned
   /// pages, io_uring or asynchronous I/O. Also true where we cannot tell.
-  [[nodiscard]] bool has_background_writers() const { return background_writers_; }
+  bool has_background_writers();
+
+  /// The first of those, as it is at this moment. It allocates nothing, so it can be asked during a pause.
+  static bool has_pinned_pages();
 
   /// Whether the host has ever been seen with a descriptor open for O_DIRECT, which pins pages for the length of a
   /// call.
@@ -43,7 +46,7 @@ class Survey {
   size_t mapping_budget_ = 0;
   uint64_t credentials_ = 0;
   bool credentials_changed_ = false;
-  bool background_writers_ = true;
+  bool may_have_rings_ = true;
   bool direct_io_ = false;
 };
 

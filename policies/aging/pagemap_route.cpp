@@ -163,7 +163,8 @@ void PagemapRoute::rewrite_batch() {
 void PagemapRoute::swap_in_pauses() {
   Job* next = std::ranges::find(jobs_, true, &Job::ready);
   for (int failures = 0; next != jobs_.end();) {
-    if (const Pause pause(monitor_id_); pause) {
+    if (ledger_.survey.has_background_writers()) return;
+    if (const Pause pause(monitor_id_); pause && !Survey::has_pinned_pages()) {
       do {
         next->rewrite.swap(pause);
         next = std::ranges::find(next + 1, jobs_.end(), true, &Job::ready);

@@ -31,9 +31,13 @@ Duration cost_of(const Span& span, uint32_t faults) {
 
 bool ParkingRoute::suits(const Span& span) {
   if (span.run.file_backed || span.age.interruptions >= kMostInterruptions) return false;
-  if (parking_.detects_pins()) return true;
-  // A device would go on writing to a pinned frame after we had put a copy in its place.
-  return !ledger_.survey.has_background_writers() && !ledger_.survey.has_used_direct_io(now());
+  return !may_move_pinned_page();
+}
+
+/// A device would go on writing to a pinned frame after we had put a copy in its place.
+bool ParkingRoute::may_move_pinned_page() {
+  return !parking_.detects_pins() &&
+         (ledger_.survey.has_background_writers() || ledger_.survey.has_used_direct_io(now()));
 }
 
 int ParkingRoute::park(Watch& watch) {
@@ -123,7 +127,7 @@ void ParkingRoute::swap_in_file(Watch& watch, const Transfer& transfer) {
   // Pages that were touched stay in RAM, as private copies within the one mapping. More may be touched meanwhile.
   for (int tries = 0; tries < 3 && staging && watch.parked.state == State::kParked; ++tries) {
     const PageSet hot = parking_.returned(watch.parked);
-    if (!staging.make_private(hot)) break;
+    if (!staging.make_private(hot) || (!hot.empty() && may_move_pinned_page())) break;
     {
       const gate::Pass pass;
       if (!may_move(span.run, pass)) break;

@@ -28,6 +28,7 @@ class ParkingRoute {
   void abandon();
 
  private:
+  bool may_move_pinned_page();
   int park(Watch& watch);
   void conclude(Watch& watch);
   void spill(std::span<Watch* const> watches);

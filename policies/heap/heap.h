@@ -51,6 +51,7 @@ class Heap {
   Allocation allocate_solo(Pool& pool, size_t size, size_t alignment);
   /// Changes the usable size without moving the object, if that wastes little and the addresses are free.
   bool resize_solo(Span& first, size_t size);
+  void reassign_solo(Span& first, Pool& pool);
   void free_solo(Span& first);
   /// Releases the spare objects that were freed before `time`.
   void trim_spares(Time time);

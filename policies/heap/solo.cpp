@@ -73,6 +73,17 @@ bool Heap::resize_solo(Span& first, size_t size) {
   return true;
 }
 
+void Heap::reassign_solo(Span& first, Pool& pool) {
+  const Lock lock(mutex_);
+  // The keeper reads the pool of a span that ages, and a pool that it has seen is never discarded.
+  if (first.pool->watched) return;
+  for_each_piece(extent_of(first), [&](Span& piece) UNCHECKED_LOCKING {
+    dequeue(piece);
+    move_to_pool(piece, &pool);
+    enqueue_retired(piece);
+  });
+}
+
 void Heap::free_solo(Span& first) {
   SpanList doomed;
   {

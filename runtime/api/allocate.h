@@ -15,9 +15,14 @@ inline void* try_allocate(size_t size, size_t alignment, bool zero, Frame caller
   return ours.object;
 }
 
+/// The same with its own screening. An aligned object takes at least its alignment.
+inline void* try_allocate(size_t size, size_t alignment, bool zero, Frame caller) {
+  return try_allocate(size, alignment, zero, caller, screen(std::max(size, alignment), caller));
+}
+
 /// `alignment` is a power of two. Null, with errno set, if there is no memory.
 inline void* allocate_aligned(size_t size, size_t alignment, Frame caller) {
-  void* object = try_allocate(size, alignment, false, caller, screen(size, caller));
+  void* object = try_allocate(size, alignment, false, caller);
   return object != nullptr ? object : jemalloc_aligned_alloc(alignment, size);
 }
 

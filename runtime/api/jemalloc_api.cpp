@@ -11,8 +11,7 @@ namespace {
 using jemalloc::Flags;
 
 void* try_allocate(size_t size, Flags flags, Frame caller) {
-  return flags.names_arena() ? nullptr
-                             : try_allocate(size, flags.alignment(), flags.zero(), caller, screen(size, caller));
+  return flags.names_arena() ? nullptr : try_allocate(size, flags.alignment(), flags.zero(), caller);
 }
 
 int read_counter(std::string_view name, void* value, const size_t* size, const void* new_value) {

@@ -14,6 +14,12 @@ void* fail(int error) {
 
 void* plain_malloc(size_t size) { return jemalloc_malloc(size); }
 
+/// jemalloc's realloc fails without setting errno.
+void* plain_realloc(void* object, size_t size) {
+  void* result = jemalloc_realloc(object, size);
+  return result != nullptr || size == 0 ? result : fail(ENOMEM);
+}
+
 void* allocate_screened(size_t size, Frame caller, Reason reason) {
   if (reason == Reason::kNone) return jemalloc_malloc(size);
   return reason == Reason::kFiltered ? allocate_filtered<plain_malloc>(size, caller)
@@ -36,12 +42,12 @@ void* allocate_screened(size_t size, Frame caller, Reason reason) {
   if (span != nullptr && size != 0 && !resize_in_place(*span, size, caller)) {
     return move_object(object, allocate_screened(size, caller, reason), size);
   }
-  // Most of what remains stays where it is, and the sample must not be lost with it.
+  // An object that stays in its size class stays where it is, and is no sample.
   const bool moves = span == nullptr && size != 0 && size <= PTRDIFF_MAX && usable_size(size) != usable_size_of(object);
   if (void* ours = moves ? try_allocate(size, 1, false, caller, reason) : nullptr)
     return move_object(object, ours, size);
-  if (!moves && reason == Reason::kSample) stanch_countdown = 0;
-  if (span == nullptr) return jemalloc_realloc(object, size);
+  if (!moves && reason == Reason::kSample) stanch_countdown = this_thread.sample_interval;
+  if (span == nullptr) return plain_realloc(object, size);
   if (size != 0) return object;
   free_ours(object, *span);
   return nullptr;
@@ -66,7 +72,7 @@ void* stanch_calloc(size_t count, size_t size, Frame caller) {
 
 void* stanch_realloc(void* object, size_t size, Frame caller) {
   const Reason reason = screen(size, caller);
-  if (reason == Reason::kNone && !may_be_ours(object)) return jemalloc_realloc(object, size);
+  if (reason == Reason::kNone && !may_be_ours(object)) return plain_realloc(object, size);
   return reallocate_screened(object, size, caller, reason);
 }
 
@@ -77,7 +83,7 @@ void* stanch_reallocarray(void* object, size_t count, size_t size, Frame caller)
 
 int stanch_posix_memalign(void** result, size_t alignment, size_t size, Frame caller) {
   if (!std::has_single_bit(alignment) || alignment < sizeof(void*)) return EINVAL;
-  if (void* object = try_allocate(size, alignment, false, caller, screen(size, caller))) {
+  if (void* object = try_allocate(size, alignment, false, caller)) {
     *result = object;
     return 0;
   }

@@ -51,7 +51,7 @@ void* general_new(Frame caller, size_t size, Extra... extra) {
   const size_t alignment = alignment_in(extra...);
   void* object = nullptr;
   if (stanch_operators_are_ours && std::has_single_bit(alignment)) {
-    object = try_allocate(size, alignment, false, caller, screen(size, caller));
+    object = try_allocate(size, alignment, false, caller);
     if (object == nullptr) object = alignment == 1 ? jemalloc_malloc(size) : jemalloc_aligned_alloc(alignment, size);
   }
   return object != nullptr ? object : standard_new<Symbol, Extra...>(size, extra...);

@@ -39,7 +39,7 @@ StandDown::StandDown(bool needed) {
 }
 
 StandDown::~StandDown() {
-  if (const Inside inside; inside && suspended_) aging::resume();
+  if (const Inside inside; inside && suspended_ && process::is_routing()) aging::resume();
 }
 
 void before_seccomp(const sock_fprog* filter) {

@@ -71,11 +71,19 @@ Allocation SiteTable::sample(Frame caller, size_t size, size_t alignment, uint64
 void SiteTable::note_growth(Span& first, size_t bytes, Frame caller) {
   constexpr unsigned kMostGrowths = 1000;
   if (first.solo_note.tally == nullptr || first.solo_note.samples >= kMostGrowths || !mutex_.try_lock()) return;
-  first.solo_note.add(bytes);
   Steps storage;
   const std::span<const Step> steps = walker.walk(caller, storage);
-  const auto site = sites_.find(key_of(steps, kSoloClass));
-  if (site != sites_.end() && &site->tally == first.solo_note.tally) consider(*site, steps);
+  if (Site* site = find_or_add(steps, kSoloClass); site != nullptr && pool_of(*site) != nullptr) {
+    // The object belongs to the site that last made it grow.
+    if (first.solo_note.tally != &site->tally) {
+      heap->reassign_solo(first, *site->pool);
+      first.solo_note.withdraw();
+      first.solo_note.tally = &site->tally;
+      bytes = first.object_size;
+    }
+    first.solo_note.add(bytes);
+    consider(*site, steps);
+  }
   mutex_.unlock();
 }
 

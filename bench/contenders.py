@@ -1,0 +1,68 @@
+"""The allocators under test, and how to run a workload under one."""
+import json
+import os
+import shlex
+import subprocess
+import sys
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from leaks.footprint import footprint_kb
+
+BENCH = Path(__file__).resolve().parent
+BUILD = Path(os.environ.get("STANCH_BUILD", BENCH.parent / "build"))
+Result = dict[str, Any]
+
+
+@dataclass(frozen=True)
+class Contender:
+    name: str
+    prefix: tuple[str, ...]
+
+    def leak(self, name: str, scale: float, settle: float = 0) -> Result:
+        """Runs one of the programs in leaks/."""
+        script = BENCH / "leaks" / f"{name.replace('-', '_')}.py"
+        settings = {"WRAP": shlex.join(self.prefix), "SCALE": str(scale), "SETTLE": str(settle)}
+        result = _last_json([sys.executable, "-B", str(script)], os.environ | settings)
+        result["growth_mb"] = (result["peak_kb"] - result["start_kb"]) / 1024
+        return result
+
+    def micro(self, case: str) -> Result:
+        return _last_json([*self.prefix, str(BUILD / "bench/micro"), case], dict(os.environ))
+
+    def scenario(self, name: str) -> Result:
+        result: Result = {}
+        command = [*self.prefix, str(BUILD / "bench/scenario"), name]
+        with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True) as host:
+            assert host.stdin and host.stdout
+            for line in host.stdout:
+                key, value = line.split()
+                if key == "footprint":
+                    result[value] = footprint_kb(host.pid)
+                    print(file=host.stdin, flush=True)
+                else:
+                    result[key] = float(value)
+        if host.returncode != 0:
+            raise subprocess.CalledProcessError(host.returncode, command)
+        return result
+
+
+def _last_json(command: list[str], environment: dict[str, str]) -> Result:
+    output = subprocess.run(command, env=environment, check=True, stdout=subprocess.PIPE, text=True).stdout
+    result: Result = json.loads(output.splitlines()[-1])
+    return result
+
+
+# The workloads leak in seconds what a service leaks in days, so pages go stale sooner too.
+_STANCH = (str(BUILD / "stanch"), "run", "--stale-ms=250")
+_EXPECTING_FALLBACK = (*_STANCH, "--log=off", "--")
+
+# Debian's Redis links jemalloc, so glibc has to be preloaded like the others.
+GLIBC = Contender("glibc", ("env", "LD_PRELOAD=libc.so.6"))
+JEMALLOC = Contender("jemalloc", ("env", "LD_PRELOAD=libjemalloc.so.2"))
+STANCH = Contender("stanch", (*_STANCH, "--"))
+STANCH_PAGEMAP = Contender("stanch, pagemap", (*_STANCH, "--uffd=off", "--"))
+STANCH_AS_NOBODY = Contender(
+    "stanch, nobody", ("setpriv", "--reuid=65534", "--regid=65534", "--clear-groups", *_EXPECTING_FALLBACK))
+STANCH_CONTAINED = Contender("stanch, seccomp", (str(BUILD / "tests/contain"), "refuse", *_EXPECTING_FALLBACK))

@@ -1,0 +1,140 @@
+"""Starts a leaking program, drives it and measures the memory it holds.
+
+Environment:
+  WRAP    command prefix for the leaking process, e.g. "env LD_PRELOAD=... RUNTIME_MODE=enforce"
+  SCALE   multiplies the work (default 1: 160-340 MB leaked in 2-7 s)
+  SETTLE  idle seconds before the last reading (default 0)
+
+A workload prints one JSON line: a digest of everything the program answered, its
+footprint at the start, peak and end of the work and every quarter second between, and the seconds the work took.
+"""
+import atexit
+import hashlib
+import json
+import os
+import shlex
+import shutil
+import signal
+import socket
+import struct
+import subprocess
+import sys
+import tempfile
+import threading
+import time
+from collections.abc import Callable
+from typing import IO, Any
+
+from footprint import footprint_kb
+
+WRAP = shlex.split(os.environ.get("WRAP", ""))
+SCALE = float(os.environ.get("SCALE") or 1)
+SETTLE = float(os.environ.get("SETTLE") or 0)
+TMP = tempfile.mkdtemp(prefix="leak-")
+os.chmod(TMP, 0o1777)  # WRAP may change the user.
+Process = subprocess.Popen[bytes]
+DIGEST = hashlib.sha256()
+_started: list[Process] = []
+signal.signal(signal.SIGTERM, lambda *_: sys.exit(143))
+
+
+@atexit.register
+def _stop_all() -> None:
+    for proc in _started:
+        if proc.poll() is None:
+            os.killpg(proc.pid, signal.SIGTERM)
+            try:
+                proc.wait(60)
+            except subprocess.TimeoutExpired:
+                os.killpg(proc.pid, signal.SIGKILL)
+                proc.wait()
+    shutil.rmtree(TMP, ignore_errors=True)
+
+
+def launch(argv: list[str], **options: Any) -> Process:
+    proc: Process = subprocess.Popen(WRAP + argv, process_group=0, **options)
+    _started.append(proc)
+    return proc
+
+
+def launch_piped(argv: list[str]) -> tuple[Process, IO[bytes], IO[bytes]]:
+    """Returns the process, its input and its output."""
+    proc = launch(argv, stdin=subprocess.PIPE, stdout=subprocess.PIPE)
+    assert proc.stdin and proc.stdout
+    return proc, proc.stdin, proc.stdout
+
+
+def need(ok: object, what: object) -> None:
+    if not ok:
+        sys.exit(f"FAILED: {what}")
+
+
+def scaled(n: int) -> int:
+    return max(1, round(n * SCALE))
+
+
+def text(seed: int, length: int) -> bytes:
+    """Repeatable filler, different for every seed."""
+    return hashlib.shake_128(b"%d" % seed).hexdigest(length // 2).encode()
+
+
+def measure(pid: int, work: Callable[[], object], readback: Callable[[], None] | None = None) -> None:
+    """`readback` fetches old data after the last reading, so a lost byte changes the digest."""
+    readings = [footprint_kb(pid)]
+    finished = threading.Event()
+
+    def sample() -> None:
+        while not finished.wait(0.25):
+            readings.append(footprint_kb(pid))
+
+    sampler = threading.Thread(target=sample, daemon=True)
+    sampler.start()
+    began = time.monotonic()
+    work()
+    result: dict[str, object] = {"seconds": round(time.monotonic() - began, 2)}
+    time.sleep(SETTLE)
+    finished.set()
+    sampler.join()
+    readings.append(footprint_kb(pid))
+    result.update(start_kb=readings[0], peak_kb=max(readings), end_kb=readings[-1], readings_kb=readings)
+    if readback:
+        began = time.monotonic()
+        readback()
+        result["readback_seconds"] = round(time.monotonic() - began, 2)
+    print(json.dumps({"digest": DIGEST.hexdigest()[:16], **result}), flush=True)
+
+
+def dial(server: Process, path: str) -> tuple[socket.socket, int]:
+    """Connects to the server's unix socket; returns the socket and the listener's pid."""
+    for _ in range(600):
+        need(server.poll() is None, "server exited during start-up")
+        sock = socket.socket(socket.AF_UNIX)
+        try:
+            sock.connect(path)
+        except OSError:
+            sock.close()
+            time.sleep(0.05)
+            continue
+        sock.settimeout(120)
+        return sock, struct.unpack("3i", sock.getsockopt(socket.SOL_SOCKET, socket.SO_PEERCRED, 12))[0]
+    sys.exit("FAILED: server never listened")
+
+
+def drive(argv: list[str]) -> None:
+    """Measures a child that says "ready PID", reads a line, prints results, says "done", reads to EOF."""
+    proc, to_child, from_child = launch_piped(argv)
+    hello = from_child.readline().split()
+    need(hello[:1] == [b"ready"], "driver did not start")
+
+    def work() -> None:
+        to_child.write(b"go\n")
+        to_child.flush()
+        for line in from_child:
+            if line == b"done\n":
+                return
+            DIGEST.update(line)
+        need(False, "driver died")
+
+    measure(int(hello[1]), work)
+    to_child.close()
+    need(proc.wait() == 0, f"driver exit status {proc.returncode}")

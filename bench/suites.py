@@ -1,0 +1,123 @@
+"""What is measured, and the target for each figure. Contenders take turns within a run, since machines are noisy."""
+import statistics
+import subprocess
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+
+from contenders import (BUILD, GLIBC, JEMALLOC, STANCH, STANCH_AS_NOBODY, STANCH_CONTAINED, STANCH_PAGEMAP, Contender,
+                        Result)
+
+# The most peak growth, as a share of jemalloc's. The last two are cases that Stanch cannot help and must not harm.
+LEAKS = {"jq-ltrimstr": 0.10, "sqlite-unfinalized": 0.10, "redis-stream": 0.10, "python-tls-session": 0.15,
+         "perl-cycles": 1.10, "redis-eval": 1.10}
+UNPRIVILEGED_LEAKS = {"jq-ltrimstr": 0.15, "sqlite-unfinalized": 0.15, "redis-stream": 0.15, "perl-cycles": 1.10}
+
+
+class AnswersDiffer(Exception):
+    pass
+
+
+@dataclass(frozen=True)
+class Plan:
+    scale: float
+    repeat: int
+    only: str  # Part of a workload's name.
+
+
+@dataclass(frozen=True)
+class Row:
+    workload: str
+    contender: str
+    measure: str
+    value: float
+    ratio: float | None = None  # To jemalloc, unless the measure names something else.
+    at_most: float | None = None
+    at_least: float | None = None
+
+    @property
+    def met(self) -> bool | None:
+        figure = self.value if self.ratio is None else self.ratio
+        if self.at_most is not None:
+            return figure <= self.at_most
+        return None if self.at_least is None else figure >= self.at_least
+
+
+Runs = dict[Contender, list[Result]]
+
+
+def take_turns(workload: str, contenders: Sequence[Contender], repeat: int, run: Callable[[Contender], Result]) -> Runs:
+    runs: Runs = {contender: [] for contender in contenders}
+    for _ in range(repeat):
+        for contender in contenders:
+            runs[contender].append(run(contender))
+    digests = {(contender.name, result["digest"]) for contender in contenders for result in runs[contender]}
+    if len({digest for _, digest in digests}) != 1:
+        raise AnswersDiffer(f"{workload}: {sorted(digests)}")
+    return runs
+
+
+def compare(workload: str, runs: Runs, key: str, measure: str, at_most: float | None) -> Iterator[Row]:
+    """Each contender's median, and the median of its ratios to jemalloc in the same turn."""
+    for contender, results in runs.items():
+        ratios = [ours[key] / max(theirs[key], 1e-9) for ours, theirs in zip(results, runs[JEMALLOC])]
+        yield Row(workload, contender.name, measure, statistics.median(result[key] for result in results),
+                  statistics.median(ratios), None if contender in (GLIBC, JEMALLOC) else at_most)
+
+
+def compare_leaks(plan: Plan, targets: dict[str, float], contenders: Sequence[Contender]) -> Iterator[Row]:
+    for name, target in targets.items():
+        if plan.only in name:
+            runs = take_turns(name, contenders, plan.repeat, lambda contender: contender.leak(name, plan.scale))
+            yield from compare(name, runs, "growth_mb", "peak growth, MB", target)
+            yield from compare(name, runs, "seconds", "seconds", 1.10 if target > 1 and STANCH in contenders else None)
+
+
+def leaks(plan: Plan) -> Iterator[Row]:
+    return compare_leaks(plan, LEAKS, [GLIBC, JEMALLOC, STANCH])
+
+
+def unprivileged(plan: Plan) -> Iterator[Row]:
+    return compare_leaks(plan, UNPRIVILEGED_LEAKS, [JEMALLOC, STANCH_AS_NOBODY, STANCH_CONTAINED])
+
+
+def micro(plan: Plan) -> Iterator[Row]:
+    for case in subprocess.run([BUILD / "bench/micro"], check=True, capture_output=True, text=True).stdout.split():
+        if plan.only in case:
+            runs = take_turns(case, [GLIBC, JEMALLOC, STANCH], 7 * plan.repeat, lambda contender: contender.micro(case))
+            yield from compare(case, runs, "ns", "ns", 1.5 if "promoted" in case else 1.10)
+
+
+def flatness(plan: Plan) -> Iterator[Row]:
+    """How much higher the peak is with ten times the work, as a share of the extra bytes that leak."""
+    for name, target in LEAKS.items():
+        if target < 1 and plan.only in name:
+            extra_leak = 9 * JEMALLOC.leak(name, 2)["growth_mb"]
+            extra_peak = STANCH.leak(name, 20)["growth_mb"] - STANCH.leak(name, 2)["growth_mb"]
+            yield Row(name, STANCH.name, "extra peak, MB, to extra leak", extra_peak, extra_peak / extra_leak, 0.01)
+
+
+def scenarios(plan: Plan) -> Iterator[Row]:
+    if plan.only in "hot-table":
+        yield Row("hot-table", STANCH.name, "spilled, MB", STANCH.scenario("hot-table")["spilled_mb"], at_most=0)
+    for stanch in (STANCH, STANCH_PAGEMAP):
+        if plan.only in "rewrite":
+            result = stanch.scenario("rewrite")
+            left = result["end_kb"] - result["start_kb"]
+            yield Row("rewrite", stanch.name, "left in RAM, MB, to its size", left / 1024, left / result["size_kb"], 0.10)
+        if plan.only in "read-back":
+            result = stanch.scenario("read-back")
+            speed = result["heap_mb_per_s"]
+            yield Row("read-back", stanch.name, "MB/s, to the disk's", speed, speed / result["disk_mb_per_s"], at_least=0.5)
+    if plan.only in "pauses":
+        result = STANCH_PAGEMAP.scenario("pauses")
+        count = result["pauses"] + result["failed_pauses"]
+        yield Row("pauses", STANCH_PAGEMAP.name, "mean, ms", result["paused_us"] / count / 1000)
+        yield Row("pauses", STANCH_PAGEMAP.name, "longest, ms", result["longest_pause_us"] / 1000)
+        yield Row("pauses", STANCH_PAGEMAP.name, "over 5 ms, to all", result["slow_pauses"], result["slow_pauses"] / count, 0.01)
+    if plan.only in "redis-eval-idle":
+        runs = take_turns("redis-eval-idle", [JEMALLOC, STANCH, STANCH_PAGEMAP], 1,
+                          lambda contender: contender.leak("redis-eval", plan.scale, settle=10))
+        yield from compare("redis-eval-idle", runs, "end_kb", "kB after 10 s idle", 0.50)
+
+
+SUITES = {suite.__name__: suite for suite in (micro, leaks, unprivileged, scenarios, flatness)}

@@ -1,0 +1,182 @@
+// No byte is lost while pages are parked, spilled and brought back.
+#include <fcntl.h>
+#include <sys/resource.h>
+
+#include <atomic>
+#include <cstring>
+#include <random>
+
+#include "tests/support/hosted.h"
+
+namespace stanch::test {
+namespace {
+
+long major_faults() {
+  rusage usage{};
+  getrusage(RUSAGE_THREAD, &usage);
+  return usage.ru_majflt;
+}
+
+TEST_CASE("aging: the monitor parks a leak, which is spilled through io_uring with no pause") {
+  if (!have_userfaultfd()) return;
+  for (const Settings& kernel : {Settings{}, with_faults("old-kernel")}) {
+    const Outcome outcome = passes(spilled().settings + kernel, [] {
+      const Leak leak;
+      leak.await_spill();
+      EXPECT(counter("parkings") > 0 && counter("pauses") == 0 && counter("swaps_in_malloc") == 0);
+      EXPECT(counter("ring_written_bytes") > leak.bytes() / 2 && status_field("RssAnon:") < 10 * 1024);
+      EXPECT(leak.is_intact());
+    });
+    CHECK(outcome.errors.empty());
+  }
+}
+
+TEST_CASE("aging: RUNTIME_UFFD=off parks nothing and writes plainly") {
+  const Outcome outcome = passes(spilled_through_pagemap().settings, [] {
+    const Leak leak;
+    leak.await_spill();
+    EXPECT(counter("parkings") == 0 && counter("ring_written_bytes") == 0);
+    EXPECT(counter("plain_written_bytes") > leak.bytes() / 2 && leak.is_intact());
+  });
+  CHECK(outcome.errors.empty());
+}
+
+TEST_CASE("aging: threads write to old objects at random") {
+  at_every_stage([](Leak& leak, const Stage& stage) {
+    constexpr size_t kThreads = 4;
+    std::vector<std::jthread> threads;
+    for (size_t thread = 0; thread < kThreads; ++thread) {
+      threads.emplace_back([&, thread] {
+        std::mt19937_64 random(thread);
+        for (int round = 0; round < 400; ++round) {
+          const size_t index = random() % (leak.count() / kThreads) * kThreads + thread;
+          EXPECT(leak.is_intact(index));
+          leak.rewrite(index);
+          std::this_thread::sleep_for(std::chrono::microseconds(random() % 1000));
+        }
+      });
+    }
+    threads.clear();
+    EVENTUALLY(counter(stage.parked ? "faults" : "returned_bytes") > 0);
+  });
+}
+
+TEST_CASE("aging: read(2) and write(2) use old objects") {
+  at_every_stage([](Leak& leak, const Stage& stage) {
+    std::array<int, 2> ends{};
+    EXPECT(pipe(ends.data()) == 0);
+    const auto size = static_cast<ssize_t>(leak.object_size());
+    for (size_t from = 0; from < leak.count() / 2; from += 5003) {
+      const size_t to = from + leak.count() / 2;
+      EXPECT(write(ends[1], leak[from], leak.object_size()) == size);
+      EXPECT(read(ends[0], leak[to], leak.object_size()) == size);
+      EXPECT(leak.matches(from, leak.release(to)));
+    }
+    EXPECT(!stage.parked || counter("faults") > 0);
+  });
+}
+
+TEST_CASE("aging: a late free or realloc") {
+  at_every_stage([](Leak& leak, const Stage&) {
+    for (size_t index = 0; index < leak.count(); index += 1009) {
+      free(leak.release(index + 1));
+      EXPECT(leak.matches(index, static_cast<std::byte*>(realloc(leak.release(index), 1000))));
+    }
+    // Whole spans too, whose addresses a new leak then takes.
+    for (size_t index = leak.count() / 4; index < leak.count() / 2; ++index) free(leak.release(index));
+    const Leak second;
+    EXPECT(second.is_intact());
+  });
+}
+
+TEST_CASE("aging: one hot page does not keep its span in RAM") {
+  on_both_routes([] {
+    Leak leak;
+    std::atomic<bool> done = false;
+    std::thread user([&] {
+      for (; !done; std::this_thread::sleep_for(100us)) {
+        for (size_t index = 0; index < leak.count(); index += 8000) leak.rewrite(index);
+      }
+    });
+    EVENTUALLY(leak.resident_share() < 0.25 && counter("spilled_bytes") > leak.bytes() / 4 * 3);
+    done = true;
+    user.join();
+    EXPECT(leak.is_intact());
+  });
+}
+
+TEST_CASE("aging: a table that is read constantly is never spilled") {
+  if (!have_userfaultfd()) return;
+  passes({"RUNTIME_STALE_MS=400"}, [] {
+    const Leak table;
+    const auto until = std::chrono::steady_clock::now() + 2s;
+    while (std::chrono::steady_clock::now() < until) EXPECT(table.is_intact());
+    EXPECT(counter("faults") > 0 && counter("spilled_bytes") == 0);
+  });
+}
+
+TEST_CASE("aging: the pagemap route never drops data that is being read") {
+  passes({"RUNTIME_STALE_MS=300", "RUNTIME_UFFD=off"}, [] {
+    const Leak table;
+    const long before = major_faults();
+    const auto until = std::chrono::steady_clock::now() + 3s;
+    while (std::chrono::steady_clock::now() < until) EXPECT(table.is_intact());
+    EXPECT(counter("spilled_bytes") > 0 && table.resident_share() > 0.99);
+    EXPECT(major_faults() - before < 64 && counter("returned_bytes") == 0);
+  });
+}
+
+TEST_CASE("second round: pages that were read or rewritten leave RAM again") {
+  on_both_routes([] {
+    Leak leak;
+    leak.await_spill();
+    EXPECT(leak.is_intact());
+    EVENTUALLY(counter("returned_bytes") > 0);
+    leak.await_spill();
+
+    const uint64_t disk = counter("disk_bytes");
+    for (size_t index = 0; index < leak.count(); ++index) leak.rewrite(index);
+    leak.await_spill();
+    EXPECT(counter("pauses") > 0 && counter("disk_bytes") < disk + leak.bytes() / 4);
+    EXPECT(leak.is_intact());
+  });
+}
+
+TEST_CASE("second round: a site that keeps returning is backed off") {
+  on_both_routes([] {
+    const Leak leak;
+    leak.await_spill();
+    // A collector that sweeps every five periods, in a host that is never idle.
+    int sweeps_from_disk = 0;
+    constexpr int kSweeps = 30;
+    for (int sweep = 0; sweep < kSweeps; ++sweep) {
+      sweeps_from_disk += leak.resident_share() < 0.5 ? 1 : 0;
+      EXPECT(leak.is_intact());
+      for (const auto until = std::chrono::steady_clock::now() + 100ms; std::chrono::steady_clock::now() < until;) {
+      }
+    }
+    EXPECT(sweeps_from_disk >= 1 && sweeps_from_disk <= kSweeps / 4);
+  });
+}
+
+TEST_CASE("second round: a scan gets readahead and a random touch does not") {
+  on_both_routes(
+      [] {
+        const Leak leak({.bytes = 128 * kMiB});
+        EVENTUALLY(leak.resident_share() < 0.06 && counter("parked_bytes") == 0);
+        const double before = leak.resident_share();
+        std::mt19937_64 random(1);
+        for (int touch = 0; touch < 200; ++touch, std::this_thread::sleep_for(200us)) {
+          EXPECT(leak.is_intact(random() % leak.count()));
+        }
+        EXPECT(counter("readaheads") == 0 && leak.resident_share() < before + 0.03);
+
+        const long faults = major_faults();
+        EXPECT(leak.is_intact());
+        EXPECT(counter("readaheads") > 0 && major_faults() - faults < static_cast<long>(leak.bytes() / kPageSize / 4));
+      },
+      {"RUNTIME_STALE_MS=100"});
+}
+
+}  // namespace
+}  // namespace stanch::test

@@ -1,0 +1,143 @@
+// Segments, their limits, and disks that fail.
+#include <sched.h>
+#include <sys/mount.h>
+#include <sys/resource.h>
+#include <sys/stat.h>
+
+#include <filesystem>
+
+#include "tests/support/hosted.h"
+
+namespace stanch::test {
+namespace {
+
+namespace fs = std::filesystem;
+
+/// The unlinked files that any thread holds open, other than this test's standard error.
+std::vector<struct stat> segments() {
+  std::vector<struct stat> found;
+  std::error_code ignored;
+  for (const auto& task : fs::directory_iterator("/proc/self/task", ignored)) {
+    for (const auto& fd : fs::directory_iterator(task.path() / "fd", ignored)) {
+      struct stat file {};
+      if (stat(fd.path().c_str(), &file) != 0 || !S_ISREG(file.st_mode) || file.st_nlink != 0) continue;
+      const bool seen = std::ranges::find(found, file.st_ino, &stat::st_ino) != found.end();
+      if (!seen && !fs::read_symlink(fd, ignored).string().starts_with("/memfd:")) found.push_back(file);
+    }
+  }
+  return found;
+}
+
+size_t disk_in_use() {
+  size_t bytes = 0;
+  for (const struct stat& file : segments()) bytes += static_cast<size_t>(file.st_blocks) * 512;
+  return bytes;
+}
+
+/// Leaks for many periods, allocating all the while, and finds nothing lost.
+void leak_for_a_while() {
+  const Leak leak;
+  for (int round = 0; round < 60; ++round, std::this_thread::sleep_for(10ms)) free(malloc(kMiB));
+  EXPECT(leak.is_intact());
+}
+
+void check_stays_in_ram(
+    const Settings& settings, const std::string& cause, const std::function<void()>& prepare = [] {}) {
+  for (const Stage* stage : {&spilled(), &spilled_through_pagemap()}) {
+    if (stage == &spilled() && !have_userfaultfd()) continue;
+    const Outcome outcome = passes(stage->settings + settings, [&] {
+      prepare();
+      leak_for_a_while();
+      EXPECT(counter("spilled_bytes") <= 8 * kMiB);
+    });
+    CHECK_MESSAGE(outcome.messages() == (cause.empty() ? 0 : 1), outcome.errors);
+    CHECK_MESSAGE(outcome.messages(cause) == outcome.messages(), outcome.errors);
+  }
+}
+
+TEST_CASE("disk: segments are unlinked, owner-only and out of the host's descriptor table") {
+  on_both_routes([] {
+    const int next_descriptor = dup(0);
+    close(next_descriptor);
+    const Leak leak;
+    leak.await_spill();
+    EXPECT(!segments().empty() && dup(0) == next_descriptor);
+    for (const struct stat& file : segments()) EXPECT((file.st_mode & 0777) == 0600);
+  });
+}
+
+TEST_CASE("disk: space comes back as objects are freed") {
+  on_both_routes([] {
+    Leak leak(whole_pages());
+    leak.await_spill();
+    const size_t full = disk_in_use();
+    EXPECT(full > leak.bytes() / 2);
+    for (size_t index = 0; index < leak.count(); ++index) {
+      if (index % 32 != 0) free(leak.release(index));
+    }
+    EVENTUALLY(disk_in_use() < full / 4);
+    EXPECT(leak.is_intact());
+    leak.free_all();
+    EVENTUALLY(segments().empty() && counter("spilled_bytes") == 0);
+  });
+}
+
+TEST_CASE("disk: the limit is kept, and said once") {
+  check_stays_in_ram({"RUNTIME_SPILL_LIMIT=6m"}, "spill limit of 6M");
+  on_both_routes(
+      [] {
+        leak_for_a_while();
+        EXPECT(disk_in_use() > 2 * kMiB && disk_in_use() <= 6 * kMiB + kBlockSize);
+      },
+      {"RUNTIME_SPILL_LIMIT=6m"});
+}
+
+TEST_CASE("disk: a full disk, an I/O error or a missing directory leaves the pages in RAM and says so once") {
+  const std::string no_ring = "io_uring_setup:1,";
+  check_stays_in_ram(with_faults(no_ring + "pwrite64:" + std::to_string(ENOSPC)), "No space left on device");
+  check_stays_in_ram(with_faults(no_ring + "pwrite64:" + std::to_string(EIO)), "Input/output error");
+  check_stays_in_ram({"RUNTIME_SPILL_DIR=/no/such\ndirectory"},
+                     "\"/no/such\\x0adirectory\": No such file or directory");
+  check_stays_in_ram({"RUNTIME_SPILL_DIR=/dev/shm"}, "held in memory");
+  check_stays_in_ram({"RUNTIME_SPILL_DIR=None"}, "");
+}
+
+TEST_CASE("disk: an error that shows only when the cache is written back loses nothing") {
+  const Outcome outcome =
+      passes(spilled_through_pagemap().settings + with_faults("fdatasync:" + std::to_string(EIO)), [] {
+        leak_for_a_while();
+        EXPECT(counter("plain_written_bytes") > 0 && counter("spilled_bytes") == 0);
+      });
+  CHECK(outcome.messages("Input/output error") == 1);
+}
+
+TEST_CASE("limits: RLIMIT_FSIZE raises no signal") {
+  check_stays_in_ram({}, "File too large", [] {
+    const rlimit limit{4 * kMiB, 4 * kMiB};
+    EXPECT(setrlimit(RLIMIT_FSIZE, &limit) == 0);
+  });
+}
+
+TEST_CASE("containers: a read-only root") {
+  if (!have_root()) return;
+  check_stays_in_ram({}, "Read-only file system", [] {
+    EXPECT(unshare(CLONE_NEWNS) == 0 && mount(nullptr, "/", nullptr, MS_REC | MS_PRIVATE, nullptr) == 0);
+    EXPECT(mount("/var/tmp", "/var/tmp", nullptr, MS_BIND, nullptr) == 0);
+    EXPECT(mount(nullptr, "/var/tmp", nullptr, MS_BIND | MS_REMOUNT | MS_RDONLY, nullptr) == 0);
+  });
+}
+
+TEST_CASE("containers: overlayfs for a disk") {
+  const std::string script =
+      "top=$(mktemp -d -p /var/tmp) && cd $top && mkdir lower upper work merged && unshare -m sh -c "
+      "'mount -t overlay overlay -o lowerdir=lower,upperdir=upper,workdir=work merged && RUNTIME_SPILL_DIR=merged $0' ";
+  const std::string clean_up = "; status=$?; rm -r $top; exit $status";
+  if (!have(run_command({}, script + "true" + clean_up).succeeded(), "to mount overlayfs")) return;
+  for (const Stage* stage : {&spilled(), &spilled_through_pagemap()}) {
+    const Outcome outcome = run_command(stage->settings, script + built("tests/leaker") + clean_up);
+    CHECK_MESSAGE(outcome.succeeded(), outcome.errors);
+  }
+}
+
+}  // namespace
+}  // namespace stanch::test

@@ -1,0 +1,194 @@
+// Heap pages that the host hands to the kernel.
+#include <fcntl.h>
+#include <liburing.h>
+#include <linux/futex.h>
+#include <sys/mman.h>
+#include <sys/syscall.h>
+
+#include <atomic>
+#include <cstring>
+
+#include "base/kernel/proc.h"
+#include "tests/support/hosted.h"
+
+namespace stanch::test {
+namespace {
+
+void with_whole_pages(const std::function<void(Leak&, size_t, const Stage&)>& body) {
+  at_every_stage(
+      [&](Leak& leak, const Stage& stage) {
+        body(leak, stage.parked ? leak.count() / 2 : leak.spilled_object(), stage);
+      },
+      {}, whole_pages());
+}
+
+bool is_resident(std::byte* page) {
+  unsigned char flag = 0;
+  return mincore(page, kPageSize, &flag) == 0 && (flag & 1) != 0;
+}
+
+std::string permissions_of(const void* address) {
+  std::string found;
+  proc::for_each_line("/proc/self/maps", [&](std::string_view text) {
+    if (const proc::MapsLine line(text); line.range.contains(address)) found = line.permissions;
+  });
+  return found;
+}
+
+/// Gives the keeper time for whatever it might wrongly do.
+void let_the_rest_spill(const Leak& leak) {
+  EVENTUALLY(counter("spilled_bytes") > leak.bytes() / 2 && counter("parked_bytes") == 0 &&
+             leak.resident_share() < 0.4);
+  std::this_thread::sleep_for(100ms);
+}
+
+TEST_CASE("pages: a locked page stays in RAM") {
+  with_whole_pages([](Leak& leak, size_t index, const Stage&) {
+    EXPECT(mlock(leak[index], kPageSize) == 0);
+    let_the_rest_spill(leak);
+    EXPECT(is_resident(leak[index]) && status_field("VmLck:") == 4);
+  });
+}
+
+TEST_CASE("pages: after mlockall the runtime steps aside and says so") {
+  if (!have_root()) return;
+  const Outcome outcome = passes(spilled().settings, [] {
+    const Leak leak;
+    leak.await_spill();
+    EXPECT(mlockall(MCL_CURRENT | MCL_FUTURE) == 0);
+    const Leak later;
+    std::this_thread::sleep_for(100ms);
+    EXPECT(leak.resident_share() == 1 && later.resident_share() == 1 && status_field("Threads:") == 1);
+    EXPECT(munlockall() == 0);
+    later.await_spill();
+    EXPECT(leak.is_intact() && later.is_intact());
+  });
+  CHECK(outcome.messages("locked all its memory") == 1);
+}
+
+TEST_CASE("pages: a protected page keeps its protection") {
+  for (const int protection : {PROT_NONE, PROT_READ, PROT_READ | PROT_EXEC}) {
+    with_whole_pages([&](Leak& leak, size_t index, const Stage&) {
+      leak.rewrite(index);
+      EXPECT(mprotect(leak[index], kPageSize, protection) == 0);
+      const std::string permissions = permissions_of(leak[index]);
+      let_the_rest_spill(leak);
+      EXPECT(permissions != "rw-p" && permissions_of(leak[index]) == permissions);
+      EXPECT(mprotect(leak[index], kPageSize, PROT_READ | PROT_WRITE) == 0);
+    });
+  }
+}
+
+TEST_CASE("pages: a lock or protection that bypasses libc is respected too") {
+  on_both_routes(
+      [] {
+        const Leak leak(whole_pages());
+        std::byte* locked = leak[leak.count() / 2];
+        std::byte* guarded = leak[leak.count() / 3 * 2];
+        EXPECT(sys::raw(SYS_mlock, sys::word(locked), kPageSize) == 0);
+        EXPECT(sys::raw(SYS_mprotect, sys::word(guarded), kPageSize, PROT_NONE) == 0);
+        let_the_rest_spill(leak);
+        EXPECT(status_field("VmLck:") == 4 && permissions_of(guarded) == "---p");
+        EXPECT(mprotect(guarded, kPageSize, PROT_READ) == 0 && leak.is_intact());
+      },
+      {"RUNTIME_STALE_MS=500"});
+}
+
+TEST_CASE("pages: madvise behaves as on anonymous memory") {
+  with_whole_pages([](Leak& leak, size_t index, const Stage&) {
+    std::byte* dropped = leak.release(index);
+    EXPECT(madvise(dropped, kPageSize, MADV_DONTNEED) == 0 && page_is_zero(dropped));
+    EXPECT(madvise(leak.release(index + 1), kPageSize, MADV_FREE) == 0);
+    EXPECT(madvise(leak[index + 2], kPageSize, MADV_WIPEONFORK) == 0);
+    in_child([&] { EXPECT(page_is_zero(leak[index + 2]) && leak.is_intact(index + 3)); });
+    let_the_rest_spill(leak);
+    EXPECT(page_is_zero(dropped));
+  });
+}
+
+TEST_CASE("pages: a mapping laid over an object is left alone") {
+  with_whole_pages([](Leak& leak, size_t index, const Stage&) {
+    const int file = memfd_create("own", 0);
+    EXPECT(ftruncate(file, kPageSize) == 0);
+    auto* page = static_cast<char*>(
+        mmap(leak.release(index), kPageSize, PROT_READ | PROT_WRITE, MAP_SHARED | MAP_FIXED, file, 0));
+    let_the_rest_spill(leak);
+    EXPECT(write(file, "x", 1) == 1 && *page == 'x');
+  });
+}
+
+TEST_CASE("pages: O_DIRECT reads and writes") {
+  with_whole_pages([](Leak& leak, size_t, const Stage&) {
+    const int file = open("/var/tmp", O_TMPFILE | O_RDWR | O_DIRECT, 0600);
+    std::vector<std::pair<size_t, std::byte*>> copies;
+    for (size_t from = 0; from < leak.count() / 2; from += 101) {
+      std::byte* to = copies.emplace_back(from, leak.release(from + leak.count() / 2)).second;
+      EXPECT(pwrite(file, leak[from], kPageSize, 0) == kPageSize && pread(file, to, kPageSize, 0) == kPageSize);
+    }
+    let_the_rest_spill(leak);
+    for (const auto& [from, to] : copies) EXPECT(leak.matches(from, to));
+  });
+}
+
+TEST_CASE("pages: a thread that sleeps on a futex in an old object is woken") {
+  for (const int privacy : {0, FUTEX_PRIVATE_FLAG}) {
+    with_whole_pages([&](Leak& leak, size_t index, const Stage&) {
+      auto* word = new (leak.release(index)) std::atomic<uint32_t>(0);
+      std::thread sleeper([&] {
+        while (*word == 0) syscall(SYS_futex, word, FUTEX_WAIT | privacy, 0, nullptr);
+      });
+      let_the_rest_spill(leak);
+      *word = 1;
+      syscall(SYS_futex, word, FUTEX_WAKE | privacy, 1);
+      sleeper.join();
+    });
+  }
+}
+
+TEST_CASE("pages: a buffer registered with io_uring stays the one that the kernel writes") {
+  io_uring ring{};
+  if (!have(io_uring_queue_init(4, &ring, 0) == 0, "io_uring")) return;
+  io_uring_queue_exit(&ring);
+  with_whole_pages([&](Leak& leak, size_t index, const Stage& stage) {
+    const iovec buffer{leak.release(index), kPageSize};
+    EXPECT(io_uring_queue_init(4, &ring, 0) == 0);
+    const int refused = io_uring_register_buffers(&ring, &buffer, 1);
+    if (refused == -EOPNOTSUPP && !stage.parked) return;  // Before Linux 6.5, on any page of a file.
+    EXPECT(refused == 0);
+    std::this_thread::sleep_for(stage.parked ? 1500ms : 300ms);
+
+    std::array<int, 2> ends{};
+    EXPECT(pipe(ends.data()) == 0 && write(ends[1], "pinned", 7) == 7);
+    io_uring_prep_read_fixed(io_uring_get_sqe(&ring), ends[0], buffer.iov_base, 7, 0, 0);
+    EXPECT(io_uring_submit_and_wait(&ring, 1) == 1 && std::strcmp(static_cast<char*>(buffer.iov_base), "pinned") == 0);
+  });
+}
+
+TEST_CASE("pages: a thread whose stack is a leaked object") {
+  at_every_stage(
+      [](Leak& leak, const Stage&) {
+        pthread_attr_t attributes;
+        pthread_t thread{};
+        pthread_attr_init(&attributes);
+        EXPECT(pthread_attr_setstack(&attributes, leak.release(leak.count() / 2), leak.object_size()) == 0);
+        const auto sleep = [](void* argument) { return std::this_thread::sleep_for(300ms), argument; };
+        EXPECT(pthread_create(&thread, &attributes, sleep, nullptr) == 0 && pthread_join(thread, nullptr) == 0);
+      },
+      {}, whole_pages(32));
+}
+
+TEST_CASE("userfaultfd: its requests fail now and then, with EAGAIN among others") {
+  if (!have_userfaultfd()) return;
+  for (const std::string kernel : {"", ",old-kernel"}) {
+    passes(with_faults("random:20" + kernel) + Settings{"RUNTIME_STALE_MS=200"}, [] {
+      // Failures can also keep a process from parking at all, so it takes the first that does.
+      EVENTUALLY((unshare(0), Leak({.bytes = 4 * kMiB}), counter("parked_bytes") > 0));
+      const Leak leak;
+      EVENTUALLY(counter("parked_bytes") > leak.bytes() / 4);
+      EXPECT(leak.is_intact() && counter("faults") > 0);
+    });
+  }
+}
+
+}  // namespace
+}  // namespace stanch::test

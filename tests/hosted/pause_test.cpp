@@ -1,0 +1,242 @@
+// The pause is invisible to sleeps, waits and transfers.
+#include <poll.h>
+#include <semaphore.h>
+#include <sys/epoll.h>
+#include <sys/msg.h>
+#include <sys/select.h>
+#include <sys/socket.h>
+#include <sys/syscall.h>
+#include <sys/uio.h>
+
+#include <atomic>
+#include <csignal>
+
+#include "base/signals.h"
+#include "tests/support/hosted.h"
+
+namespace stanch::test {
+namespace {
+
+using Clock = std::chrono::steady_clock;
+
+const Settings kPausing{"RUNTIME_UFFD=off", "RUNTIME_STALE_MS=8"};
+
+/// Leaks steadily on a thread of its own, so that pauses keep coming.
+class PauseMaker {
+ public:
+  PauseMaker() { EVENTUALLY(counter("pauses") > 0); }
+
+ private:
+  std::jthread leaking_{[](const std::stop_token& stop) {
+    sigset_t all;
+    sigfillset(&all);
+    pthread_sigmask(SIG_BLOCK, &all, nullptr);
+    for (; !stop.stop_requested(); std::this_thread::sleep_for(10ms)) Leak({.bytes = kMiB / 2});
+  }};
+};
+
+constexpr int kWaitMs = 600;
+constexpr timespec kWait{0, kWaitMs * 1'000'000L};
+
+/// A connected socket that gives up after kWait.
+int impatient_socket() {
+  std::array<int, 2> ends{};
+  const timeval timeout{0, kWaitMs * 1000L};
+  EXPECT(socketpair(AF_UNIX, SOCK_STREAM, 0, ends.data()) == 0);
+  EXPECT(setsockopt(ends[0], SOL_SOCKET, SO_RCVTIMEO, &timeout, sizeof timeout) == 0);
+  return ends[0];
+}
+
+timespec deadline_on(clockid_t clock) {
+  timespec time{};
+  clock_gettime(clock, &time);
+  time.tv_nsec += kWait.tv_nsec;
+  return {time.tv_sec + time.tv_nsec / 1'000'000'000, time.tv_nsec % 1'000'000'000};
+}
+
+/// Each waits for kWait, and returns whether it ended as a timeout does.
+const std::vector<std::pair<const char*, bool (*)()>> kTimedWaits{
+    {"nanosleep", [] { return nanosleep(&kWait, nullptr) == 0; }},
+    {"usleep", [] { return usleep(kWaitMs * 1000) == 0; }},
+    {"raw nanosleep", [] { return syscall(SYS_nanosleep, &kWait, nullptr) == 0; }},
+    {"absolute sleep",
+     [] {
+       const timespec deadline = deadline_on(CLOCK_MONOTONIC);
+       return clock_nanosleep(CLOCK_MONOTONIC, TIMER_ABSTIME, &deadline, nullptr) == 0;
+     }},
+    {"poll", [] { return poll(nullptr, 0, kWaitMs) == 0; }},
+    {"ppoll", [] { return ppoll(nullptr, 0, &kWait, nullptr) == 0; }},
+    {"pselect", [] { return pselect(0, nullptr, nullptr, nullptr, &kWait, nullptr) == 0; }},
+    {"select",
+     [] {
+       timeval timeout{0, kWaitMs * 1000L};
+       return select(0, nullptr, nullptr, nullptr, &timeout) == 0;
+     }},
+    {"epoll_wait",
+     [] {
+       epoll_event event{};
+       return epoll_wait(epoll_create1(0), &event, 1, kWaitMs) == 0;
+     }},
+    {"sigtimedwait",
+     [] {
+       sigset_t none;
+       sigemptyset(&none);
+       return sigtimedwait(&none, nullptr, &kWait) == -1 && errno == EAGAIN;
+     }},
+    {"sem_timedwait",
+     [] {
+       sem_t semaphore;
+       sem_init(&semaphore, 0, 0);
+       const timespec deadline = deadline_on(CLOCK_REALTIME);
+       return sem_timedwait(&semaphore, &deadline) == -1 && errno == ETIMEDOUT;
+     }},
+    {"futex",
+     [] {
+       uint32_t word = 0;
+       return syscall(SYS_futex, &word, 0, 0, &kWait) == -1 && errno == ETIMEDOUT;
+     }},
+    {"recv",
+     [] {
+       char byte = 0;
+       return recv(impatient_socket(), &byte, 1, 0) == -1 && errno == EAGAIN;
+     }},
+    {"read",
+     [] {
+       char byte = 0;
+       return read(impatient_socket(), &byte, 1) == -1 && errno == EAGAIN;
+     }},
+};
+
+void check_timed_waits() {
+  const PauseMaker pauses;
+  const uint64_t before = counter("pauses");
+  std::vector<std::jthread> threads;
+  threads.reserve(kTimedWaits.size());
+  for (const auto& [name, wait] : kTimedWaits) {
+    threads.emplace_back([name = name, wait = wait] {
+      const auto began = Clock::now();
+      expect(wait(), name, __FILE__, __LINE__);
+      // A wait that began again at each pause would never end, so the upper bound can be loose.
+      expect(Clock::now() - began >= kWaitMs * 0.99ms && Clock::now() - began < kWaitMs * 3ms, name, __FILE__,
+             __LINE__);
+    });
+  }
+  threads.clear();
+  EXPECT(counter("pauses") > before + 3);
+}
+
+TEST_CASE("pause: sleeps and timeouts end neither early nor late") { passes(kPausing, check_timed_waits); }
+
+TEST_CASE("pause: the same in a process that may not read its own threads' state") {
+  if (!have_root()) return;
+  passes(kPausing, [] {
+    EXPECT(setuid(65534) == 0);
+    check_timed_waits();
+  });
+}
+
+TEST_CASE("pause: endless waits go on, and the host's own signals still end them") {
+  passes(kPausing, [] {
+    const PauseMaker pauses;
+    struct sigaction action {};
+    action.sa_handler = [](int) {};
+    sigaction(SIGUSR1, &action, nullptr);
+    const std::vector<int (*)()> waits{pause, [] { return static_cast<int>(sleep(1000)) > 0 ? -1 : 0; },
+                                       [] { return poll(nullptr, 0, -1); },
+                                       [] {
+                                         sigset_t none;
+                                         return sigemptyset(&none), sigsuspend(&none);
+                                       },
+                                       [] {
+                                         epoll_event event{};
+                                         return epoll_wait(epoll_create1(0), &event, 1, -1);
+                                       }};
+    for (const auto wait : waits) {
+      std::atomic<bool> signalled = false;
+      std::atomic<bool> ended = false;
+      std::jthread waiter([&] { EXPECT(wait() == -1 && errno == EINTR && signalled), ended = true; });
+      const uint64_t before = counter("pauses");
+      EVENTUALLY(counter("pauses") > before + 3);
+      signalled = true;
+      EVENTUALLY((pthread_kill(waiter.native_handle(), SIGUSR1), ended.load()));
+    }
+  });
+}
+
+TEST_CASE("pause: blocking transfers are not cut short") {
+  passes(kPausing, [] {
+    const PauseMaker pauses;
+    std::array<int, 2> ends{};
+    EXPECT(socketpair(AF_UNIX, SOCK_STREAM, 0, ends.data()) == 0);
+    constexpr ssize_t kSize = 1 << 20;
+    std::vector<char> sent(kSize);
+    for (size_t at = 0; at < sent.size(); ++at) sent[at] = static_cast<char>(at % 251);
+    std::vector<char> received(3 * kSize);
+    const auto await_pauses = [] {
+      const uint64_t before = counter("pauses");
+      EVENTUALLY(counter("pauses") > before + 2);
+    };
+
+    std::jthread writer([&] {
+      EXPECT(write(ends[0], sent.data(), kSize) == kSize);
+      const std::array<iovec, 2> parts{{{sent.data(), 1000}, {sent.data() + 1000, kSize - 1000}}};
+      EXPECT(writev(ends[0], parts.data(), 2) == kSize);
+      await_pauses();
+      EXPECT(send(ends[0], sent.data(), kSize, 0) == kSize);
+    });
+    await_pauses();
+    EXPECT(recv(ends[1], received.data(), kSize, MSG_WAITALL) == kSize);
+    await_pauses();
+    EXPECT(recv(ends[1], received.data() + kSize, 2 * kSize, MSG_WAITALL) == 2 * kSize);
+    for (size_t at = 0; at < received.size(); ++at) EXPECT(received[at] == sent[at % kSize]);
+  });
+}
+
+TEST_CASE("pause: a thread that blocks every signal in the kernel cannot hang it") {
+  const Outcome outcome = passes(kPausing, [] {
+    std::atomic<bool> done = false;
+    std::thread deaf([&] {
+      const BlockedSignals even_those_that_libc_protects;
+      while (!done) std::this_thread::sleep_for(1ms);
+    });
+    const Leak leak;
+    std::this_thread::sleep_for(500ms);
+    EXPECT(counter("spilled_bytes") == 0);
+    done = true;
+    deaf.join();
+    leak.await_spill();
+  });
+  CHECK(outcome.messages("a thread blocks every signal") == 1);
+}
+
+TEST_CASE("pause: threads come and go, setuid is broadcast, and the host execs") {
+  passes(kPausing, [] {
+    const PauseMaker pauses;
+    const uint64_t before = counter("pauses");
+    while (counter("pauses") < before + 10) {
+      std::thread([] { EXPECT(seteuid(geteuid()) == 0); }).join();
+      std::this_thread::sleep_for(200us);
+    }
+    execlp("sleep", "sleep", "0.05", nullptr);
+    EXPECT(false);
+  });
+}
+
+TEST_CASE("pause: RUNTIME_PAUSE=off forbids it, and a single thread needs none") {
+  const Settings settings = kPausing + Settings{"RUNTIME_PAUSE=off"};
+  passes(settings, [] {
+    const Leak leak;
+    EVENTUALLY((free(malloc(kMiB)), leak.resident_share() < 0.25));
+    EXPECT(counter("swaps_in_malloc") > 0 && counter("pauses") == 0 && leak.is_intact());
+  });
+  const Outcome outcome = passes(settings, [] {
+    const std::jthread other([] { std::this_thread::sleep_for(600ms); });
+    const Leak leak;
+    std::this_thread::sleep_for(300ms);
+    EXPECT(counter("pauses") == 0 && counter("plain_written_bytes") == 0);
+  });
+  CHECK(outcome.messages("RUNTIME_PAUSE is off") == 1);
+}
+
+}  // namespace
+}  // namespace stanch::test

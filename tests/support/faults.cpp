@@ -1,0 +1,49 @@
+// Linked into libstanch-faulty.so only. STANCH_FAULTS is a list, separated by commas, of:
+//   old-kernel      refuse UFFDIO_MOVE, as Linux before 6.8 does
+//   NAME:ERRNO      always fail that system call
+//   random:N        fail one in N of every call that the runtime makes
+#include <atomic>
+#include <cstdlib>
+
+#include "base/kernel/seccomp.h"
+#include "base/kernel/userfaultfd.h"
+#include "base/random.h"
+#include "base/text.h"
+
+namespace stanch::sys {
+namespace {
+
+constinit bool old_kernel = false;
+constinit uint64_t one_in = 0;
+constinit std::array<int, 512> always{};
+constinit std::atomic<uint64_t> calls{0};
+
+[[gnu::constructor(101)]] void read_faults() {
+  const char* specification = getenv("STANCH_FAULTS");
+  for (std::string_view rest = specification != nullptr ? specification : ""; !rest.empty();) {
+    std::string_view item = take_until(rest, ',');
+    const std::string_view name = take_until(item, ':');
+    const uint64_t number = leading_number(item).value_or(0);
+    old_kernel = old_kernel || name == "old-kernel";
+    if (name == "random") one_in = number;
+    for (const seccomp::UsedCall& call : seccomp::used_calls()) {
+      if (call.name == name) always[call.number] = static_cast<int>(number);
+    }
+  }
+}
+
+}  // namespace
+
+int injected_error(long number, const Arguments& arguments) {
+  const bool is_handshake = number == SYS_ioctl && arguments[1] == word(UFFDIO_API);
+  if (old_kernel && is_handshake && (reinterpret_cast<uffdio_api*>(arguments[2])->features & UFFD_FEATURE_MOVE) != 0) {
+    return EINVAL;
+  }
+  if (always[number] != 0) return always[number];
+  const uint64_t roll = scramble(++calls);
+  if (one_in == 0 || roll % one_in != 0) return 0;
+  constexpr std::array kErrors{ENOMEM, EAGAIN, EINTR, EIO, ENOSPC, EPERM};
+  return kErrors[(roll >> 32) % kErrors.size()];
+}
+
+}  // namespace stanch::sys

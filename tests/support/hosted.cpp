@@ -1,0 +1,169 @@
+#include "tests/support/hosted.h"
+
+#include <fcntl.h>
+#include <poll.h>
+#include <sys/mman.h>
+#include <sys/syscall.h>
+#include <sys/wait.h>
+
+#include <csignal>
+#include <fstream>
+#include <sstream>
+
+#include "base/kernel/userfaultfd.h"
+
+namespace stanch::test {
+namespace {
+
+constexpr const char* kCallVariable = "STANCH_TEST_CALL";
+constexpr int kTimeLimitMs = 100'000;
+
+std::string current_test;
+int calls = 0;
+
+struct TestTracker : doctest::IReporter {
+  explicit TestTracker(const doctest::ContextOptions& /*options*/) {}
+  void test_case_start(const doctest::TestCaseData& test) override {
+    current_test = test.m_name;
+    calls = 0;
+  }
+  void report_query(const doctest::QueryData& /*data*/) override {}
+  void test_run_start() override {}
+  void test_run_end(const doctest::TestRunStats& /*stats*/) override {}
+  void test_case_reenter(const doctest::TestCaseData& /*test*/) override {}
+  void test_case_end(const doctest::CurrentTestCaseStats& /*stats*/) override {}
+  void test_case_exception(const doctest::TestCaseException& /*exception*/) override {}
+  void subcase_start(const doctest::SubcaseSignature& /*subcase*/) override {}
+  void subcase_end() override {}
+  void log_assert(const doctest::AssertData& /*data*/) override {}
+  void log_message(const doctest::MessageData& /*data*/) override {}
+  void test_case_skipped(const doctest::TestCaseData& /*test*/) override {}
+};
+REGISTER_LISTENER("tracker", 1, TestTracker);
+
+Outcome spawn(const Settings& settings, std::vector<std::string> command) {
+  const int errors = memfd_create("errors", MFD_CLOEXEC);
+  fcntl(errors, F_SETFL, O_APPEND);
+  const pid_t child = fork();
+  if (child == 0) {
+    setpgid(0, 0);
+    dup2(errors, STDERR_FILENO);
+    dup2(open("/dev/null", O_WRONLY | O_CLOEXEC), STDOUT_FILENO);
+    Settings environment = Settings{"LD_PRELOAD=" + built("libstanch.so")} + settings;
+    for (std::string& setting : environment) putenv(setting.data());
+    std::vector<char*> arguments(command.size() + 1);
+    std::ranges::transform(command, arguments.begin(), [](std::string& word) { return word.data(); });
+    execv(arguments[0], arguments.data());
+    _exit(127);
+  }
+  pollfd exited{static_cast<int>(syscall(SYS_pidfd_open, child, 0)), POLLIN, 0};
+  const bool hung = poll(&exited, 1, kTimeLimitMs) == 0;
+  kill(-child, SIGKILL);
+  Outcome outcome;
+  waitpid(child, &outcome.status, 0);
+  std::ostringstream text;
+  text << std::ifstream("/proc/self/fd/" + std::to_string(errors)).rdbuf();
+  outcome.errors = text.str() + (hung ? "(killed: it hung)" : "");
+  close(exited.fd);
+  close(errors);
+  return outcome;
+}
+
+}  // namespace
+
+int Outcome::messages(const std::string& text) const {
+  int count = 0;
+  std::istringstream lines(errors);
+  for (std::string line; std::getline(lines, line);) {
+    count += line.starts_with("stanch") && line.find(text) != std::string::npos ? 1 : 0;
+  }
+  return count;
+}
+
+Outcome hosted(const Settings& settings, const std::function<void()>& body) {
+  const std::string call = std::to_string(calls++);
+  if (const char* wanted = getenv(kCallVariable)) {
+    if (call != wanted) return {};
+    body();
+    exit(0);
+  }
+  std::string filter = current_test;
+  std::ranges::replace(filter, ',', '?');
+  return spawn(settings + Settings{kCallVariable + ("=" + call)}, {"/proc/self/exe", "--test-case=" + filter});
+}
+
+Outcome passes(const Settings& settings, const std::function<void()>& body) {
+  Outcome outcome = hosted(settings, body);
+  std::string described;
+  for (const std::string& setting : settings) described += setting + ' ';
+  CHECK_MESSAGE(outcome.succeeded(), described, "status ", outcome.status, '\n', outcome.errors);
+  return outcome;
+}
+
+Outcome run_command(const Settings& settings, const std::string& command) {
+  return getenv(kCallVariable) != nullptr ? Outcome{} : spawn(settings, {"/bin/sh", "-c", command});
+}
+
+void Stage::await(const Leak& leak) const {
+  if (parked) {
+    EVENTUALLY(counter("parked_bytes") >= leak.bytes() / 2);
+  } else {
+    leak.await_spill();
+  }
+}
+
+const Stage& parked() {
+  static const Stage stage{"parked", {"RUNTIME_STALE_MS=1000"}, true};
+  return stage;
+}
+const Stage& parked_as_on_linux_6_1() {
+  static const Stage stage{"parked by mremap", parked().settings + with_faults("old-kernel"), true};
+  return stage;
+}
+const Stage& spilled() {
+  static const Stage stage{"spilled", {"RUNTIME_STALE_MS=20"}, false};
+  return stage;
+}
+const Stage& spilled_through_pagemap() {
+  static const Stage stage{"spilled through the pagemap", {"RUNTIME_STALE_MS=20", "RUNTIME_UFFD=off"}, false};
+  return stage;
+}
+
+void at_every_stage(const std::function<void(Leak&, const Stage&)>& body, const Settings& extra, const Shape& shape) {
+  for (const Stage* stage : {&parked(), &parked_as_on_linux_6_1(), &spilled(), &spilled_through_pagemap()}) {
+    if (stage != &spilled_through_pagemap() && !have_userfaultfd()) continue;
+    INFO(stage->name);
+    passes(stage->settings + extra, [&] {
+      Leak leak(shape);
+      stage->await(leak);
+      body(leak, *stage);
+      EXPECT(leak.is_intact());
+    });
+  }
+}
+
+void on_both_routes(const std::function<void()>& body, const Settings& extra) {
+  if (have_userfaultfd()) passes(spilled().settings + extra, body);
+  passes(spilled_through_pagemap().settings + extra, body);
+}
+
+bool have(bool feature, const std::string& what) {
+  if (!feature) std::printf("SKIPPED: this needs %s\n", what.c_str());
+  return feature;
+}
+
+bool have_userfaultfd() { return have(static_cast<bool>(Userfaultfd::open().descriptor), "userfaultfd"); }
+bool have_root() { return have(geteuid() == 0, "root"); }
+
+Settings operator+(Settings settings, const Settings& more) {
+  settings.insert(settings.end(), more.begin(), more.end());
+  return settings;
+}
+
+Settings with_faults(const std::string& specification) {
+  return {"LD_PRELOAD=" + built("tests/libstanch-faulty.so"), "STANCH_FAULTS=" + specification};
+}
+
+std::string built(const std::string& name) { return STANCH_BUILD_DIR "/" + name; }
+
+}  // namespace stanch::test

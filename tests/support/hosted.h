@@ -1,0 +1,76 @@
+// Running part of a test in a fresh process under the runtime.
+//
+// hosted() starts this executable again with the library preloaded. That copy runs the same test case up to the same
+// call, runs the body and exits. So the code around hosted() must make the same calls each time, and use CHECK, not
+// REQUIRE. The body uses EXPECT.
+#pragma once
+
+#include <doctest/doctest.h>
+
+#include <sys/wait.h>
+
+#include <algorithm>
+#include <functional>
+#include <string>
+#include <utility>
+#include <vector>
+
+#include "tests/support/leak.h"
+
+namespace stanch::test {
+
+using Settings = std::vector<std::string>;  ///< NAME=VALUE. A later one wins.
+
+struct Outcome {
+  int status = 0;
+  std::string errors;  ///< Standard error.
+
+  [[nodiscard]] bool succeeded() const { return status == 0; }
+  /// How many of the runtime's messages contain `text`.
+  [[nodiscard]] int messages(const std::string& text = "") const;
+};
+
+Outcome hosted(const Settings& settings, const std::function<void()>& body);
+
+/// hosted(), and a check that the body succeeded.
+Outcome passes(const Settings& settings, const std::function<void()>& body);
+
+/// Runs a shell command under the runtime.
+Outcome run_command(const Settings& settings, const std::string& command);
+
+/// Where a leak's pages are when a test does its awkward thing.
+struct Stage {
+  std::string name;
+  Settings settings;
+  bool parked;
+
+  /// Waits until most of `leak` is at this stage.
+  void await(const Leak& leak) const;
+};
+
+const Stage& parked();
+const Stage& parked_as_on_linux_6_1();
+const Stage& spilled();
+const Stage& spilled_through_pagemap();
+
+/// Runs `body` on a leak at each stage, then checks that every byte of the leak is intact.
+void at_every_stage(const std::function<void(Leak&, const Stage&)>& body, const Settings& extra = {},
+                    const Shape& shape = {});
+
+/// Runs `body` with a short staleness, once for each route.
+void on_both_routes(const std::function<void()>& body, const Settings& extra = {});
+
+/// Each says why the test, or part of it, is skipped if it returns false.
+bool have_userfaultfd();
+bool have_root();
+bool have(bool feature, const std::string& what);
+
+Settings operator+(Settings settings, const Settings& more);
+
+/// Makes the tests' build of the library fail system calls (tests/support/faults.cpp).
+Settings with_faults(const std::string& specification);
+
+/// The path of something in the build directory.
+std::string built(const std::string& name);
+
+}  // namespace stanch::test

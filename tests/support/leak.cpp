@@ -1,0 +1,115 @@
+#include "tests/support/leak.h"
+
+#include <sys/mman.h>
+#include <sys/wait.h>
+
+#include <algorithm>
+#include <utility>
+
+#include "base/kernel/proc.h"
+
+namespace stanch::test {
+
+Shape whole_pages(size_t pages) {
+  return {.object_size = pages * kPageSize, .allocate = [](size_t size) { return aligned_alloc(kPageSize, size); }};
+}
+
+Leak::Leak(const Shape& shape)
+    : object_size_(shape.object_size), objects_(shape.bytes / shape.object_size), versions_(objects_.size()) {
+  for (size_t index = 0; index < count(); ++index) {
+    objects_[index] = static_cast<std::byte*>(shape.allocate ? shape.allocate(object_size_) : malloc(object_size_));
+    EXPECT(objects_[index] != nullptr);
+    rewrite(index);
+  }
+}
+
+std::byte Leak::expected(size_t index, size_t offset) const {
+  const uint64_t seed = (index * 0x9e3779b97f4a7c15 >> 40) + versions_[index];
+  return static_cast<std::byte>(seed + offset + (offset >> 8) * 7 + (offset >> 16));
+}
+
+void Leak::rewrite(size_t index) {
+  ++versions_[index];
+  std::byte* object = objects_[index];
+  for (size_t offset = 0; offset < object_size_; ++offset) object[offset] = expected(index, offset);
+}
+
+std::byte* Leak::release(size_t index) { return std::exchange(objects_[index], nullptr); }
+
+void Leak::free_all() {
+  for (size_t index = 0; index < count(); ++index) free(release(index));
+}
+
+bool Leak::matches(size_t index, const std::byte* bytes) const {
+  std::byte difference{};
+  for (size_t offset = 0; offset < object_size_; ++offset) difference |= bytes[offset] ^ expected(index, offset);
+  return difference == std::byte{};
+}
+
+bool Leak::is_intact() const {
+  for (size_t index = 0; index < count(); ++index) {
+    if (!is_intact(index)) return false;
+  }
+  return true;
+}
+
+double Leak::resident_share() const {
+  constexpr size_t kProbes = 997;
+  size_t probed = 0;
+  size_t resident = 0;
+  for (size_t probe = 0; probe < kProbes; ++probe) {
+    const size_t offset = bytes() / kProbes * probe;
+    const std::byte* object = objects_[offset / object_size_];
+    unsigned char flag = 0;
+    if (object == nullptr) continue;
+    EXPECT(mincore(PageRange::covering(object + offset % object_size_, 1).begin, kPageSize, &flag) == 0);
+    ++probed;
+    resident += flag & 1U;
+  }
+  return static_cast<double>(resident) / static_cast<double>(std::max<size_t>(probed, 1));
+}
+
+bool Leak::is_file_backed(size_t index) const {
+  bool found = false;
+  proc::for_each_line("/proc/thread-self/maps", [&](std::string_view text) {
+    const proc::MapsLine line(text);
+    found = found || (line.range.contains(objects_[index]) && !line.name.empty());
+  });
+  return found;
+}
+
+size_t Leak::spilled_object() const {
+  size_t index = count() / 2;
+  while (index < count() && !is_file_backed(index)) index += count() / 100 + 1;
+  EXPECT(index < count());
+  return index;
+}
+
+void Leak::await_spill() const {
+  // A parked page is not resident either.
+  EVENTUALLY(counter("parked_bytes") == 0 && resident_share() < 0.25 && counter("parked_bytes") == 0 &&
+             counter("spilled_bytes") >= bytes() / 4 * 3);
+}
+
+long status_field(const char* label) {
+  const std::optional<uint64_t> value = proc::number("/proc/thread-self/status", label);
+  EXPECT(value);
+  return static_cast<long>(*value);
+}
+
+void in_child(const std::function<void()>& body, const std::function<pid_t()>& fork_function) {
+  const pid_t child = fork_function();
+  if (child == 0) {
+    body();
+    _exit(0);
+  }
+  expect_clean_exit(child);
+}
+
+void expect_clean_exit(pid_t child) {
+  int status = -1;
+  EXPECT(child > 0 && waitpid(child, &status, __WALL) == child);
+  EXPECT(status == 0);
+}
+
+}  // namespace stanch::test

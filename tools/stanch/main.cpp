@@ -1,0 +1,86 @@
+// stanch: runs a command under the runtime, and says what the runtime can do here.
+#include <CLI/CLI.hpp>
+#include <iostream>
+
+#include "base/options.h"
+#include "tools/stanch/doctor.h"
+#include "tools/stanch/run.h"
+
+namespace stanch::tools {
+namespace {
+
+constexpr int kUsageError = 2;
+
+std::string flag_for(const OptionSpec& spec) {
+  std::string flag = "--";
+  for (const char letter : spec.name) flag += letter == '_' ? '-' : lower_case(letter);
+  return flag;
+}
+
+/// Each flag checks its value and sets its variable, so the library reads flags and variables alike.
+void add_option_flags(CLI::App& command) {
+  for (const OptionSpec& spec : option_specs()) {
+    const std::string variable = std::string(kOptionPrefix).append(spec.name);
+    const auto store = [&spec, variable](const std::string& value) {
+      Options parsed;
+      if (!set_option(parsed, spec, value)) {
+        throw CLI::ValidationError(flag_for(spec), Line(Quoted{value}, " is not valid: expected ", spec.valid).c_str());
+      }
+      // The command may change directory before it starts others.
+      const bool is_path = spec.path != nullptr && !(parsed.*spec.path).empty();
+      setenv(variable.c_str(), is_path ? (parsed.*spec.path).c_str() : value.c_str(), 1);
+    };
+    const Line help(spec.help, "\n(", variable, ", default ", spec.fallback, ')');
+    command.add_option_function<std::string>(flag_for(spec), store, help.c_str())
+        ->type_name(std::string(spec.placeholder))
+        ->multi_option_policy(CLI::MultiOptionPolicy::TakeLast);
+  }
+}
+
+/// Where the command to run begins: after "--", or at the first word that is neither a flag nor a flag's value.
+/// CLI11 never sees it, so its own flags and brackets are left alone.
+size_t find_command(std::span<char*> words) {
+  if (words.size() < 2 || std::string_view(words[1]) != "run") return words.size();
+  size_t at = 2;
+  while (at < words.size() && words[at][0] == '-') {
+    const std::string_view word = words[at++];
+    if (word == "--") break;
+    if (std::ranges::any_of(option_specs(), [&](const OptionSpec& spec) { return word == flag_for(spec); })) ++at;
+  }
+  return std::min(at, words.size());
+}
+
+int launch(std::span<char*> words) {
+  CLI::App app("Stanch keeps a leaking program's memory flat.", "stanch");
+  app.set_version_flag("--version", "stanch " STANCH_VERSION);
+  app.require_subcommand(1);
+  CLI::App& run_command =
+      *app.add_subcommand("run", "Run a command under the runtime: stanch run [OPTIONS] -- COMMAND...");
+  CLI::App& doctor_command =
+      *app.add_subcommand("doctor", "Say what the runtime can do for this user, kernel and container");
+  add_option_flags(run_command);
+  add_option_flags(doctor_command);
+
+  const size_t command = find_command(words);
+  const size_t own_words = command - (std::string_view(words[command - 1]) == "--" ? 1 : 0);
+  try {
+    if (words.size() == 1) throw CLI::CallForHelp();
+    app.parse(static_cast<int>(own_words), words.data());
+    if (run_command && command == words.size()) throw CLI::RequiredError("A command to run");
+  } catch (const CLI::ParseError& error) {
+    return app.exit(error) == 0 ? 0 : kUsageError;
+  }
+  return run_command ? run(words.subspan(command)) : doctor(std::cout);
+}
+
+}  // namespace
+}  // namespace stanch::tools
+
+int main(int argc, char** argv) {
+  try {
+    return stanch::tools::launch({argv, static_cast<size_t>(argc)});
+  } catch (const std::exception& error) {
+    std::cerr << "stanch: " << error.what() << '\n';
+    return stanch::tools::kCannotStart;
+  }
+}
