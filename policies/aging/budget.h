@@ -16,9 +16,18 @@ class FaultBudget {
 
   /// Credits the time that has passed.
   void advance(Time now) {
-    if (last_ != Time{}) earn((now - last_) / 100);
+    const Duration share = last_ != Time{} ? (now - last_) / 100 : 0ns;
     last_ = now;
+    earn(share);
+    owed_for_returns_ = std::max(owed_for_returns_ - share, 0ns);
   }
+
+  /// Reading pages back has an account of its own, so that it never holds up a site whose pages stay away. The debt is
+  /// capped at what `longest_wait` repays.
+  void spend_on_returns(Duration amount, Duration longest_wait) {
+    owed_for_returns_ = std::min(owed_for_returns_ + amount, kMostCredit + longest_wait / 100);
+  }
+  [[nodiscard]] bool owes_for_returns() const { return owed_for_returns_ > kMostCredit; }
 
   /// Whether a span of a site with this heat may be watched. Hot sites leave half of the credit to the others.
   [[nodiscard]] bool admits(double heat) const {
@@ -38,6 +47,7 @@ class FaultBudget {
 
  private:
   Duration credit_ = kMostCredit;
+  Duration owed_for_returns_{};
   Time last_{};
 };
 

@@ -31,6 +31,11 @@ class History {
   /// When the site's spans may be watched again. One strike is free, since a nightly dump says nothing about the day.
   [[nodiscard]] Time resumes_at() const { return last_strike_ + penalty(); }
 
+  /// Whether its pages come back often enough that it should wait while returns have put the budget in debt.
+  [[nodiscard]] bool is_costly() const {
+    return strikes_ >= 2 || returned_pages_ >= std::max(spilled_pages_ / 32, kFewPages / 2);
+  }
+
   /// Takes back a strike after a long time without one.
   void forgive(Time now) {
     if (strikes_ == 0 || now - last_strike_ < 4 * penalty() + 64 * options.stale) return;

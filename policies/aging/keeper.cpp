@@ -125,6 +125,7 @@ void Keeper::admit(Span& span) {
   }
   if (!ledger_.host_is_idle) {
     if (now() < history.resumes_at()) return ledger_.postpone(span, history.resumes_at() - now());
+    if (history.is_costly() && ledger_.budget.owes_for_returns()) return ledger_.postpone(span, 2 * options.stale);
     if (!ledger_.budget.admits(history.heat()))
       return ledger_.postpone(span, options.stale / 2 + span.age.backoff_delay());
   }

@@ -125,6 +125,10 @@ void Disk::refresh_lineage() {
   if (lineage_) oldest_unshared_ = lineage_->oldest_unshared();
 }
 
+void Disk::drop_cache_of_holes() const {
+  for (const Segment& segment : segments_) segment.drop_cache_of_holes();
+}
+
 void Disk::tidy(Time now) {
   // Blocks that a child holds are asked about again now and then.
   if (!changed_ && now < next_reclaim_) return;

@@ -42,6 +42,8 @@ class Disk {
   [[nodiscard]] bool is_unshared(const Run& run) const;
   void refresh_lineage();
 
+  void drop_cache_of_holes() const;
+
   /// Gives vacated space back to the file system, and brings the accounts up to date.
   void tidy(Time now);
   void note_change() { changed_ = true; }

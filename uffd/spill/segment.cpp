@@ -42,15 +42,29 @@ bool Segment::punch(PageRange pages) const {
                                      offset_of(pages.begin), pages.size));
 }
 
-void Segment::reclaim(Lineage::Generation oldest_unshared) {
-  const auto reclaimable = [&](Block block) { return block.vacated != 0 && block.generation >= oldest_unshared; };
-  for (Block* first = blocks_.begin(); (first = std::find_if(first, blocks_.end(), reclaimable)) != blocks_.end();) {
-    Block* end = std::find_if_not(first, blocks_.end(), reclaimable);
-    const auto count = static_cast<size_t>(end - first);
-    if (!punch({region_.begin + static_cast<size_t>(first - blocks_.begin()) * kBlockSize, count * kBlockSize})) break;
-    first = std::fill_n(first, count, Block{});
-    vacated_blocks_ -= count;
+template <class Wanted, class Visit>
+void Segment::for_each_stretch(Wanted wanted, Visit visit) const {
+  const Block* last = blocks_.begin() + file_size_ / kBlockSize;
+  for (const Block* end = blocks_.begin();;) {
+    const Block* first = std::find_if(end, last, wanted);
+    if (first == last) return;
+    end = std::find_if_not(first, last, wanted);
+    visit(PageRange{region_.begin + (first - blocks_.begin()) * kBlockSize,
+                    static_cast<size_t>(end - first) * kBlockSize});
   }
+}
+
+void Segment::reclaim(Lineage::Generation oldest_unshared) {
+  for_each_stretch([&](Block block) { return block.vacated != 0 && block.generation >= oldest_unshared; },
+                   [&](PageRange range) {
+                     if (!punch(range)) return;
+                     std::fill_n(&blocks_[first_block(range)], range.size / kBlockSize, Block{});
+                     vacated_blocks_ -= range.size / kBlockSize;
+                   });
+}
+
+void Segment::drop_cache_of_holes() const {
+  for_each_stretch([](Block block) { return block.generation == 0; }, [&](PageRange range) { drop_cache(range); });
 }
 
 void Segment::drop_cache(PageRange range) const {

@@ -49,6 +49,8 @@ class Segment : public boost::intrusive::list_base_hook<boost::intrusive::link_m
   /// Drops the cached pages of `range` that no process has mapped.
   void drop_cache(PageRange range) const;
 
+  void drop_cache_of_holes() const;
+
   /// Sets or clears O_DIRECT. Returns false if the file system refuses.
   bool set_direct(bool direct);
 
@@ -66,6 +68,10 @@ class Segment : public boost::intrusive::list_base_hook<boost::intrusive::link_m
   };
 
   [[nodiscard]] size_t first_block(PageRange range) const { return offset_of(range.begin) / kBlockSize; }
+
+  /// Calls `visit(range)` for each stretch of blocks that `wanted` accepts.
+  template <class Wanted, class Visit>
+  void for_each_stretch(Wanted wanted, Visit visit) const;
 
   Descriptor file_;
   PageRange region_;
