@@ -43,7 +43,8 @@ function(add_runtime_library name)
   set_target_properties(${name} PROPERTIES LINK_DEPENDS ${PROJECT_SOURCE_DIR}/runtime/exports.map)
 endfunction()
 
-add_runtime_library(stanch)
+add_runtime_library(stanch_library)
+set_target_properties(stanch_library PROPERTIES OUTPUT_NAME stanch)
 
 add_subdirectory(tools)
 if(STANCH_TESTS)

@@ -27,8 +27,10 @@ SignalAction SignalAction::of(int signal) {
   return action;
 }
 
-bool SignalAction::install(int signal) const {
-  return sys::raw(SYS_rt_sigaction, signal, sys::word(this), 0, sizeof(SignalSet)) == 0;
+SignalAction SignalAction::install(int signal) const {
+  SignalAction replaced;
+  sys::raw(SYS_rt_sigaction, signal, sys::word(this), sys::word(&replaced), sizeof(SignalSet));
+  return replaced;
 }
 
 }  // namespace stanch

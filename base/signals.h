@@ -39,7 +39,8 @@ struct SignalAction {
   static SignalAction calling(SignalHandler handler);
   static SignalAction of(int signal);
 
-  bool install(int signal) const;  // NOLINT(modernize-use-nodiscard)
+  /// Returns the action that it replaced.
+  SignalAction install(int signal) const;  // NOLINT(modernize-use-nodiscard)
   [[nodiscard]] bool has_handler() const { return reinterpret_cast<uintptr_t>(handler) > 1; }
 };
 

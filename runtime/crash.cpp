@@ -46,9 +46,7 @@ void rearm(int signal) {
   if (signal == SIGQUIT && sys::process_id() == 1) return;  // A namespace's first process ignores it by default.
   if (SignalAction::of(signal).handler != nullptr) return;
   // Another thread may install its own at this moment. If so, it is put back.
-  const SignalAction ours = SignalAction::calling(before_default_action);
-  SignalAction replaced;
-  sys::raw(SYS_rt_sigaction, signal, sys::word(&ours), sys::word(&replaced), sizeof(SignalSet));
+  const SignalAction replaced = SignalAction::calling(before_default_action).install(signal);
   if (replaced.handler != nullptr) replaced.install(signal);
 }
 

@@ -3,6 +3,7 @@
 #include <sys/auxv.h>
 
 #include "base/log.h"
+#include "base/signals.h"
 #include "policies/aging/aging.h"
 #include "runtime/sites/site_table.h"
 #include "uffd/parking/monitor.h"
@@ -27,6 +28,11 @@ constinit thread_local unsigned fork_depth = 0;
 constinit log::Once say_frozen;
 
 std::array<Mutex*, 4> all_locks() { return {&aging::mutex(), &site_table->mutex(), &heap->mutex(), &arena::mutex()}; }
+
+/// A handler that forked in the middle of a fork hook would find it half done.
+std::optional<BlockedSignals> block_signals() {
+  return routing ? std::optional<BlockedSignals>(std::in_place) : std::optional<BlockedSignals>();
+}
 
 void release_fork_locks() {
   if (!std::exchange(this_thread.forking, false)) return;
@@ -90,11 +96,12 @@ void stop_routing() { routing = false; }
 
 bool owns_memory() { return process_id == sys::process_id(); }
 
-void before_fork() UNCHECKED_LOCKING {
+void before_fork(bool waits_for_child) UNCHECKED_LOCKING {
+  const auto uninterrupted = block_signals();
   if (fork_depth++ != 0 || sound == nullptr) return;
   if (!*sound) recover();
   // A signal handler that forks may have interrupted a holder of these locks. Its child will be left to jemalloc.
-  this_thread.forking = !this_thread.inside && !frozen;
+  this_thread.forking = !this_thread.inside && !frozen && !waits_for_child;
   if (this_thread.forking) {
     for (Mutex* lock : all_locks()) lock->lock_for_fork();
   }
@@ -104,12 +111,14 @@ void before_fork() UNCHECKED_LOCKING {
 }
 
 void after_fork_in_parent() {
+  const auto uninterrupted = block_signals();
   if (--fork_depth != 0 || sound == nullptr) return;
   gate::open();
   release_fork_locks();
 }
 
 void after_fork_in_child() {
+  const auto uninterrupted = block_signals();
   if (--fork_depth != 0 || sound == nullptr) return;
   *sound = false;
   become_child();

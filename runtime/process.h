@@ -36,7 +36,8 @@ void stop_routing();
 bool owns_memory();
 
 /// Around any call that copies the address space. They are safe in a signal handler, and may be nested.
-void before_fork();
+/// If the call `waits_for_child`, the child may be waiting for another thread, so our locks are not held across it.
+void before_fork(bool waits_for_child = false);
 void after_fork_in_parent();
 void after_fork_in_child();
 

@@ -56,6 +56,13 @@ bool enlist(ThreadState& thread) {
   return true;
 }
 
+/// The child of a vfork must start no thread: it would die with the child, and take the parked pages along.
+bool prepare_for_keeper() {
+  if (!process::owns_memory()) return false;
+  crash::arm();
+  return true;
+}
+
 /// What a thread does for the runtime once an interval.
 void do_chores(ThreadState& thread) {
   site_table->review_one();
@@ -91,7 +98,7 @@ Allocation route(size_t size, size_t alignment, Frame caller, Reason reason) {
     result = site_table->sample(caller, size, alignment, std::max(weight, size));
   }
   if (weight != 0) do_chores(thread);
-  aging::attend(crash::arm);
+  aging::attend(prepare_for_keeper);
   Pause::offer();
   return result;
 }
@@ -105,7 +112,7 @@ bool resize_in_place(Span& span, size_t size, Frame caller) {
   const Inside inside;
   if (!inside || !heap->resize_solo(span, size)) return false;
   if (size > before) site_table->note_growth(span, size - before, caller);
-  aging::attend(crash::arm);
+  aging::attend(prepare_for_keeper);
   return true;
 }
 

@@ -24,6 +24,15 @@ struct Run {
   /// The host has locked, protected or advised these pages, so they must stay as they are. Set while the gate is open
   /// or closed, and read by the keeper once it has passed the gate.
   std::atomic<bool> exempt{false};
+
+  /// The host has asked for huge pages. Some kernels retry for ever to move one that is pinned, so it is never parked.
+  std::atomic<bool> may_be_huge{false};
+
+  /// Parking by mremap leaves a mapping that no longer merges with its neighbours.
+  bool has_own_mapping = false;
+
+  /// Whether dropping its pages would leave it different from fresh memory.
+  [[nodiscard]] bool needs_remapping() const { return file_backed || exempt || may_be_huge || has_own_mapping; }
 };
 
 }  // namespace stanch

@@ -31,7 +31,8 @@ void Survey::read_mappings() {
     const proc::MapsLine line(text);
     ++mappings;
     if (line.permissions != "rw-p") on_foreign_(line.range);
-    const bool is_ring = line.name == "anon_inode:[io_uring]" || line.name.starts_with("/[aio]");
+    const bool is_ring =
+        line.name == "anon_inode:[io_uring]" || line.name.starts_with("/[aio]") || line.name.starts_with("socket:[");
     rings = rings || (is_ring && !writer_.owns(line.range));
   });
   if (complete) mappings_ = mappings;
@@ -42,23 +43,26 @@ bool Survey::has_pinned_pages() { return proc::number("/proc/thread-self/status"
 
 bool Survey::has_background_writers() {
   refresh(now());
-  return may_have_rings_ || has_pinned_pages();
+  scan_descriptors();
+  return ring_noted_ || may_have_rings_ || ring_descriptor_ || has_pinned_pages();
 }
 
 void Survey::read_credentials() {
   uint64_t hash = 1;
-  const bool complete = proc::for_each_line("/proc/self/status", [&](std::string_view line) {
-    std::string_view value = line;
-    const std::string_view label = take_until(value, ':');
-    if (label == "Uid" || label == "Gid") {
-      // The real and saved ids. A host that only borrows an effective id has given nothing up.
-      hash = scramble(hash + take_number(value = trim(value)).value_or(0));
-      take_number(value = trim(value));
-      hash = scramble(hash + take_number(value = trim(value)).value_or(0));
-    } else if (label == "CapPrm" || label == "Seccomp_filters") {
-      hash = scramble(hash + leading_number(trim(value), 16).value_or(0));
-    }
-  });
+  const bool complete = proc::for_each_line(Text<80>(host_directory().value_or(Text<64>()).view(), "/status").c_str(),
+                                            [&](std::string_view line) {
+                                              std::string_view value = line;
+                                              const std::string_view label = take_until(value, ':');
+                                              if (label == "Uid" || label == "Gid") {
+                                                // The real and saved ids. A host that only borrows an effective id has
+                                                // given nothing up.
+                                                hash = scramble(hash + take_number(value = trim(value)).value_or(0));
+                                                take_number(value = trim(value));
+                                                hash = scramble(hash + take_number(value = trim(value)).value_or(0));
+                                              } else if (label == "CapPrm" || label == "Seccomp_filters") {
+                                                hash = scramble(hash + leading_number(trim(value), 16).value_or(0));
+                                              }
+                                            });
   if (!complete) return;
   credentials_changed_ = credentials_ != 0 && credentials_ != hash;
   if (credentials_ == 0) credentials_ = hash;
@@ -74,14 +78,54 @@ bool Survey::take_mappings(size_t added) {
   return true;
 }
 
-bool Survey::has_used_direct_io(Time now) {
-  if (direct_io_ || now < next_descriptor_scan_) return direct_io_;
-  const bool complete = proc::for_each_numbered("/proc/self/fdinfo", [&](int fd) {
-    const uint64_t flags = proc::number(Text<64>("/proc/self/fdinfo/", fd).c_str(), "flags:", 8).value_or(0);
-    direct_io_ = direct_io_ || (flags & O_DIRECT) != 0;
+std::optional<Text<64>> Survey::host_directory() {
+  const auto runs_host_code = [](const Text<64>& directory) {
+    bool runs = true;
+    proc::for_each_line(Text<80>(directory.view(), "/stat").c_str(), [&](std::string_view line) {
+      const bool is_ours =
+          line.find(" (stanch-") != std::string_view::npos || line.find(" (iou-") != std::string_view::npos;
+      line.remove_prefix(line.rfind(')') + 1);
+      runs = !line.starts_with(" Z") && (!is_ours || directory.view() == "/proc/self");
+    });
+    return runs;
+  };
+  const Text<64> process("/proc/self");
+  if (runs_host_code(process)) return process;
+
+  // The main thread has exited. A listing can skip threads while others exit, so an empty one is taken twice.
+  std::optional<Text<64>> found;
+  for (int listing = 0; listing < 2 && !found; ++listing) {
+    const bool complete = proc::for_each_numbered("/proc/self/task", [&](int id) {
+      if (const Text<64> thread("/proc/self/task/", id); !found && runs_host_code(thread)) found = thread;
+    });
+    if (!complete) return process;
+  }
+  return found;
+}
+
+void Survey::scan_descriptors() {
+  const Time began = now();
+  if (began < next_descriptor_scan_) return;
+  const Text<64> host = host_directory().value_or(Text<64>());
+  bool ring = false;
+  descriptors_known_ = proc::for_each_numbered(Text<80>(host.view(), "/fd").c_str(), [&](int fd) {
+    // Some rings and devices pin memory without mapping anything or showing in VmPin.
+    std::array<char, 32> target{};
+    sys::call(SYS_readlinkat, AT_FDCWD, Text<96>(host.view(), "/fd/", fd).c_str(), target.data(), target.size() - 1);
+    const std::string_view name = target.data();
+    ring = ring || name == "anon_inode:[io_uring]" || name.starts_with("/dev/vfio") || name == "/dev/iommu";
+    if (!wants_direct_io_ || direct_io_ || !name.starts_with('/')) return;
+    direct_io_ = (proc::number(Text<96>(host.view(), "/fdinfo/", fd).c_str(), "flags:", 8).value_or(0) & O_DIRECT) != 0;
   });
-  if (complete) next_descriptor_scan_ = now + (stanch::now() - now) * kRestFactor;
-  return direct_io_ || !complete;
+  if (!descriptors_known_) return;
+  ring_descriptor_ = ring;
+  next_descriptor_scan_ = began + (now() - began) * kRestFactor;
+}
+
+bool Survey::has_used_direct_io() {
+  if (!std::exchange(wants_direct_io_, true)) next_descriptor_scan_ = {};
+  scan_descriptors();
+  return direct_io_ || !descriptors_known_;
 }
 
 }  // namespace stanch

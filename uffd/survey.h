@@ -3,6 +3,7 @@
 
 #include "base/clock.h"
 #include "base/pages.h"
+#include "base/text.h"
 #include "uffd/spill/writer.h"
 
 namespace stanch {
@@ -29,7 +30,13 @@ class Survey {
 
   /// Whether the host has ever been seen with a descriptor open for O_DIRECT, which pins pages for the length of a
   /// call.
-  bool has_used_direct_io(Time now);
+  bool has_used_direct_io();
+
+  /// For a host thread that is about to set up asynchronous I/O.
+  static void note_ring() { ring_noted_ = true; }
+
+  /// The directory in /proc of a live thread of the host's. Nothing if there is certainly none.
+  static std::optional<Text<64>> host_directory();
 
   /// Whether the host has changed its user, capabilities or seccomp filters in a way that we did not see.
   [[nodiscard]] bool credentials_changed() const { return credentials_changed_; }
@@ -37,6 +44,9 @@ class Survey {
  private:
   void read_mappings();
   void read_credentials();
+  void scan_descriptors();
+
+  static inline constinit std::atomic<bool> ring_noted_{false};
 
   const Writer& writer_;
   void (*on_foreign_)(PageRange);
@@ -47,7 +57,10 @@ class Survey {
   uint64_t credentials_ = 0;
   bool credentials_changed_ = false;
   bool may_have_rings_ = true;
+  bool ring_descriptor_ = false;
+  bool wants_direct_io_ = false;
   bool direct_io_ = false;
+  bool descriptors_known_ = false;
 };
 
 }  // namespace stanch

@@ -76,7 +76,8 @@ constexpr auto kUsedCalls = std::to_array<UsedCall>({
     OPTIONAL(mprotect),
     OPTIONAL(getsockopt),
     OPTIONAL(wait4),
-    OPTIONAL(sigaltstack),
+    OPTIONAL(readlinkat),
+    OPTIONAL(uname),
 });
 #undef ESSENTIAL
 #undef OPTIONAL

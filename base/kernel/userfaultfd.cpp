@@ -1,7 +1,15 @@
 #include "base/kernel/userfaultfd.h"
 
+#include "base/kernel/proc.h"
+#include "base/kernel/version.h"
+
 namespace stanch {
 namespace {
+
+/// The first kernels with UFFDIO_MOVE mishandle a page that is in the swap cache, and ours are the likeliest to be.
+bool may_trust_move() {
+  return kernel_version() >= KernelVersion{6, 16} || proc::number("/proc/meminfo", "SwapTotal:") == 0;
+}
 
 Userfaultfd create() {
   constexpr int kFlags = O_CLOEXEC | O_NONBLOCK;
@@ -17,17 +25,17 @@ Userfaultfd create() {
 }  // namespace
 
 Userfaultfd Userfaultfd::open() {
-  constexpr __u64 kMove = UFFD_FEATURE_MOVE;
+  const __u64 move = may_trust_move() ? UFFD_FEATURE_MOVE : 0;
   constexpr __u64 kForks = UFFD_FEATURE_EVENT_FORK;
   sys::Result handshake;
-  // A descriptor gets one handshake, which fails whole if any feature is unknown or not allowed.
-  for (const __u64 features : {kMove | kForks, kMove, kForks, __u64{0}}) {
+  // A descriptor gets one handshake. It fails on a feature that is not allowed, and in most kernels on an unknown one.
+  for (const __u64 features : {move | kForks, move, kForks, __u64{0}}) {
     Userfaultfd uffd = create();
     if (!uffd.descriptor) return uffd;
     uffdio_api api{UFFD_API, features, 0};
     handshake = sys::call(SYS_ioctl, uffd.descriptor.get(), UFFDIO_API, &api);
     if (!handshake) continue;
-    uffd.can_move = (features & kMove) != 0;
+    uffd.can_move = (features & api.features & move) != 0;
     uffd.reports_forks = (features & kForks) != 0;
     return uffd;
   }

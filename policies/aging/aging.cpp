@@ -30,14 +30,14 @@ constinit log::Once say_cannot_start;
 constinit log::Once say_suspended;
 
 void keep(void* /*unused*/) {
+  auto next = Keeper::Next::kGoOn;
   {
     Keeper keeper;
     current = &keeper;
-    while (!stopping && keeper.step()) {
-    }
+    while (!stopping && next == Keeper::Next::kGoOn) next = keeper.step();
     current = nullptr;
   }
-  owed = true;
+  owed = next != Keeper::Next::kFinish;
   running = false;
 }
 
@@ -64,12 +64,11 @@ void start() REQUIRES(lifecycle_mutex) {
 
 }  // namespace
 
-void attend(void (*before_start)()) {
+void attend(bool (*prepare)()) {
   if (running.load(std::memory_order_relaxed) || (!owed && heap->unattended_bytes() < kWorthWatching)) return;
   // The forking thread passes through the locks that it holds, but the gate shows that it must not start a thread.
   if (gate::is_closed() || !lifecycle_mutex.try_lock()) return;
-  if (now() >= not_before) before_start();
-  start();
+  if (now() >= not_before && prepare()) start();
   lifecycle_mutex.unlock();
 }
 

@@ -6,8 +6,8 @@
 namespace stanch::aging {
 
 /// Starts the keeper if there is enough to watch and it is not running. Cheap; the caller holds none of our locks.
-/// `before_start` runs first, under the lock of this file.
-void attend(void (*before_start)());
+/// `prepare` runs first, under the lock of this file, and may refuse.
+void attend(bool (*prepare)());
 
 /// Stops the keeper and the monitor, with every page in place or spilled, until resume(). Calls nest.
 /// A `lasting_reason` is logged once, if it comes to keep stale pages in RAM.

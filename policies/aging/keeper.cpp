@@ -1,6 +1,7 @@
 #include "policies/aging/keeper.h"
 
 #include "base/counters.h"
+#include "base/kernel/proc.h"
 #include "base/log.h"
 #include "policies/heap/heap.h"
 
@@ -38,6 +39,8 @@ Keeper::Keeper()
 int Keeper::start_monitor() {
   if (!options.uffd) return 0;
   if (sys::is_forbidden(SYS_ioctl) || sys::is_forbidden(SYS_poll)) return EPERM;
+  // Under strict accounting, the swap could fail half way while the host is running.
+  if (proc::number("/proc/sys/vm/overcommit_memory") == 2) return ENOMEM;
   Userfaultfd uffd = Userfaultfd::open();
   if (!uffd.descriptor) return uffd.descriptor.error();
   const int error = monitor_.emplace(std::move(uffd)).error();
@@ -58,7 +61,7 @@ void Keeper::forget_threads() {
   if (monitor_) monitor_->thread().forget();
 }
 
-bool Keeper::step() {
+Keeper::Next Keeper::step() {
   ledger_.budget.advance(now());
   release_emptied();
   heap->trim_spares(now() - std::min<Duration>(options.stale, 1s));
@@ -74,10 +77,19 @@ bool Keeper::step() {
                        "), so stale pages take the pagemap route; \"stanch doctor\" explains");
   }
 
-  if (ledger_.survey.credentials_changed()) return false;
-  const bool nothing_claimed = ledger_.watches == 0 && ledger_.file_backed.empty() && ledger_.disk.is_unused();
-  if (!more) heap->wait_for_work(hurried ? std::min(kHurriedTick, tick()) : tick(), nothing_claimed);
-  return true;
+  if (ledger_.survey.credentials_changed()) return Next::kRestart;
+  if (!is_needed()) return Next::kFinish;
+  if (!more) heap->wait_for_work(hurried ? std::min(kHurriedTick, tick()) : tick());
+  return Next::kGoOn;
+}
+
+bool Keeper::is_needed() {
+  if (now() < need_check_at_) return true;
+  need_check_at_ = now() + 1s;
+  // A host whose last thread leaves by the bare exit call would otherwise be kept alive by ours.
+  if (!Survey::host_directory()) return false;
+  const bool has_nothing = ledger_.watches == 0 && ledger_.file_backed.empty() && !heap->has_spans_waiting();
+  return !(std::exchange(had_nothing_, has_nothing) && has_nothing);
 }
 
 void Keeper::release_emptied() {
@@ -85,8 +97,12 @@ void Keeper::release_emptied() {
   int put_off = 0;
   while (Span* span = heap->take_emptied()) {
     if (span->age.stage == Age::Stage::kParked) parking_route_->withdraw(*span);
+    if (span->sweep_hook.is_linked()) {
+      span->age.fault_epoch = 0;
+      sweep_.look_for_returns(*span);
+      span->sweep_hook.unlink();
+    }
     ledger_.end_watch(*span);
-    span->sweep_hook.unlink();
     Run& run = span->run;
     // The blocks are vacated only once nothing maps them. Anonymous memory amid a file's mapping splits it in three.
     if (run.file_backed) {

@@ -17,8 +17,14 @@ class Keeper {
   /// Leaves no page parked and no thread running.
   ~Keeper();
 
-  /// Does what is due, then sleeps. Returns false if the thread has outlived the host's credentials.
-  bool step();
+  enum class Next : uint8_t {
+    kGoOn,
+    kRestart,  ///< The thread has outlived the host's credentials.
+    kFinish,   ///< There is nothing left to watch, or no host to watch it for.
+  };
+
+  /// Does what is due, then sleeps.
+  Next step();
 
   /// In a forked child, for the parent's keeper: frees the monitor's stack.
   void forget_threads();
@@ -29,6 +35,7 @@ class Keeper {
   bool admit_due_spans();
   void admit(Span& span);
   void notice_idleness();
+  bool is_needed();
 
   Ledger ledger_;
   std::optional<Monitor> monitor_;
@@ -37,6 +44,8 @@ class Keeper {
   PagemapRoute pagemap_route_;
   Sweep sweep_;
 
+  Time need_check_at_{};
+  bool had_nothing_ = false;
   Time idle_check_at_{};
   Duration host_cpu_time_{};
   unsigned idle_periods_ = 0;

@@ -30,19 +30,21 @@ Duration cost_of(const Span& span, uint32_t faults) {
 }  // namespace
 
 bool ParkingRoute::suits(const Span& span) {
-  if (span.run.file_backed || span.age.interruptions >= kMostInterruptions) return false;
+  if (span.run.file_backed || span.run.may_be_huge || span.age.interruptions >= kMostInterruptions) return false;
   return !may_move_pinned_page();
 }
 
 /// A device would go on writing to a pinned frame after we had put a copy in its place.
 bool ParkingRoute::may_move_pinned_page() {
-  return !parking_.detects_pins() &&
-         (ledger_.survey.has_background_writers() || ledger_.survey.has_used_direct_io(now()));
+  return !parking_.detects_pins() && (ledger_.survey.has_background_writers() || ledger_.survey.has_used_direct_io());
 }
 
 int ParkingRoute::park(Watch& watch) {
   const gate::Pass pass;
-  return may_move(watch.span.run, pass) ? parking_.park(watch.parked, pass) : EAGAIN;
+  Run& run = watch.span.run;
+  if (!may_move(run, pass) || run.may_be_huge) return EAGAIN;
+  run.has_own_mapping = !parking_.detects_pins();
+  return parking_.park(watch.parked, pass);
 }
 
 void ParkingRoute::admit(Span& span) {

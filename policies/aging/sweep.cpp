@@ -47,10 +47,13 @@ bool Sweep::step() {
 
 void Sweep::visit(Span& span) {
   Age& age = span.age;
-  if (age.stage == Stage::kSpilled) {
-    if (span.run.exempt) return ledger_.postpone(span, {});
-    ledger_.drop_dead_pages(span);
-  }
+  if (age.stage == Stage::kSpilled && span.run.exempt) ledger_.postpone(span, {});
+  look_for_returns(span);
+  if (age.stage == Stage::kSpilled) ledger_.drop_dead_pages(span);
+}
+
+void Sweep::look_for_returns(Span& span) {
+  Age& age = span.age;
   if (span.run.exempt || std::exchange(age.fault_epoch, fault_epoch_) == fault_epoch_) return;
 
   const size_t in_memory = ledger_.observer.in_memory(span.run).count();

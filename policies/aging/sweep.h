@@ -12,6 +12,9 @@ class Sweep {
   /// Looks at the next few spans. Returns true while the host is reading from disk, which calls for a short tick.
   bool step();
 
+  /// Also for a span that has emptied: an object is often read just before it is freed.
+  void look_for_returns(Span& span);
+
   [[nodiscard]] bool host_is_reading_back() const { return now() - last_return_ < options.stale; }
 
  private:

@@ -26,7 +26,7 @@ void Heap::attach_keeper(void (*found)(Span&, void*), void* argument) {
 void Heap::detach_keeper() {
   const Lock lock(mutex_);
   has_keeper_ = false;
-  keeper_sleeps_ = false;
+
   unattended_bytes_ = 0;
 }
 
@@ -67,17 +67,13 @@ bool Heap::is_file_backed(const std::byte* address) {
   return span != nullptr && span->run.file_backed;
 }
 
-void Heap::wait_for_work(Duration timeout, bool nothing_claimed) {
-  bool indefinitely = false;
-  {
-    const Lock lock(mutex_);
-    indefinitely = keeper_sleeps_ = nothing_claimed && schedule_.empty() && emptied_.empty() && spares_.empty();
-  }
-  if (indefinitely) {
-    wait_while_equal(bell_, 0);
-  } else {
-    wait_while_equal(bell_, 0, timeout);
-  }
+bool Heap::has_spans_waiting() {
+  const Lock lock(mutex_);
+  return !schedule_.empty() || !emptied_.empty();
+}
+
+void Heap::wait_for_work(Duration timeout) {
+  wait_while_equal(bell_, 0, timeout);
   bell_ = 0;
 }
 

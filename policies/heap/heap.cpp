@@ -104,7 +104,6 @@ void Heap::enqueue(Span& span, Time due) {
   if (span.state == State::kRetired) {
     span.due = due;
     schedule_.insert(span);
-    if (std::exchange(keeper_sleeps_, false)) ring();
   }
   if (span.is_solo()) {
     if (!pool.watched) pool.unwatched.push_back(span);
@@ -162,7 +161,7 @@ void Heap::dispose(Span& span, SpanList& doomed) {
     span.state = State::kEmptied;
     emptied_.push_back(span);
     emptied_bytes_ += span.run.range.size;
-    if (std::exchange(keeper_sleeps_, false) || emptied_bytes_ >= kUrgentBytes) {
+    if (emptied_bytes_ >= kUrgentBytes) {
       emptied_bytes_ = 0;
       ring();
     }
@@ -181,7 +180,7 @@ void Heap::release_all(SpanList& doomed) {
 }
 
 bool Heap::release(Span& span) {
-  if (!Space::wipe(span.run.range, span.run.file_backed || span.run.exempt)) {
+  if (!Space::wipe(span.run.range, span.run.needs_remapping())) {
     put_off_release(span);
     return false;
   }
@@ -208,7 +207,7 @@ void Heap::forget(Span& span) {
   unused_.push_front(span);
 }
 
-Heap::Exemption Heap::exempt(PageRange range) {
+Heap::Exemption Heap::exempt(PageRange range, std::atomic<bool> Run::*flag) {
   Exemption found;
   const Lock lock(mutex_);
   const uintptr_t end = std::min(address_of(range.end()), heap_range.base + heap_range.extent);
@@ -216,7 +215,7 @@ Heap::Exemption Heap::exempt(PageRange range) {
        at += kBlockSize) {
     Span* span = span_of(pointer_at(at));
     if (span == nullptr) continue;
-    span->run.exempt = true;
+    span->run.*flag = true;
     found.claimed |= span->state == State::kClaimed;
     found.file_backed |= span->run.file_backed;
   }

@@ -43,7 +43,8 @@ class Heap {
     bool claimed = false;      ///< The keeper may be working on one of them.
     bool file_backed = false;  ///< Reliable once the keeper has been outside the gate since this call.
   };
-  Exemption exempt(PageRange range);
+  /// `flag` may name a milder mark than exemption.
+  Exemption exempt(PageRange range, std::atomic<bool> Run::*flag = &Run::exempt);
 
   // ---- Solo objects (solo.cpp)
 
@@ -74,8 +75,9 @@ class Heap {
   /// Puts the span back among the emptied ones.
   void put_off_release(Span& span);
   bool is_file_backed(const std::byte* address);
-  /// Sleeps for `timeout`, or until ring(). If `nothing_claimed` and no span waits either, it sleeps until one does.
-  void wait_for_work(Duration timeout, bool nothing_claimed);
+  bool has_spans_waiting();
+  /// Sleeps for `timeout`, or until ring().
+  void wait_for_work(Duration timeout);
   void ring();
 
   /// How much has been retired for watching while there was no keeper.
@@ -120,7 +122,7 @@ class Heap {
   BoundedVector<Spare, 8> spares_ GUARDED_BY(mutex_);
   size_t emptied_bytes_ GUARDED_BY(mutex_) = 0;
   bool has_keeper_ GUARDED_BY(mutex_) = false;
-  bool keeper_sleeps_ GUARDED_BY(mutex_) = false;
+
   std::atomic<size_t> unattended_bytes_{0};
   FutexWord bell_{0};
 };

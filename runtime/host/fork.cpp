@@ -3,22 +3,37 @@
 
 #include <cstdarg>
 
+#include "policies/aging/aging.h"
 #include "runtime/export.h"
 #include "runtime/host/guards.h"
 #include "runtime/host/next.h"
 #include "runtime/process.h"
-#include "uffd/pause/pause.h"
 
 namespace stanch {
+namespace {
+
+void step_aside(const char* reason) {
+  if (const Inside inside; inside && process::is_routing() && process::owns_memory()) aging::suspend(reason);
+}
+
+}  // namespace
 
 void register_fork_handlers() {
   static constinit std::atomic<bool> registered{false};
   if (registered.exchange(true)) return;
-  next().__register_atfork(process::before_fork, process::after_fork_in_parent, process::after_fork_in_child, nullptr);
+  next().__register_atfork([] { process::before_fork(); }, process::after_fork_in_parent, process::after_fork_in_child,
+                           nullptr);
 }
 
 void before_clone(unsigned long flags) {
-  if ((flags & (CLONE_VM | CLONE_THREAD | CLONE_VFORK)) == CLONE_VM) Pause::note_memory_sharer();
+  // No pause would reach that process, and it could outlive the monitor.
+  if ((flags & (CLONE_VM | CLONE_THREAD | CLONE_VFORK)) == CLONE_VM)
+    step_aside("another process shares this one's memory");
+}
+
+/// For wrappers_x86_64.S, which cannot get control back in the child.
+extern "C" void stanch_before_bare_clone(unsigned long flags) {
+  (flags & CLONE_VM) != 0 ? before_clone(flags) : step_aside("the program forks onto a new stack through syscall()");
 }
 
 /// Handlers that are registered first prepare last. Ours must: another's may wait for a thread that is allocating.
@@ -54,9 +69,12 @@ STANCH_EXPORT int clone(int (*function)(void*), void* stack, int flags, void* ar
   const auto in_child = [](void* copy) {
     const Start start = *static_cast<Start*>(copy);
     process::after_fork_in_child();
-    return start.function(start.argument);
+    const int status = start.function(start.argument);
+    // libc now ends this thread alone, and ours would keep the process alive.
+    if (const Inside inside; inside && process::is_routing()) aging::suspend();
+    return status;
   };
-  process::before_fork();
+  process::before_fork((flags & CLONE_VFORK) != 0);
   // A child with another thread pointer cannot use our thread-local state. It finds out about its birth later.
   const int child = (flags & CLONE_SETTLS) != 0
                         ? next().clone(function, stack, flags, argument, parent_id, thread_pointer, child_id)

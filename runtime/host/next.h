@@ -24,7 +24,7 @@ extern "C" int __register_atfork(void (*)(), void (*)(), void (*)(), void*);  //
   X(setuid) X(setgid) X(setreuid) X(setregid) X(setresuid) X(setresgid) X(setgroups) X(initgroups)              \
   X(unshare) X(setns)                                                                                           \
   X(mmap) X(munmap) X(mremap) X(mprotect) X(pkey_mprotect) X(madvise) X(mlock) X(mlock2)                        \
-  X(pthread_attr_setstack)                                                                                      \
+  X(pthread_attr_setstack) X(pthread_mutex_init)                                                                                      \
   X(dlopen) X(dlclose) X(sigaction) X(signal)                                                                   \
   X(epoll_wait) X(epoll_pwait) X(epoll_pwait2) X(sigtimedwait) X(semtimedop)                                    \
   X(read) X(recv) X(recvfrom) X(recvmsg) X(accept) X(accept4) X(write) X(writev) X(send) X(sendto) X(sendmsg)

@@ -9,22 +9,23 @@
 #include "runtime/host/syscall.h"
 #include "runtime/process.h"
 #include "uffd/parking/monitor.h"
+#include "uffd/remap.h"
 
 namespace stanch {
 namespace {
 
 /// Returns whether a file may be mapped in the range.
-bool exempt(const void* start, size_t size) {
+bool exempt(const void* start, size_t size, std::atomic<bool> Run::*flag = &Run::exempt) {
   if (size == 0 || !may_be_ours(start) || size > heap_range.extent) return false;
   const Inside inside;
   if (!inside) return false;
   const PageRange range = PageRange::covering(start, size);
-  const Heap::Exemption found = heap->exempt(range);
+  const Heap::Exemption found = heap->exempt(range, flag);
   if (!found.claimed) return found.file_backed;
   gate::close();
   Monitor::restore_everything();
   gate::open();
-  return heap->exempt(range).file_backed;
+  return heap->exempt(range, flag).file_backed;
 }
 
 /// Whether the kernel would accept the range, and all of it is ours to remap.
@@ -39,9 +40,7 @@ void copy_to_anonymous_memory(const void* start, size_t size) {
   Mapping copy = Mapping::anonymous(range.size);
   if (!copy || !sys::advise(range, MADV_POPULATE_READ)) return;
   std::memcpy(copy.page(0), range.begin, range.size);
-  if (sys::call(SYS_mremap, copy.page(0), range.size, range.size, MREMAP_MAYMOVE | MREMAP_FIXED, range.begin)) {
-    copy.release();
-  }
+  move_over(copy, range);
 }
 
 }  // namespace
@@ -58,15 +57,19 @@ void before_advice(void* start, size_t size, int advice) {
     case MADV_PAGEOUT:
     case MADV_POPULATE_READ:
     case MADV_POPULATE_WRITE:
-    case MADV_HUGEPAGE:
+
     case MADV_NOHUGEPAGE:
       return;  // Hints, which change nothing that the host can read.
+    case MADV_HUGEPAGE:
+      exempt(start, size, &Run::may_be_huge);
+      return;
     default:
       break;
   }
   if (!exempt(start, size) || !is_whole_pages_of_ours(start, size)) return;
   if (advice == MADV_DONTNEED || advice == MADV_DONTNEED_LOCKED || advice == MADV_FREE) {
-    Space::wipe(PageRange::covering(start, size), true);
+    const PageRange range = PageRange::covering(start, size);
+    if (Mapping zeros = Mapping::anonymous(range.size)) move_over(zeros, range);
   } else if (advice == MADV_WIPEONFORK) {
     copy_to_anonymous_memory(start, size);
   }
@@ -139,6 +142,18 @@ STANCH_EXPORT int munlockall() noexcept { return static_cast<int>(stanch_syscall
 STANCH_EXPORT int pthread_attr_setstack(pthread_attr_t* attributes, void* stack, size_t size) noexcept {
   exempt(stack, size);
   return next().pthread_attr_setstack(attributes, stack, size);
+}
+
+/// Nor does it wait when it marks a dead owner's mutex, or hands one over by priority.
+STANCH_EXPORT int pthread_mutex_init(pthread_mutex_t* mutex, const pthread_mutexattr_t* attributes) noexcept {
+  int robustness = PTHREAD_MUTEX_STALLED;
+  int protocol = PTHREAD_PRIO_NONE;
+  if (attributes != nullptr && may_be_ours(mutex)) {
+    pthread_mutexattr_getrobust(attributes, &robustness);
+    pthread_mutexattr_getprotocol(attributes, &protocol);
+  }
+  if (robustness == PTHREAD_MUTEX_ROBUST || protocol == PTHREAD_PRIO_INHERIT) exempt(mutex, sizeof *mutex);
+  return next().pthread_mutex_init(mutex, attributes);
 }
 
 }  // namespace stanch

@@ -1,5 +1,6 @@
 #include "runtime/host/syscall.h"
 
+#include <linux/futex.h>
 #include <linux/sched.h>
 #include <linux/seccomp.h>
 #include <sys/prctl.h>
@@ -7,6 +8,7 @@
 #include "runtime/host/guards.h"
 #include "runtime/process.h"
 #include "uffd/pause/resume.h"
+#include "uffd/survey.h"
 
 namespace stanch {
 namespace {
@@ -28,7 +30,7 @@ struct Call {
 long clone_process(const Call& call, unsigned long flags) {
   before_clone(flags);
   if ((flags & CLONE_VM) != 0) return call.make();
-  process::before_fork();
+  process::before_fork((flags & CLONE_VFORK) != 0);
   const long result = call.make();
   result == 0 ? process::after_fork_in_child() : process::after_fork_in_parent();
   return result;
@@ -47,6 +49,16 @@ long lock_all_memory(const Call& call) {
   const long result = call.make();
   if (locking == (result != 0)) note_all_memory_locked(false);
   return result;
+}
+
+/// For these operations the kernel writes a word without waiting for a userfaultfd.
+void before_futex(const Call& call) {
+  const int operation = call.integer(1) & FUTEX_CMD_MASK;
+  if (operation == FUTEX_WAKE_OP || operation == FUTEX_CMP_REQUEUE_PI)
+    before_changing_pages(call.pointer(4), sizeof(int));
+  if (operation == FUTEX_LOCK_PI || operation == FUTEX_LOCK_PI2 || operation == FUTEX_TRYLOCK_PI) {
+    before_changing_pages(call.pointer(0), sizeof(int));
+  }
 }
 
 long dispatch(const Call& call) {
@@ -97,6 +109,14 @@ long dispatch(const Call& call) {
     case SYS_madvise:
       before_advice(call.pointer(0), call.size(1), call.integer(2));
       break;
+    case SYS_futex:
+      before_futex(call);
+      break;
+    case SYS_io_setup:
+    case SYS_io_uring_setup:
+      // Once the keeper has been outside the gate, it knows.
+      Survey::note_ring();
+      return NoPause(), call.make();
     default:
       break;
   }

@@ -3,6 +3,17 @@
 
 #define CLONE_VM 0x100
 
+// An odd number of these aligns the stack for a call.
+.macro save register
+  push %\register
+  .cfi_adjust_cfa_offset 8
+.endm
+
+.macro restore register
+  pop %\register
+  .cfi_adjust_cfa_offset -8
+.endm
+
   .text
 
 // The loader finds the caller's RPATH through the return address, so this ends in a jump.
@@ -10,20 +21,14 @@
   .type dlopen, @function
 dlopen:
   .cfi_startproc
-  push %rdi
-  .cfi_adjust_cfa_offset 8
-  push %rsi
-  .cfi_adjust_cfa_offset 8
-  push %rsi
-  .cfi_adjust_cfa_offset 8
+  save rdi
+  save rsi
+  save rsi
   mov %esi, %edi
   call stanch_before_dlopen
-  pop %rsi
-  .cfi_adjust_cfa_offset -8
-  pop %rsi
-  .cfi_adjust_cfa_offset -8
-  pop %rdi
-  .cfi_adjust_cfa_offset -8
+  restore rsi
+  restore rsi
+  restore rdi
   jmp *%rax
   .cfi_endproc
   .size dlopen, . - dlopen
@@ -38,9 +43,18 @@ syscall:
   cmp $SYS_clone, %rdi
   jne stanch_syscall
   test $CLONE_VM, %esi
-  jnz 1f
+  jnz 2f
   test %rdx, %rdx
   jz stanch_syscall
+2:
+  .irp register, rdi, rsi, rdx, rcx, r8, r9, r9
+  save \register
+  .endr
+  mov %rsi, %rdi
+  call stanch_before_bare_clone
+  .irp register, r9, r9, r8, rcx, rdx, rsi, rdi
+  restore \register
+  .endr
 1:
   mov %rdi, %rax
   mov %rsi, %rdi

@@ -84,15 +84,17 @@ TEST_CASE("api: every form is promoted when it leaks, and frees what either poli
   const Outcome outcome = passes({"RUNTIME_STALE_MS=1000"}, [] {
     for (const Form& form : kForms) {
       for (const size_t size : {24UL, 3000UL, 70'000UL, 1'500'000UL}) {
-        std::vector<void*> objects(12 * kMiB / std::max(size, form.alignment) + 8);
-        for (void*& object : objects) {
-          object = form.allocate(size);
-          EXPECT(is_aligned(object, form.alignment) && malloc_usable_size(object) >= size);
-          *static_cast<char*>(object) = static_cast<char*>(object)[malloc_usable_size(object) - 1] = 1;
-        }
-        expect(is_ours(objects.back()) && is_ours(objects.end()[-2]), form.name, __FILE__, __LINE__);
-        EXPECT(size > 24 || !std::ranges::all_of(objects, is_ours));
-        for (void* object : objects) form.release(object, size);
+        in_child([&] {
+          std::vector<void*> objects(12 * kMiB / std::max(size, form.alignment) + 8);
+          for (void*& object : objects) {
+            object = form.allocate(size);
+            EXPECT(is_aligned(object, form.alignment) && malloc_usable_size(object) >= size);
+            *static_cast<char*>(object) = static_cast<char*>(object)[malloc_usable_size(object) - 1] = 1;
+          }
+          expect(is_ours(objects.back()) && is_ours(objects.end()[-2]), form.name, __FILE__, __LINE__);
+          EXPECT(size > 24 || !std::ranges::all_of(objects, is_ours));
+          for (void* object : objects) form.release(object, size);
+        });
       }
     }
   });

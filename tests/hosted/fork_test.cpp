@@ -7,6 +7,7 @@
 #include <atomic>
 #include <csignal>
 #include <mutex>
+#include <optional>
 
 #include "base/kernel/userfaultfd.h"
 #include "tests/support/hosted.h"
@@ -79,6 +80,35 @@ TEST_CASE("fork: vfork and posix_spawn read old objects") {
     expect_clean_exit(child);
     EXPECT(system("exit 0") == 0);
     leak.await_spill();
+  });
+}
+
+TEST_CASE("fork: the child of a vfork allocates enough to want a keeper") {
+  passes(parked().settings, [] {
+    static std::optional<Leak> leak;
+    std::vector<char> stack(kMiB);
+    const auto allocate = [](void*) { return leak.emplace(), std::this_thread::sleep_for(400ms), 0; };
+    expect_clean_exit(clone(allocate, stack.data() + stack.size(), CLONE_VM | CLONE_VFORK | SIGCHLD, nullptr));
+    EXPECT(counter("parkings") == 0 && leak->is_intact());
+    in_child([] { EXPECT(leak->is_intact()); });
+  });
+}
+
+TEST_CASE("fork: a child that leaks and then ends its only thread is gone") {
+  on_both_routes([] {
+    std::vector<char> stack(kMiB);
+    expect_clean_exit(
+        clone([](void*) { return Leak().await_spill(), 0; }, stack.data() + stack.size(), SIGCHLD, nullptr));
+    in_child([] { Leak().await_spill(), sys::raw(SYS_exit, 0); });
+  });
+}
+
+TEST_CASE("fork: a process that shares our memory makes the runtime step aside") {
+  at_every_stage([](Leak& leak, const Stage&) {
+    std::vector<char> stack(kMiB);
+    const auto check = [](void* argument) { return static_cast<Leak*>(argument)->is_intact() ? 0 : 1; };
+    expect_clean_exit(clone(check, stack.data() + stack.size(), CLONE_VM | SIGCHLD, &leak));
+    EXPECT(status_field("Threads:") == 1);
   });
 }
 

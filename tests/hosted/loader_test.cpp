@@ -11,7 +11,8 @@
 #include "tests/support/hosted.h"
 
 extern "C" {
-void __register_frame(void*);  // NOLINT(*-reserved-identifier)
+void __deregister_frame(void*);  // NOLINT(*-reserved-identifier)
+void __register_frame(void*);    // NOLINT(*-reserved-identifier)
 
 // Calls malloc with rbp and the unwind table at odds: the table says that rbp holds the frame, and it holds `junk`.
 void* allocate_with_junk_in_rbp(size_t size, uintptr_t junk);
@@ -118,6 +119,7 @@ TEST_CASE("unwinding: inside dl_iterate_phdr and libgcc's frame registration") {
     const uint64_t promotions = counter("promotions");
     for (int round = 0; round < 100'000; ++round) __register_frame(table.data());
     EXPECT(counter("promotions") > promotions);
+    for (int round = 10; round < 100'000; ++round) __deregister_frame(table.data());
     try {
       throw 1;
     } catch (int) {

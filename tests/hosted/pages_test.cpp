@@ -145,6 +145,30 @@ TEST_CASE("pages: a thread that sleeps on a futex in an old object is woken") {
   }
 }
 
+TEST_CASE("pages: a robust mutex reports its owner's death") {
+  with_whole_pages([](Leak& leak, size_t index, const Stage&) {
+    pthread_mutexattr_t attributes;
+    pthread_mutexattr_init(&attributes);
+    pthread_mutexattr_setrobust(&attributes, PTHREAD_MUTEX_ROBUST);
+    auto* mutex = reinterpret_cast<pthread_mutex_t*>(leak.release(index));
+    EXPECT(pthread_mutex_init(mutex, &attributes) == 0);
+    std::thread([&] { pthread_mutex_lock(mutex), std::this_thread::sleep_for(400ms); }).join();
+    EXPECT(pthread_mutex_trylock(mutex) == EOWNERDEAD);
+  });
+}
+
+TEST_CASE("pages: objects that ask for huge pages are spilled without being parked") {
+  on_both_routes([] {
+    const Leak leak({.object_size = 4 * kMiB, .bytes = 48 * kMiB, .allocate = [](size_t size) {
+                       void* object = aligned_alloc(kChunkSize, size);
+                       madvise(object, size, MADV_HUGEPAGE);
+                       return object;
+                     }});
+    leak.await_spill();
+    EXPECT(counter("plain_written_bytes") > leak.bytes() / 2 && leak.is_intact());
+  });
+}
+
 TEST_CASE("pages: a buffer registered with io_uring stays the one that the kernel writes") {
   io_uring ring{};
   if (!have(io_uring_queue_init(4, &ring, 0) == 0, "io_uring")) return;

@@ -95,6 +95,7 @@ TEST_CASE("sites: a site that empties gives back its memory and returns to jemal
     std::thread([&] { leak.free_all(); }).join();
     EVENTUALLY(status_field("RssAnon:") < full - 48 * 1024);
     EVENTUALLY((free(malloc(kMiB)), counter("demotions") == 1 && counter("span_bytes") < 4 * kMiB));
+    EVENTUALLY(status_field("Threads:") == 1);
   });
 }
 

@@ -3,7 +3,6 @@
 #include <linux/io_uring.h>
 #include <sys/prctl.h>
 #include <sys/resource.h>
-#include <sys/utsname.h>
 #include <unistd.h>
 
 #include <csignal>
@@ -12,6 +11,7 @@
 #include "base/kernel/seccomp.h"
 #include "base/kernel/spill_file.h"
 #include "base/kernel/userfaultfd.h"
+#include "base/kernel/version.h"
 #include "base/options.h"
 #include "tools/stanch/run.h"
 
@@ -57,12 +57,9 @@ Finding probe_library() {
 }
 
 Finding probe_kernel() {
-  utsname system{};
-  uname(&system);
-  std::string_view release = system.release;
-  const uint64_t major = leading_number(take_until(release, '.')).value_or(0);
-  const std::string name = say("Linux ", static_cast<const char*>(system.release));
-  if (std::pair(major, leading_number(release).value_or(0)) >= std::pair(6UL, 1UL)) return {"kernel", true, name};
+  const KernelVersion version = kernel_version();
+  const std::string name = say("Linux ", version.major, '.', version.minor);
+  if (version >= KernelVersion{6, 1}) return {"kernel", true, name};
   return {"kernel", false, name + " is older than any that Stanch supports", {"use Linux 6.1 or later"}};
 }
 

@@ -15,7 +15,8 @@ bool make_doorbell() {
   if (doorbell_page.load() != nullptr) return true;
   // Were it inherited, every fork would wait for the monitor to read an event.
   Mapping page = Mapping::anonymous(kPageSize);
-  if (!page || !sys::advise(page.range(), MADV_DONTFORK)) return false;
+  if (!page || !sys::advise(page.range(), MADV_DONTFORK) || !sys::advise(page.range(), MADV_DONTNEED_LOCKED))
+    return false;
   doorbell_page = page.release().begin;
   return true;
 }

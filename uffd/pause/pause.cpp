@@ -51,11 +51,12 @@ void on_pause_signal(int signal, siginfo_t* info, void* context) {
 }
 
 /// glibc installs its own handler when the host starts its first thread, which may be after we installed ours.
-bool install_handler() {
+void install_handler() {
+  // It is noted beforehand for a signal that comes at once, and afterwards in case glibc has just installed it.
   const SignalAction current = SignalAction::of(kPauseSignal);
-  if (current.handler == on_pause_signal) return true;
+  if (current.handler == on_pause_signal) return;
   libc_action = current;
-  return SignalAction::calling(on_pause_signal).install(kPauseSignal);
+  libc_action = SignalAction::calling(on_pause_signal).install(kPauseSignal);
 }
 
 bool signal_newcomers() {
@@ -90,7 +91,6 @@ size_t host_threads() {
 }  // namespace
 
 std::optional<std::string_view> Pause::obstacle(int monitor_id) {
-  if (has_memory_sharer_) return "another process shares this one's memory";
   if (threads_using_roll.load() != 0) return "a thread is slow to leave the last pause";
   roll.clear();
   if (roll.update(monitor_id) == RollCall::Outcome::kUnstoppable) {
@@ -136,7 +136,8 @@ void Pause::wait_in_malloc() {
 
 bool Pause::stop_by_signal() {
   if (!pass_) pass_.emplace();
-  if (!*pass_ || !install_handler()) return false;
+  if (!*pass_) return false;
+  install_handler();
   if (began_ == Time{}) began_ = now();
   signalled_ = true;
   // On a busy machine a thread needs a turn on a CPU before it can answer, so patience grows with each failure.
@@ -177,7 +178,7 @@ bool Pause::is_in_use(PageRange range) {
 
 void Pause::reset_in_child() {
   wanted_in_malloc_ = 0;
-  has_memory_sharer_ = false;
+
   threads_using_roll = 0;
   if (epoch.load() % 2 != 0) ++epoch;
 }

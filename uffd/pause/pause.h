@@ -46,9 +46,6 @@ class Pause {
     }
   }
 
-  /// For a host that has started a process which shares its memory, and which no signal of ours reaches.
-  static void note_memory_sharer() { has_memory_sharer_ = true; }
-
   static void reset_in_child();
 
  private:
@@ -57,7 +54,6 @@ class Pause {
   static void wait_in_malloc();
 
   static inline constinit std::atomic<uint32_t> wanted_in_malloc_{0};
-  static inline constinit std::atomic<bool> has_memory_sharer_{false};
 
   int monitor_id_;
   std::optional<gate::Pass> pass_;

@@ -1,16 +1,8 @@
 #include "uffd/spill/staging.h"
 
-#include "base/clock.h"
+#include "uffd/remap.h"
 
 namespace stanch {
-namespace {
-
-bool is_mapped(std::byte* page) {
-  unsigned char resident = 0;
-  return sys::raw(SYS_mincore, sys::word(page), kPageSize, sys::word(&resident)) != -ENOMEM;
-}
-
-}  // namespace
 
 Staging::Staging(int fd, uint64_t offset, size_t size)
     : mapping_(
@@ -27,16 +19,6 @@ bool Staging::make_private(const PageSet& pages) const {
   return done;
 }
 
-bool Staging::install(PageRange target) {
-  // mremap checks the limit on mappings first, but unmaps the target before it allocates. If it fails after that, the
-  // only copy of the bytes is here, and it must be tried until it works.
-  while (!sys::call(SYS_mremap, mapping_.range().begin, target.size, target.size, MREMAP_MAYMOVE | MREMAP_FIXED,
-                    target.begin)) {
-    if (is_mapped(target.begin)) return false;
-    sleep_for(50us);
-  }
-  mapping_.release();
-  return true;
-}
+bool Staging::install(PageRange target) { return move_over(mapping_, target); }
 
 }  // namespace stanch

@@ -25,15 +25,9 @@ void write_plainly(Transfer& transfer, PageSet::Stretch pages, size_t most_at_on
   }
 }
 
-}  // namespace
-
-void Writer::write_cached(std::span<Transfer* const> transfers) {
-  for (Transfer* transfer : transfers) {
-    if (!transfer->segment->set_direct(false)) transfer->error = EIO;
-    transfer->pages.for_each_stretch(
-        [&](PageSet::Stretch pages) { write_plainly(*transfer, pages, kCachedWriteSize); });
-  }
-  // A page whose write-back fails is marked clean all the same, so nothing counts as written until it is synced.
+/// A page whose write-back fails is marked clean all the same, so nothing counts as written until it is synced. That
+/// goes for direct writes too, which a file system may quietly put through the cache.
+void sync(std::span<Transfer* const> transfers) {
   for (auto first = transfers.begin(); first != transfers.end(); ++first) {
     const auto same_segment = [&](const Transfer* other) { return other->segment == (*first)->segment; };
     if (std::any_of(transfers.begin(), first, same_segment)) continue;
@@ -43,6 +37,17 @@ void Writer::write_cached(std::span<Transfer* const> transfers) {
       }
     }
   }
+}
+
+}  // namespace
+
+void Writer::write_cached(std::span<Transfer* const> transfers) {
+  for (Transfer* transfer : transfers) {
+    if (!transfer->segment->set_direct(false)) transfer->error = EIO;
+    transfer->pages.for_each_stretch(
+        [&](PageSet::Stretch pages) { write_plainly(*transfer, pages, kCachedWriteSize); });
+  }
+  sync(transfers);
 }
 
 void Writer::write_uncached(std::span<Transfer* const> transfers) {
@@ -58,6 +63,7 @@ void Writer::write_uncached(std::span<Transfer* const> transfers) {
     });
   }
   complete_requests();
+  sync(transfers);
 }
 
 void Writer::complete_requests() {
