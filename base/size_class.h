@@ -40,6 +40,12 @@ inline constexpr auto kClassTable = [] {
   return table;
 }();
 
+inline constexpr auto kClassSizes = [] {
+  std::array<uint16_t, size_class(kLargestTabled) + 1> table{};
+  for (SizeClass index = 0; index < table.size(); ++index) table[index] = static_cast<uint16_t>(class_size(index));
+  return table;
+}();
+
 /// site_class, by table for the common sizes.
 inline SizeClass fast_site_class(size_t size) {
   if (size <= kLargestTabled) [[likely]] {

@@ -61,7 +61,7 @@ template <void* (*Fallback)(size_t)>
 
 /// The same after the filter has matched, in one leaf function.
 template <void* (*Fallback)(size_t)>
-void* allocate_filtered(size_t size, Frame caller) {
+[[gnu::always_inline]] inline void* allocate_filtered(size_t size, Frame caller) {
   if (size <= kLargestTabled) [[likely]] {
     const Routes::Node* node = routes.follow(fast_site_class(size), caller.sp);
     if (node == nullptr) return Fallback(size);

@@ -58,3 +58,14 @@ foreach(route uffd old-kernel pagemap)
   add_test(NAME "stress: ${route}" COMMAND ${CMAKE_CURRENT_SOURCE_DIR}/soak ${route} 8 1)
   set_tests_properties("stress: ${route}" PROPERTIES ENVIRONMENT STANCH_BUILD=${PROJECT_BINARY_DIR} TIMEOUT 120)
 endforeach()
+
+foreach(program servers.Redis servers.Memcached servers.Nginx toolchains.Node toolchains.Java toolchains.Gcc
+                toolchains.Git cpython.CPython)
+  string(REGEX REPLACE ".*[.]" "" name ${program})
+  foreach(uffd auto off)
+    add_test(NAME "programs: ${name} with RUNTIME_UFFD=${uffd}" COMMAND python3 -B -m unittest ${program}
+             WORKING_DIRECTORY ${CMAKE_CURRENT_SOURCE_DIR}/programs)
+    set_tests_properties("programs: ${name} with RUNTIME_UFFD=${uffd}" PROPERTIES TIMEOUT 300
+                         ENVIRONMENT "STANCH_BUILD=${PROJECT_BINARY_DIR};RUNTIME_UFFD=${uffd}")
+  endforeach()
+endforeach()

@@ -27,11 +27,6 @@ void* allocate_screened(size_t size, Frame caller, Reason reason) {
 }
 
 [[gnu::noinline]] void* calloc_screened(size_t size, Frame caller, Reason reason) {
-  if (reason == Reason::kFiltered && size <= kLargestTabled) {
-    // jemalloc's calloc has no fast path of its own, so this loses nothing if the site is not promoted after all.
-    void* object = allocate_filtered<plain_malloc>(size, caller);
-    return object != nullptr ? std::memset(object, 0, class_size(fast_site_class(size))) : nullptr;
-  }
   void* object = try_allocate(size, 1, true, caller, reason);
   return object != nullptr ? object : jemalloc_calloc(1, size);
 }
@@ -67,7 +62,10 @@ void* stanch_calloc(size_t count, size_t size, Frame caller) {
   size_t total = 0;
   if (__builtin_mul_overflow(count, size, &total)) return jemalloc_calloc(count, size);
   const Reason reason = screen(total, caller);
-  return reason == Reason::kNone ? jemalloc_calloc(count, size) : calloc_screened(total, caller, reason);
+  if (total > kLargestTabled) return calloc_screened(total, caller, reason);
+  // jemalloc's calloc has no fast path of its own, so this is quicker for its objects too.
+  void* object = allocate_screened(total, caller, reason);
+  return object != nullptr ? std::memset(object, 0, kClassSizes[fast_site_class(total)]) : nullptr;
 }
 
 void* stanch_realloc(void* object, size_t size, Frame caller) {

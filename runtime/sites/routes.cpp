@@ -14,7 +14,7 @@ void adjust_filter(const Site& site, int change) {
 }  // namespace
 
 Routes::Node* Routes::vacancy_for(uint64_t key) {
-  for (Node* node = &nodes_[key % kCapacity]; node != &nodes_.back(); ++node) {
+  for (Node* node = &nodes_[home_of(key)]; node != &nodes_.back(); ++node) {
     if (node->key == kErased) return node;
     if (node->key == 0) return used_ < kCapacity / 4 * 3 ? (++used_, node) : nullptr;
   }

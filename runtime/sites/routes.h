@@ -75,10 +75,13 @@ class Routes {
   static constexpr size_t kOverrun = 64;  ///< Probes never wrap; the last node stays empty and ends them.
 
   /// Return addresses have 47 bits, so a key names its parent and address exactly. The low part spreads the children.
-  static constexpr uint64_t salt_of(size_t id) { return id * ((uint64_t{1} << 48) + 0x9e5); }
+  static constexpr uint64_t salt_of(size_t id) { return id * ((uint64_t{1} << 48) + 0x9e5 * sizeof(Node)); }
+
+  /// These bits of a key are already an offset in bytes, which saves the allocation path a shift at each frame.
+  static constexpr size_t home_of(uint64_t key) { return key / sizeof(Node) % kCapacity; }
 
   [[nodiscard]] const Node* find(uint64_t key) const {
-    for (const Node* node = &nodes_[key % kCapacity];; ++node) {
+    for (const Node* node = &nodes_[home_of(key)];; ++node) {
       const uint64_t found = node->key.load(std::memory_order_acquire);
       if (found == key) [[likely]] {
         return node;

@@ -1,0 +1,49 @@
+"""CPython's own tests must pass wherever they pass under jemalloc. With STANCH_FULL=1, all of the listed modules run."""
+import os
+import subprocess
+import unittest
+from xml.etree import ElementTree
+
+from support import STANCH, ProgramTest
+
+QUICK = ["posix", "fork1", "mmap", "ctypes"]
+FULL = QUICK + ["os", "threading", "subprocess", "signal", "faulthandler"]
+
+# The tests run beside a leak, so that pages are spilled, and keep being parked and swapped, while they do.
+RUNNER = """
+import gc, os, sys, time, unittest
+from test.libregrtest import main
+leak = [bytes([i % 251]) * 2000 for i in range(20_000)]
+deadline = time.monotonic() + 30
+while "/var/tmp/" not in open("/proc/self/maps").read() and "libstanch" in os.environ["LD_PRELOAD"]:
+    assert time.monotonic() < deadline, "nothing was spilled"
+    time.sleep(0.01)
+run = unittest.TestCase.run
+def run_and_leak(test, result=None):
+    leak.extend(bytes([i % 251]) * 2000 for i in range(100))
+    return run(test, result)
+unittest.TestCase.run = run_and_leak
+main()
+"""
+
+
+class CPython(ProgramTest):
+    def passed(self, wrap, module):
+        report = self.dir / "report.xml"
+        report.unlink(missing_ok=True)
+        subprocess.run([*wrap, "/usr/bin/python3", "-c", RUNNER, "--junit-xml", report, f"test_{module}"], cwd=self.dir,
+                       env=os.environ | {"PYTHONMALLOC": "malloc"}, stdin=subprocess.DEVNULL, capture_output=True, timeout=900)
+        cases = ElementTree.parse(report).iter("testcase")
+        return {case.get("name") for case in cases if not {part.tag for part in case} & {"failure", "error", "skipped"}}
+
+    def test_suite(self):
+        for module in FULL if os.environ.get("STANCH_FULL") else QUICK:
+            with self.subTest(module):
+                expected = self.passed(["env", "LD_PRELOAD=libjemalloc.so.2"], module)
+                self.assertTrue(expected)
+                self.assertEqual(expected - self.passed(STANCH, module), set())
+                print(f"test_{module}: {len(expected)} tests pass under both")
+
+
+if __name__ == "__main__":
+    unittest.main()

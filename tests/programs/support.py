@@ -1,0 +1,82 @@
+"""Runs stock programs under the runtime. STANCH_BUILD names the build directory; RUNTIME_UFFD chooses the route."""
+import os
+import signal
+import socket
+import subprocess
+import tempfile
+import time
+import unittest
+from pathlib import Path
+
+BUILD = Path(os.environ.get("STANCH_BUILD", Path(__file__).resolve().parents[2] / "build"))
+STANCH = [str(BUILD / "stanch"), "run", "--stale-ms=5", "--"]
+
+
+def family(pid):
+    """The process and its descendants."""
+    try:
+        children = [int(child) for task in Path(f"/proc/{pid}/task").iterdir()
+                    for child in (task / "children").read_text().split()]
+    except OSError:
+        return []
+    return [pid] + [member for child in children for member in family(child)]
+
+
+def spilled_bytes(pid):
+    """How much of the process is mapped from segments."""
+    try:
+        lines = [line.split() for line in Path(f"/proc/{pid}/maps").read_text().splitlines()]
+    except OSError:
+        return 0
+    bounds = [line[0].split("-") for line in lines if line[-1] == "(deleted)" and line[5].startswith("/var/tmp/")]
+    return sum(int(end, 16) - int(begin, 16) for begin, end in bounds)
+
+
+class ProgramTest(unittest.TestCase):
+    def setUp(self):
+        self.dir = Path(self.enterContext(tempfile.TemporaryDirectory()))
+        self.dir.chmod(0o777)  # Servers drop root.
+
+    def eventually(self, condition, what):
+        deadline = time.monotonic() + 40
+        while not (result := condition()):
+            self.assertLess(time.monotonic(), deadline, what)
+            time.sleep(0.01)
+        return result
+
+    def start(self, *command, wrap=STANCH, **options):
+        process = subprocess.Popen([*wrap, *map(str, command)], cwd=self.dir, process_group=0, **options)
+
+        def stop():
+            if process.poll() is None:
+                os.killpg(process.pid, signal.SIGKILL)
+            process.wait()
+        self.addCleanup(stop)
+        return process
+
+    def output(self, *command, wrap=STANCH):
+        """Runs the command to its end. Under the runtime, some of its heap must be seen on disk meanwhile."""
+        with tempfile.TemporaryFile() as output:
+            process = self.start(*command, wrap=wrap, stdout=output)
+            spilled = not wrap
+            while not spilled and process.poll() is None:
+                spilled = any(map(spilled_bytes, family(process.pid)))
+                time.sleep(0.005)
+            self.assertEqual(process.wait(200), 0)
+            self.assertTrue(spilled, "nothing was spilled")
+            output.seek(0)
+            return output.read()
+
+    def assert_same_output(self, *command):
+        expected = self.output(*command, wrap=[])
+        self.assertTrue(expected)
+        self.assertEqual(self.output(*command), expected)
+
+    def connect(self, name):
+        def attempt():
+            client = socket.socket(socket.AF_UNIX)
+            if client.connect_ex(str(self.dir / name)) == 0:
+                client.settimeout(60)
+                return self.enterContext(self.enterContext(client).makefile("rwb"))
+            return client.close()
+        return self.eventually(attempt, "the server never listened")
