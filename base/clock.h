@@ -9,7 +9,7 @@ namespace stanch {
 using Duration = std::chrono::nanoseconds;
 /// A reading of CLOCK_MONOTONIC.
 using Time = std::chrono::nanoseconds;
-using namespace std::chrono_literals;  // NOLINT(google-build-using-namespace)
+using namespace std::chrono_literals;
 
 /// Finds the vDSO. Until it is called, reading a clock is a system call.
 void init_clock();

@@ -31,7 +31,8 @@ def main() -> int:
     print("jq 1.6 leaks whenever ltrimstr meets a missing field. Feeding it 1.2 million log records,")
     print("once plainly and once under Stanch. This takes about fifteen seconds.\n", flush=True)
     with ThreadPoolExecutor() as pool:
-        plain, protected = pool.map(lambda contender: contender.leak("jq-ltrimstr", scale=2), [GLIBC, STANCH])
+        turns = [pool.submit(contender.leak, "jq-ltrimstr", scale=2) for contender in (GLIBC, STANCH)]
+    plain, protected = (turn.result() for turn in turns)
     marks = paint("x", 31), paint("o", 32)
     print(chart(dict(zip(marks, (plain, protected)))), end="\n\n")
     for mark, name, result in zip(marks, ("without Stanch", "with Stanch"), (plain, protected)):

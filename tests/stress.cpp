@@ -38,7 +38,7 @@ struct Object {
 template <class T>
 struct InJemalloc : std::allocator<T> {
   template <class U>
-  struct rebind {  // NOLINT(readability-identifier-naming)
+  struct rebind {
     using other = InJemalloc<U>;
   };
   T* allocate(size_t count) { return static_cast<T*>(mallocx(count * sizeof(T), 1 << 20)); }

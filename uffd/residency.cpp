@@ -28,7 +28,7 @@ std::optional<Residency> PageObserver::read_pagemap(PageRange range) const {
   constexpr uint64_t kPresent = uint64_t{1} << 63;
   constexpr uint64_t kFilePage = uint64_t{1} << 61;
   constexpr uint64_t kExclusive = uint64_t{1} << 56;
-  std::array<uint64_t, kChunkPages> entries;  // NOLINT(cppcoreguidelines-pro-type-member-init)
+  std::array<uint64_t, kChunkPages> entries;
   const size_t size = range.pages() * sizeof(uint64_t);
   const uint64_t offset = address_of(range.begin) / kPageSize * sizeof(uint64_t);
   if (!pagemap_ || sys::call(SYS_pread64, pagemap_.get(), entries.data(), size, offset).value != sys::word(size)) {

@@ -12,7 +12,7 @@ namespace stanch::proc {
 template <size_t BufferSize = 8192, class Visit>
 bool for_each_line(const char* path, Visit visit) {
   const Descriptor file = Descriptor::open(path, O_RDONLY);
-  std::array<char, BufferSize> buffer;  // NOLINT(cppcoreguidelines-pro-type-member-init)
+  std::array<char, BufferSize> buffer;
   for (size_t kept = 0;;) {
     const sys::Result got = sys::call(SYS_read, file.get(), buffer.data() + kept, buffer.size() - kept);
     if (!got) return false;
@@ -31,7 +31,7 @@ bool for_each_line(const char* path, Visit visit) {
 template <class Visit>
 bool for_each_numbered(const char* path, Visit visit) {
   const Descriptor directory = Descriptor::open(path, O_RDONLY | O_DIRECTORY);
-  alignas(dirent64) std::array<char, 8192> buffer;  // NOLINT(cppcoreguidelines-pro-type-member-init)
+  alignas(dirent64) std::array<char, 8192> buffer;
   for (;;) {
     const sys::Result got = sys::call(SYS_getdents64, directory.get(), buffer.data(), buffer.size());
     if (got.value <= 0) return got.value == 0;

@@ -87,7 +87,7 @@ class Heap {
 
  private:
   struct Due {
-    using type = Time;  // NOLINT(readability-identifier-naming)
+    using type = Time;
     type operator()(const Span& span) const { return span.due; }
   };
   using Schedule = boost::intrusive::multiset<

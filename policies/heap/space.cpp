@@ -8,7 +8,7 @@ namespace {
 
 constexpr size_t kTiB = size_t{1} << 40;
 constexpr size_t kLargestHeap = 2 * kTiB;
-constexpr size_t kTableSize = kLargestHeap / kBlockSize * sizeof(Span*);
+constexpr size_t kTableSize = kLargestHeap / kBlockSize * sizeof *heap_range.table;
 
 // Above the hints of Go's and Java's heaps, and below the lowest start of the kernel's own layout.
 constexpr uintptr_t kLowestBase = 2 * kTiB;
@@ -44,7 +44,7 @@ bool Space::grow(size_t size) {
   if (!kernel_would_grant(size)) return false;
   size_t start = heap_range.extent.load(std::memory_order_relaxed);
   for (size_t step_over = kGrowthStep; start + size <= kLargestHeap; start += step_over, step_over *= 2) {
-    const size_t table_bytes = round_up((start + size) / kBlockSize * sizeof(Span*), kBlockSize);
+    const size_t table_bytes = round_up((start + size) / kBlockSize * sizeof *heap_range.table, kBlockSize);
     if (table_bytes > table_bytes_) {
       const PageRange more{reinterpret_cast<std::byte*>(heap_range.table) + table_bytes_, table_bytes - table_bytes_};
       if (!map_at(more, MAP_FIXED_NOREPLACE)) return false;

@@ -60,11 +60,11 @@ class Space {
     Hook size_hook;
   };
   struct Address {
-    using type = std::byte*;  // NOLINT(readability-identifier-naming)
+    using type = std::byte*;
     type operator()(const Gap& gap) const { return gap.range.begin; }
   };
   struct SizeThenAddress {
-    using type = std::pair<size_t, std::byte*>;  // NOLINT(readability-identifier-naming)
+    using type = std::pair<size_t, std::byte*>;
     type operator()(const Gap& gap) const { return {gap.range.size, gap.range.begin}; }
   };
   template <Hook Gap::*Member, class Key>

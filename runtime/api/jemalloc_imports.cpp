@@ -35,12 +35,12 @@ long stanch_for_jemalloc_mprotect(long at, long size, int protection) {
   return with_errno(sys::raw(SYS_mprotect, at, size, protection));
 }
 
-int stanch_for_jemalloc__Unwind_Backtrace(void* visit, void* argument) {  // NOLINT(*-reserved-identifier)
+int stanch_for_jemalloc__Unwind_Backtrace(void* visit, void* argument) {
   constexpr int kEndOfStack = 5;
   auto* backtrace = reinterpret_cast<int (*)(void*, void*)>(find_beside("_Unwind_GetIP", "_Unwind_Backtrace"));
   return backtrace != nullptr ? backtrace(visit, argument) : kEndOfStack;
 }
-uintptr_t stanch_for_jemalloc__Unwind_GetIP(void* context) {  // NOLINT(*-reserved-identifier)
+uintptr_t stanch_for_jemalloc__Unwind_GetIP(void* context) {
   return reinterpret_cast<uintptr_t (*)(void*)>(find_beside("_Unwind_Backtrace", "_Unwind_GetIP"))(context);
 }
 

@@ -111,9 +111,9 @@ void* stanch_pvalloc(size_t size, Frame caller) {
 
 }  // extern "C"
 
-STANCH_EXPORT [[gnu::aligned(64)]] void free(void* object) noexcept { free_any(object); }
+STANCH_EXPORT __attribute__((aligned(64))) void free(void* object) noexcept { free_any(object); }
 STANCH_EXPORT void cfree(void* object) noexcept { free_any(object); }
-STANCH_EXPORT void __libc_free(void* object) noexcept { free_any(object); }  // NOLINT(*-reserved-identifier)
+STANCH_EXPORT void __libc_free(void* object) noexcept { free_any(object); }
 STANCH_EXPORT void free_sized(void* object, size_t /*size*/) noexcept { free_any(object); }
 STANCH_EXPORT void free_aligned_sized(void* object, size_t /*alignment*/, size_t /*size*/) noexcept {
   free_any(object);

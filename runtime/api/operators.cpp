@@ -132,7 +132,7 @@ using stanch::general_delete;
 using stanch::Tag;
 using std::align_val_t;
 
-// NOLINTBEGIN(misc-new-delete-overloads, cert-dcl54-cpp): each operator new is in entry_x86_64.S.
+// Each operator new is in entry_x86_64.S.
 void operator delete(void* object) noexcept { general_delete<"_ZdlPv">(object); }
 void operator delete[](void* object) noexcept { general_delete<"_ZdaPv">(object); }
 void operator delete(void* object, size_t size) noexcept { general_delete<"_ZdlPvm">(object, size); }
@@ -157,4 +157,3 @@ void operator delete(void* object, align_val_t alignment, Tag tag) noexcept {
 void operator delete[](void* object, align_val_t alignment, Tag tag) noexcept {
   general_delete<"_ZdaPvSt11align_val_tRKSt9nothrow_t", align_val_t, Tag>(object, alignment, tag);
 }
-// NOLINTEND(misc-new-delete-overloads, cert-dcl54-cpp)

@@ -37,13 +37,12 @@ extern "C" void stanch_before_bare_clone(unsigned long flags) {
 }
 
 /// Handlers that are registered first prepare last. Ours must: another's may wait for a thread that is allocating.
-// NOLINTNEXTLINE(*-reserved-identifier)
 STANCH_EXPORT int __register_atfork(void (*prepare)(), void (*parent)(), void (*child)(), void* library) {
   register_fork_handlers();
   return next().__register_atfork(prepare, parent, child, library);
 }
 
-STANCH_EXPORT pid_t _Fork() noexcept {  // NOLINT(*-reserved-identifier)
+STANCH_EXPORT pid_t _Fork() noexcept {
   process::before_fork();
   const pid_t child = next()._Fork();
   child == 0 ? process::after_fork_in_child() : process::after_fork_in_parent();

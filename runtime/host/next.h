@@ -15,7 +15,7 @@
 
 #include <csignal>
 
-extern "C" int __register_atfork(void (*)(), void (*)(), void (*)(), void*);  // NOLINT: what pthread_atfork calls.
+extern "C" int __register_atfork(void (*)(), void (*)(), void (*)(), void*);  // What pthread_atfork calls.
 
 // clang-format off
 #define STANCH_WRAPPED(X)                                                                                       \

@@ -87,7 +87,7 @@ STANCH_EXPORT void* mmap(void* at, size_t size, int protection, int flags, int f
   if ((flags & MAP_FIXED) != 0) exempt(at, size);
   return next().mmap(at, size, protection, flags, fd, offset);
 }
-STANCH_EXPORT [[gnu::alias("mmap")]] void* mmap64(void*, size_t, int, int, int, off_t) noexcept;
+STANCH_EXPORT __attribute__((alias("mmap"))) void* mmap64(void*, size_t, int, int, int, off_t) noexcept;
 
 STANCH_EXPORT int munmap(void* start, size_t size) noexcept {
   exempt(start, size);

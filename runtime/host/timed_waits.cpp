@@ -34,7 +34,7 @@ template <class Wait>
 int with_timespec(const timespec* timeout, Wait wait) {
   constexpr time_t kAsGoodAsForever = time_t{1} << 32;
   return through_pauses(timeout != nullptr, [&](Duration spent) {
-    if (spent == Duration{} || timeout->tv_sec > kAsGoodAsForever) return wait(timeout);
+    if (timeout == nullptr || spent == Duration{} || timeout->tv_sec > kAsGoodAsForever) return wait(timeout);
     const timespec left = to_timespec(to_duration(*timeout) - spent);
     return wait(&left);
   });

@@ -30,7 +30,7 @@ class Growth {
     }
     if (bytes <= known_peak_ && age < 2 * stale) return false;
     // What a site allocates before its promotion stays in RAM, so a flood cannot be left to go on that long.
-    const uint64_t flood = 2 * kMiB * static_cast<uint64_t>(std::clamp<int64_t>(stale / 1s, 1, 8));
+    const uint64_t flood = kMiB * static_cast<uint64_t>(std::clamp<int64_t>(stale / 1s, 1, 16));
     return (samples >= 4 && bytes >= flood) || (samples >= 3 && bytes >= 4 * flood) ||
            (late_peaks_ >= 4 && bytes >= baseline_ + baseline_ / 4);
   }

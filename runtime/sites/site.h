@@ -32,7 +32,7 @@ struct Site : boost::intrusive::set_base_hook<boost::intrusive::link_mode<boost:
   [[nodiscard]] bool is_promoted() const { return pool && pool->promoted.load(std::memory_order_relaxed); }
 
   struct Key {
-    using type = SiteKey;  // NOLINT(readability-identifier-naming)
+    using type = SiteKey;
     const type& operator()(const Site& site) const { return site.key; }
   };
 };

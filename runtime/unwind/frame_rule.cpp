@@ -93,7 +93,7 @@ FrameRule rule_from_entry(const uint8_t* entry, uintptr_t address) {
 
 FrameRule find_frame_rule(uintptr_t return_address) {
   const uintptr_t call = return_address - 1;  // A call that never returns may be its function's last instruction.
-  dl_find_object object;                      // NOLINT(cppcoreguidelines-pro-type-member-init)
+  dl_find_object object;
   if (_dl_find_object(reinterpret_cast<void*>(call), &object) != 0) return {};
   const uint8_t* entry = search_index(static_cast<const uint8_t*>(object.dlfo_eh_frame), call);
   return entry != nullptr ? rule_from_entry(entry, call) : kOutermost;

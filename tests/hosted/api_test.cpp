@@ -51,7 +51,7 @@ const std::vector<Form> kForms{
     {"realloc", 8, [](size_t size) { return realloc(malloc(1), size + 8); }, plain_free},
     {"reallocarray", 8, [](size_t size) { return reallocarray(nullptr, size, 1); }, plain_free},
     {"aligned_alloc", 64, [](size_t size) { return aligned_alloc(64, size); }, plain_free},
-    {"memalign", 128, [](size_t size) { return memalign(100, size); }, plain_free},
+    {"memalign", 128, [](size_t size) { return memalign(huge % 2 + 100, size); }, plain_free},
     {"posix_memalign", 16384,
      [](size_t size) {
        void* object = nullptr;

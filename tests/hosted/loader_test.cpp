@@ -11,8 +11,8 @@
 #include "tests/support/hosted.h"
 
 extern "C" {
-void __deregister_frame(void*);  // NOLINT(*-reserved-identifier)
-void __register_frame(void*);    // NOLINT(*-reserved-identifier)
+void __deregister_frame(void*);
+void __register_frame(void*);
 
 // Calls malloc with rbp and the unwind table at odds: the table says that rbp holds the frame, and it holds `junk`.
 void* allocate_with_junk_in_rbp(size_t size, uintptr_t junk);

@@ -16,7 +16,7 @@
 
 namespace stanch::test {
 
-using namespace std::chrono_literals;  // NOLINT(google-build-using-namespace)
+using namespace std::chrono_literals;
 
 inline void expect(bool holds, const char* what, const char* file, int line) {
   if (holds) return;

@@ -42,9 +42,9 @@ TEST_CASE("options: case and stray spaces do not matter") {
 }
 
 TEST_CASE("options: sizes") {
-  for (const auto& [text, size] : std::vector<std::pair<const char*, uint64_t>>{
+  for (const auto& example : std::vector<std::pair<const char*, uint64_t>>{
            {"0", 0}, {"4096", 4096}, {"12B", 12}, {"512k", 512 * kKiB}, {"3MB", 3 * kMiB}, {"1.5 GiB", 1536 * kMiB}}) {
-    CHECK_MESSAGE(parse_size(text) == size, text);
+    CHECK_MESSAGE(parse_size(example.first) == example.second, example.first);
   }
   for (const char* text :
        {"", "G", "-1", "1.5", "1.G", "1,5G", "5 X", "5Mi", "1e6", "99999999999T", "18446744073709551616"}) {

@@ -28,7 +28,7 @@ void descend(uint64_t path, void (*visit)(Frame));
 
 template <size_t Size>
 [[gnu::noinline]] void fixed_frame(uint64_t path, void (*visit)(Frame)) {
-  std::array<volatile char, Size> locals;  // NOLINT(cppcoreguidelines-pro-type-member-init)
+  std::array<volatile char, Size> locals;
   locals[0] = 1;
   descend(path, visit);
   locals[Size - 1] = locals[0];
@@ -64,7 +64,8 @@ TEST_CASE("unwinder: agrees with libgcc on random stacks") {
       std::array<void*, 20> theirs{};
       REQUIRE(walker.walk(frame, ours).size() == ours.size());
       backtrace(theirs.data(), theirs.size());
-      REQUIRE(!std::ranges::search(theirs, ours, {}, address_of, &Step::return_address).empty());
+      const auto same = [](const void* address, Step step) { return address_of(address) == step.return_address; };
+      REQUIRE(std::search(theirs.begin(), theirs.end(), ours.begin(), ours.end(), same) != theirs.end());
     });
   }
 }

@@ -28,7 +28,7 @@ struct ParkedRun : boost::intrusive::set_base_hook<boost::intrusive::link_mode<b
 
   /// Intrusive sets order the records by address.
   struct Key {
-    using type = const std::byte*;  // NOLINT(readability-identifier-naming)
+    using type = const std::byte*;
     type operator()(const ParkedRun& run) const { return run.range.begin; }
   };
 };
