@@ -12,6 +12,7 @@ namespace stanch {
 template <class T, size_t Capacity>
 class BoundedVector {
  public:
+  static constexpr size_t kCapacity = Capacity;
   T& push_back(T item) {
     STANCH_CHECK(!full());
     return items_[size_++] = std::move(item);

@@ -16,6 +16,10 @@
   X(kParkings, "parkings")                         \
   X(kFaults, "faults")                             \
   X(kSpilledBytes, "spilled_bytes")                \
+  X(kMergedBytes, "merged_bytes")                  \
+  X(kFrameBytes, "frame_bytes")                    \
+  X(kMerges, "merges")                             \
+  X(kOfferedToSwapBytes, "offered_to_swap_bytes")  \
   X(kDiskBytes, "disk_bytes")                      \
   X(kRingWrittenBytes, "ring_written_bytes")       \
   X(kPlainWrittenBytes, "plain_written_bytes")     \

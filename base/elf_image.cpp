@@ -29,6 +29,22 @@ const T* ElfImage::dynamic_table(Elf64_Sxword tag) const {
   return nullptr;
 }
 
+std::span<const std::byte> ElfImage::build_id() const {
+  for (const Elf64_Phdr& segment : segments_) {
+    if (segment.p_type != PT_NOTE) continue;
+    const size_t unit = segment.p_align == 8 ? 8 : 4;
+    const uintptr_t end = bias_ + segment.p_vaddr + segment.p_memsz;
+    for (uintptr_t at = bias_ + segment.p_vaddr; at + sizeof(Elf64_Nhdr) <= end;) {
+      const auto* note = reinterpret_cast<const Elf64_Nhdr*>(at);
+      const uintptr_t contents = round_up(at + sizeof *note + note->n_namesz, unit);
+      at = round_up(contents + note->n_descsz, unit);
+      if (at <= end && note->n_type == NT_GNU_BUILD_ID && note->n_namesz == sizeof "GNU")
+        return {pointer_at(contents), note->n_descsz};
+    }
+  }
+  return {};
+}
+
 const Elf64_Sym* ElfImage::find_symbol(std::string_view name) const {
   const auto* table = dynamic_table<uint32_t>(DT_GNU_HASH);
   const auto* symbols = dynamic_table<Elf64_Sym>(DT_SYMTAB);

@@ -22,6 +22,9 @@ class ElfImage {
   /// The entry of the dynamic symbol table that defines `name`, or null.
   [[nodiscard]] const Elf64_Sym* find_symbol(std::string_view name) const;
 
+  /// Empty if the object has none.
+  [[nodiscard]] std::span<const std::byte> build_id() const;
+
  private:
   template <class T>
   const T* dynamic_table(Elf64_Sxword tag) const;

@@ -40,6 +40,12 @@ bool parse_milliseconds(std::string_view text, Duration longest, Duration& out) 
   return true;
 }
 
+bool parse_path_or_none(std::string_view text, Path& out) {
+  if (!same_letters(text, "none")) return parse_path(text, out);
+  out = {};
+  return true;
+}
+
 bool parse_path(std::string_view text, Path& out) {
   constexpr size_t kLongest = 960;  // Leaves room in a Path for a file's name.
   Path path;

@@ -27,5 +27,7 @@ bool parse_milliseconds(std::string_view text, Duration longest, Duration& out);
 
 /// Makes the path absolute, since a daemon changes directory after it starts.
 bool parse_path(std::string_view text, Path& out);
+/// The same, or an empty path for "none".
+bool parse_path_or_none(std::string_view text, Path& out);
 
 }  // namespace stanch

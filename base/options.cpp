@@ -16,12 +16,7 @@ constexpr auto kOptions = std::to_array<OptionSpec>({
      "how long a page must go untouched before it leaves RAM",
      [](Options& to, std::string_view value) { return parse_milliseconds(value, 24h, to.stale); }},
     {"SPILL_DIR", "DIR", "/var/tmp", "a directory or none", "where stale pages go; none for no disk",
-     [](Options& to, std::string_view value) {
-       if (!same_letters(value, "none")) return parse_path(value, to.spill_dir);
-       to.spill_dir = {};
-       return true;
-     },
-     &Options::spill_dir},
+     [](Options& to, std::string_view value) { return parse_path_or_none(value, to.spill_dir); }, &Options::spill_dir},
     {"SPILL_LIMIT", "SIZE", "auto", "auto or a size such as 500M (K, M, G or T)",
      "the most disk space that one process uses; auto is half of what is free",
      [](Options& to, std::string_view value) {
@@ -38,6 +33,9 @@ constexpr auto kOptions = std::to_array<OptionSpec>({
      [](Options& to, std::string_view value) {
        return parse_choice(value, {{"auto", true}, {"off", false}}, to.pause);
      }},
+    {"REPORT", "FILE", "none", "a file or none",
+     "where to keep a report for stanch-inspect; %p stands for the process id",
+     [](Options& to, std::string_view value) { return parse_path_or_none(value, to.report); }, &Options::report},
     {"LOG", "FILE", "stderr", "stderr, off or a file", "where the runtime's few messages go",
      [](Options& to, std::string_view value) {
        if (parse_choice(value, {{"stderr", true}, {"off", false}, {"none", false}}, to.log_enabled)) {

@@ -20,6 +20,7 @@ struct Options {
   std::optional<uint64_t> spill_limit;
   bool uffd{};
   bool pause{};
+  Path report;  ///< Absolute, or empty for none.
   bool log_enabled{};
   Path log_file;  ///< Absolute, or empty for standard error.
 };

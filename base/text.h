@@ -22,6 +22,11 @@ struct Quoted {
   std::string_view text;
 };
 
+/// Prints as two hexadecimal digits.
+struct HexByte {
+  std::byte value;
+};
+
 /// Prints a size with the largest suffix that divides it.
 struct Bytes {
   uint64_t value;
@@ -59,14 +64,18 @@ class Text {
     }
     return *this << bytes.value;
   }
+  Text& operator<<(HexByte byte) {
+    constexpr std::string_view kDigits = "0123456789abcdef";
+    return *this << kDigits[static_cast<size_t>(byte.value) / 16] << kDigits[static_cast<size_t>(byte.value) % 16];
+  }
   Text& operator<<(Quoted quoted) {
     constexpr size_t kLongest = 200;
-    constexpr std::string_view kHex = "0123456789abcdef";
+
     *this << '"';
     for (const char letter : std::string_view(quoted.text.data(), std::min(quoted.text.size(), kLongest))) {
       const auto code = static_cast<unsigned char>(letter);
       if (code < 0x20 || code == 0x7f) {
-        *this << "\\x" << kHex[code / 16] << kHex[code % 16];
+        *this << "\\x" << HexByte{std::byte{code}};
       } else {
         *this << letter;
       }

@@ -3,6 +3,7 @@
 #include "runtime/api/operators.h"
 #include "runtime/host/fork.h"
 #include "runtime/process.h"
+#include "runtime/report/reporter.h"
 
 namespace stanch {
 namespace {
@@ -13,7 +14,10 @@ namespace {
   process::start(environment);
 }
 
-[[gnu::destructor]] void on_exit() { log::flush(); }
+[[gnu::destructor]] void on_exit() {
+  report::save_at_exit();
+  log::flush();
+}
 
 }  // namespace
 }  // namespace stanch

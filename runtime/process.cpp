@@ -5,6 +5,7 @@
 #include "base/log.h"
 #include "base/signals.h"
 #include "policies/aging/aging.h"
+#include "runtime/report/snapshot.h"
 #include "runtime/sites/site_table.h"
 #include "uffd/parking/monitor.h"
 #include "uffd/pause/pause.h"
@@ -46,6 +47,7 @@ void become_child() {
   Monitor::reset_in_child();
   Pause::reset_in_child();
   log::reset_in_child();
+  report::note_start();
   if (frozen || std::ranges::any_of(all_locks(), &Mutex::is_locked)) {
     frozen = true;
     return;
@@ -82,6 +84,7 @@ void start(const char* const* environment) {
   const auto* random = reinterpret_cast<const uint64_t*>(getauxval(AT_RANDOM));
   heap.construct(scramble(random[0] + scramble(random[1])) >> 32);
   site_table.construct();
+  report::note_start();
   process_id = sys::process_id();
 
   std::byte* page = sys::map_anonymous(kPageSize);

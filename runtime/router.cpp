@@ -6,6 +6,7 @@
 #include "policies/aging/aging.h"
 #include "runtime/crash.h"
 #include "runtime/process.h"
+#include "runtime/report/reporter.h"
 #include "runtime/sites/site_table.h"
 #include "uffd/pause/pause.h"
 
@@ -63,6 +64,8 @@ bool prepare_for_keeper() {
   return true;
 }
 
+constexpr aging::Hooks kKeeperHooks{prepare_for_keeper, report::accompany};
+
 /// What a thread does for the runtime once an interval.
 void do_chores(ThreadState& thread) {
   site_table->review_one();
@@ -98,7 +101,7 @@ Allocation route(size_t size, size_t alignment, Frame caller, Reason reason) {
     result = site_table->sample(caller, size, alignment, std::max(weight, size));
   }
   if (weight != 0) do_chores(thread);
-  aging::attend(prepare_for_keeper);
+  aging::attend(kKeeperHooks);
   Pause::offer();
   return result;
 }
@@ -112,7 +115,7 @@ bool resize_in_place(Span& span, size_t size, Frame caller) {
   const Inside inside;
   if (!inside || !heap->resize_solo(span, size)) return false;
   if (size > before) site_table->note_growth(span, size - before, caller);
-  aging::attend(prepare_for_keeper);
+  aging::attend(kKeeperHooks);
   return true;
 }
 

@@ -1,7 +1,15 @@
 find_package(CLI11 REQUIRED)
+find_package(nlohmann_json REQUIRED)
+find_library(DW_LIBRARY dw REQUIRED)
 
-file(GLOB launcher_sources CONFIGURE_DEPENDS stanch/*.cpp)
-add_executable(stanch_launcher ${launcher_sources})
-target_link_libraries(stanch_launcher PRIVATE base_for_programs CLI11::CLI11)
-target_compile_definitions(stanch_launcher PRIVATE STANCH_VERSION="${PROJECT_VERSION}")
-set_target_properties(stanch_launcher PROPERTIES OUTPUT_NAME stanch RUNTIME_OUTPUT_DIRECTORY ${PROJECT_BINARY_DIR})
+function(add_tool target folder output)
+  file(GLOB sources CONFIGURE_DEPENDS ${folder}/*.cpp)
+  add_executable(${target} ${sources})
+  target_link_libraries(${target} PRIVATE base_for_programs CLI11::CLI11 ${ARGN})
+  target_compile_definitions(${target} PRIVATE STANCH_VERSION="${PROJECT_VERSION}")
+  target_compile_options(${target} PRIVATE -O1 -g1) # They are mostly templates, and slow to compile.
+  set_target_properties(${target} PROPERTIES OUTPUT_NAME ${output} RUNTIME_OUTPUT_DIRECTORY ${PROJECT_BINARY_DIR})
+endfunction()
+
+add_tool(stanch_launcher stanch stanch)
+add_tool(stanch_inspect inspect stanch-inspect nlohmann_json::nlohmann_json ${DW_LIBRARY})

@@ -12,6 +12,14 @@ inline bool may_move(const Run& run, const gate::Pass& pass) {
   return pass && !run.exempt && sys::call(SYS_msync, run.range.begin, run.range.size, MS_INVALIDATE).error() != EBUSY;
 }
 
+/// Brings `pages` back from disk, so that reading them does not keep the host waiting at the gate.
+inline void read_in(const Run& run, const PageSet& pages) {
+  if (!run.file_backed) return;
+  for (const int advice : {MADV_WILLNEED, MADV_POPULATE_READ}) {
+    pages.for_each_range(run.range, [&](PageRange range) { sys::advise(range, advice); });
+  }
+}
+
 /// Whether the keeper may also read `pages` of the run while it holds `pass`. They are mapped in on return.
 inline bool may_read(const Run& run, const PageSet& pages, const gate::Pass& pass) {
   bool readable = may_move(run, pass);

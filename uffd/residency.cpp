@@ -17,7 +17,9 @@ PageSet resident_pages(PageRange range) {
   return pages;
 }
 
-bool has_open_segment(const Run& run) { return run.segment != nullptr && run.segment->is_open(); }
+bool has_open_segment(const Run& run) {
+  return run.segment != nullptr && run.segment->is_open() && run.merged == Merged::kNo;
+}
 
 }  // namespace
 
@@ -44,7 +46,11 @@ std::optional<Residency> PageObserver::read_pagemap(PageRange range) const {
 }
 
 std::optional<Residency> PageObserver::look(const Run& run) const {
-  if (std::optional<Residency> exact = read_pagemap(run.range)) return exact;
+  if (std::optional<Residency> exact = read_pagemap(run.range)) {
+    // Frames in memory take the same RAM whether or not they are read.
+    if (run.merged == Merged::kInMemory) exact->read = {};
+    return exact;
+  }
   if (!run.file_backed) return Residency{resident_pages(run.range), {}, {}};
   if (!has_open_segment(run)) return std::nullopt;
 
@@ -59,12 +65,15 @@ std::optional<Residency> PageObserver::look(const Run& run) const {
 
 PageSet PageObserver::in_memory(const Run& run) const {
   // mincore calls every page resident in a file that the caller may not write, as an inherited one may be.
-  return run.inherited ? touched(run) : resident_pages(run.range);
+  // Frames are accounted for by their file.
+  return run.inherited || run.merged != Merged::kNo ? touched(run) : resident_pages(run.range);
 }
 
 PageSet PageObserver::touched(const Run& run) const {
-  if (const std::optional<Residency> pages = read_pagemap(run.range)) return pages->own | pages->read;
-  return run.inherited ? PageSet() : resident_pages(run.range);
+  if (const std::optional<Residency> pages = read_pagemap(run.range)) {
+    return run.merged == Merged::kInMemory ? pages->own : pages->own | pages->read;
+  }
+  return run.inherited || run.merged != Merged::kNo ? PageSet() : resident_pages(run.range);
 }
 
 void PageObserver::open_pipe() {
@@ -111,8 +120,8 @@ void PageObserver::drop_unmapped(const Run& run, const PageSet& known) const {
   // What is left has no descriptor, or is in a large folio that another run shares. Mapped in, it can be paged out.
   const std::optional<Residency> mapped = read_pagemap(run.range);
   if (!mapped) return;
-  const PageSet left =
-      (run.inherited ? known : resident_pages(run.range)) - mapped->own - mapped->shared - mapped->read;
+  const PageSet left = (run.inherited || run.merged != Merged::kNo ? known : resident_pages(run.range)) - mapped->own -
+                       mapped->shared - mapped->read;
   left.for_each_range(run.range, [](PageRange range) { sys::advise(range, MADV_POPULATE_READ); });
   // Mapping a page also maps its cached neighbours, so this is a second pass.
   left.for_each_range(run.range, [](PageRange range) { sys::advise(range, MADV_PAGEOUT); });

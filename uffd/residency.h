@@ -21,6 +21,8 @@ class PageObserver {
  public:
   PageObserver();
 
+  [[nodiscard]] bool has_pagemap() const { return static_cast<bool>(pagemap_); }
+
   /// Nothing if it cannot be known. A process that has changed its user may not open its own pagemap; then this drops
   /// the run's unmapped cache to tell what is mapped, and is blind to inherited runs.
   [[nodiscard]] std::optional<Residency> look(const Run& run) const;

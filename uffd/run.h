@@ -8,6 +8,11 @@ namespace stanch {
 
 class Segment;
 
+/// Names a frame: the place of its file among the keeper's, and its index there.
+enum class FrameId : uint32_t { kNone = 0 };
+
+enum class Merged : uint8_t { kNo, kInMemory, kOnDisk };
+
 /// Whole blocks, within one chunk, that age together. The mechanisms in this layer know nothing else about them.
 struct Run {
   PageRange range;
@@ -15,11 +20,17 @@ struct Run {
   /// Whether a file may be mapped here. It is set before the mapping is made, so a forked child never underestimates.
   bool file_backed = false;
 
-  /// The file is one that an earlier keeper wrote, in this process or a parent. We have no descriptor for it.
+  /// Whether some of it maps frames, and where they are.
+  Merged merged = Merged::kNo;
+
+  /// It maps a segment that an earlier keeper wrote, in this process or a parent. We have no descriptor for it.
   bool inherited = false;
 
   /// The segment that is mapped here, if this keeper wrote it.
   Segment* segment = nullptr;
+
+  /// For each page, the frame that holds its objects, if this keeper merged it and it has not been split off.
+  FrameId* frames = nullptr;
 
   /// The host has locked, protected or advised these pages, so they must stay as they are. Set while the gate is open
   /// or closed, and read by the keeper once it has passed the gate.

@@ -18,6 +18,7 @@ void Survey::refresh(Time now) {
   if (now < next_refresh_) return;
   read_mappings();
   read_credentials();
+  has_swap_ = proc::number("/proc/meminfo", "SwapFree:").value_or(0) != 0;
   next_refresh_ = now + (stanch::now() - now) * kRestFactor;
 }
 
@@ -45,6 +46,12 @@ bool Survey::has_background_writers() {
   refresh(now());
   scan_descriptors();
   return ring_noted_ || may_have_rings_ || ring_descriptor_ || has_pinned_pages();
+}
+
+size_t Survey::count_mappings() {
+  size_t mappings = 0;
+  proc::for_each_line("/proc/thread-self/maps", [&](std::string_view) { ++mappings; });
+  return mappings;
 }
 
 void Survey::read_credentials() {

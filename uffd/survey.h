@@ -18,7 +18,10 @@ class Survey {
 
   /// Counts `added` more mappings against the budget. False if that would eat into the host's share of the limit.
   bool take_mappings(size_t added);
-  [[nodiscard]] size_t mappings() const { return mappings_; }
+  /// Merging leaves an eighth of the budget to spilling, which saves more for each mapping.
+  [[nodiscard]] size_t mappings_for_merging() const { return std::max(mapping_budget_ / 8 * 7, mappings_) - mappings_; }
+  [[nodiscard]] bool has_swap() const { return has_swap_; }
+  static size_t count_mappings();
   [[nodiscard]] size_t mapping_budget() const { return mapping_budget_; }
 
   /// Whether the kernel or a device may write to the host's memory while all its threads are stopped: it has pinned
@@ -57,6 +60,7 @@ class Survey {
   uint64_t credentials_ = 0;
   bool credentials_changed_ = false;
   bool may_have_rings_ = true;
+  bool has_swap_ = false;
   bool ring_descriptor_ = false;
   bool wants_direct_io_ = false;
   bool direct_io_ = false;

@@ -78,6 +78,14 @@ constexpr auto kUsedCalls = std::to_array<UsedCall>({
     OPTIONAL(wait4),
     OPTIONAL(readlinkat),
     OPTIONAL(uname),
+    OPTIONAL(socket),
+    OPTIONAL(bind),
+    OPTIONAL(listen),
+    OPTIONAL(accept4),
+    OPTIONAL(sendmsg),
+    OPTIONAL(geteuid),
+    OPTIONAL(rename),
+    OPTIONAL(getcwd),
 });
 #undef ESSENTIAL
 #undef OPTIONAL

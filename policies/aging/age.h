@@ -12,18 +12,19 @@ struct Age {
     kWaiting,        ///< Not claimed.
     kParked,         ///< Watched through userfaultfd.
     kFingerprinted,  ///< Watched through the pagemap and its pages' hashes.
-    kSpilled,        ///< Out of RAM, until something reads it back.
+    kSettled,        ///< Spilled or merged, until something brings its pages back.
   };
 
   Stage stage = Stage::kWaiting;
   uint8_t backoff = 0;        ///< How many watches in a row have found it in use.
   uint8_t interruptions = 0;  ///< How many times in a row it could not be parked, or stay so.
   uint8_t strikes_when_spilled = 0;
-  uint16_t pages_in_memory = 0;  ///< At the last look, for a file-backed span.
-  uint16_t private_pages = 0;    ///< Likewise.
-  int32_t freed_count = 0;       ///< When its dead pages were last given back.
-  uint32_t fault_epoch = 0;      ///< Which reading of the fault counters the last look followed.
-  Duration quiet{};              ///< How long it went untouched in watches that were cut short.
+  uint16_t pages_in_memory = 0;    ///< At the last look, for a file-backed span.
+  uint16_t private_pages = 0;      ///< Likewise.
+  uint16_t slots_when_merged = 0;  ///< How many were live when merging was last tried.
+  int32_t freed_count = 0;         ///< When its dead pages were last given back.
+  uint32_t fault_epoch = 0;        ///< Which reading of the fault counters the last look followed.
+  Duration quiet{};                ///< How long it went untouched in watches that were cut short.
   Watch* watch = nullptr;
 
   /// Doubles with each watch that finds the span in use.

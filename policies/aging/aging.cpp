@@ -26,6 +26,8 @@ constinit std::atomic<bool> stopping{false};
 constinit std::atomic<bool> owed{false};  ///< A keeper was stopped, and its spans still want one.
 constinit std::atomic<Keeper*> current{nullptr};
 
+constinit std::atomic<decltype(Hooks::accompany)> accompany{nullptr};
+
 constinit log::Once say_cannot_start;
 constinit log::Once say_suspended;
 
@@ -34,7 +36,12 @@ void keep(void* /*unused*/) {
   {
     Keeper keeper;
     current = &keeper;
-    while (!stopping && next == Keeper::Next::kGoOn) next = keeper.step();
+    accompany.load()(keeper, Moment::kStart);
+    while (!stopping && next == Keeper::Next::kGoOn) {
+      next = keeper.step();
+      accompany.load()(keeper, Moment::kTick);
+    }
+    accompany.load()(keeper, Moment::kStop);
     current = nullptr;
   }
   owed = next != Keeper::Next::kFinish;
@@ -64,11 +71,12 @@ void start() REQUIRES(lifecycle_mutex) {
 
 }  // namespace
 
-void attend(bool (*prepare)()) {
+void attend(const Hooks& hooks) {
   if (running.load(std::memory_order_relaxed) || (!owed && heap->unattended_bytes() < kWorthWatching)) return;
   // The forking thread passes through the locks that it holds, but the gate shows that it must not start a thread.
   if (gate::is_closed() || !lifecycle_mutex.try_lock()) return;
-  if (now() >= not_before && prepare()) start();
+  accompany = hooks.accompany;
+  if (now() >= not_before && hooks.prepare()) start();
   lifecycle_mutex.unlock();
 }
 

@@ -3,11 +3,24 @@
 
 #include "base/mutex.h"
 
+namespace stanch {
+class Keeper;
+}
+
 namespace stanch::aging {
 
+enum class Moment : uint8_t { kStart, kTick, kStop };
+
+struct Hooks {
+  /// Runs on the host thread that is about to start the keeper, and may refuse.
+  bool (*prepare)();
+  /// Runs on the keeper's thread, between its steps.
+  void (*accompany)(const Keeper&, Moment);
+};
+
 /// Starts the keeper if there is enough to watch and it is not running. Cheap; the caller holds none of our locks.
-/// `prepare` runs first, under the lock of this file, and may refuse.
-void attend(bool (*prepare)());
+/// `hooks` is the same in every call, and lives for ever.
+void attend(const Hooks& hooks);
 
 /// Stops the keeper and the monitor, with every page in place or spilled, until resume(). Calls nest.
 /// A `lasting_reason` is logged once, if it comes to keep stale pages in RAM.

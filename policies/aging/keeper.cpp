@@ -25,13 +25,15 @@ Keeper::Keeper()
     : parking_error_(start_monitor()),
       pagemap_route_(ledger_, monitor_ ? monitor_->thread().id() : 0),
       sweep_(ledger_) {
+  ledger_.survey.refresh(now());
   if (monitor_) parking_route_.emplace(ledger_, monitor_->parking());
-  counter(Counter::kSpilledBytes) = 0;
+  for (const Counter gauge : {Counter::kSpilledBytes, Counter::kMergedBytes, Counter::kFrameBytes}) counter(gauge) = 0;
   heap->attach_keeper(
       [](Span& span, void* argument) {
         auto& ledger = *static_cast<Ledger*>(argument);
         ledger.disk.inherit(span.run);
-        if (span.run.inherited) ledger.file_backed.push_back(span);
+        Frames::inherit(span.run);
+        if (span.run.file_backed) ledger.file_backed.push_back(span);
       },
       &ledger_);
 }
@@ -57,6 +59,19 @@ Keeper::~Keeper() {
   heap->detach_keeper();
 }
 
+KeeperStatus Keeper::status() const {
+  return {.userfaultfd = monitor_.has_value(),
+          .uffdio_move = monitor_ && monitor_->parking().detects_pins(),
+          .fork_events = monitor_ && monitor_->parking().sees_every_fork(),
+          .io_uring = ledger_.writer.uses_ring(),
+          .pagemap = ledger_.observer.has_pagemap(),
+          .disk_limit = ledger_.disk.limit(),
+          .mappings = Survey::count_mappings(),
+          .mapping_budget = ledger_.survey.mapping_budget(),
+          .resident_frame_bytes = ledger_.frames.resident_bytes(),
+          .observer = &ledger_.observer};
+}
+
 void Keeper::forget_threads() {
   if (monitor_) monitor_->thread().forget();
 }
@@ -71,6 +86,7 @@ Keeper::Next Keeper::step() {
   if (parking_route_) more |= parking_route_->step();
   more |= pagemap_route_.step();
   const bool hurried = sweep_.step();
+  ledger_.frames.tidy(now());
   ledger_.disk.tidy(now());
   if (parking_error_ != 0 && !ledger_.disk.is_unused()) {
     say_no_userfaultfd("userfaultfd is not available (", Errno{parking_error_},
@@ -107,13 +123,15 @@ void Keeper::release_emptied() {
     // The blocks are vacated only once nothing maps them. Anonymous memory amid a file's mapping splits it in three.
     if (run.file_backed) {
       ledger_.survey.refresh(now());
-      const bool splits = heap->is_file_backed(run.range.begin - 1) && heap->is_file_backed(run.range.end());
+      const bool splits = run.merged == Merged::kNo && heap->is_file_backed(run.range.begin - 1) &&
+                          heap->is_file_backed(run.range.end());
       if ((splits && !ledger_.survey.take_mappings(2)) || !Space::wipe(run.range, true)) {
         sys::advise(run.range, MADV_DONTNEED);
         heap->put_off_release(*span);
         if (++put_off == kMostPutOff) return;
         continue;
       }
+      ledger_.frames.forget(run);
       ledger_.disk.rebind(run, nullptr);
     }
     if (!heap->release(*span)) return;
@@ -136,7 +154,9 @@ void Keeper::admit(Span& span) {
   ledger_.drop_dead_pages(span);
   History& history = span.pool->history;
   history.forgive(now());
-  if (span.run.exempt || (!span.run.file_backed && !ledger_.disk.is_accepting(now()))) {
+  const bool has_somewhere_to_go =
+      ledger_.disk.is_accepting(now()) || ledger_.survey.has_swap() || is_worth_merging(span);
+  if (span.run.exempt || (!span.run.file_backed && !has_somewhere_to_go)) {
     return ledger_.postpone(span, options.stale);
   }
   if (!ledger_.host_is_idle) {

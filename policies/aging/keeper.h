@@ -4,6 +4,7 @@
 
 #include "policies/aging/pagemap_route.h"
 #include "policies/aging/parking_route.h"
+#include "policies/aging/status.h"
 #include "policies/aging/sweep.h"
 
 namespace stanch {
@@ -25,6 +26,8 @@ class Keeper {
 
   /// Does what is due, then sleeps.
   Next step();
+
+  [[nodiscard]] KeeperStatus status() const;
 
   /// In a forked child, for the parent's keeper: frees the monitor's stack.
   void forget_threads();

@@ -15,7 +15,8 @@ void exempt_if_ours(PageRange mapping) {
 
 }  // namespace
 
-Ledger::Ledger() : writer(options.uffd), survey(writer, exempt_if_ours), disk(pointer_at(heap_range.base)) {}
+Ledger::Ledger()
+    : writer(options.uffd), survey(writer, exempt_if_ours), disk(pointer_at(heap_range.base)), frames(disk) {}
 
 Watch* Ledger::begin_watch(Span& span, Age::Stage stage, Duration cost_if_hot) {
   Watch* watch = arena::create<Watch>(span, now());
@@ -53,12 +54,12 @@ void Ledger::found_stale(Span& span, size_t pages_left) {
   span.age.pages_in_memory = static_cast<uint16_t>(pages_left);
   span.age.strikes_when_spilled = span.pool->history.strikes();
   span.pool->history.note_verdict(false);
-  if (pages_left == 0) {
-    span.age.stage = Age::Stage::kSpilled;
+  if (pages_left == 0 && span.run.file_backed) {
+    span.age.stage = Age::Stage::kSettled;
     span.age.backoff /= 2;
   } else {
     span.age.backoff = static_cast<uint8_t>(std::min(span.age.backoff + 1, 8));
-    heap->give_back(span, now() + span.age.backoff_delay(), false);
+    heap->give_back(span, now() + span.age.backoff_delay(), !span.run.file_backed);
   }
 }
 
@@ -76,9 +77,10 @@ void Ledger::note_spill(Span& span, size_t pages) {
 void Ledger::drop_dead_pages(Span& span) {
   const int32_t freed_count = span.freed_count.load(std::memory_order_acquire);
   if (freed_count == span.age.freed_count || span.run.exempt) return;
-  const Run& run = span.run;
+  Run& run = span.run;
   const PageSet dead = PageSet::first(run.range.pages()) - span.live_pages();
   dead.for_each_range(run.range, [](PageRange range) { sys::advise(range, MADV_DONTNEED); });
+  frames.release(run, dead);
   if (run.segment != nullptr && !dead.empty()) {
     disk.refresh_lineage();
     if (!disk.is_unshared(run)) return;  // They may be live in a child. The next sweep asks again.

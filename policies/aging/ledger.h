@@ -3,6 +3,7 @@
 
 #include "policies/aging/budget.h"
 #include "policies/aging/watch.h"
+#include "uffd/merge/frames.h"
 #include "uffd/residency.h"
 #include "uffd/spill/disk.h"
 #include "uffd/survey.h"
@@ -28,7 +29,7 @@ class Ledger {
   /// Nothing was learnt.
   void postpone(Span& span, Duration delay);
 
-  /// Records that the span's pages are now on disk.
+  /// Records that the span's pages now map a file.
   void note_spill(Span& span, size_t pages);
 
   /// Gives back the memory and disk space of pages whose objects have all been freed. For a claimed span.
@@ -37,9 +38,13 @@ class Ledger {
   /// Whether most of the span's memory is shared with a forked process, so that spilling it would free nothing.
   static bool is_shared_with_fork(const Span& span, const Residency& pages);
 
+  /// Whether dense stale pages have nowhere to go but swap.
+  [[nodiscard]] bool may_offer_to_swap() const { return survey.has_swap() && !disk.is_accepting(now()); }
+
   Writer writer;
   Survey survey;
   Disk disk;
+  Frames frames;
   PageObserver observer;
   FaultBudget budget;
 

@@ -1,6 +1,5 @@
 #include "policies/aging/pagemap_route.h"
 
-#include "base/log.h"
 #include "policies/aging/fingerprint.h"
 #include "uffd/heap_access.h"
 
@@ -13,30 +12,9 @@ constexpr Duration kSwapCostPerPage = 4us;
 constexpr Duration kRemapCostPerPage = 1us;
 constexpr Duration kFingerprintCostPerPage = 500ns;
 
-/// A batch is in RAM twice until it is swapped.
-constexpr size_t kBatchBytes = 16 * kMiB;
 constexpr size_t kWorthAPause = 8 * kMiB;
 
-constinit log::Once say_cannot_pause;
-
-/// Rewriting a run whole, to rid it of private pages, must gain a fair share of it.
-bool is_worth_moving(const Span& span, const PageSet& own) { return own.count() >= span.live_pages().count() / 8; }
-
 }  // namespace
-
-bool PagemapRoute::can_pause() {
-  if (now() < next_check_) return pause_possible_;
-  const std::optional<std::string_view> obstacle =
-      ledger_.survey.has_background_writers()
-          ? "the program uses io_uring, asynchronous I/O or pinned memory, or /proc is missing"
-          : Pause::obstacle(monitor_id_);
-  pause_possible_ = !obstacle;
-  // Threads block signals for an instant when they start and exit, so one sighting means little.
-  obstacles_in_a_row_ = obstacle ? obstacles_in_a_row_ + 1 : 0;
-  if (obstacles_in_a_row_ == 8) say_cannot_pause("pages that need a pause to be spilled stay in RAM: ", *obstacle);
-  next_check_ = now() + std::max<Duration>(options.stale / 8, 2ms);
-  return pause_possible_;
-}
 
 bool PagemapRoute::take_fingerprints(Watch& watch, const PageSet& pages) {
   if (pages.empty()) return true;
@@ -63,7 +41,8 @@ PageSet PagemapRoute::unchanged_pages(const Watch& watch, const PageSet& pages) 
 
 void PagemapRoute::admit(Span& span) {
   const Run& run = span.run;
-  if (!run.file_backed && !can_pause()) return ledger_.postpone(span, options.stale / 2);
+  if (!run.file_backed && !ledger_.may_offer_to_swap() && !batch_.can_pause())
+    return ledger_.postpone(span, options.stale / 2);
   const std::optional<Residency> pages = ledger_.observer.look(run);
   if (!pages || (!run.file_backed && (pages->own.empty() || Ledger::is_shared_with_fork(span, *pages)))) {
     return ledger_.postpone(span, options.stale);
@@ -91,7 +70,7 @@ void PagemapRoute::judge(Watch& watch) {
   }
 
   const bool mostly_touched = touched > (watch.own | watch.unmapped).count() / 2;
-  if (!unchanged.empty() && !mostly_touched && !watch.just_swapped) {
+  if ((!unchanged.empty() || is_worth_merging(span)) && !mostly_touched && !watch.just_swapped) {
     watch.own = unchanged;
     watch.since = now();
     watch.hook.unlink();
@@ -110,7 +89,8 @@ void PagemapRoute::judge(Watch& watch) {
 bool PagemapRoute::batch_is_due() const {
   size_t pages = 0;
   for (const Watch& watch : unchanged_) {
-    if ((pages += watch.own.count()) * kPageSize >= kWorthAPause) return true;
+    if ((pages += watch.own.empty() ? watch.span.run.range.pages() : watch.own.count()) * kPageSize >= kWorthAPause)
+      return true;
   }
   // A little is allowed to wait longer, so that pauses stay rare.
   const Duration patience = pages * kPageSize >= kMiB / 4 ? options.stale / 2 : options.stale * 4;
@@ -123,72 +103,17 @@ bool PagemapRoute::step() {
     while (!list->empty() && list->front().since <= began - period && now() - began < 20ms) judge(list->front());
   }
   const bool out_of_time = now() - began >= 20ms;
-  if (batch_is_due()) rewrite_batch();
+  if (batch_is_due()) swap_batch();
   return out_of_time || batch_is_due();
 }
 
-void PagemapRoute::rewrite_batch() {
-  BoundedVector<Transfer*, kBatchSpans> transfers;
-  for (size_t bytes = 0; !unchanged_.empty() && !jobs_.full() && bytes < kBatchBytes;) {
+void PagemapRoute::swap_batch() {
+  while (!unchanged_.empty() && !batch_.is_full()) {
     Watch& watch = unchanged_.front();
-    Span& span = watch.span;
-    watch.hook.unlink();
-    Job& job = jobs_.push_back({&span, {}, false});
-    const bool planned =
-        can_pause() && ledger_.disk.is_accepting(now()) &&
-        (job.rewrite.plan_in_place(ledger_.disk, span.run, watch.own) ||
-         ((!span.run.file_backed || is_worth_moving(span, watch.own)) && ledger_.survey.take_mappings(4) &&
-          job.rewrite.plan_whole(ledger_.disk, span.run, span.live_pages())));
-    if (planned) {
-      bytes += transfers.push_back(&job.rewrite.transfer())->pages.count() * kPageSize;
-    } else {
-      jobs_.pop_back();
-      ledger_.postpone(span, options.stale * (span.run.file_backed ? 8 : 1));
-    }
+    unchanged_.pop_front();
+    batch_.add(watch);
   }
-
-  Writer::write_cached({transfers.begin(), transfers.size()});
-  for (Job& job : jobs_) job.ready = job.rewrite.prepare();
-  swap_in_pauses();
-  for (Job& job : jobs_) {
-    if (job.rewrite.finish(ledger_.disk)) {
-      watch_for_reads(*job.span, job.rewrite);
-    } else {
-      ledger_.postpone(*job.span, options.stale * (1U << failed_batches_));
-    }
-  }
-  jobs_.clear();
-}
-
-void PagemapRoute::swap_in_pauses() {
-  Job* next = std::ranges::find(jobs_, true, &Job::ready);
-  for (int failures = 0; next != jobs_.end();) {
-    if (ledger_.survey.has_background_writers()) return;
-    if (const Pause pause(monitor_id_); pause && !Survey::has_pinned_pages()) {
-      do {
-        next->rewrite.swap(pause);
-        next = std::ranges::find(next + 1, jobs_.end(), true, &Job::ready);
-      } while (next != jobs_.end() && !pause.is_overdue());
-      failed_batches_ = 0;
-    } else if (++failures == 6 || !options.pause) {
-      // The disk write was for nothing, so the next attempt waits longer.
-      failed_batches_ = std::min(failed_batches_ + 1, 6U);
-      next_check_ = now() + options.stale * (1U << failed_batches_) / 2;
-      pause_possible_ = false;
-      return;
-    }
-    if (next != jobs_.end()) sleep_for(3ms);  // The host gets most of the time even in a burst.
-  }
-}
-
-void PagemapRoute::watch_for_reads(Span& span, Rewrite& rewrite) {
-  Watch& watch = *span.age.watch;
-  watch.unmapped = rewrite.transfer().pages - rewrite.kept();
-  watch.own = {};
-  watch.since = now();
-  watch.just_swapped = true;
-  file_backed_.push_back(watch);
-  ledger_.note_spill(span, 0);
+  batch_.run(file_backed_);
 }
 
 void PagemapRoute::abandon() {

@@ -6,52 +6,35 @@
 // that goes untouched for another period is dropped. So data that is being read never leaves RAM.
 #pragma once
 
-#include "policies/aging/ledger.h"
-#include "uffd/spill/rewrite.h"
+#include "policies/aging/swap_batch.h"
 
 namespace stanch {
 
 class PagemapRoute {
  public:
-  PagemapRoute(Ledger& ledger, int monitor_id) : ledger_(ledger), monitor_id_(monitor_id) {}
+  PagemapRoute(Ledger& ledger, int monitor_id) : ledger_(ledger), batch_(ledger, monitor_id) {}
 
   /// Takes over a claimed span.
   void admit(Span& span);
 
-  /// Judges the watches that have run their time, and rewrites one batch if one is due. Returns true if more are ready.
+  /// Judges the watches that have run their time, and swaps one batch if one is due. Returns true if more are ready.
   bool step();
 
   /// Ends every watch.
   void abandon();
 
  private:
-  static constexpr size_t kBatchSpans = 128;
-
-  struct Job {
-    Span* span = nullptr;
-    Rewrite rewrite;
-    bool ready = false;
-  };
-
-  bool can_pause();
   bool take_fingerprints(Watch& watch, const PageSet& pages);
   PageSet unchanged_pages(const Watch& watch, const PageSet& pages);
   void judge(Watch& watch);
   [[nodiscard]] bool batch_is_due() const;
-  void rewrite_batch();
-  void swap_in_pauses();
-  void watch_for_reads(Span& span, Rewrite& rewrite);
+  void swap_batch();
 
   Ledger& ledger_;
-  int monitor_id_;
+  SwapBatch batch_;
   WatchList anonymous_;    ///< Watched for writes alone, which takes half a period.
   WatchList file_backed_;  ///< Watched for a whole period.
   WatchList unchanged_;    ///< Waiting for a batch.
-  BoundedVector<Job, kBatchSpans> jobs_;
-  Time next_check_{};
-  bool pause_possible_ = false;
-  unsigned failed_batches_ = 0;
-  unsigned obstacles_in_a_row_ = 0;
 };
 
 }  // namespace stanch

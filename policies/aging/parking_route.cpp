@@ -1,5 +1,6 @@
 #include "policies/aging/parking_route.h"
 
+#include "policies/aging/sparse.h"
 #include "uffd/heap_access.h"
 
 namespace stanch {
@@ -97,12 +98,25 @@ bool ParkingRoute::step() {
     } else if (watch.since <= stale_before) {
       more = stale.full() || stale_bytes >= kBatchBytes;
       if (more) continue;
-      stale.push_back(&watch);
       stale_bytes += watch.span.run.range.size;
+      if (!merge(watch)) stale.push_back(&watch);
     }
   }
   spill({stale.begin(), stale.size()});
   return more;
+}
+
+/// Returns whether it has ended the watch.
+bool ParkingRoute::merge(Watch& watch) {
+  Span& span = watch.span;
+  const arena::Owned<Merge> merge =
+      is_worth_merging(span) ? plan_merge(ledger_, span, parking_.returned(watch.parked)) : nullptr;
+  if (!merge) return false;
+  if (merge->copy_from(watch.parked.lot.page(0)) && merge->sync()) merge->swap_parked(parking_, watch.parked);
+  parking_.unpark(watch.parked);
+  ledger_.budget.spend(kFaultCost * watch.parked.faults.load());
+  conclude_merge(ledger_, span, *merge);
+  return true;
 }
 
 void ParkingRoute::spill(std::span<Watch* const> watches) {
@@ -148,6 +162,7 @@ void ParkingRoute::swap_in_file(Watch& watch, const Transfer& transfer) {
   if (transfer.segment != nullptr) transfer.segment->vacate(transfer.range, false);
   parking_.unpark(watch.parked);
   if (watch.parked.state != State::kInPlace) return conclude(watch);
+  if (ledger_.may_offer_to_swap()) return offer_to_swap(ledger_, span, transfer.pages, true);
   ledger_.postpone(span, options.stale);
 }
 

@@ -1,5 +1,5 @@
-// The first round through userfaultfd: park a span, and spill it if it stays quiet. It needs no pause, since a parked
-// page cannot change. For the keeper alone.
+// The first round through userfaultfd: park a span, and merge or spill it if it stays quiet. It needs no pause, since a
+// parked page cannot change. For the keeper alone.
 #pragma once
 
 #include "policies/aging/ledger.h"
@@ -31,6 +31,7 @@ class ParkingRoute {
   bool may_move_pinned_page();
   int park(Watch& watch);
   void conclude(Watch& watch);
+  bool merge(Watch& watch);
   void spill(std::span<Watch* const> watches);
   void swap_in_file(Watch& watch, const Transfer& transfer);
 

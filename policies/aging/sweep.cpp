@@ -3,6 +3,7 @@
 #include <sys/resource.h>
 
 #include "base/counters.h"
+#include "policies/aging/sparse.h"
 #include "policies/heap/heap.h"
 
 namespace stanch {
@@ -47,9 +48,11 @@ bool Sweep::step() {
 
 void Sweep::visit(Span& span) {
   Age& age = span.age;
-  if (age.stage == Stage::kSpilled && span.run.exempt) ledger_.postpone(span, {});
+  if (age.stage == Stage::kSettled && span.run.exempt) ledger_.postpone(span, {});
   look_for_returns(span);
-  if (age.stage == Stage::kSpilled) ledger_.drop_dead_pages(span);
+  if (age.stage != Stage::kSettled || span.freed_count.load(std::memory_order_relaxed) == age.freed_count) return;
+  ledger_.drop_dead_pages(span);
+  if (is_worth_merging(span)) ledger_.postpone(span, options.stale);
 }
 
 void Sweep::look_for_returns(Span& span) {
@@ -72,10 +75,11 @@ void Sweep::note_return(Span& span, const PageSet& touched, size_t pages) {
   last_return_ = now();
   count(Counter::kReturnedBytes, pages * kPageSize);
   span.pool->history.note_return(pages, span.age.strikes_when_spilled, last_return_);
-  const bool read_ahead = readahead_.covers(span);
+  const bool read_ahead = readahead_.covers(span) || span.run.merged == Merged::kInMemory;
   ledger_.budget.spend_on_returns((read_ahead ? kReadAheadCost : kColdFaultCost) * pages, 128 * options.stale);
-  if ((stalling_ || read_ahead) && Readahead::looks_scanned(span, touched)) readahead_.follow(span);
-  if (span.age.stage != Stage::kSpilled) return;
+  if ((stalling_ || read_ahead) && span.run.merged != Merged::kInMemory && Readahead::looks_scanned(span, touched))
+    readahead_.follow(span);
+  if (span.age.stage != Stage::kSettled) return;
   span.age.backoff = static_cast<uint8_t>(std::min(span.age.backoff + 1, 8));
   ledger_.end_watch(span);
   heap->give_back(span, last_return_ + span.age.backoff_delay() / 2, false);
@@ -83,13 +87,14 @@ void Sweep::note_return(Span& span, const PageSet& touched, size_t pages) {
 
 /// A page that is written is copied, and the file's version stays cached behind it, so it would be in RAM twice.
 void Sweep::drop_cache_behind_copies(Span& span) {
-  const Run& run = span.run;
-  const std::optional<Residency> pages =
-      run.segment != nullptr ? ledger_.observer.read_pagemap(run.range) : std::nullopt;
+  Run& run = span.run;
+  const std::optional<Residency> pages = ledger_.observer.read_pagemap(run.range);
   if (!pages) return;
   const auto copies = static_cast<uint16_t>(pages->own.count());
   if (std::exchange(span.age.private_pages, copies) >= copies) return;
-  pages->own.for_each_range(run.range, [&](PageRange range) { run.segment->drop_cache(range); });
+  ledger_.frames.release(run, pages->own);
+  if (run.segment != nullptr)
+    pages->own.for_each_range(run.range, [&](PageRange range) { run.segment->drop_cache(range); });
 }
 
 }  // namespace stanch

@@ -35,6 +35,13 @@ class Cursor {
   /// Gives up the active span, however full it is.
   void retire();
 
+  /// Roughly how many slots of its active span are free and not in the bitmap. Any thread may ask, under the heap's
+  /// lock.
+  [[nodiscard]] size_t slots_in_hand(const Span& span) const {
+    return __atomic_load_n(&top_, __ATOMIC_RELAXED) + span.slots -
+           std::min(span.slots, __atomic_load_n(&next_fresh_, __ATOMIC_RELAXED));
+  }
+
   [[nodiscard]] const Pool& pool() const { return pool_; }
 
  private:

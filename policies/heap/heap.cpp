@@ -22,6 +22,7 @@ Span* Heap::make_span(Pool& pool, PageRange range) {
   if (!unused_.empty()) unused_.pop_front();
   auto* span = new (record) Span;
   span->run.range = range;
+  span->born = now();
   move_to_pool(*span, &pool);
   Space::assign(range, span);
   count(Counter::kSpanBytes, range.size);
@@ -200,6 +201,7 @@ void Heap::forget(Span& span) {
   Space::assign(range, nullptr);
   space_.put(range);
   span.freed.release(span.words());
+  arena::release(span.run.frames, range.pages() * sizeof(FrameId));
   arena::release(span.notes, span.slots * sizeof(SampleNote));
   move_to_pool(span, nullptr);
   uncount(Counter::kSpanBytes, range.size);

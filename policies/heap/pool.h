@@ -14,6 +14,8 @@ struct Pool {
   /// Its spans mix small samples from every site, and are never watched.
   const bool holds_samples;
 
+  uint32_t site_id = 0;  ///< For reports.
+
   /// Its index in each thread's table of cursors, from its first promotion on; otherwise 0.
   uint32_t lane = 0;
   std::atomic<bool> promoted{false};

@@ -22,4 +22,16 @@ PageSet Span::live_pages() const {
   return live;
 }
 
+void Span::mark_live_bytes(std::span<PageMask> masks) const {
+  for (size_t word = 0; word < words(); ++word) {
+    for (uint64_t live = ~freed.peek(word); live != 0; live &= live - 1) {
+      const size_t index = word * 64 + static_cast<size_t>(std::countr_zero(live));
+      if (index >= slots) return;
+      for (size_t at = index * slot_size, end = at + slot_size; at < end; at = round_down(at, kPageSize) + kPageSize) {
+        masks[at / kPageSize].insert(at % kPageSize, std::min(end - at, kPageSize - at % kPageSize));
+      }
+    }
+  }
+}
+
 }  // namespace stanch

@@ -3,11 +3,13 @@
 
 #include <boost/intrusive/list.hpp>
 #include <boost/intrusive/set_hook.hpp>
+#include <span>
 
 #include "base/page_set.h"
 #include "policies/aging/age.h"
 #include "policies/heap/freed_slots.h"
 #include "policies/heap/tally.h"
+#include "uffd/merge/page_mask.h"
 #include "uffd/run.h"
 
 namespace stanch {
@@ -54,6 +56,7 @@ struct alignas(64) Span {
   Pool* pool = nullptr;
   State state = State::kUnused;
   bool adoptable = true;  ///< False while filling its holes would read pages back from disk.
+  Time born{};
   Time due{};
   boost::intrusive::set_member_hook<boost::intrusive::link_mode<boost::intrusive::normal_link>,
                                     boost::intrusive::optimize_size<true>>
@@ -82,6 +85,8 @@ struct alignas(64) Span {
 
   /// The pages that hold part of a live object. While the span is claimed, the set can only shrink.
   [[nodiscard]] PageSet live_pages() const;
+  /// Likewise their bytes, into one empty mask for each page. Not for a solo object.
+  void mark_live_bytes(std::span<PageMask> masks) const;
 };
 
 using SpanList = boost::intrusive::list<Span, boost::intrusive::member_hook<Span, ListHook, &Span::list_hook>,

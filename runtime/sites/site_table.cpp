@@ -14,7 +14,9 @@ constinit std::array<Site*, Routes::kCapacity / 2> site_of_lane{};
 constinit log::Once say_too_many_sites;
 
 Pool* pool_of(Site& site) {
-  if (!site.pool) site.pool.reset(arena::create<Pool>(site.key.size_class, false));
+  if (site.pool) return site.pool.get();
+  site.pool.reset(arena::create<Pool>(site.key.size_class, false));
+  if (site.pool) site.pool->site_id = site.id;
   return site.pool.get();
 }
 
@@ -33,7 +35,7 @@ Site* SiteTable::find_or_add(std::span<const Step> steps, SizeClass size_class) 
   const SiteKey key = key_of(steps, size_class);
   if (const auto found = sites_.find(key); found != sites_.end()) return &*found;
   if (sites_.size() >= discard_at_) discard_idle_sites();
-  Site* site = arena::create<Site>(key);
+  Site* site = arena::create<Site>(key, ++last_id_);
   if (site != nullptr) sites_.insert(*site);
   return site;
 }
@@ -62,6 +64,7 @@ Allocation SiteTable::sample(Frame caller, size_t size, size_t alignment, uint64
   const Allocation sample = site != nullptr ? place(*site, size, alignment, weight) : Allocation{};
   if (sample.object != nullptr) {
     count(Counter::kSamples);
+    describe(*site, caller);
     consider(*site, steps);
   }
   mutex_.unlock();
@@ -82,9 +85,19 @@ void SiteTable::note_growth(Span& first, size_t bytes, Frame caller) {
       bytes = first.object_size;
     }
     first.solo_note.add(bytes);
+    describe(*site, caller);
     consider(*site, steps);
   }
   mutex_.unlock();
+}
+
+void SiteTable::describe(Site& site, Frame caller) {
+  site.trend.note(site.size(), now());
+  if (site.stack || (site.tally.samples < 2 && site.key.size_class != kSoloClass)) return;
+  site.stack.reset(arena::create<DeepStack>());
+  if (!site.stack) return;
+  std::array<Step, DeepStack::kCapacity> steps;
+  for (const Step& step : walker.walk(caller, steps)) site.stack->push_back(modules_.locate(step.return_address));
 }
 
 void SiteTable::consider(Site& site, std::span<const Step> steps) {
@@ -127,6 +140,7 @@ void SiteTable::review_one() {
   if (lanes_used_ != 0) {
     next_review_ = next_review_ % lanes_used_ + 1;
     Site& site = *site_of_lane[next_review_];
+    site.trend.note(site.size(), now());
     const bool samples_gone = site.tally.bytes.load(std::memory_order_relaxed) <= site.bytes_at_promotion / 4;
     if (site.is_promoted() && samples_gone && site.pool->has_emptied) demote(site);
   }

@@ -26,6 +26,13 @@ class SiteTable {
   /// Rises with each demotion, so that threads know to give up their spans.
   [[nodiscard]] uint32_t demotions() const { return demotions_.load(std::memory_order_relaxed); }
 
+  /// Calls `look(sites, modules)` under the lock.
+  template <class Look>
+  void inspect(Look look) {
+    const Lock lock(mutex_);
+    look(std::as_const(sites_), std::as_const(modules_));
+  }
+
   Mutex& mutex() { return mutex_; }
 
  private:
@@ -34,6 +41,7 @@ class SiteTable {
   Site* find_or_add(std::span<const Step> steps, SizeClass size_class) REQUIRES(mutex_);
   Allocation place(Site& site, size_t size, size_t alignment, uint64_t weight) REQUIRES(mutex_);
   void consider(Site& site, std::span<const Step> steps) REQUIRES(mutex_);
+  void describe(Site& site, Frame caller) REQUIRES(mutex_);
   void demote(Site& site) REQUIRES(mutex_);
   void discard_idle_sites() REQUIRES(mutex_);
 
@@ -41,6 +49,8 @@ class SiteTable {
   boost::intrusive::set<Site, boost::intrusive::key_of_value<Site::Key>> sites_ GUARDED_BY(mutex_);
   size_t discard_at_ GUARDED_BY(mutex_) = 1024;
   Samples samples_ GUARDED_BY(mutex_);
+  Modules modules_ GUARDED_BY(mutex_);
+  uint32_t last_id_ GUARDED_BY(mutex_) = 0;
   size_t lanes_used_ GUARDED_BY(mutex_) = 0;
   size_t next_review_ GUARDED_BY(mutex_) = 0;
   std::atomic<uint32_t> demotions_{0};

@@ -17,6 +17,7 @@ class Monitor {
 
   [[nodiscard]] int error() const { return error_; }
   Parking& parking() { return parking_; }
+  [[nodiscard]] const Parking& parking() const { return parking_; }
   Thread& thread() { return thread_; }
 
   /// Returns once no page is parked. For a host thread that has closed the gate; safe in a signal handler.

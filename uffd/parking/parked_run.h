@@ -22,6 +22,7 @@ struct ParkedRun : boost::intrusive::set_base_hook<boost::intrusive::link_mode<b
   PageRange range;
   Mapping lot;  ///< Where the pages wait, at the same offsets. Reading it never blocks.
   PageSet returned;
+  PageSet replaced;  ///< Of those, the pages that now map a file.
   uint32_t fault_limit = 0;
   std::atomic<uint32_t> faults{0};
   std::atomic<State> state{State::kInPlace};

@@ -26,7 +26,7 @@ Parking::Parking(Userfaultfd uffd) : uffd_(std::move(uffd)), channel_(uffd_.desc
 }
 
 int Parking::park(ParkedRun& run, const gate::Pass& /*pass*/) {
-  run.returned = {};
+  run.returned = run.replaced = {};
   run.faults = 0;
   run.lot = uffd_.can_move ? Mapping::anonymous(run.range.size) : Mapping();
   if (uffd_.can_move && !run.lot) return ENOMEM;
@@ -139,7 +139,9 @@ void Parking::restore(ParkedRun& run, State state) {
     }
   });
   serve_waiting_forks();
-  if (!channel_.unregister(run.range)) channel_.wake(run.range);
+  (PageSet::first(run.range.pages()) - run.replaced).for_each_range(run.range, [&](PageRange range) {
+    if (!channel_.unregister(range)) channel_.wake(range);
+  });
   remove(run, state);
 }
 

@@ -22,6 +22,7 @@ class Parking {
   [[nodiscard]] int fork_brake_descriptor() const { return fork_brake_.descriptor.get(); }
   /// Whether parking fails on a pinned page. If not, the caller must know that the host pins none.
   [[nodiscard]] bool detects_pins() const { return uffd_.can_move; }
+  [[nodiscard]] bool sees_every_fork() const { return uffd_.reports_forks; }
 
   /// Parks `run.range`. Returns 0, or an errno with every page back in place: EBUSY if one is pinned or has not been
   /// written since a fork.
@@ -36,6 +37,19 @@ class Parking {
   /// Maps `staging` in the run's place. It holds the lot's bytes, except for the pages of `hot`, of which it has
   /// private copies that this call fills. Returns false, with the run as it was, if other pages have returned.
   bool replace(ParkedRun& run, Staging& staging, const PageSet& hot, const gate::Pass& pass);
+
+  /// Calls `map_file()`, which says whether it mapped a file over `pages`, if none of them has returned.
+  template <class MapFile>
+  void replace_part(ParkedRun& run, PageSet::Stretch pages, MapFile map_file, const gate::Pass& /*pass*/) {
+    PageSet part;
+    part.insert(pages.first, pages.count);
+    const Lock lock(mutex_);
+    if (run.state != ParkedRun::State::kParked || !(run.returned & part).empty() || !map_file()) return;
+    serve_waiting_forks();
+    run.returned = run.returned | part;
+    run.replaced = run.replaced | part;
+    channel_.wake(run.range.slice(pages.first, pages.count));
+  }
 
   /// For the monitor: answers the faults and forks that are waiting. Returns true if `doorbell` was touched; then every
   /// run is back in place, and the fault is left for the caller to answer.

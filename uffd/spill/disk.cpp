@@ -18,7 +18,7 @@ constinit log::Once say_limit_reached;
 size_t descriptor_allowance() {
   rlimit limit{1024, 1024};
   sys::call(SYS_prlimit64, 0, RLIMIT_NOFILE, nullptr, &limit);
-  return std::clamp<rlim_t>(limit.rlim_cur, 25, 1024) - 24;
+  return std::clamp<rlim_t>(limit.rlim_cur, 33, 1024) - 32;
 }
 
 }  // namespace
@@ -80,19 +80,32 @@ Segment* Disk::open_segment(PageRange range) {
 
 Segment* Disk::reserve(PageRange range, size_t bytes) {
   changed_ = true;
-  if (!is_accepting(now()) || !has_space_for(bytes)) return nullptr;
-  if (!lineage_) lineage_.emplace();
+  if (!is_accepting(now()) || !claim_space(bytes)) return nullptr;
 
   const auto found = std::ranges::find_if(segments_, [&](const Segment& each) { return each.has_room_for(range); });
   Segment* segment = found != segments_.end() ? &*found : open_segment(range);
   if (segment == nullptr) return nullptr;
-  if (const int error = segment->occupy(range, lineage_->current())) {
+  if (const int error = segment->occupy(range, current_generation())) {
     report_failure(error);
     return nullptr;
   }
+  return segment;
+}
+
+bool Disk::claim_space(size_t bytes) {
+  changed_ = true;
+  if (!has_space_for(bytes)) return false;
   used_bytes_ += bytes;
   space_->free -= bytes;
-  return segment;
+  return true;
+}
+
+uint64_t Disk::limit() const {
+  if (options.spill_dir.empty()) return 0;
+  const DiskSpace space = DiskSpace::at(options.spill_dir.c_str());
+  const uint64_t used = used_bytes_ + inherited_bytes_;
+  const uint64_t room = space.in_memory ? 0 : space.free - std::min(space.free, space.reserve);
+  return std::min(options.spill_limit.value_or((used + space.free) / 2), used + room);
 }
 
 void Disk::rebind(Run& run, Segment* segment) {
@@ -106,12 +119,12 @@ void Disk::rebind(Run& run, Segment* segment) {
   if (segment != nullptr) count(Counter::kSpilledBytes, run.range.size);
   run.segment = segment;
   run.inherited = false;
-  run.file_backed = segment != nullptr;
+  run.file_backed = segment != nullptr || run.merged != Merged::kNo;
 }
 
 void Disk::inherit(Run& run) {
   run.segment = nullptr;
-  run.inherited = run.file_backed;
+  run.inherited = run.file_backed && run.merged == Merged::kNo;
   if (!run.inherited) return;
   inherited_bytes_ += run.range.size;
   count(Counter::kSpilledBytes, run.range.size);
@@ -121,9 +134,12 @@ bool Disk::is_unshared(const Run& run) const {
   return run.segment != nullptr && run.segment->is_open() && run.segment->generation_of(run.range) >= oldest_unshared_;
 }
 
-void Disk::refresh_lineage() {
+Lineage::Generation Disk::refresh_lineage() {
   if (lineage_) oldest_unshared_ = lineage_->oldest_unshared();
+  return oldest_unshared_;
 }
+
+Lineage::Generation Disk::current_generation() { return (lineage_ ? *lineage_ : lineage_.emplace()).current(); }
 
 void Disk::drop_cache_of_holes() const {
   for (const Segment& segment : segments_) segment.drop_cache_of_holes();
@@ -141,7 +157,7 @@ void Disk::tidy(Time now) {
 
   segments_.remove_and_dispose_if([](const Segment& segment) { return segment.is_empty(); }, arena::Destroy{});
   if (reclaiming) refresh_lineage();
-  used_bytes_ = 0;
+  used_bytes_ = frame_bytes_;
   for (Segment& segment : segments_) {
     if (waits_for_reclaim(segment)) segment.reclaim(oldest_unshared_);
     segment.measure();

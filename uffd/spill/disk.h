@@ -32,7 +32,7 @@ class Disk {
   /// Logs a failed write once, and rests the disk for a while.
   void report_failure(int error);
 
-  /// Records that `run` maps `segment` in place of what it mapped before; null means anonymous memory.
+  /// Records that `run` maps `segment` in place of what it mapped before; null means no segment.
   void rebind(Run& run, Segment* segment);
 
   /// Counts a run that maps an earlier keeper's segment against the limit.
@@ -40,7 +40,16 @@ class Disk {
 
   /// Whether no other process can have the run's blocks mapped. The answer covers forks up to the last refresh.
   [[nodiscard]] bool is_unshared(const Run& run) const;
-  void refresh_lineage();
+  /// Returns the oldest generation that is unshared.
+  Lineage::Generation refresh_lineage();
+  Lineage::Generation current_generation();
+
+  /// Counts `bytes` against the limit until the next tidy. False as for has_space_for().
+  bool claim_space(size_t bytes);
+  /// What frame files take of the disk.
+  void set_frame_bytes(uint64_t bytes) { changed_ |= std::exchange(frame_bytes_, bytes) != bytes; }
+  /// The most disk that this process may use, as things stand.
+  [[nodiscard]] uint64_t limit() const;
 
   void drop_cache_of_holes() const;
 
@@ -60,6 +69,7 @@ class Disk {
   std::optional<DiskSpace> space_;  ///< As measured since the last tidy.
   uint64_t used_bytes_ = 0;
   uint64_t inherited_bytes_ = 0;
+  uint64_t frame_bytes_ = 0;
   Time resting_until_{};
   Time next_reclaim_{};
   bool changed_ = false;

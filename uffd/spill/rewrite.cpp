@@ -13,7 +13,7 @@ constexpr size_t kMostKept = 128;
 }  // namespace
 
 bool Rewrite::plan_in_place(Disk& disk, Run& run, const PageSet& pages) {
-  if (run.segment == nullptr) return false;
+  if (run.segment == nullptr || run.merged != Merged::kNo) return false;
   // Once a page is private, the block behind it is hidden from us and from any child forked later.
   bool hidden = true;
   pages.for_each_range(run.range, [&](PageRange range) { hidden = hidden && sys::advise(range, MADV_POPULATE_WRITE); });
@@ -27,12 +27,7 @@ bool Rewrite::plan_in_place(Disk& disk, Run& run, const PageSet& pages) {
 }
 
 bool Rewrite::plan_whole(Disk& disk, Run& run, const PageSet& live) {
-  if (run.file_backed) {
-    live.for_each_range(run.range, [](PageRange range) {
-      sys::advise(range, MADV_WILLNEED);
-      sys::advise(range, MADV_POPULATE_READ);
-    });
-  }
+  read_in(run, live);
   PageSet written;
   {
     const gate::Pass pass;

@@ -17,6 +17,8 @@ class Staging {
   /// Gives `pages` private copies now, so that writing them later cannot wait for the disk.
   [[nodiscard]] bool make_private(const PageSet& pages) const;
 
+  Mapping take() { return std::move(mapping_); }
+
   /// Replaces `target`. Returns false if `target` is unchanged.
   bool install(PageRange target);
 

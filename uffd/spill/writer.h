@@ -33,6 +33,8 @@ class Writer {
   /// Leaves the pages in the page cache, clean: for pages that may yet prove to be read.
   static void write_cached(std::span<Transfer* const> transfers);
 
+  [[nodiscard]] bool uses_ring() const { return ring_state_ == RingState::kOpen; }
+
   /// Whether `mapping` belongs to our ring, and not to one of the host's.
   [[nodiscard]] bool owns(PageRange mapping) const;
 

@@ -1,0 +1,23 @@
+// What the runtime and stanch-inspect agree on. docs/inspect.md describes the report's fields.
+#pragma once
+
+#include <array>
+#include <cstdint>
+#include <string_view>
+
+namespace stanch::report {
+
+inline constexpr std::string_view kFormatName = "stanch-report";
+inline constexpr int kVersion = 1;
+
+enum class SpanState : uint8_t { kActive, kRetired, kParked, kWatched, kMerged, kSpilled, kExempt, kSamples };
+inline constexpr std::array<std::string_view, 8> kSpanStateNames{"active", "retired", "parked", "watched",
+                                                                 "merged", "spilled", "exempt", "samples"};
+
+/// The control socket is abstract, and named this, the process's own idea of its id, a dot and a random number.
+inline constexpr std::string_view kSocketPrefix = "stanch.";
+
+/// A client connects and sends nothing. It gets one of these bytes, and with kHere a descriptor for the report.
+enum class Answer : char { kHere = 'R', kDenied = 'D', kFailed = 'F' };
+
+}  // namespace stanch::report

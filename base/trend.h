@@ -1,0 +1,42 @@
+#pragma once
+
+#include <algorithm>
+
+#include "base/clock.h"
+
+namespace stanch {
+
+/// How fast a quantity has been changing lately: over the later half or more of its history, and at most the last hour
+/// or two. Plain logic; the zero state has seen nothing.
+class Trend {
+ public:
+  void note(uint64_t value, Time now) {
+    if (began_ == Time{}) {
+      began_ = now;
+      older_ = newer_ = {value, now};
+    } else if (now - newer_.time >= std::min<Duration>((now - began_) / 2, 1h)) {
+      older_ = newer_;
+      newer_ = {value, now};
+    }
+  }
+
+  [[nodiscard]] int64_t per_hour(uint64_t value, Time now) const {
+    if (began_ == Time{}) return 0;
+    // A moment's change says nothing about an hour.
+    const double hours =
+        std::chrono::duration<double, std::ratio<3600>>(std::max<Duration>(now - older_.time, 1s)).count();
+    return static_cast<int64_t>((static_cast<double>(value) - static_cast<double>(older_.value)) / hours);
+  }
+
+ private:
+  struct Mark {
+    uint64_t value = 0;
+    Time time{};
+  };
+
+  Time began_{};
+  Mark older_;
+  Mark newer_;
+};
+
+}  // namespace stanch

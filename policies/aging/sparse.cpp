@@ -1,0 +1,55 @@
+#include "policies/aging/sparse.h"
+
+#include "base/counters.h"
+
+namespace stanch {
+namespace {
+
+size_t live_slots(const Span& span) { return span.slots - static_cast<size_t>(span.freed_count.load()); }
+
+/// Every strip costs a mapping. Were all that is still in RAM to be merged, it should take only most of those left.
+size_t shortest_strip(const Survey& survey) {
+  const uint64_t all = counter(Counter::kSpanBytes);
+  const uint64_t settled = counter(Counter::kSpilledBytes) + counter(Counter::kMergedBytes);
+  return 1 + (all - std::min(all, settled)) / kPageSize / (survey.mappings_for_merging() * 3 / 4 + 1);
+}
+
+}  // namespace
+
+bool is_worth_merging(const Span& span) {
+  if (span.is_solo() || span.slot_size >= kPageSize || live_slots(span) > span.slots / 2) return false;
+  if (span.age.slots_when_merged != 0 && live_slots(span) > span.age.slots_when_merged / 2U) return false;
+  const size_t live_pages = span.live_pages().count();
+  return live_pages >= 2 && live_slots(span) * span.slot_size <= live_pages * kPageSize / 2;
+}
+
+arena::Owned<Merge> plan_merge(Ledger& ledger, Span& span, const PageSet& left_out) {
+  arena::Owned<Merge> merge(arena::create<Merge>(ledger.frames, span.run));
+  if (!merge) return nullptr;
+  span.mark_live_bytes(merge->masks());
+  ledger.survey.refresh(now());
+  if (merge->plan(left_out, shortest_strip(ledger.survey), ledger.survey)) return merge;
+  if (merge->was_too_dense()) span.age.slots_when_merged = static_cast<uint16_t>(live_slots(span));
+  return nullptr;
+}
+
+void conclude_merge(Ledger& ledger, Span& span, Merge& merge) {
+  const PageSet swapped = merge.finish(ledger.disk);
+  if (span.run.file_backed) ledger.note_spill(span, 0);
+  if (swapped.empty()) return ledger.postpone(span, options.stale);
+  count(Counter::kMerges);
+  span.age.slots_when_merged = static_cast<uint16_t>(live_slots(span));
+  span.age.private_pages = 0;
+  ledger.note_spill(span, (merge.live_pages() & swapped).count());
+  ledger.found_stale(span, (span.live_pages() - swapped).count());
+}
+
+void offer_to_swap(Ledger& ledger, Span& span, const PageSet& pages, bool known_unread) {
+  pages.for_each_range(span.run.range, [&](PageRange range) {
+    if (sys::advise(range, known_unread ? MADV_PAGEOUT : MADV_COLD)) count(Counter::kOfferedToSwapBytes, range.size);
+  });
+  // Whatever is in RAM at the next look, having stayed or come back, is watched again.
+  ledger.found_stale(span, pages.count());
+}
+
+}  // namespace stanch

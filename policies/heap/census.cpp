@@ -1,0 +1,44 @@
+#include "policies/heap/census.h"
+
+#include "policies/heap/cursor.h"
+
+namespace stanch {
+namespace {
+
+using report::SpanState;
+
+SpanState state_of(const Span& span) {
+  if (!span.pool->watched) return SpanState::kSamples;
+  if (span.run.exempt) return SpanState::kExempt;
+  if (span.state == Span::State::kActive) return SpanState::kActive;
+  if (span.run.merged != Merged::kNo) return SpanState::kMerged;
+  if (span.run.file_backed) return SpanState::kSpilled;
+  if (span.age.stage == Age::Stage::kParked) return SpanState::kParked;
+  return span.age.stage == Age::Stage::kFingerprinted ? SpanState::kWatched : SpanState::kRetired;
+}
+
+}  // namespace
+
+bool holds_objects(const Span& span) {
+  using enum Span::State;
+  return span.state == kActive || span.state == kRetired || span.state == kHeld || span.state == kClaimed;
+}
+
+SpanFacts describe(const Span& span) {
+  SpanFacts facts{span.run.range,
+                  span.pool->site_id,
+                  span.slot_size,
+                  span.run.range.size,
+                  span.live_pages().count(),
+                  span.born,
+                  state_of(span),
+                  span.run.file_backed ? &span.run : nullptr};
+  if (span.is_solo()) return facts;
+  const size_t in_hand = span.state == Span::State::kActive ? span.cursor->slots_in_hand(span) : 0;
+  const size_t free = in_hand + static_cast<size_t>(std::max(span.freed_count.load(), 0));
+  facts.live_bytes = (span.slots - std::min<size_t>(free, span.slots)) * span.slot_size;
+  facts.live_pages -= std::min(facts.live_pages, in_hand * span.slot_size / kPageSize);
+  return facts;
+}
+
+}  // namespace stanch

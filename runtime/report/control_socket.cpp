@@ -1,0 +1,96 @@
+#include "runtime/report/control_socket.h"
+
+#include <sys/socket.h>
+#include <sys/un.h>
+
+#include "base/kernel/proc.h"
+#include "base/random.h"
+#include "base/report_format.h"
+#include "runtime/report/report_file.h"
+#include "runtime/report/snapshot.h"
+
+namespace stanch {
+namespace {
+
+using report::Answer;
+
+constexpr int kBacklog = 64;
+
+/// Clients that keep asking get at most a tenth of the keeper's time.
+constexpr int kRestFactor = 10;
+
+bool maps_every_user() {
+  bool every = true;  // Also where there are no user namespaces, and so no map.
+  proc::for_each_line<256>("/proc/thread-self/uid_map",
+                           [&](std::string_view line) { every = line.ends_with(" 4294967295"); });
+  return every;
+}
+
+Descriptor make_report(const Keeper& keeper) {
+  const KeeperStatus status = keeper.status();
+  JsonWriter json;
+  report::write_snapshot(json, &status);
+  Descriptor file(sys::call(SYS_memfd_create, "stanch-report", MFD_CLOEXEC));
+  return report::write_whole(file, json.text()) == 0 ? std::move(file) : Descriptor();
+}
+
+void answer(int client, Answer answer, int file) {
+  iovec byte{&answer, 1};
+  alignas(cmsghdr) std::array<char, CMSG_SPACE(sizeof file)> control{};
+  msghdr message{};
+  message.msg_iov = &byte;
+  message.msg_iovlen = 1;
+  if (answer == Answer::kHere) {
+    message.msg_control = control.data();
+    message.msg_controllen = control.size();
+    auto* header = new (control.data()) cmsghdr{};
+    header->cmsg_len = CMSG_LEN(sizeof file);
+    header->cmsg_level = SOL_SOCKET;
+    header->cmsg_type = SCM_RIGHTS;
+    std::memcpy(CMSG_DATA(header), &file, sizeof file);
+  }
+  sys::call(SYS_sendmsg, client, &message, MSG_DONTWAIT | MSG_NOSIGNAL);
+}
+
+}  // namespace
+
+ControlSocket::ControlSocket()
+    : listener_(sys::call(SYS_socket, AF_UNIX, SOCK_STREAM | SOCK_NONBLOCK | SOCK_CLOEXEC, 0)) {
+  if (!maps_every_user()) unmapped_user_ = proc::number("/proc/sys/kernel/overflowuid").value_or(65534);
+  // Containers that share a network can have equal ids, and another user could take a name that can be foretold.
+  const Text<64> name(report::kSocketPrefix, sys::process_id(), '.',
+                      scramble(static_cast<uint64_t>(now().count())) >> 16);
+  sockaddr_un address{AF_UNIX, {}};
+  std::ranges::copy(name.view(), address.sun_path + 1);
+  const size_t length = offsetof(sockaddr_un, sun_path) + 1 + name.view().size();
+  if (!sys::call(SYS_bind, listener_.get(), &address, length) || !sys::call(SYS_listen, listener_.get(), kBacklog))
+    listener_ = {};
+}
+
+bool ControlSocket::is_trusted(int client) const {
+  ucred peer{};
+  socklen_t size = sizeof peer;
+  if (!sys::call(SYS_getsockopt, client, SOL_SOCKET, SO_PEERCRED, &peer, &size) || peer.uid == unmapped_user_)
+    return false;
+  // A setuid program's addresses are not for the user who started it.
+  return peer.uid == 0 || sys::call(SYS_geteuid).value == peer.uid;
+}
+
+void ControlSocket::serve(const Keeper& keeper) {
+  const Time began = now();
+  if (!listener_ || began < rests_until_) return;
+  std::optional<Descriptor> report;
+  for (int served = 0; served <= kBacklog; ++served) {
+    const Descriptor client(sys::call(SYS_accept4, listener_.get(), nullptr, nullptr, SOCK_NONBLOCK | SOCK_CLOEXEC));
+    if (!client) break;
+    if (!is_trusted(client.get())) {
+      answer(client.get(), Answer::kDenied, -1);
+      continue;
+    }
+    if (!report) report = make_report(keeper);
+    answer(client.get(), *report ? Answer::kHere : Answer::kFailed, report->get());
+  }
+  rests_until_ = began + (now() - began) * kRestFactor;
+}
+
+}  // namespace stanch

@@ -1,0 +1,75 @@
+#include "runtime/report/report_file.h"
+
+#include <sys/resource.h>
+#include <sys/stat.h>
+
+#include "base/counters.h"
+#include "base/log.h"
+#include "base/options.h"
+#include "runtime/report/snapshot.h"
+
+namespace stanch::report {
+namespace {
+
+constinit log::Once say_cannot_save;
+
+Path expand(std::string_view pattern) {
+  Path path;
+  for (; !pattern.empty(); pattern.remove_prefix(1)) {
+    const bool is_pid = pattern.starts_with("%p");
+    if (is_pid || pattern.starts_with("%%")) pattern.remove_prefix(1);
+    is_pid ? path << sys::process_id() : path << pattern.front();
+  }
+  return path;
+}
+
+/// Without %p, a service shares the name with the shell that started it and the commands that it runs. A process in
+/// which nothing grew leaves alone a report that was written in its lifetime or just before.
+bool should_yield_to(const struct stat& file) {
+  constexpr Duration kClockSlack = 20ms;
+  const Duration file_age = read_clock(CLOCK_REALTIME) - to_duration(file.st_mtim);
+  return counter(Counter::kPromotions) == 0 && file_age < now() - started() + kClockSlack;
+}
+
+int replace(const Path& path, std::string_view text) {
+  // A report shows the process's addresses, so it is its owner's alone.
+  const Path temporary(path.view(), '.', sys::process_id(), ".tmp");
+  sys::call(SYS_unlinkat, AT_FDCWD, temporary.c_str(), 0);
+  int error = write_whole(Descriptor::open(temporary.c_str(), O_WRONLY | O_CREAT | O_EXCL, 0600), text);
+  if (error == 0) error = sys::call(SYS_rename, temporary.c_str(), path.c_str()).error();
+  if (error != 0) sys::call(SYS_unlinkat, AT_FDCWD, temporary.c_str(), 0);
+  return error;
+}
+
+}  // namespace
+
+int write_whole(const Descriptor& file, std::string_view text) {
+  if (!file || text.empty()) return file ? ENOMEM : file.error();
+  rlimit limit{RLIM_INFINITY, RLIM_INFINITY};
+  sys::call(SYS_prlimit64, 0, RLIMIT_FSIZE, nullptr, &limit);
+  if (text.size() > limit.rlim_cur) return EFBIG;
+  while (!text.empty()) {
+    const sys::Result written = sys::call(SYS_write, file.get(), text.data(), text.size());
+    if (written.value <= 0) return written ? EIO : written.error();
+    text.remove_prefix(static_cast<size_t>(written.value));
+  }
+  return 0;
+}
+
+void save(const KeeperStatus* keeper) {
+  const Path path = expand(options.report.view());
+  struct stat existing {};
+  const bool exists =
+      static_cast<bool>(sys::call(SYS_newfstatat, AT_FDCWD, path.c_str(), &existing, AT_SYMLINK_NOFOLLOW));
+  if (exists && !S_ISREG(existing.st_mode)) {
+    return say_cannot_save("cannot save the report: ", Quoted{path.view()}, " is not a plain file");
+  }
+  if (exists && should_yield_to(existing)) return;
+  JsonWriter json;
+  write_snapshot(json, keeper);
+  if (const int error = replace(path, json.text())) {
+    say_cannot_save("cannot save the report to ", Quoted{path.view()}, ": ", Errno{error});
+  }
+}
+
+}  // namespace stanch::report

@@ -1,0 +1,136 @@
+#include "runtime/report/snapshot.h"
+
+#include "base/counters.h"
+#include "base/kernel/proc.h"
+#include "policies/heap/census.h"
+#include "runtime/sites/site_table.h"
+#include "uffd/residency.h"
+
+namespace stanch::report {
+namespace {
+
+constinit Time start_time{};
+constinit Trend disk_trend;
+
+int64_t milliseconds_since(Time time) { return (now() - time) / 1ms; }
+
+void write_process(JsonWriter& json) {
+  json.key("pid").value(sys::process_id());
+  Text<32> command;
+  proc::for_each_line<64>("/proc/self/comm", [&](std::string_view line) { command << line; });
+  json.key("command").value(command.view());
+  json.key("unix_time").value(read_clock(CLOCK_REALTIME) / 1s);
+  json.key("uptime_ms").value(milliseconds_since(start_time));
+  json.key("stale_ms").value(options.stale / 1ms);
+  json.key("spill_dir").value(options.spill_dir.view());
+  for (const auto& [name, label] :
+       {std::pair{"anonymous_bytes", "RssAnon:"}, {"page_table_bytes", "VmPTE:"}, {"swapped_bytes", "VmSwap:"}}) {
+    json.key(name).value(proc::number("/proc/thread-self/status", label).value_or(0) * kKiB);
+  }
+  json.key("counters").object([&] {
+    for (size_t index = 0; index < counters.size(); ++index)
+      json.key(kCounterNames[index]).value(counters[index].load());
+  });
+}
+
+void write_keeper(JsonWriter& json, const KeeperStatus& keeper) {
+  json.key("features").object([&] {
+    json.key("userfaultfd").value(keeper.userfaultfd);
+    json.key("uffdio_move").value(keeper.uffdio_move);
+    json.key("fork_events").value(keeper.fork_events);
+    json.key("io_uring").value(keeper.io_uring);
+    json.key("pagemap").value(keeper.pagemap);
+    json.key("pause").value(options.pause);
+  });
+  json.key("disk_limit_bytes").value(keeper.disk_limit);
+  json.key("disk_bytes_per_hour").value(disk_trend.per_hour(counter(Counter::kDiskBytes), now()));
+  json.key("mappings").value(keeper.mappings);
+  json.key("mapping_budget").value(keeper.mapping_budget);
+  json.key("resident_frame_bytes").value(keeper.resident_frame_bytes);
+}
+
+void write_site(JsonWriter& json, const Site& site) {
+  json.key("id").value(site.id);
+  json.key("object_size").value(site.key.size_class != kSoloClass ? class_size(site.key.size_class) : 0);
+  json.key("policy").value(site.is_promoted() ? "age-segregated" : "jemalloc");
+  json.key("jemalloc_bytes").value(site.bytes_in_jemalloc());
+  json.key("bytes_per_hour").value(site.trend.per_hour(site.size(), now()));
+  json.key("stack").array([&] {
+    for (const CodeAddress& frame : *site.stack) {
+      json.array([&] {
+        json.value(frame.module != nullptr ? int64_t{frame.module->index} : -1);
+        json.value(frame.offset);
+      });
+    }
+  });
+}
+
+void write_sites(JsonWriter& json) {
+  site_table->inspect([&](const auto& sites, const Modules& modules) {
+    uint64_t other_bytes = 0;
+    json.key("sites").array([&] {
+      for (const Site& site : sites) {
+        if (!site.stack) other_bytes += site.bytes_in_jemalloc();
+        if (site.stack && site.size() != 0) json.object([&] { write_site(json, site); });
+      }
+    });
+    json.key("other_jemalloc_bytes").value(other_bytes);
+    json.key("modules").array([&] {
+      for (const Module& module : modules.all()) {
+        json.object([&] {
+          json.key("path").value(module.path.view());
+          json.key("build_id").value(module.build_id.view());
+        });
+      }
+    });
+  });
+}
+
+void write_span(JsonWriter& json, const SpanFacts& span, const KeeperStatus* keeper) {
+  json.key("address").value(address_of(span.range.begin));
+  json.key("pages").value(span.range.pages());
+  json.key("site").value(span.site_id);
+  json.key("slot_size").value(span.slot_size);
+  json.key("state").value(kSpanStateNames[static_cast<size_t>(span.state)]);
+  json.key("age_ms").value(milliseconds_since(span.born));
+  json.key("live_bytes").value(span.live_bytes);
+  json.key("live_pages").value(span.live_pages);
+  if (span.run == nullptr || keeper == nullptr) return;
+
+  const PageSet in_memory = keeper->observer->in_memory(*span.run);
+  const std::optional<Residency> pages = in_memory.empty() ? std::nullopt : keeper->observer->read_pagemap(span.range);
+  json.key("resident_pages").value(in_memory.count());
+  json.key("private_pages").value(pages ? (pages->own | pages->shared).count() : 0);
+  if (span.run->frames == nullptr) return;
+  json.key("frames").array([&] {
+    for (const FrameId frame : std::span(span.run->frames, span.range.pages()))
+      json.value(static_cast<uint32_t>(frame));
+  });
+}
+
+}  // namespace
+
+void note_start() {
+  start_time = now();
+  disk_trend = {};
+}
+
+Time started() { return start_time; }
+
+void note_disk_use() {
+  if (const uint64_t bytes = counter(Counter::kDiskBytes)) disk_trend.note(bytes, now());
+}
+
+void write_snapshot(JsonWriter& json, const KeeperStatus* keeper) {
+  json.object([&] {
+    json.key("format").value(kFormatName);
+    json.key("version").value(kVersion);
+    write_process(json);
+    if (keeper != nullptr) json.key("keeper").object([&] { write_keeper(json, *keeper); });
+    write_sites(json);
+    json.key("spans").array(
+        [&] { take_census([&](const SpanFacts& span) { json.object([&] { write_span(json, span, keeper); }); }); });
+  });
+}
+
+}  // namespace stanch::report

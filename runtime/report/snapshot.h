@@ -1,0 +1,20 @@
+#pragma once
+
+#include "base/clock.h"
+#include "policies/aging/status.h"
+#include "runtime/report/json_writer.h"
+
+namespace stanch::report {
+
+/// Notes when the process started.
+void note_start();
+Time started();
+
+/// Keeps track of how fast the disk fills. For the keeper.
+void note_disk_use();
+
+/// Describes the process, its sites and its spans. It reads no object, so no spilled page comes back.
+/// For the keeper, with its status; or with null for a host thread, while no keeper runs.
+void write_snapshot(JsonWriter& json, const KeeperStatus* keeper);
+
+}  // namespace stanch::report

@@ -1,0 +1,93 @@
+// A report, as the tool holds it. docs/inspect.md describes the fields.
+#pragma once
+
+#include <map>
+#include <optional>
+#include <stdexcept>
+#include <string>
+#include <vector>
+
+#include "base/report_format.h"
+
+namespace stanch::inspect {
+
+using report::SpanState;
+
+/// Something that the user can act on. The message is a whole sentence, less its full stop.
+struct Failure : std::runtime_error {
+  using std::runtime_error::runtime_error;
+};
+
+struct Module {
+  std::string path;
+  std::string build_id;
+};
+
+struct ReturnAddress {
+  std::optional<size_t> module;
+  uint64_t offset = 0;
+};
+
+struct Site {
+  uint64_t id = 0;
+  uint64_t object_size = 0;  ///< 0 for sizes too large for a slot.
+  std::string policy;
+  uint64_t jemalloc_bytes = 0;
+  int64_t bytes_per_hour = 0;
+  std::vector<ReturnAddress> stack;
+};
+
+struct Span {
+  uint64_t address = 0;
+  uint64_t pages = 0;
+  uint64_t site = 0;
+  uint64_t slot_size = 0;
+  SpanState state{};
+  uint64_t age_ms = 0;
+  uint64_t live_bytes = 0;
+  uint64_t live_pages = 0;
+  uint64_t resident_pages = 0;  ///< Of a merged or spilled span: those that have come back, or not yet left.
+  uint64_t private_pages = 0;
+  std::vector<uint32_t> frames;  ///< For each page of a merged span; 0 for none.
+};
+
+struct KeeperFacts {
+  std::map<std::string, bool> features;
+  uint64_t disk_limit_bytes = 0;
+  int64_t disk_bytes_per_hour = 0;
+  uint64_t mappings = 0;
+  uint64_t mapping_budget = 0;
+  uint64_t resident_frame_bytes = 0;
+};
+
+struct Report {
+  int pid = 0;
+  std::string command;
+  int64_t unix_time = 0;
+  uint64_t uptime_ms = 0;
+  uint64_t stale_ms = 0;
+  std::string spill_dir;
+  uint64_t anonymous_bytes = 0;
+  uint64_t page_table_bytes = 0;
+  uint64_t swapped_bytes = 0;
+  uint64_t other_jemalloc_bytes = 0;
+  std::map<std::string, uint64_t> counters;
+  std::optional<KeeperFacts> keeper;  ///< Nothing if the runtime had no thread.
+  std::vector<Module> modules;
+  std::vector<Site> sites;
+  std::vector<Span> spans;
+
+  // Where it came from.
+  bool live = false;
+  std::string root;  ///< Goes before a module's path, for a process in another mount namespace.
+
+  [[nodiscard]] uint64_t counter(const std::string& name) const {
+    const auto found = counters.find(name);
+    return found != counters.end() ? found->second : 0;
+  }
+};
+
+/// Throws a Failure that names `origin` and what is wrong with `text`.
+Report parse_report(const std::string& text, const std::string& origin);
+
+}  // namespace stanch::inspect

@@ -1,0 +1,104 @@
+#include "tools/inspect/source.h"
+
+#include <poll.h>
+#include <unistd.h>
+
+#include <ctime>
+
+#include "base/kernel/proc.h"
+#include "tools/inspect/control_client.h"
+
+namespace stanch::inspect {
+namespace {
+
+std::string read_all(const Descriptor& file, const std::string& origin) {
+  constexpr size_t kLargest = 2 * kGiB;
+  // A live process's report may be shared with other clients, position and all. A pipe has no position.
+  const bool seekable = lseek(file.get(), 0, SEEK_CUR) >= 0;
+  std::string text;
+  std::vector<char> buffer(kMiB);
+  for (;;) {
+    const ssize_t got = seekable ? pread(file.get(), buffer.data(), buffer.size(), static_cast<off_t>(text.size()))
+                                 : read(file.get(), buffer.data(), buffer.size());
+    if (got == 0) return text;
+    if (got < 0) throw Failure(Line("cannot read ", origin, ": ", Errno{file ? errno : file.error()}).c_str());
+    text.append(buffer.data(), static_cast<size_t>(got));
+    if (text.size() > kLargest) throw Failure(origin + " is too large to be a report");
+  }
+}
+
+/// The runtime starts no thread, and so answers no question, until something grows.
+Report describe_dormant(int pid, const std::string& directory, const std::string& name) {
+  bool preloaded = false;
+  bool has_memory = false;
+  const auto look = [&](const std::string& maps) {
+    return proc::for_each_line(maps.c_str(), [&](std::string_view line) {
+      has_memory = true;
+      preloaded = preloaded || line.find("/libstanch") != std::string_view::npos;
+    });
+  };
+  if (!look(directory + "/maps"))
+    throw Failure(name + " belongs to another user, or has changed its user; ask as root");
+  // The process's own map is empty once its main thread has exited.
+  proc::for_each_numbered((directory + "/task").c_str(), [&](int id) {
+    if (!has_memory) look(directory + "/task/" + std::to_string(id) + "/maps");
+  });
+  if (!has_memory) throw Failure(name + " has exited, or is a kernel thread");
+  if (!preloaded) throw Failure(name + " is not running under Stanch");
+
+  bool has_keeper = false;
+  proc::for_each_numbered((directory + "/task").c_str(), [&](int id) {
+    proc::for_each_line((directory + "/task/" + std::to_string(id) + "/comm").c_str(),
+                        [&](std::string_view line) { has_keeper = has_keeper || line == "stanch-keeper"; });
+  });
+  if (has_keeper)
+    throw Failure(name + " has no control socket, perhaps because its sandbox forbids one; use RUNTIME_REPORT");
+
+  Report report;
+  report.pid = pid;
+  report.unix_time = time(nullptr);
+  proc::for_each_line((directory + "/comm").c_str(), [&](std::string_view line) { report.command += line; });
+  report.anonymous_bytes = proc::number((directory + "/status").c_str(), "RssAnon:").value_or(0) * kKiB;
+  report.page_table_bytes = proc::number((directory + "/status").c_str(), "VmPTE:").value_or(0) * kKiB;
+  return report;
+}
+
+Report ask_process(const std::string& id) {
+  const std::string directory = "/proc/" + id;
+  const std::optional<uint64_t> leader = proc::number((directory + "/status").c_str(), "Tgid:");
+  if (!leader)
+    throw Failure("there is no process " + id + (access(id.c_str(), F_OK) == 0 ? "; for the file, write ./" + id : ""));
+  const int pid = static_cast<int>(*leader);
+  const std::string name = "process " + std::to_string(pid);
+
+  std::optional<Descriptor> file = request_report(pid);
+  // The keeper may be starting, or starting again with new credentials.
+  for (int tries = 0; !file && tries < 2; ++tries) {
+    usleep(20'000);
+    file = request_report(pid);
+  }
+  Report report =
+      file ? parse_report(read_all(*file, name), "the answer of " + name) : describe_dormant(pid, directory, name);
+  report.pid = pid;
+  report.live = true;
+  report.root = directory + "/root";
+  return report;
+}
+
+}  // namespace
+
+bool has_ended(int pid) {
+  const Descriptor process(sys::call(SYS_pidfd_open, pid, 0));
+  pollfd exited{process.get(), POLLIN, 0};
+  return process.error() == ESRCH || poll(&exited, 1, 0) > 0;
+}
+
+Report load_report(const std::string& target) {
+  if (!target.empty() && target.find_first_not_of("0123456789") == std::string::npos) {
+    return ask_process(target.substr(std::min(target.find_first_not_of('0'), target.size() - 1)));
+  }
+  const std::string origin = Line(Quoted{target}).c_str();
+  return parse_report(read_all(Descriptor::open(target.c_str(), O_RDONLY), origin), origin);
+}
+
+}  // namespace stanch::inspect

@@ -1,0 +1,44 @@
+#include "tools/inspect/totals.h"
+
+#include "base/pages.h"
+
+namespace stanch::inspect {
+namespace {
+
+/// An estimate of what the kernel keeps for each mapping.
+constexpr uint64_t kMappingBytes = 256;
+
+uint64_t pages_away(const Span& span) { return span.live_pages - std::min(span.live_pages, span.resident_pages); }
+
+}  // namespace
+
+void Holdings::add(const Span& span) {
+  live += span.live_bytes;
+  span_bytes += span.pages * kPageSize;
+  const uint64_t away = span.live_pages != 0 ? span.live_bytes * pages_away(span) / span.live_pages : 0;
+  if (span.state == SpanState::kMerged) merged += away;
+  if (span.state == SpanState::kSpilled) spilled += away;
+}
+
+Totals::Totals(const Report& report) {
+  footprint = report.anonymous_bytes + report.page_table_bytes + report.swapped_bytes;
+  all.live = report.other_jemalloc_bytes;
+  for (const Site& site : report.sites) all.live += by_site[site.id].live = site.jemalloc_bytes;
+  for (const Span& span : report.spans) {
+    // Small samples are in the estimates already.
+    if (span.site == 0) continue;
+    all.add(span);
+    by_site[span.site].add(span);
+    if (span.state == SpanState::kMerged) {
+      saved_by_merging += (span.live_pages - std::min(span.live_pages, span.private_pages)) * kPageSize;
+    } else {
+      footprint += (span.resident_pages - span.private_pages) * kPageSize;
+    }
+    if (span.state == SpanState::kSpilled) saved_by_spilling += pages_away(span) * kPageSize;
+  }
+  if (!report.keeper) return;
+  footprint += report.keeper->resident_frame_bytes + report.keeper->mappings * kMappingBytes;
+  saved_by_merging -= std::min(saved_by_merging, report.keeper->resident_frame_bytes);
+}
+
+}  // namespace stanch::inspect

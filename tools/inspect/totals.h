@@ -1,0 +1,32 @@
+// Sums over a report's spans, which all three views share.
+#pragma once
+
+#include "tools/inspect/report.h"
+
+namespace stanch::inspect {
+
+/// Bytes of live objects. Merged and spilled bytes are the stale ones, and stale ones are live.
+struct Holdings {
+  uint64_t live = 0;
+  uint64_t merged = 0;
+  uint64_t spilled = 0;
+  uint64_t span_bytes = 0;  ///< The size of the spans that hold them.
+
+  [[nodiscard]] uint64_t stale() const { return merged + spilled; }
+  void add(const Span& span);
+};
+
+struct Totals {
+  explicit Totals(const Report& report);
+
+  Holdings all;  ///< With the estimate for jemalloc.
+  std::map<uint64_t, Holdings> by_site;
+
+  /// The RAM that the process's heap costs, as bench/leaks/footprint.py measures it.
+  uint64_t footprint = 0;
+  /// What the merged and spilled pages would add to that if they were in RAM.
+  uint64_t saved_by_spilling = 0;
+  uint64_t saved_by_merging = 0;
+};
+
+}  // namespace stanch::inspect
