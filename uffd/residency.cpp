@@ -7,6 +7,12 @@
 namespace stanch {
 namespace {
 
+bool has_open_segment(const Run& run) {
+  return run.segment != nullptr && run.segment->is_open() && run.merged == Merged::kNo;
+}
+
+}  // namespace
+
 PageSet resident_pages(PageRange range) {
   std::array<unsigned char, kChunkPages> flags{};
   PageSet pages;
@@ -16,12 +22,6 @@ PageSet resident_pages(PageRange range) {
   }
   return pages;
 }
-
-bool has_open_segment(const Run& run) {
-  return run.segment != nullptr && run.segment->is_open() && run.merged == Merged::kNo;
-}
-
-}  // namespace
 
 // Through thread-self, because the process's own entry is empty once its main thread has exited.
 PageObserver::PageObserver() : pagemap_(Descriptor::open("/proc/thread-self/pagemap", O_RDONLY)) {}

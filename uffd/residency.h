@@ -17,6 +17,9 @@ struct Residency {
   PageSet read;    ///< Pages of a file that have been mapped in.
 };
 
+/// What mincore says of at most a chunk.
+PageSet resident_pages(PageRange range);
+
 class PageObserver {
  public:
   PageObserver();

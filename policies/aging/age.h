@@ -25,6 +25,7 @@ struct Age {
   int32_t freed_count = 0;         ///< When its dead pages were last given back.
   uint32_t fault_epoch = 0;        ///< Which reading of the fault counters the last look followed.
   Duration quiet{};                ///< How long it went untouched in watches that were cut short.
+  Duration charged{};              ///< What watching it has cost the host so far.
   Watch* watch = nullptr;
 
   /// Doubles with each watch that finds the span in use.

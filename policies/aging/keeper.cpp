@@ -26,7 +26,7 @@ Keeper::Keeper()
       pagemap_route_(ledger_, monitor_ ? monitor_->thread().id() : 0),
       sweep_(ledger_) {
   ledger_.survey.refresh(now());
-  if (monitor_) parking_route_.emplace(ledger_, monitor_->parking());
+  if (monitor_) parking_route_.emplace(ledger_, *monitor_);
   for (const Counter gauge : {Counter::kSpilledBytes, Counter::kMergedBytes, Counter::kFrameBytes}) counter(gauge) = 0;
   heap->attach_keeper(
       [](Span& span, void* argument) {

@@ -6,8 +6,9 @@
 namespace stanch {
 namespace {
 
-/// What a page that leaves RAM earns for the budget. It lets a site whose spans are hot at first keep up with its leak.
-constexpr Duration kRewardPerPage = 500ns;
+/// A page that leaves RAM is worth this much, so what it cost to watch its span is refunded up to that. It lets a site
+/// whose spans are hot at first keep up with its leak, and funds no probing of sites that stay hot.
+constexpr Duration kRefundPerPage = 10us;
 
 void exempt_if_ours(PageRange mapping) {
   if (mapping.overlaps({pointer_at(heap_range.base), heap_range.extent})) heap->exempt(mapping);
@@ -37,9 +38,14 @@ void Ledger::end_watch(Span& span) {
   --watches;
 }
 
+void Ledger::charge(Span& span, Duration cost) {
+  budget.spend(cost);
+  span.age.charged += cost;
+}
+
 void Ledger::found_hot(Span& span, Duration cost) {
   end_watch(span);
-  budget.spend(cost);
+  charge(span, cost);
   span.pool->history.note_verdict(true);
   span.age.backoff = static_cast<uint8_t>(std::min(span.age.backoff + 1, 8));
   span.age.quiet = {};
@@ -69,7 +75,7 @@ void Ledger::postpone(Span& span, Duration delay) {
 }
 
 void Ledger::note_spill(Span& span, size_t pages) {
-  budget.earn(kRewardPerPage * pages);
+  if (pages != 0) budget.earn(std::min<Duration>(std::exchange(span.age.charged, {}), kRefundPerPage * pages));
   span.pool->history.note_spill(pages);
   if (!span.sweep_hook.is_linked()) file_backed.push_back(span);
 }

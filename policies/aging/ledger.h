@@ -20,6 +20,9 @@ class Ledger {
   /// Frees the span's watch, if it has one. It must not be parked.
   void end_watch(Span& span);
 
+  /// Spends from the budget on the span's account.
+  void charge(Span& span, Duration cost);
+
   // Each of these ends the watch, and gives the span back unless it is spilled.
 
   /// Most of it is in use. Finding that out cost the host `cost`.

@@ -8,9 +8,9 @@ namespace {
 
 // What a wrong guess costs for each page: a share of a pause, a disk write and the faults that map it in again; or
 // only the faults, if it was on disk already; or only our own time, if its fingerprint gave it away.
-constexpr Duration kSwapCostPerPage = 4us;
+constexpr Duration kSwapCostPerPage = 8us;
 constexpr Duration kRemapCostPerPage = 1us;
-constexpr Duration kFingerprintCostPerPage = 500ns;
+constexpr Duration kFingerprintCostPerPage = 1us;
 
 constexpr size_t kWorthAPause = 8 * kMiB;
 

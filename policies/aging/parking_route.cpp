@@ -1,5 +1,6 @@
 #include "policies/aging/parking_route.h"
 
+#include "base/counters.h"
 #include "policies/aging/sparse.h"
 #include "uffd/heap_access.h"
 
@@ -8,9 +9,12 @@ namespace {
 
 using State = ParkedRun::State;
 
-// What the host waits for: a fault's round trip through the monitor, and the return of the rest of a run.
-constexpr Duration kFaultCost = 40us;
+// What the host loses to a fault on an ordinary machine, and to the return of the rest of a run.
+constexpr Duration kLeastFaultCost = 40us;
 constexpr Duration kRestoreCostPerPage = 300ns;
+
+/// Parking a run and putting it back interrupt the host to flush its TLB, at about the price of this many faults.
+constexpr uint32_t kFlushesAsFaults = 2;
 
 constexpr size_t kBatchSpans = 64;
 constexpr size_t kBatchBytes = 32 * kMiB;
@@ -24,11 +28,30 @@ uint32_t fault_limit(const Span& span) {
   return static_cast<uint32_t>(std::min((2 + pages / 64) << span.age.backoff / 2, pages / 4));
 }
 
-Duration cost_of(const Span& span, uint32_t faults) {
-  return kFaultCost * faults + kRestoreCostPerPage * span.run.range.pages();
+}  // namespace
+
+/// The monitor's own time shows what a fault costs here. Under a hypervisor it can be many times the usual.
+void ParkingRoute::calibrate() {
+  constexpr uint64_t kEnoughFaults = 16;
+  const uint64_t faults = counter(Counter::kFaults) - calibrated_faults_;
+  if (faults < kEnoughFaults) return;
+  calibrated_faults_ += faults;
+  const Duration time = monitor_.thread().cpu_time();
+  // The host also waits for two wake-ups.
+  const Duration cost = (time - std::exchange(calibrated_time_, time)) * 2 / static_cast<int64_t>(faults);
+  fault_cost_ = std::clamp<Duration>((fault_cost_ + cost) / 2, kLeastFaultCost, 1ms);
 }
 
-}  // namespace
+Duration ParkingRoute::cost_of(const Span& span, uint32_t faults) const {
+  return fault_cost_ * (faults + kFlushesAsFaults) + kRestoreCostPerPage * span.run.range.pages();
+}
+
+ParkingRoute::ParkingRoute(Ledger& ledger, Monitor& monitor)
+    : ledger_(ledger),
+      monitor_(monitor),
+      parking_(monitor.parking()),
+      fault_cost_(kLeastFaultCost),
+      calibrated_faults_(counter(Counter::kFaults)) {}
 
 bool ParkingRoute::suits(const Span& span) {
   if (span.run.file_backed || span.run.may_be_huge || span.age.interruptions >= kMostInterruptions) return false;
@@ -80,13 +103,14 @@ void ParkingRoute::conclude(Watch& watch) {
   Span& span = watch.span;
   const Duration cost = cost_of(span, watch.parked.faults);
   if (watch.parked.state == State::kHot) return ledger_.found_hot(span, cost);
-  ledger_.budget.spend(cost);
+  ledger_.charge(span, cost);
   span.age.quiet = now() - watch.since;
   ++span.age.interruptions;
   ledger_.postpone(span, options.stale / 8);
 }
 
 bool ParkingRoute::step() {
+  calibrate();
   const Time stale_before = now() - options.stale;
   BoundedVector<Watch*, kBatchSpans> stale;
   size_t stale_bytes = 0;
@@ -114,7 +138,7 @@ bool ParkingRoute::merge(Watch& watch) {
   if (!merge) return false;
   if (merge->copy_from(watch.parked.lot.page(0)) && merge->sync()) merge->swap_parked(parking_, watch.parked);
   parking_.unpark(watch.parked);
-  ledger_.budget.spend(kFaultCost * watch.parked.faults.load());
+  ledger_.charge(span, fault_cost_ * watch.parked.faults.load());
   conclude_merge(ledger_, span, *merge);
   return true;
 }
@@ -125,7 +149,8 @@ void ParkingRoute::spill(std::span<Watch* const> watches) {
   for (Watch* watch : watches) {
     const ParkedRun& run = watch->parked;
     PageSet pages = watch->span.live_pages() - parking_.returned(run);
-    pages.for_each([&](size_t page) {
+    // A page that is not resident is a hole or in swap, which only reading it tells apart.
+    (pages - resident_pages(run.lot.range())).for_each([&](size_t page) {
       if (page_is_zero(run.lot.page(page))) pages.erase(page);
     });
     Segment* segment = ledger_.disk.reserve(run.range, pages.count() * kPageSize);
@@ -153,7 +178,7 @@ void ParkingRoute::swap_in_file(Watch& watch, const Transfer& transfer) {
     if (!span.run.file_backed) continue;
     if (!hot.empty()) transfer.segment->drop_cache(transfer.range);
     ledger_.disk.rebind(span.run, transfer.segment);
-    ledger_.budget.spend(kFaultCost * watch.parked.faults.load());
+    ledger_.charge(span, fault_cost_ * watch.parked.faults.load());
     ledger_.note_spill(span, transfer.pages.count());
     return ledger_.found_stale(span, hot.count());
   }

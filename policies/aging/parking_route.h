@@ -9,7 +9,7 @@ namespace stanch {
 
 class ParkingRoute {
  public:
-  ParkingRoute(Ledger& ledger, Parking& parking) : ledger_(ledger), parking_(parking) {}
+  ParkingRoute(Ledger& ledger, Monitor& monitor);
 
   /// Whether the span should take this route and not the pagemap's.
   bool suits(const Span& span);
@@ -28,6 +28,8 @@ class ParkingRoute {
   void abandon();
 
  private:
+  void calibrate();
+  [[nodiscard]] Duration cost_of(const Span& span, uint32_t faults) const;
   bool may_move_pinned_page();
   int park(Watch& watch);
   void conclude(Watch& watch);
@@ -36,8 +38,12 @@ class ParkingRoute {
   void swap_in_file(Watch& watch, const Transfer& transfer);
 
   Ledger& ledger_;
+  Monitor& monitor_;
   Parking& parking_;
   WatchList parked_;
+  Duration fault_cost_;
+  uint64_t calibrated_faults_;
+  Duration calibrated_time_{};
 };
 
 }  // namespace stanch

@@ -23,12 +23,22 @@ Path expand(std::string_view pattern) {
   return path;
 }
 
-/// Without %p, a service shares the name with the shell that started it and the commands that it runs. A process in
-/// which nothing grew leaves alone a report that was written in its lifetime or just before.
-bool should_yield_to(const struct stat& file) {
-  constexpr Duration kClockSlack = 20ms;
+bool was_written_by_a_live_process(const Path& path) {
+  constexpr std::string_view kLabel = "\"pid\":";
+  std::array<char, 128> start{};
+  sys::call(SYS_read, Descriptor::open(path.c_str(), O_RDONLY).get(), start.data(), start.size() - 1);
+  std::string_view text = start.data();
+  text.remove_prefix(std::min(text.find(kLabel) + kLabel.size(), text.size()));
+  const uint64_t writer = leading_number(text).value_or(0);
+  return writer != static_cast<uint64_t>(sys::process_id()) &&
+         Descriptor::open(Text<32>("/proc/", writer).c_str(), O_PATH);
+}
+
+/// Without %p, a service shares the name with the commands that it runs and the shell that started it. A process in
+/// which nothing grew leaves their reports alone.
+bool should_yield_to(const Path& path, const struct stat& file) {
   const Duration file_age = read_clock(CLOCK_REALTIME) - to_duration(file.st_mtim);
-  return counter(Counter::kPromotions) == 0 && file_age < now() - started() + kClockSlack;
+  return counter(Counter::kPromotions) == 0 && (file_age < now() - started() || was_written_by_a_live_process(path));
 }
 
 int replace(const Path& path, std::string_view text) {
@@ -64,7 +74,7 @@ void save(const KeeperStatus* keeper) {
   if (exists && !S_ISREG(existing.st_mode)) {
     return say_cannot_save("cannot save the report: ", Quoted{path.view()}, " is not a plain file");
   }
-  if (exists && should_yield_to(existing)) return;
+  if (exists && should_yield_to(path, existing)) return;
   JsonWriter json;
   write_snapshot(json, keeper);
   if (const int error = replace(path, json.text())) {

@@ -28,7 +28,10 @@ class FramePacker {
 
   [[nodiscard]] bool holds_only(size_t frame, const PageMask& page) const { return at(frame) == page; }
   [[nodiscard]] size_t end() const { return end_; }
-  [[nodiscard]] size_t first_open() const { return end_ > kWindow ? end_ - kWindow : 0; }
+  [[nodiscard]] size_t first_open() const { return std::max(end_ > kWindow ? end_ - kWindow : 0, closed_); }
+
+  /// Places nothing more in the frames so far.
+  void close_all() { closed_ = end_; }
 
  private:
   [[nodiscard]] const PageMask& at(size_t frame) const { return ring_[frame % ring_.size()]; }
@@ -37,6 +40,7 @@ class FramePacker {
 
   std::array<PageMask, kWindow + 2 * kChunkPages> ring_{};
   size_t end_ = 0;
+  size_t closed_ = 0;
 };
 
 }  // namespace stanch

@@ -48,6 +48,14 @@ void Frames::let_go(FrameId frame) {
   files_[(id >> kFrameBits) - 1]->let_go(id % FrameFile::kFrames);
 }
 
+bool Frames::holds_open_frame(const Run& run, FrameFile& file) {
+  return std::ranges::any_of(std::span(run.frames, run.range.pages()), [&](FrameId frame) {
+    const auto id = static_cast<size_t>(frame);
+    return id != 0 && files_[(id >> kFrameBits) - 1].get() == &file &&
+           id % FrameFile::kFrames >= file.packer().first_open();
+  });
+}
+
 bool Frames::prepare(Run& run) {
   if (run.frames == nullptr) run.frames = static_cast<FrameId*>(arena::allocate(table_size(run)));
   return run.frames != nullptr;

@@ -18,6 +18,9 @@ class Frames {
   FrameId hold(FrameFile& file, size_t frame);
   void let_go(FrameId frame);
 
+  /// Whether the run holds a frame of `file` that is still open.
+  bool holds_open_frame(const Run& run, FrameFile& file);
+
   /// Gives the run its table of frames, if it has none. False if there is no memory.
   static bool prepare(Run& run);
   /// Records that `page` of the run maps `frame`, whose hold it takes over, in place of what it mapped before.

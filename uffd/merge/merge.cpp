@@ -65,7 +65,10 @@ bool Merge::plan(const PageSet& left_out, size_t shortest, Survey& survey) {
   const size_t mappings = strips_.size() + left_out.count() + 2;
   if (live_.empty() || mappings > survey.mappings_for_merging() || !Frames::prepare(run_)) return false;
   file_ = frames_.file_for(live_.count() * kPageSize);
-  if (file_ == nullptr || !place_strips()) return false;
+  if (file_ == nullptr) return false;
+  // A run is merged again to let go of frames that have thinned out, so it must not land in its neighbours' old ones.
+  if (frames_.holds_open_frame(run_, *file_)) file_->packer().close_all();
+  if (!place_strips()) return false;
 
   survey.take_mappings(mappings);
   for (const Strip& strip : strips_) {
