@@ -1,6 +1,6 @@
 #include "base/elf_image.h"
 
-#include "base/pages.h"
+#include "base/sys.h"
 
 namespace stanch {
 
@@ -31,7 +31,7 @@ const T* ElfImage::dynamic_table(Elf64_Sxword tag) const {
 
 std::span<const std::byte> ElfImage::build_id() const {
   for (const Elf64_Phdr& segment : segments_) {
-    if (segment.p_type != PT_NOTE) continue;
+    if (segment.p_type != PT_NOTE || !sys::is_readable(bias_ + segment.p_vaddr)) continue;
     const size_t unit = segment.p_align == 8 ? 8 : 4;
     const uintptr_t end = bias_ + segment.p_vaddr + segment.p_memsz;
     for (uintptr_t at = bias_ + segment.p_vaddr; at + sizeof(Elf64_Nhdr) <= end;) {

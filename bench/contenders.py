@@ -20,10 +20,11 @@ class Contender:
     name: str
     prefix: tuple[str, ...]
 
-    def leak(self, name: str, scale: float, settle: float = 0) -> Result:
+    def leak(self, name: str, scale: float, settle: float = 0, inspect: bool = False) -> Result:
         """Runs one of the programs in leaks/."""
         script = BENCH / "leaks" / f"{name.replace('-', '_')}.py"
-        settings = {"WRAP": shlex.join(self.prefix), "SCALE": str(scale), "SETTLE": str(settle)}
+        settings = {"WRAP": shlex.join(self.prefix), "SCALE": str(scale), "SETTLE": str(settle),
+                    "INSPECT": str(BUILD / "stanch-inspect") if inspect else ""}
         result = _last_json([sys.executable, "-B", str(script)], os.environ | settings)
         result["growth_mb"] = (result["peak_kb"] - result["start_kb"]) / 1024
         return result
@@ -63,6 +64,8 @@ GLIBC = Contender("glibc", ("env", "LD_PRELOAD=libc.so.6"))
 JEMALLOC = Contender("jemalloc", ("env", "LD_PRELOAD=libjemalloc.so.2"))
 STANCH = Contender("stanch", (*_STANCH, "--"))
 STANCH_PAGEMAP = Contender("stanch, pagemap", (*_STANCH, "--uffd=off", "--"))
+STANCH_NO_DISK = Contender("stanch, no disk", (*_STANCH, "--spill-dir=none", "--"))
+STANCH_BARE = Contender("stanch, neither", (*_STANCH, "--spill-dir=none", "--uffd=off", "--"))
 STANCH_AS_NOBODY = Contender(
     "stanch, nobody", ("setpriv", "--reuid=65534", "--regid=65534", "--clear-groups", *_EXPECTING_FALLBACK))
 STANCH_CONTAINED = Contender("stanch, seccomp", (str(BUILD / "tests/contain"), "refuse", *_EXPECTING_FALLBACK))

@@ -1,6 +1,7 @@
 // scenario NAME: a synthetic host for one of the runtime's promises. It prints "KEY VALUE" lines, and for the key
 // "footprint" waits for a line while the driver measures it. It expects RUNTIME_STALE_MS=250.
 #include <fcntl.h>
+#include <sys/mman.h>
 #include <unistd.h>
 
 #include <atomic>
@@ -9,7 +10,9 @@
 #include <cstring>
 #include <iostream>
 #include <map>
+#include <random>
 #include <thread>
+#include <utility>
 #include <vector>
 
 #include "base/pages.h"
@@ -103,6 +106,36 @@ void read_back() {
             << 1024 / time_disk(kGiB) << '\n';
 }
 
+/// One site fills `bytes` with 256-byte objects and keeps one in sixteen.
+void sparse(size_t bytes, bool at_random) {
+  constexpr size_t kSize = 256;
+  Objects objects(bytes / kSize);
+  for (uint64_t*& object : objects) object = static_cast<uint64_t*>(std::memset(malloc(kSize), 1, kSize));
+  std::mt19937_64 random(1);
+  size_t kept = 0;
+  for (size_t index = 0; index < objects.size(); ++index) {
+    (at_random ? random() : index) % 16 == 0 ? void(objects[kept++] = objects[index]) : free(objects[index]);
+  }
+
+  // This thread only sleeps meanwhile, so the process's time is the keeper's.
+  const clock_t began = clock();
+  clock_t finished = began;
+  for (uint64_t merged = 0, quiet = 0; quiet < 12; std::this_thread::sleep_for(kStale)) {
+    quiet = std::exchange(merged, counter("merged_bytes")) == counter("merged_bytes") ? quiet + 1 : 0;
+    if (quiet == 0) finished = clock();
+  }
+  std::cout << "us_per_page " << static_cast<double>(finished - began) * 4096 / static_cast<double>(bytes) << '\n';
+  measure_footprint("settled_kb");
+  uint64_t total = 0;
+  for (size_t index = 0; index < kept; ++index) total += objects[index][0] + objects[index][kSize / 8 - 1];
+  std::this_thread::sleep_for(4 * kStale);
+  measure_footprint("read_kb");
+
+  int spare = 0;
+  while (spare < 100'000 && mmap(nullptr, 1, spare % 2, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0) != MAP_FAILED) ++spare;
+  std::printf("spare_mappings %d\ndigest %lu\n", spare, total % 1'000'003);
+}
+
 void pauses() {
   std::vector<std::jthread> threads;
   threads.emplace_back([](const std::stop_token& stop) {
@@ -125,8 +158,13 @@ void pauses() {
 }  // namespace
 
 int main(int argc, char** argv) {
-  const std::map<std::string, void (*)()> scenarios{
-      {"hot-table", hot_table}, {"rewrite", rewrite}, {"read-back", read_back}, {"pauses", pauses}};
+  const std::map<std::string, void (*)()> scenarios{{"hot-table", hot_table},
+                                                    {"rewrite", rewrite},
+                                                    {"read-back", read_back},
+                                                    {"pauses", pauses},
+                                                    {"sparse-random", [] { sparse(64 * kMiB, true); }},
+                                                    {"sparse-regular", [] { sparse(64 * kMiB, false); }},
+                                                    {"sparse-tenfold", [] { sparse(640 * kMiB, true); }}};
   const auto chosen = argc == 2 ? scenarios.find(argv[1]) : scenarios.end();
   if (chosen == scenarios.end()) return 2;
   chosen->second();

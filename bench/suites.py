@@ -1,16 +1,22 @@
 """What is measured, and the target for each figure. Contenders take turns within a run, since machines are noisy."""
+import re
 import statistics
 import subprocess
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 
-from contenders import (BUILD, GLIBC, JEMALLOC, STANCH, STANCH_AS_NOBODY, STANCH_CONTAINED, STANCH_PAGEMAP, Contender,
-                        Result)
+from contenders import (BUILD, GLIBC, JEMALLOC, STANCH, STANCH_AS_NOBODY, STANCH_BARE, STANCH_CONTAINED, STANCH_NO_DISK,
+                        STANCH_PAGEMAP, Contender, Result)
 
 # The most peak growth, as a share of jemalloc's. The last two are cases that Stanch cannot help and must not harm.
 LEAKS = {"jq-ltrimstr": 0.10, "sqlite-unfinalized": 0.10, "redis-stream": 0.10, "python-tls-session": 0.15,
          "perl-cycles": 1.10, "redis-eval": 1.10}
 UNPRIVILEGED_LEAKS = {"jq-ltrimstr": 0.15, "sqlite-unfinalized": 0.15, "redis-stream": 0.15, "perl-cycles": 1.10}
+
+# A function on the stack of what each program leaks.
+CULPRITS = {"jq-ltrimstr": "jv_invalid_with_msg|jv_string", "sqlite-unfinalized": "sqlite3_prepare|sqlite3Prepare|sqlite3RunParser",
+            "redis-stream": "streamAppendItem", "python-tls-session": "d2i_|ASN1_item", "perl-cycles": "Perl_pp_anonhash|Perl_newSV|Perl_hv_common",
+            "redis-eval": "luaCreateFunction|evalGenericCommand|processMultibulkBuffer"}
 
 
 class AnswersDiffer(Exception):
@@ -120,4 +126,41 @@ def scenarios(plan: Plan) -> Iterator[Row]:
         yield from compare("redis-eval-idle", runs, "end_kb", "kB after 10 s idle", 0.50)
 
 
-SUITES = {suite.__name__: suite for suite in (micro, leaks, unprivileged, scenarios, flatness)}
+def merging(plan: Plan) -> Iterator[Row]:
+    contenders = [GLIBC, JEMALLOC, STANCH_NO_DISK, STANCH_BARE]
+    for name in ("sparse-random", "sparse-regular"):
+        if plan.only in name:
+            runs = take_turns(name, contenders, plan.repeat, lambda contender: contender.scenario(name))
+            yield from compare(name, runs, "settled_kb", "kB, settled", 0.20)
+            yield from compare(name, runs, "read_kb", "kB, after reading", 0.20)
+    for stanch in contenders[2:] if plan.only in "sparse-tenfold" else []:
+        small, large = stanch.scenario("sparse-random"), stanch.scenario("sparse-tenfold")
+        yield Row("sparse-tenfold", stanch.name, "us a page, to the small case", large["us_per_page"],
+                  large["us_per_page"] / small["us_per_page"], 2)
+        yield Row("sparse-tenfold", stanch.name, "kB, settled", large["settled_kb"])
+        yield Row("sparse-tenfold", stanch.name, "mappings left to the host", large["spare_mappings"], at_least=20_000)
+    if plan.only in "redis-lru":
+        runs = take_turns("redis-lru", [GLIBC, JEMALLOC, STANCH_NO_DISK, STANCH], plan.repeat,
+                          lambda contender: contender.leak("redis-lru", 1, settle=12))
+        yield from compare("redis-lru", runs, "peak_kb", "kB at the peak", None)
+        yield from compare("redis-lru", runs, "end_kb", "kB after 12 s idle", None)
+        yield from compare("redis-lru", runs, "seconds", "seconds", None)
+
+
+def inspection(plan: Plan) -> Iterator[Row]:
+    """Whether stanch-inspect points at each leak, and whether its totals are true."""
+    for name, culprit in CULPRITS.items():
+        if plan.only not in name:
+            continue
+        plain, ours = JEMALLOC.leak(name, plan.scale), STANCH.leak(name, plan.scale, settle=2, inspect=True)
+        found = re.search(culprit, str(ours["sites"]["sites"][0]["stack"]))
+        yield Row(name, STANCH.name, "the top row is the leak", bool(found), at_least=1)
+        status = ours["status"]
+        for measure, claimed, measured in [
+                ("in RAM, MB, off by", status["footprint_bytes"], ours["end_kb"]),
+                ("with saved, off jemalloc by", status["footprint_bytes"] + status["saved_bytes"], plain["end_kb"]),
+                ("live, off jemalloc's growth by", status["live_bytes"], plain["end_kb"] - plain["start_kb"])]:
+            yield Row(name, STANCH.name, measure, claimed / 2**20, abs(claimed / 1024 / measured - 1), 0.10)
+
+
+SUITES = {suite.__name__: suite for suite in (micro, leaks, unprivileged, scenarios, merging, inspection, flatness)}

@@ -99,6 +99,8 @@ void stop_routing() { routing = false; }
 
 bool owns_memory() { return process_id == sys::process_id(); }
 
+bool may_stop_keeper() { return routing && fork_depth == 0 && owns_memory(); }
+
 void before_fork(bool waits_for_child) UNCHECKED_LOCKING {
   const auto uninterrupted = block_signals();
   if (fork_depth++ != 0 || sound == nullptr) return;

@@ -35,6 +35,9 @@ void stop_routing();
 /// False in the child of a vfork, which runs in our memory but has none of our threads.
 bool owns_memory();
 
+/// Whether this thread may wait for the keeper to stop. A signal handler that has interrupted a fork may not.
+bool may_stop_keeper();
+
 /// Around any call that copies the address space. They are safe in a signal handler, and may be nested.
 /// If the call `waits_for_child`, the child may be waiting for another thread, so our locks are not held across it.
 void before_fork(bool waits_for_child = false);

@@ -24,6 +24,8 @@ add_executable(stress stress.cpp)
 foreach(program leaker main_exits own_unwinder stress)
   target_link_libraries(${program} PRIVATE test_leak)
 endforeach()
+add_executable(service fixtures/service.cpp)
+target_compile_options(service PRIVATE -g2 -fno-optimize-sibling-calls)
 add_executable(own_new fixtures/own_allocator.cpp)
 add_executable(own_malloc fixtures/own_allocator.cpp)
 target_compile_definitions(own_malloc PRIVATE OWN_MALLOC)
@@ -59,13 +61,19 @@ foreach(route uffd old-kernel pagemap)
   set_tests_properties("stress: ${route}" PROPERTIES ENVIRONMENT STANCH_BUILD=${PROJECT_BINARY_DIR} TIMEOUT 120)
 endforeach()
 
+function(add_python_test name class uffd)
+  add_test(NAME ${name} COMMAND python3 -B -m unittest -v ${class} WORKING_DIRECTORY ${CMAKE_CURRENT_SOURCE_DIR}/programs)
+  set_tests_properties(${name} PROPERTIES TIMEOUT 300 SKIP_REGULAR_EXPRESSION "OK .skipped="
+                       ENVIRONMENT "STANCH_BUILD=${PROJECT_BINARY_DIR};RUNTIME_UFFD=${uffd}")
+endfunction()
+
 foreach(program servers.Redis servers.Memcached servers.Nginx toolchains.Node toolchains.Java toolchains.Gcc
                 toolchains.Git cpython.CPython)
   string(REGEX REPLACE ".*[.]" "" name ${program})
   foreach(uffd auto off)
-    add_test(NAME "programs: ${name} with RUNTIME_UFFD=${uffd}" COMMAND python3 -B -m unittest ${program}
-             WORKING_DIRECTORY ${CMAKE_CURRENT_SOURCE_DIR}/programs)
-    set_tests_properties("programs: ${name} with RUNTIME_UFFD=${uffd}" PROPERTIES TIMEOUT 300
-                         ENVIRONMENT "STANCH_BUILD=${PROJECT_BINARY_DIR};RUNTIME_UFFD=${uffd}")
+    add_python_test("programs: ${name} with RUNTIME_UFFD=${uffd}" ${program} ${uffd})
   endforeach()
+endforeach()
+foreach(class Views Sources Channel)
+  add_python_test("inspect: ${class}" inspecting.${class} auto)
 endforeach()

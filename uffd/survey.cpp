@@ -40,6 +40,8 @@ void Survey::read_mappings() {
   may_have_rings_ = !complete || rings;
 }
 
+bool Survey::is_overcommit_strict() { return proc::number("/proc/sys/vm/overcommit_memory") == 2; }
+
 bool Survey::has_pinned_pages() { return proc::number("/proc/thread-self/status", "VmPin:") != 0; }
 
 bool Survey::has_background_writers() {

@@ -19,7 +19,12 @@ class Survey {
   /// Counts `added` more mappings against the budget. False if that would eat into the host's share of the limit.
   bool take_mappings(size_t added);
   /// Merging leaves an eighth of the budget to spilling, which saves more for each mapping.
-  [[nodiscard]] size_t mappings_for_merging() const { return std::max(mapping_budget_ / 8 * 7, mappings_) - mappings_; }
+  [[nodiscard]] size_t mappings_for_merging() const {
+    return is_overcommit_strict() ? 0 : std::max(mapping_budget_ / 8 * 7, mappings_) - mappings_;
+  }
+
+  /// Under strict accounting, a new mapping can fail after the old one is gone, so nothing is parked or merged.
+  static bool is_overcommit_strict();
   [[nodiscard]] bool has_swap() const { return has_swap_; }
   static size_t count_mappings();
   [[nodiscard]] size_t mapping_budget() const { return mapping_budget_; }

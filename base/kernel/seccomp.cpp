@@ -86,6 +86,7 @@ constexpr auto kUsedCalls = std::to_array<UsedCall>({
     OPTIONAL(geteuid),
     OPTIONAL(rename),
     OPTIONAL(getcwd),
+    OPTIONAL(setsockopt),
 });
 #undef ESSENTIAL
 #undef OPTIONAL

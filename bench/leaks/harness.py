@@ -4,6 +4,7 @@ Environment:
   WRAP    command prefix for the leaking process, e.g. "env LD_PRELOAD=... RUNTIME_MODE=enforce"
   SCALE   multiplies the work (default 1: 160-340 MB leaked in 2-7 s)
   SETTLE  idle seconds before the last reading (default 0)
+  INSPECT the path of stanch-inspect, whose status and sites are then added to the result
 
 A workload prints one JSON line: a digest of everything the program answered, its
 footprint at the start, peak and end of the work and every quarter second between, and the seconds the work took.
@@ -97,6 +98,9 @@ def measure(pid: int, work: Callable[[], object], readback: Callable[[], None] |
     sampler.join()
     readings.append(footprint_kb(pid))
     result.update(start_kb=readings[0], peak_kb=max(readings), end_kb=readings[-1], readings_kb=readings)
+    if inspector := os.environ.get("INSPECT"):
+        for view in ("status", "sites"):
+            result[view] = json.loads(subprocess.check_output([inspector, view, str(pid), "--json"]))
     if readback:
         began = time.monotonic()
         readback()

@@ -22,11 +22,12 @@ def _reply() -> Any:
     return line[1:-2]
 
 
-def call(*commands: list[bytes]) -> list[Any]:
+def call(*commands: list[bytes], digest: bool = True) -> list[Any]:
     _sock.sendall(b"".join(b"*%d\r\n" % len(c) + b"".join([b"$%d\r\n%s\r\n" % (len(a), a) for a in c])
                            for c in commands))
     out = [_reply() for _ in commands]
-    DIGEST.update(repr(out).encode())
+    if digest:
+        DIGEST.update(repr(out).encode())
     return out
 
 

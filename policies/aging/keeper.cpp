@@ -1,7 +1,7 @@
 #include "policies/aging/keeper.h"
 
 #include "base/counters.h"
-#include "base/kernel/proc.h"
+
 #include "base/log.h"
 #include "policies/heap/heap.h"
 
@@ -41,8 +41,7 @@ Keeper::Keeper()
 int Keeper::start_monitor() {
   if (!options.uffd) return 0;
   if (sys::is_forbidden(SYS_ioctl) || sys::is_forbidden(SYS_poll)) return EPERM;
-  // Under strict accounting, the swap could fail half way while the host is running.
-  if (proc::number("/proc/sys/vm/overcommit_memory") == 2) return ENOMEM;
+  if (Survey::is_overcommit_strict()) return ENOMEM;
   Userfaultfd uffd = Userfaultfd::open();
   if (!uffd.descriptor) return uffd.descriptor.error();
   const int error = monitor_.emplace(std::move(uffd)).error();

@@ -34,8 +34,8 @@ bool SwapBatch::plan_merge_of(Job& job) {
   job.merge = plan_merge(ledger_, span, {});
   if (!job.merge) return false;
   read_in(span.run, job.merge->live_pages());
-  const gate::Pass pass;
-  job.ready = may_read(span.run, job.merge->live_pages(), pass) && job.merge->copy_from(span.run.range.begin);
+  const bool readable = may_read(span.run, job.merge->live_pages(), gate::Pass());
+  job.ready = readable && job.merge->copy_from(span.run.range.begin);
   bytes_ += span.run.range.size;
   return true;
 }
@@ -70,7 +70,8 @@ void SwapBatch::run(WatchList& spilled) {
   // An error from a sync is reported once, but concerns every write to that file.
   bool synced = true;
   for (Job& job : jobs_) synced = synced && (!job.merge || job.merge->sync());
-  for (Job& job : jobs_) job.ready = job.merge ? job.ready && synced : job.rewrite.prepare();
+  for (Job& job : jobs_)
+    job.ready = job.merge ? job.ready && synced && job.merge->prepare_for_pause() : job.rewrite.prepare();
 
   swap_in_pauses();
   for (Job& job : jobs_) job.merge ? conclude_merge(ledger_, *job.span, *job.merge) : conclude_rewrite(job, spilled);

@@ -34,7 +34,7 @@ int stood_down(Call call, bool needed = true) {
 StandDown::StandDown(bool needed) {
   if (!needed) return;
   const Inside inside;
-  suspended_ = inside && process::is_routing() && process::owns_memory();
+  suspended_ = inside && process::may_stop_keeper();
   if (suspended_) aging::suspend();
 }
 

@@ -13,7 +13,7 @@ namespace stanch {
 namespace {
 
 void step_aside(const char* reason) {
-  if (const Inside inside; inside && process::is_routing() && process::owns_memory()) aging::suspend(reason);
+  if (const Inside inside; inside && process::may_stop_keeper()) aging::suspend(reason);
 }
 
 }  // namespace

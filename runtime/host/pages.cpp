@@ -78,7 +78,7 @@ void before_advice(void* start, size_t size, int advice) {
 void note_all_memory_locked(bool locked) {
   static constinit std::atomic<int> locked_process{0};  // A child does not inherit the lock.
   const Inside inside;
-  if (!inside || !process::is_routing() || !process::owns_memory()) return;
+  if (!inside || !process::may_stop_keeper()) return;
   if ((locked_process.exchange(locked ? sys::process_id() : 0) == sys::process_id()) == locked) return;
   locked ? aging::suspend("the program has locked all its memory") : aging::resume();
 }

@@ -57,6 +57,11 @@ void answer(int client, Answer answer, int file) {
 ControlSocket::ControlSocket()
     : listener_(sys::call(SYS_socket, AF_UNIX, SOCK_STREAM | SOCK_NONBLOCK | SOCK_CLOEXEC, 0)) {
   if (!maps_every_user()) unmapped_user_ = proc::number("/proc/sys/kernel/overflowuid").value_or(65534);
+  // Closing a descriptor that a client has sent could block, if it is a socket that lingers. Linux 6.16 can refuse
+  // them.
+  constexpr int kPassRights = 83;
+  const int no = 0;
+  sys::call(SYS_setsockopt, listener_.get(), SOL_SOCKET, kPassRights, &no, sizeof no);
   // Containers that share a network can have equal ids, and another user could take a name that can be foretold.
   const Text<64> name(report::kSocketPrefix, sys::process_id(), '.',
                       scramble(static_cast<uint64_t>(now().count())) >> 16);

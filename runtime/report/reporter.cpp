@@ -1,6 +1,7 @@
 #include "runtime/report/reporter.h"
 
 #include "base/immortal.h"
+#include "base/kernel/seccomp.h"
 #include "runtime/process.h"
 #include "runtime/report/control_socket.h"
 #include "runtime/report/report_file.h"
@@ -45,10 +46,12 @@ void accompany(const Keeper& keeper, aging::Moment moment) {
 void save_at_exit() {
   if (options.report.empty()) return;
   const Inside inside;
-  if (!inside || !process::is_routing() || !process::owns_memory()) return;
+  if (!inside || !process::may_stop_keeper()) return;
   exiting = true;
   aging::suspend();
-  if (!saved_at_exit) save(nullptr);
+  if (saved_at_exit) return;
+  seccomp::probe();
+  save(nullptr);
 }
 
 }  // namespace stanch::report

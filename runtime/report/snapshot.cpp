@@ -78,7 +78,7 @@ void write_sites(JsonWriter& json) {
     json.key("modules").array([&] {
       for (const Module& module : modules.all()) {
         json.object([&] {
-          json.key("path").value(module.path.view());
+          json.key("path").value(module.path().view());
           json.key("build_id").value(module.build_id.view());
         });
       }

@@ -7,24 +7,15 @@
 #include "base/arena.h"
 #include "base/elf_image.h"
 #include "base/option_values.h"
+#include "base/sys.h"
 
 namespace stanch {
 namespace {
 
-Path path_of(const link_map& object) {
-  Path path;
-  if (*object.l_name != '\0') {
-    if (!parse_path(object.l_name, path)) path << object.l_name;
-    return path;
-  }
-  std::array<char, sizeof(Path)> program{};
-  sys::call(SYS_readlinkat, AT_FDCWD, "/proc/thread-self/exe", program.data(), program.size() - 1);
-  return Path(program.data());
-}
-
 Text<65> build_id_of(const link_map& object, const void* start) {
   // The loader may report the start of a segment, where the program's own are not contiguous.
   const bool is_program = *object.l_name == '\0';
+  if (!is_program && (!sys::is_readable(address_of(start)) || std::memcmp(start, ELFMAG, SELFMAG) != 0)) return {};
   const ElfImage image =
       is_program
           ? ElfImage(object.l_addr, {reinterpret_cast<const Elf64_Phdr*>(getauxval(AT_PHDR)), getauxval(AT_PHNUM)})
@@ -35,6 +26,14 @@ Text<65> build_id_of(const link_map& object, const void* start) {
 }
 
 }  // namespace
+
+Path Module::path() const {
+  Path path;
+  if (!name.empty()) return parse_path(name.view(), path) ? path : name;
+  std::array<char, sizeof(Path)> program{};
+  sys::call(SYS_readlinkat, AT_FDCWD, "/proc/thread-self/exe", program.data(), program.size() - 1);
+  return Path(program.data());
+}
 
 CodeAddress Modules::locate(uintptr_t return_address) {
   dl_find_object found;
@@ -49,7 +48,7 @@ CodeAddress Modules::locate(uintptr_t return_address) {
   if (module == nullptr) return {nullptr, return_address};
   module->index = static_cast<uint32_t>(modules_.size());
   module->bias = object.l_addr;
-  module->path = path_of(object);
+  module->name << object.l_name;
   module->build_id = build_id;
   modules_.push_back(*module);
   return {module, return_address - module->bias};

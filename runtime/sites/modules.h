@@ -12,8 +12,11 @@ namespace stanch {
 struct Module : boost::intrusive::list_base_hook<boost::intrusive::link_mode<boost::intrusive::normal_link>> {
   uint32_t index = 0;
   uintptr_t bias = 0;
-  Path path;
+  Path name;          ///< As the loader has it; empty for the program.
   Text<65> build_id;  ///< In hexadecimal; empty if it has none.
+
+  /// It makes system calls that a filter may punish, so it is not for use inside malloc.
+  [[nodiscard]] Path path() const;
 };
 
 /// A return address, as it would be with the module loaded at 0.

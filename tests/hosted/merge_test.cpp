@@ -56,7 +56,8 @@ TEST_CASE("merge: sparse pages share frames, whether the survivors are random or
       EXPECT(counter("frame_bytes") < counter("merged_bytes") / 4);
       EVENTUALLY(counter("disk_bytes") < leak.bytes() / 4);
       const long private_memory = status_field("RssAnon:");
-      EXPECT(leak.is_intact() && status_field("RssAnon:") < private_memory + 256);
+      EXPECT(leak.is_intact());
+      EVENTUALLY(status_field("RssAnon:") < private_memory + 256);
     });
   }
 }

@@ -65,6 +65,10 @@ Finding probe_kernel() {
 
 Finding probe_userfaultfd() {
   if (!options.uffd) return {"userfaultfd", false, "turned off", {"RUNTIME_UFFD=auto"}};
+  if (proc::number("/proc/sys/vm/overcommit_memory") == 2) {
+    return {
+        "userfaultfd", false, "not used under strict overcommit, nor is merging", {"sysctl vm.overcommit_memory=0"}};
+  }
   const Userfaultfd uffd = Userfaultfd::open();
   if (uffd.descriptor) {
     return {"userfaultfd", true,

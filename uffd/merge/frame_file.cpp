@@ -3,6 +3,7 @@
 #include <cstring>
 
 #include "base/counters.h"
+#include "uffd/gate.h"
 
 namespace stanch {
 namespace {
@@ -12,7 +13,9 @@ constexpr size_t kPagesAtOnce = 16;
 }  // namespace
 
 FrameFile::FrameFile(Descriptor file, bool on_disk)
-    : file_(std::move(file)), table_(Mapping::anonymous(kFrames * sizeof(Frame))), on_disk_(on_disk) {}
+    : file_(std::move(file)), table_(Mapping::anonymous(kFrames * sizeof(Frame))), on_disk_(on_disk) {
+  sys::call(SYS_fadvise64, descriptor(), 0, 0, POSIX_FADV_RANDOM);
+}
 
 void FrameFile::hold(size_t frame, Lineage::Generation generation) {
   Frame& entry = frames()[frame];
@@ -30,13 +33,15 @@ void FrameFile::let_go(size_t frame) {
   uncount(Counter::kFrameBytes, kPageSize);
 }
 
-int FrameFile::write_pages(size_t first, std::span<const PageMask> masks, const std::byte* source) {
+int FrameFile::write_pages(size_t first, std::span<const PageMask> masks, const std::byte* source, const Run* run) {
   // The bytes of other objects go back as they were read, so their readers see no change.
   std::array<std::byte, kPagesAtOnce * kPageSize> pages;
   const long size = sys::word(masks.size() * kPageSize);
   const sys::Result read = sys::call(SYS_pread64, descriptor(), pages.data(), size, first * kPageSize);
   if (read.value != size) return read ? EIO : read.error();
   for (size_t page = 0; page < masks.size(); ++page) {
+    const gate::Pass pass;  // Not across the file's I/O, for which a fork would have to wait.
+    if (run != nullptr && (!pass || run->exempt)) return EAGAIN;
     masks[page].for_each_stretch([&](size_t offset, size_t length) {
       std::memcpy(&pages[page * kPageSize + offset], source + page * kPageSize + offset, length);
     });
@@ -45,7 +50,7 @@ int FrameFile::write_pages(size_t first, std::span<const PageMask> masks, const 
   return written.value == size ? 0 : written ? ENOSPC : written.error();
 }
 
-int FrameFile::write(size_t first, std::span<const PageMask> masks, const std::byte* source) {
+int FrameFile::write(size_t first, std::span<const PageMask> masks, const std::byte* source, const Run* run) {
   // The file covers even a strip's empty pages, since touching a mapping past its end raises SIGBUS.
   if (file_frames_ < packer_.end()) {
     if (const int error = sys::call(SYS_ftruncate, descriptor(), packer_.end() * kPageSize).error()) return error;
@@ -54,9 +59,11 @@ int FrameFile::write(size_t first, std::span<const PageMask> masks, const std::b
   written_ = true;
   for (size_t page = 0; page < masks.size();) {
     size_t count = 0;
-    while (count < kPagesAtOnce && page + count < masks.size() && !masks[page + count].empty()) ++count;
+    // On disk, one at a time: a large folio is zeroed in place when part of it is punched, even under a zero-copy send.
+    while (count < (on_disk_ ? 1 : kPagesAtOnce) && page + count < masks.size() && !masks[page + count].empty())
+      ++count;
     if (count != 0) {
-      if (const int error = write_pages(first + page, masks.subspan(page, count), source + page * kPageSize))
+      if (const int error = write_pages(first + page, masks.subspan(page, count), source + page * kPageSize, run))
         return error;
     }
     page += std::max<size_t>(count, 1);

@@ -6,6 +6,7 @@
 
 #include "base/clock.h"
 #include "uffd/merge/frame_packer.h"
+#include "uffd/run.h"
 #include "uffd/spill/lineage.h"
 
 namespace stanch {
@@ -28,7 +29,8 @@ class FrameFile {
   void let_go(size_t frame);
 
   /// Copies the bytes of `source` that `masks` name into the frames from `first` on. Returns 0 or an errno.
-  int write(size_t first, std::span<const PageMask> masks, const std::byte* source);
+  /// If `source` is in the host's heap, `run` is the run that holds it, and EAGAIN means that it could not be read.
+  int write(size_t first, std::span<const PageMask> masks, const std::byte* source, const Run* run);
   /// Returns 0 once the writes are safe, or an errno.
   int sync();
 
@@ -38,7 +40,7 @@ class FrameFile {
   void drop_cache(Time now, Duration period);
 
   [[nodiscard]] bool has_abandoned_frames() const { return frames_in_file_ != frames_held_; }
-  [[nodiscard]] bool is_empty() const { return frames_held_ == 0; }
+
   [[nodiscard]] uint64_t bytes() const { return frames_in_file_ * kPageSize; }
   /// What the file takes of RAM.
   [[nodiscard]] uint64_t resident_bytes() const;
@@ -50,7 +52,7 @@ class FrameFile {
   };
 
   [[nodiscard]] std::span<Frame> frames() const { return {reinterpret_cast<Frame*>(table_.page(0)), packer_.end()}; }
-  int write_pages(size_t first, std::span<const PageMask> masks, const std::byte* source);
+  int write_pages(size_t first, std::span<const PageMask> masks, const std::byte* source, const Run* run);
 
   Descriptor file_;
   Mapping table_;

@@ -93,7 +93,8 @@ void Frames::tidy(Time now) {
     if (!file) continue;
     if (reclaiming && file->has_abandoned_frames()) file->reclaim(disk_.refresh_lineage());
     file->drop_cache(now, options.stale);
-    if (file->is_empty()) file.reset();
+    // Dead and split pages still map the file, so closing it would not free what is left in it.
+    if (file->bytes() == 0) file.reset();
     if (file && file->is_on_disk()) on_disk += file->bytes();
   }
   disk_.set_frame_bytes(on_disk);

@@ -50,7 +50,13 @@ bool Merge::place_strips() {
                                                                                                                   : 0;
     }
   }
-  if (new_frames <= live_.count() * 3 / 4) return true;
+  // Some run must be the first in new frames. Pages with few and small objects leave room that others will find.
+  size_t objects = 0;
+  size_t bytes = 0;
+  live_.for_each(
+      [&](size_t page) { masks_[page].for_each_stretch([&](size_t, size_t size) { ++objects, bytes += size; }); });
+  const bool leaves_room = objects <= live_.count() * 2 * kObjectsPerStrip && bytes <= live_.count() * kPageSize / 3;
+  if (leaves_room || new_frames <= live_.count() * 3 / 4) return true;
   for (const Strip& strip : strips_) packer.remove(strip.frame, masks_of(strip));
   packer.rewind(end_before);
   return false;
@@ -81,8 +87,9 @@ bool Merge::plan(const PageSet& left_out, size_t shortest, Survey& survey) {
 
 bool Merge::copy_from(const std::byte* source) {
   for (const Strip& strip : strips_) {
-    if (const int error = file_->write(strip.frame, masks_of(strip), source + strip.first * kPageSize)) {
-      frames_.report_failure(*file_, error);
+    if (const int error = file_->write(strip.frame, masks_of(strip), source + strip.first * kPageSize,
+                                       source == run_.range.begin ? &run_ : nullptr)) {
+      if (error != EAGAIN) frames_.report_failure(*file_, error);
       return false;
     }
   }
@@ -99,8 +106,22 @@ bool Merge::sync() {
     return false;
   }
   aliases_ = map_frames();
+  return static_cast<bool>(aliases_);
+}
+
+bool Merge::prepare_for_pause() {
   copy_ = map_frames();
-  return aliases_ && copy_;
+  bool ready = static_cast<bool>(copy_);
+  for (const Strip& strip : strips_) {
+    // Not the empty pages, since reading a hole in a memfd fills it.
+    PageSet pages;
+    for (size_t page = 0; page < strip.count; ++page) {
+      if (live_.contains(strip.first + page)) pages.insert(page);
+    }
+    pages.for_each_range({frame_in(copy_, strip), strip.count * kPageSize},
+                         [&](PageRange range) { ready = ready && sys::advise(range, MADV_POPULATE_READ); });
+  }
+  return ready;
 }
 
 bool Merge::point_at_frames(Strip& strip) {

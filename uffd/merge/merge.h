@@ -32,6 +32,9 @@ class Merge {
   /// Swaps each strip of a parked run that is still untouched.
   void swap_parked(Parking& parking, ParkedRun& parked);
 
+  /// Maps in what the comparison reads, so that the pause does not have to.
+  bool prepare_for_pause();
+
   /// Swaps each strip whose objects are as they were copied. Returns false if the pause ran out first; call again.
   bool swap_paused(const Pause& pause);
 
