@@ -71,8 +71,8 @@ size_t Cursor::next_span_size() {
   if (pool_.holds_samples) return kBlockSize;
   const Duration since_last = now() - last_fresh_span_;
   const size_t held = pool_.span_bytes.load(std::memory_order_relaxed);
-  if (since_last < options.stale / 8 && paced_size_ < std::min(kChunkSize, held / 64)) paced_size_ *= 2;
-  if (since_last > options.stale / 2 && paced_size_ > kBlockSize) paced_size_ /= 2;
+  if (since_last < options.stale / 2 && paced_size_ < std::min(kChunkSize, held / 64)) paced_size_ *= 2;
+  if (since_last > options.stale * 2 && paced_size_ > kBlockSize) paced_size_ /= 2;
 
   const size_t slot_size = class_size(pool_.size_class);
   const size_t balanced = size_t{1} << (std::bit_width(held) + 10) / 2;

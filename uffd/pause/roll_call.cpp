@@ -16,12 +16,13 @@ struct ThreadStatus {
   bool blocks_pause = false;
 
   explicit ThreadStatus(int id) {
-    const Text<32> worker_name("iou-wrk-", sys::thread_id());
+    
     const Text<64> path(kTasks, '/', id, "/status");
     known = proc::for_each_line(path.c_str(), [&](std::string_view value) {
       const std::string_view label = take_until(value, ':');
       value = trim(value);
-      if (label == "Name") our_io_worker = value == worker_name.view();
+      // No pause is tried in a host that has a ring of its own.
+ if (label == "Name") our_io_worker = value.starts_with("iou-wrk-");
       if (label == "State") dead = value.starts_with('Z') || value.starts_with('X');
       if (label == "SigBlk") blocks_pause = (leading_number(value, 16).value_or(0) & signal_bit(kPauseSignal)) != 0;
     });
