@@ -212,7 +212,7 @@ int main(int argc, char** argv) {
   threads.clear();
 
   for (const char* name : {"promotions", "parkings", "faults", "ring_written_bytes", "plain_written_bytes",
-                           "returned_bytes", "pauses", "failed_pauses"}) {
+                           "returned_bytes", "merges", "pauses", "failed_pauses"}) {
     std::printf("%s %lu\n", name, test::counter(name));
   }
   std::fflush(stdout);

@@ -6,6 +6,9 @@
 namespace stanch {
 namespace {
 
+/// Between pauses, so that the host gets most of the time even in a burst.
+constexpr Duration kRest = 3ms;
+
 constinit log::Once say_cannot_pause;
 
 /// Moving a whole run, to rid it of private pages, must gain a fair share of it.
@@ -82,6 +85,8 @@ void SwapBatch::run(WatchList& spilled) {
 void SwapBatch::swap_in_pauses() {
   Job* next = std::ranges::find(jobs_, true, &Job::ready);
   for (int failures = 0; next != jobs_.end();) {
+    const Time turn_began = now();
+    Duration rest = kRest;
     if (ledger_.survey.has_background_writers()) return;
     if (const Pause pause(monitor_id_); pause && !Survey::has_pinned_pages()) {
       do {
@@ -90,6 +95,7 @@ void SwapBatch::swap_in_pauses() {
           next = std::ranges::find(next + 1, jobs_.end(), true, &Job::ready);
       } while (next != jobs_.end() && !pause.is_overdue());
       failed_batches_ = 0;
+      rest -= pause.began() - turn_began;  // Preparing for the next one will take as long.
     } else if (++failures == 6 || !options.pause) {
       // The disk write was for nothing, so the next attempt waits longer.
       failed_batches_ = std::min(failed_batches_ + 1, 6U);
@@ -97,7 +103,7 @@ void SwapBatch::swap_in_pauses() {
       pause_possible_ = false;
       return;
     }
-    if (next != jobs_.end()) sleep_for(3ms);  // The host gets most of the time even in a burst.
+    if (next != jobs_.end()) sleep_for(rest);
   }
 }
 

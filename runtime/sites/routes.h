@@ -47,16 +47,22 @@ class Routes {
   }
 
   /// The leaf of the promoted site that `frame` belongs to, or null.
-  [[nodiscard]] const Node* match(SizeClass size_class, Frame frame) const {
-    for (uint64_t salt = salt_of(size_class);;) {
-      const Node* node = find(salt + frame.return_address());
-      if (node == nullptr) return nullptr;
-      if (!node->rule.has_caller()) return node->lane.load(std::memory_order_acquire) != 0 ? node : nullptr;
-      const uintptr_t sp = node->rule.next_sp(frame);
-      if (sp == 0) return nullptr;
-      frame = node->rule.step(frame, sp);
-      salt = node->salt;
+  [[nodiscard, gnu::always_inline]] const Node* match(SizeClass size_class, Frame frame) const {
+    const Node* node = find(salt_of(size_class) + frame.return_address());
+#pragma GCC unroll 3
+    for (size_t depth = 1; depth < kSiteDepth; ++depth) {
+      if (node == nullptr || !node->rule.has_caller()) break;
+      if (node->rule.is_classic()) {
+        if (!FrameRule::is_plausible(frame, frame.bp + 8)) return nullptr;
+        frame = {frame.bp + 8, *reinterpret_cast<const uintptr_t*>(frame.bp)};
+      } else {
+        const uintptr_t sp = node->stride != 0 ? frame.sp + node->stride : node->rule.next_sp(frame);
+        if (sp == 0) return nullptr;
+        frame = node->rule.step(frame, sp);
+      }
+      node = find(node->salt + frame.return_address());
     }
+    return node != nullptr && node->lane.load(std::memory_order_acquire) != 0 ? node : nullptr;
   }
 
   /// Routes `site`, whose stack is `steps`, to its pool's lane. False if the table is full or has another way there.

@@ -29,10 +29,17 @@ struct FrameRule {
 
   /// Where the caller's return address is, or 0 if the registers cannot be right.
   [[nodiscard]] uintptr_t next_sp(Frame frame) const {
-    constexpr uintptr_t kLargestFrame = uintptr_t{1} << 20;
     const uintptr_t sp = (base == Base::kFramePointer ? frame.bp : frame.sp + 8) + static_cast<uintptr_t>(offset) - 8;
-    return sp - frame.sp - 8 < kLargestFrame && sp % 8 == 0 ? sp : 0;
+    return is_plausible(frame, sp) ? sp : 0;
   }
+
+  static bool is_plausible(Frame frame, uintptr_t next_sp) {
+    constexpr uintptr_t kLargestFrame = uintptr_t{1} << 20;
+    return ((next_sp - frame.sp - 8) & ~(kLargestFrame - 8)) == 0;
+  }
+
+  /// The frame of code built with frame pointers, in which rbp points at its own saved value.
+  [[nodiscard]] bool is_classic() const { return offset == 16 && saved_bp == -16 && base == Base::kFramePointer; }
 
   /// Where rbp is saved, given next_sp().
   [[nodiscard]] uintptr_t saved_bp_at(uintptr_t sp) const { return sp + 8 + static_cast<uintptr_t>(saved_bp); }

@@ -8,8 +8,9 @@
 namespace stanch {
 namespace {
 
-/// How long the keeper works in one pause, and the length from which a pause counts as slow.
+// The keeper starts no new swap once it has worked for this long, or the first thread has been stopped for this long.
 constexpr Duration kWorkingTime = 1500us;
+constexpr Duration kStoppedTime = 3ms;
 constexpr Duration kSlowPause = 5ms;
 
 constexpr int kOurSignalMark = 0x57a9c4;
@@ -104,6 +105,7 @@ Pause::Pause(int monitor_id) : monitor_id_(monitor_id) {
   if (obstacle(monitor_id_)) return;
   ++epoch;
   complete_ = (host_threads() == 1 && catch_in_malloc()) || (options.pause && stop_by_signal());
+  all_stopped_ = now();
 }
 
 bool Pause::catch_in_malloc() {
@@ -166,7 +168,7 @@ Pause::~Pause() {
   longest = std::max(longest.load(), microseconds);
 }
 
-bool Pause::is_overdue() const { return now() - began_ >= kWorkingTime; }
+bool Pause::is_overdue() const { return now() >= std::min(all_stopped_ + kWorkingTime, began_ + kStoppedTime); }
 
 bool Pause::is_in_use(PageRange range) {
   constexpr size_t kReach = 16 * kKiB;  // Covers the handler's frames, and libc's thread record.

@@ -33,6 +33,9 @@ class Pause {
   /// The gate is passed for as long as the pause is true.
   [[nodiscard]] const gate::Pass& pass() const { return *pass_; }
 
+  /// When the first thread was asked to stop. Calling the roll comes before that.
+  [[nodiscard]] Time began() const { return began_; }
+
   /// Whether the pause has lasted as long as one should.
   [[nodiscard]] bool is_overdue() const;
 
@@ -58,6 +61,7 @@ class Pause {
   int monitor_id_;
   std::optional<gate::Pass> pass_;
   Time began_{};
+  Time all_stopped_{};
   bool signalled_ = false;
   bool complete_ = false;
 };

@@ -16,13 +16,12 @@ struct ThreadStatus {
   bool blocks_pause = false;
 
   explicit ThreadStatus(int id) {
-    
     const Text<64> path(kTasks, '/', id, "/status");
     known = proc::for_each_line(path.c_str(), [&](std::string_view value) {
       const std::string_view label = take_until(value, ':');
       value = trim(value);
       // No pause is tried in a host that has a ring of its own.
- if (label == "Name") our_io_worker = value.starts_with("iou-wrk-");
+      if (label == "Name") our_io_worker = value.starts_with("iou-wrk-");
       if (label == "State") dead = value.starts_with('Z') || value.starts_with('X');
       if (label == "SigBlk") blocks_pause = (leading_number(value, 16).value_or(0) & signal_bit(kPauseSignal)) != 0;
     });

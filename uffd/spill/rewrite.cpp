@@ -51,6 +51,9 @@ bool Rewrite::prepare() {
   bool ready = copy_ && (in_place_ || staging_);
   transfer_.pages.for_each_range({ready ? copy_.page(0) : nullptr, run_->range.size},
                                  [&](PageRange range) { ready = ready && sys::advise(range, MADV_POPULATE_READ); });
+  // Under some hypervisors the first touch of a mapped page is itself slow.
+  if (ready)
+    transfer_.pages.for_each([&](size_t page) { (void)*static_cast<const volatile std::byte*>(copy_.page(page)); });
   return ready;
 }
 
