@@ -87,7 +87,7 @@ Allocation route(size_t size, size_t alignment, Frame caller, Reason reason) {
   ThreadState& thread = this_thread;
   const Inside inside;
   if (!inside || !process::is_routing()) {
-    if (reason == Reason::kSample) stanch_countdown = thread.inside && !inside ? kShortestInterval : kGiB;
+    if (reason == Reason::kSample) stanch_countdown = kLongestInterval;
     return {};
   }
   const uint64_t weight = reason == Reason::kSample ? restart_countdown(thread) : 0;

@@ -26,19 +26,23 @@ bool is_worth_merging(const Span& span) {
 arena::Owned<Merge> plan_merge(Ledger& ledger, Span& span, const PageSet& left_out) {
   arena::Owned<Merge> merge(arena::create<Merge>(ledger.frames, span.run));
   if (!merge) return nullptr;
+  // Counted first: what is freed from here on may still take room in the frames.
+  const auto slots = static_cast<uint16_t>(live_slots(span));
   span.mark_live_bytes(merge->masks());
   ledger.survey.refresh(now());
-  if (merge->plan(left_out, shortest_strip(ledger.survey), ledger.survey)) return merge;
-  if (merge->was_too_dense()) span.age.slots_when_merged = static_cast<uint16_t>(live_slots(span));
-  return nullptr;
+  const bool planned = merge->plan(left_out, shortest_strip(ledger.survey), ledger.survey);
+  if (planned || merge->was_too_dense()) span.age.slots_when_merged = slots;
+  return planned ? std::move(merge) : nullptr;
 }
 
 void conclude_merge(Ledger& ledger, Span& span, Merge& merge) {
   const PageSet swapped = merge.finish(ledger.disk);
   if (span.run.file_backed) ledger.note_spill(span, 0);
-  if (swapped.empty()) return ledger.postpone(span, options.stale);
+  if (swapped.empty()) {
+    span.age.slots_when_merged = 0;
+    return ledger.postpone(span, options.stale);
+  }
   count(Counter::kMerges);
-  span.age.slots_when_merged = static_cast<uint16_t>(live_slots(span));
   span.age.private_pages = 0;
   ledger.note_spill(span, (merge.live_pages() & swapped).count());
   ledger.found_stale(span, (span.live_pages() - swapped).count());

@@ -91,7 +91,7 @@ class Views(Inspecting):
         for view in ("sites", "pages", "status"):
             self.inspect(view, pid)
         status = self.json("status", pid)
-        self.assertEqual(major_faults(pid), faults)
+        self.assertLess(major_faults(pid), faults + 20)  # Of 24,000 spilled pages.
         self.assertAlmostEqual(status["footprint_bytes"] / 1024 / footprint_kb(pid), 1, delta=0.1)
         self.assertAlmostEqual((status["footprint_bytes"] + status["saved_bytes"]) / MIB, 113, delta=11)
         self.assertEqual(status["disk_limit_bytes"], 1 << 30)

@@ -55,15 +55,12 @@ class ProgramTest(unittest.TestCase):
         return process
 
     def output(self, *command, wrap=STANCH):
-        """Runs the command to its end. Under the runtime, some of its heap must be seen on disk meanwhile."""
+        """Runs the command to its end. Under the runtime, some of its heap must be seen on disk before its input ends."""
         with tempfile.TemporaryFile() as output:
-            process = self.start(*command, wrap=wrap, stdout=output)
-            spilled = not wrap
-            while not spilled and process.poll() is None:
-                spilled = any(map(spilled_bytes, family(process.pid)))
-                time.sleep(0.005)
+            process = self.start(*command, wrap=wrap, stdin=subprocess.PIPE, stdout=output)
+            with process.stdin:
+                self.eventually(lambda: not wrap or any(map(spilled_bytes, family(process.pid))), "nothing was spilled")
             self.assertEqual(process.wait(200), 0)
-            self.assertTrue(spilled, "nothing was spilled")
             output.seek(0)
             return output.read()
 

@@ -9,11 +9,11 @@ class Node(ProgramTest):
     def test_buffers_timers_and_children(self):
         self.assert_same_output("node", "-e", """
             const kept = Array.from({length: 3000}, (_, i) => Buffer.alloc(16384, i % 251));
-            setTimeout(() => {
+            process.stdin.resume().on('end', () => setTimeout(() => {
               const hash = require('crypto').createHash('sha256');
               hash.update(require('child_process').execSync('cat', {input: kept[1500]}));
               require('zlib').gzip(Buffer.concat(kept), (error, packed) => console.log(hash.update(packed).digest('hex')));
-            }, 1000);""")
+            }, 100));""")
 
 
 class Java(ProgramTest):
@@ -24,7 +24,7 @@ class Java(ProgramTest):
               public static void main(String[] arguments) throws Exception {
                 ByteBuffer[] kept = new ByteBuffer[3000];
                 for (int i = 1; i < kept.length; i++) kept[i] = ByteBuffer.allocateDirect(16384).putInt(i * 4, i);
-                Thread.sleep(1000);
+                System.in.read();
                 System.gc();
                 long sum = 0;
                 for (int i = 0; i < 3_000_000; i++) {
@@ -37,22 +37,28 @@ class Java(ProgramTest):
 
 
 class Gcc(ProgramTest):
-    def test_the_assembly_is_the_same(self):
-        (self.dir / "source.cpp").write_text("#include <bits/stdc++.h>\nint main() { std::map<int, std::string>{{1, \"\"}}; }")
-        self.assert_same_output("g++", "-std=c++20", "-O2", "-S", "-o", "-", "source.cpp")
+    def test_the_object_is_the_same(self):
+        (self.dir / "source.cpp").write_text('#include <bits/stdc++.h>\nint main() { std::map<int, std::string>{{1, ""}}; }')
+        # The labels give the assembler a symbol table to sit on while it waits for more input.
+        self.assert_same_output("sh", "-c", """
+            (g++ -std=c++20 -O2 -S -o - source.cpp; seq -f 'label%.0f: nop' 200000; cat) | gcc -x assembler -c -o object - &&
+            sha256sum object""")
 
 
 class Git(ProgramTest):
     def test_import_repack_and_check(self):
         words = random.Random(1)
         with open(self.dir / "stream", "w") as stream:
-            for commit in range(50):
+            for commit in range(3):
                 stream.write(f"commit refs/heads/main\ncommitter A <a@example.org> {commit} +0000\ndata 1\nm\n")
-                for file in range(100):
-                    text = f"{file} " * 500 + words.randbytes(2000).hex()
+                for file in range(1500):
+                    text = random.Random(file).randbytes(4000).hex() + words.randbytes(100).hex()
                     stream.write(f"M 644 inline {file}\ndata {len(text)}\n{text}\n")
         subprocess.run("git init -q -b main && git fast-import --quiet < stream", shell=True, check=True, cwd=self.dir)
-        self.assert_same_output("sh", "-c", "git repack -adfq --threads=2 --window=20 && git fsck --strict && git log --raw")
+        # Each version of a file is a delta on another, so cat-file fills its cache, and then waits for more input.
+        self.assert_same_output("sh", "-c", """
+            git repack -adfq --threads=2 && git fsck --strict &&
+            (git rev-list --objects --all | cut -c1-40; cat) | git cat-file --batch | sha256sum && git log --raw""")
 
 
 if __name__ == "__main__":

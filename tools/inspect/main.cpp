@@ -84,11 +84,20 @@ void show(Request& request) {
   request.display.colour = capable && (no_colour == nullptr || *no_colour == '\0');
 
   Symbolizer symbolizer;
+  int watched = 0;
   for (bool first = true;; first = false) {
     winsize window{};
     if (terminal && ioctl(STDOUT_FILENO, TIOCGWINSZ, &window) == 0 && window.ws_col != 0)
       request.display.width = window.ws_col;
-    const Report report = load_report(request.target);
+    Report report;
+    try {
+      report = load_report(request.target);
+    } catch (const Failure&) {
+      if (watched == 0 || !has_ended(watched)) throw;
+      std::cerr << "stanch-inspect: process " << watched << " has ended\n";
+      return;
+    }
+    if (report.live) watched = report.pid;
     const std::optional<uint64_t> site = request.display.site;
     if (first && site && std::ranges::find(report.sites, *site, &Site::id) == report.sites.end()) {
       throw Failure("there is no site " + std::to_string(*site) + "; \"stanch-inspect sites\" lists them");
@@ -102,10 +111,6 @@ void show(Request& request) {
     if (!std::cout) throw Failure("cannot write the output");
     if (!request.watch) return;
     std::this_thread::sleep_for(std::chrono::duration<double>(request.interval));
-    if (report.live && has_ended(report.pid)) {
-      std::cerr << "stanch-inspect: process " << report.pid << " has ended\n";
-      return;
-    }
   }
 }
 

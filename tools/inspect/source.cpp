@@ -90,7 +90,7 @@ Report ask_process(const std::string& id) {
 bool has_ended(int pid) {
   const Descriptor process(sys::call(SYS_pidfd_open, pid, 0));
   pollfd exited{process.get(), POLLIN, 0};
-  return process.error() == ESRCH || poll(&exited, 1, 0) > 0;
+  return process.error() == ESRCH || poll(&exited, 1, 2000) > 0;
 }
 
 Report load_report(const std::string& target) {
