@@ -69,8 +69,12 @@ void PagemapRoute::judge(Watch& watch) {
     span.age.pages_in_memory = static_cast<uint16_t>(resident);
   }
 
-  const bool mostly_touched = touched > (watch.own | watch.unmapped).count() / 2;
-  if ((!unchanged.empty() || is_worth_merging(span)) && !mostly_touched && !watch.just_swapped) {
+  // Reading is no reason not to merge. Nor could it be told from old reads: the kernel will not page out a frame that
+  // is mapped in twice.
+  const bool merging = is_worth_merging(span);
+  const bool mostly_touched =
+      (merging ? (pages->own - unchanged).count() : touched) > (watch.own | watch.unmapped).count() / 2;
+  if ((!unchanged.empty() || merging) && !mostly_touched && !watch.just_swapped) {
     watch.own = unchanged;
     watch.since = now();
     watch.hook.unlink();

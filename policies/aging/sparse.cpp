@@ -43,6 +43,7 @@ void conclude_merge(Ledger& ledger, Span& span, Merge& merge) {
     return ledger.postpone(span, options.stale);
   }
   count(Counter::kMerges);
+  if (merge.was_cut_short()) span.age.slots_when_merged = 0;
   span.age.private_pages = 0;
   ledger.note_spill(span, (merge.live_pages() & swapped).count());
   ledger.found_stale(span, (span.live_pages() - swapped).count());

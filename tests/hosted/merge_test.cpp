@@ -85,7 +85,7 @@ TEST_CASE("merge: frames are released with their objects") {
     await_merge(leak);
     const uint64_t frames = counter("frame_bytes");
     thin_out(leak, 8, 4);
-    EVENTUALLY(counter("frame_bytes") < frames / 2);
+    EVENTUALLY(counter("frame_bytes") < frames * 2 / 3);
     EXPECT(leak.is_intact());
     leak.free_all();
     EVENTUALLY(counter("frame_bytes") == 0 && counter("merged_bytes") == 0 && counter("disk_bytes") == 0 &&

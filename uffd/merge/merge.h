@@ -43,6 +43,8 @@ class Merge {
 
   /// After plan() has failed: whether it was for the pages themselves, and so would fail again.
   [[nodiscard]] bool was_too_dense() const { return file_ != nullptr; }
+  /// Whether pauses ran out before every strip had been looked at.
+  [[nodiscard]] bool was_cut_short() const { return next_strip_ != 0 && next_strip_ != strips_.size(); }
   [[nodiscard]] const PageSet& live_pages() const { return live_; }
 
  private:
