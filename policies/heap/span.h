@@ -23,6 +23,7 @@ struct Pool;
 enum class OwnerId : uint64_t { kUnassigned = 0, kNobody = 1 };
 
 /// Records are reused but never unmapped, so a thread that has just freed the last object may still look at one.
+// NOLINTNEXTLINE(clang-analyzer-optin.performance.Padding): the fields are grouped by who uses them.
 struct alignas(64) Span {
   enum class State : uint8_t {
     kUnused,

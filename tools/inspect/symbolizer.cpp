@@ -14,7 +14,7 @@ namespace {
 
 std::string demangle(const char* name) {
   if (name == nullptr) return "";
-  const std::string symbol(name, std::strcspn(name, "@"));
+  std::string symbol(name, std::strcspn(name, "@"));
   if (!symbol.starts_with("_Z")) return symbol;
   char* plain = abi::__cxa_demangle(symbol.c_str(), nullptr, nullptr, nullptr);
   std::string result = plain != nullptr ? plain : symbol;
@@ -124,14 +124,15 @@ class Symbolizer::Image {
     dwarf_getsrcfiles(&unit, &files, nullptr);
     std::vector<Dwarf_Die> functions;
     find_functions(unit, address, functions);
-    for (auto function = functions.rbegin(); function != functions.rend(); ++function) {
-      frames.back().function = name_of(*function);
-      if (dwarf_tag(&*function) != DW_TAG_inlined_subroutine) break;
+    std::ranges::reverse(functions);
+    for (Dwarf_Die& function : functions) {
+      frames.back().function = name_of(function);
+      if (dwarf_tag(&function) != DW_TAG_inlined_subroutine) break;
       frames.back().inlined = true;
       const char* file =
-          files != nullptr ? dwarf_filesrc(files, number_in(*function, DW_AT_call_file), nullptr, nullptr) : nullptr;
+          files != nullptr ? dwarf_filesrc(files, number_in(function, DW_AT_call_file), nullptr, nullptr) : nullptr;
       frames.push_back(
-          {"", file != nullptr ? file : "", static_cast<int>(number_in(*function, DW_AT_call_line)), false});
+          {"", file != nullptr ? file : "", static_cast<int>(number_in(function, DW_AT_call_line)), false});
     }
   }
 

@@ -1,6 +1,7 @@
 #include "tools/inspect/words.h"
 
 #include <algorithm>
+#include <bit>
 #include <iomanip>
 #include <sstream>
 
@@ -31,10 +32,8 @@ size_t printable_length(std::string_view text) {
 
 std::string size_text(uint64_t bytes) {
   constexpr std::array kUnits{"B", "KiB", "MiB", "GiB", "TiB", "PiB", "EiB"};
-  auto value = static_cast<double>(bytes);
-  size_t unit = 0;
-  for (; value >= 1024; value /= 1024) ++unit;
-  return amount(value, kUnits[unit], unit == 0);
+  const size_t unit = static_cast<size_t>(std::bit_width(bytes | 1) - 1) / 10;
+  return amount(static_cast<double>(bytes) / static_cast<double>(uint64_t{1} << 10 * unit), kUnits[unit], unit == 0);
 }
 
 std::string growth_text(int64_t bytes) {
