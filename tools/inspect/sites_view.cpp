@@ -120,8 +120,8 @@ void print_sites(std::ostream& out, const Report& report, const Display& display
     print_stack(out, report, *rows[index].site, symbolizer, stripped);
   }
   out << lines.back() << '\n';
-  if (shown < rows.size()) out << '\n' << rows.size() - shown << " more sites; --top N or --all lists them.\n";
-  if (!stripped.empty()) out << "\nNo debug information was found for:\n";
+  if (shown < rows.size()) out << '\n' << shown << " of " << rows.size() << " sites; --top N or --all lists more.\n";
+  if (!stripped.empty()) out << "\nFrames without a line are in:\n";
   for (const size_t index : stripped) {
     const Module& module = report.modules[index];
     out << "  " << printable(module.path) << "  build id "

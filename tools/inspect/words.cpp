@@ -1,7 +1,6 @@
 #include "tools/inspect/words.h"
 
 #include <algorithm>
-#include <bit>
 #include <iomanip>
 #include <sstream>
 
@@ -32,8 +31,10 @@ size_t printable_length(std::string_view text) {
 
 std::string size_text(uint64_t bytes) {
   constexpr std::array kUnits{"B", "KiB", "MiB", "GiB", "TiB", "PiB", "EiB"};
-  const size_t unit = static_cast<size_t>(std::bit_width(bytes | 1) - 1) / 10;
-  return amount(static_cast<double>(bytes) / static_cast<double>(uint64_t{1} << 10 * unit), kUnits[unit], unit == 0);
+  size_t unit = 0;
+  uint64_t unit_bytes = 1;
+  for (; bytes / unit_bytes >= 1024; unit_bytes *= 1024) ++unit;
+  return amount(static_cast<double>(bytes) / static_cast<double>(unit_bytes), kUnits[unit], unit == 0);
 }
 
 std::string growth_text(int64_t bytes) {
