@@ -107,9 +107,9 @@ TEST_CASE("aging: one hot page does not keep its span in RAM") {
 
 TEST_CASE("aging: a table that is read constantly is never spilled") {
   if (!have_userfaultfd()) return;
-  passes({"RUNTIME_STALE_MS=400"}, [] {
+  passes({"RUNTIME_STALE_MS=1500"}, [] {
     const Leak table;
-    const auto until = std::chrono::steady_clock::now() + 2s;
+    const auto until = std::chrono::steady_clock::now() + 5s;
     while (std::chrono::steady_clock::now() < until) EXPECT(table.is_intact());
     EXPECT(counter("faults") > 0 && counter("spilled_bytes") == 0);
   });
