@@ -5,12 +5,18 @@
 
 #include "base/counters.h"
 #include "base/size_class.h"
+#include "base/random.h"
 
 namespace stanch::arena {
 namespace {
 
 constexpr size_t kLargest = 16 * kKiB;  // Anything larger is a mapping of its own.
 constexpr size_t kSlabSize = 256 * kKiB;
+
+// Above the heap, and below the lowest start of the kernel's own layout.
+constexpr uintptr_t kFirstAddress = 20 * kTiB;
+constexpr size_t kAddresses = kTiB / 2;
+constinit std::atomic<size_t> addresses_used{0};
 
 struct FreeRecord {
   FreeRecord* next;
@@ -24,7 +30,7 @@ constinit uintptr_t slab_end GUARDED_BY(arena_mutex) = 0;
 void* carve(size_t size) REQUIRES(arena_mutex) {
   uintptr_t start = round_up(slab_next, size % 64 == 0 ? 64 : 16);
   if (start + size > slab_end) {
-    start = address_of(sys::map_anonymous(kSlabSize));
+    start = address_of(map(kSlabSize));
     if (start == 0) return nullptr;
     slab_end = start + kSlabSize;
   }
@@ -35,8 +41,15 @@ void* carve(size_t size) REQUIRES(arena_mutex) {
 
 }  // namespace
 
+std::byte* map(size_t size) {
+  const size_t random_start = scramble(address_of(&addresses_used)) * kChunkSize;
+  return sys::map_anonymous(size, pointer_at(kFirstAddress + (random_start + addresses_used.fetch_add(size)) % kAddresses));
+}
+
+bool holds(const void* address) { return address_of(address) - kFirstAddress < kAddresses; }
+
 void* allocate(size_t size) {
-  if (size > kLargest) return sys::map_anonymous(round_up(size, kPageSize));
+  if (size > kLargest) return map(round_up(size, kPageSize));
   const SizeClass index = size_class(size);
   const Lock lock(arena_mutex);
   FreeRecord* record = free_lists[index];

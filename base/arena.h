@@ -16,6 +16,11 @@ void* allocate(size_t size);
 /// `size` is what was asked for. Null is ignored.
 void release(void* memory, size_t size);
 
+/// Whole pages for records, or null. It takes no lock. They are mapped apart from the host's memory where that can be
+/// done, so that a leak scan does not take the runtime's pointers for the host's.
+std::byte* map(size_t size);
+bool holds(const void* address);
+
 Mutex& mutex();
 
 template <class T, class... Args>

@@ -30,7 +30,14 @@
   X(kFailedPauses, "failed_pauses")                \
   X(kPausedMicroseconds, "paused_us")              \
   X(kLongestPauseMicroseconds, "longest_pause_us") \
-  X(kSwapsInMalloc, "swaps_in_malloc")
+  X(kSwapsInMalloc, "swaps_in_malloc") \
+  X(kWatchedSamples, "watched_samples") \
+  X(kArmings, "armings") \
+  X(kTouches, "touches") \
+  X(kCyclicBytes, "cyclic_bytes") \
+  X(kLaps, "laps") \
+  X(kBrokenBounds, "broken_bounds") \
+  X(kScans, "scans")
 
 namespace stanch {
 

@@ -7,6 +7,7 @@
 #include "base/owned.h"
 #include "base/signals.h"
 #include "base/thread.h"
+#include "base/files.h"
 
 namespace stanch::log {
 namespace {
@@ -24,6 +25,7 @@ constinit std::atomic<bool> any_waiting{false};
 
 using FileIdentity = std::optional<std::pair<dev_t, ino_t>>;
 constinit FileIdentity original_stderr;
+constinit int kept_stderr = -1;
 
 FileIdentity identify(int fd) {
   struct stat status {};
@@ -51,6 +53,8 @@ void put_on_stderr(int fd, const Entry& entry) {
   if (original_stderr && identify(fd) == original_stderr) put(fd, entry);
 }
 
+Descriptor open_log_file() { return open_named(options.log_file.c_str(), O_WRONLY | O_APPEND | O_CREAT, 0640); }
+
 void hold(const Entry& entry) {
   const size_t index = waiting_used.fetch_add(1, std::memory_order_relaxed);
   if (index >= waiting.size()) return;
@@ -66,8 +70,7 @@ void init() { original_stderr = identify(2); }
 void write(std::string_view message) {
   if (!options.log_enabled) return;
   if (!options.log_file.empty()) {
-    const auto file =
-        Descriptor::open(options.log_file.c_str(), O_WRONLY | O_APPEND | O_CREAT | O_NONBLOCK | O_NOCTTY, 0640);
+    const Descriptor file = open_log_file();
     if (file && put(file.get(), Entry("stanch[", sys::process_id(), "]: ", message, '\n'))) return;
   }
 
@@ -77,6 +80,27 @@ void write(std::string_view message) {
   const Descriptor borrowed(sys::call(SYS_pidfd_getfd, process.get(), 2, 0));
   if (borrowed) return put_on_stderr(borrowed.get(), entry);
   hold(entry);
+}
+
+void keep_stderr() {
+  // Out of the way of the numbers that programs choose, but within the usual limit.
+  for (const int lowest : {900, 100, 20}) {
+    if (kept_stderr < 0) kept_stderr = static_cast<int>(sys::call(SYS_fcntl, 2, F_DUPFD_CLOEXEC, lowest).value);
+  }
+}
+
+void write_passage(std::string_view text) {
+  if (!options.log_enabled) return;
+  const Descriptor file = options.log_file.empty() ? Descriptor() : open_log_file();
+  int fd = file.get();
+  for (const int candidate : {2, kept_stderr}) {
+    if (fd < 0 && original_stderr && identify(candidate) == original_stderr) fd = candidate;
+  }
+  for (pollfd room{fd, POLLOUT, 0}; fd >= 0 && !text.empty();) {
+    const sys::Result written = sys::call(SYS_write, fd, text.data(), text.size());
+    if (!written && (written.error() != EAGAIN || !sys::call(SYS_poll, &room, 1, -1))) return;
+    text.remove_prefix(written ? static_cast<size_t>(written.value) : 0);
+  }
 }
 
 void flush() {

@@ -17,6 +17,11 @@ void init();
 
 void write(std::string_view message);
 
+/// Check mode's reports, which are whole lines. This waits for a full pipe, so it is for a process apart from the host.
+void write_passage(std::string_view text);
+/// Keeps a copy of standard error for those, since many programs close it before they exit.
+void keep_stderr();
+
 /// Writes the lines that are waiting. For host threads.
 void flush();
 

@@ -1,6 +1,6 @@
 // The runtime's lock. It uses no libc and no thread-local storage, and its zero state is unlocked.
 //
-// Lock order: aging, sites, heap, arena, the gate (uffd/gate.h), parking.
+// Lock order: aging, sites, tracked, stacks, heap, arena, the gate (uffd/gate.h), parking or tripwires.
 #pragma once
 
 #include "base/futex.h"

@@ -10,11 +10,20 @@
 
 namespace stanch {
 
-enum class Mode : uint8_t { kEnforce, kOff };
+enum class Mode : uint8_t { kEnforce, kOff, kTrain, kCheck };
+
+inline constexpr std::array<std::string_view, 4> kModeNames{"enforce", "off", "train", "check"};
+
+/// Which bounded sites become cyclic. Each admits those of the one before.
+enum class CyclicRule : uint8_t { kOff, kLost, kReachable, kBounded };
 
 /// The values in force. A default-constructed Options is all zeros; the defaults are in kOptions.
 struct Options {
   Mode mode{};
+  Path profile;  ///< Absolute, or empty for none.
+  CyclicRule cyclic{};
+  Path suppressions;
+  int error_exit_status{};
   Duration stale{};
   Path spill_dir;  ///< Absolute, or empty for no disk.
   std::optional<uint64_t> spill_limit;

@@ -9,6 +9,7 @@ namespace stanch {
 inline constexpr size_t kKiB = size_t{1} << 10;
 inline constexpr size_t kMiB = size_t{1} << 20;
 inline constexpr size_t kGiB = size_t{1} << 30;
+inline constexpr size_t kTiB = size_t{1} << 40;
 
 inline constexpr size_t kPageSize = 4 * kKiB;
 /// The unit in which address space is handed out.

@@ -17,6 +17,12 @@ inline constexpr std::array<std::string_view, 8> kSpanStateNames{"active", "reti
 /// The control socket is abstract, and named this, the process's own idea of its id, a dot and a random number.
 inline constexpr std::string_view kSocketPrefix = "stanch.";
 
+/// The socket that answers with a leak scan is named likewise.
+inline constexpr std::string_view kLeaksSocketPrefix = "stanch-leaks.";
+inline constexpr std::string_view kLeaksFormatName = "stanch-leaks";
+inline constexpr int kLeaksVersion = 1;
+inline constexpr std::array<std::string_view, 4> kReachNames{"lost", "indirectly_lost", "possibly_lost", "reachable"};
+
 /// A client connects and sends nothing. It gets one of these bytes, and with kHere a descriptor for the report.
 enum class Answer : char { kHere = 'R', kDenied = 'D', kFailed = 'F' };
 

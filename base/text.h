@@ -17,7 +17,7 @@ struct Errno {
   int value;
 };
 
-/// Prints a user's text in quotes, with control characters escaped so that it stays on its line.
+/// Prints a user's text Escaped, in quotes, and cut to a readable length.
 struct Quoted {
   std::string_view text;
 };
@@ -25,6 +25,16 @@ struct Quoted {
 /// Prints as two hexadecimal digits.
 struct HexByte {
   std::byte value;
+};
+
+/// Prints in hexadecimal, with no prefix.
+struct Hex {
+  uint64_t value;
+};
+
+/// Prints a user's text with control characters escaped, so that it stays on its line.
+struct Escaped {
+  std::string_view text;
 };
 
 /// Prints a size with the largest suffix that divides it.
@@ -68,18 +78,20 @@ class Text {
     constexpr std::string_view kDigits = "0123456789abcdef";
     return *this << kDigits[static_cast<size_t>(byte.value) / 16] << kDigits[static_cast<size_t>(byte.value) % 16];
   }
+  Text& operator<<(Hex number) {
+    std::array<char, 16> digits{};
+    return *this << std::string_view(digits.data(), std::to_chars(digits.begin(), digits.end(), number.value, 16).ptr);
+  }
+  Text& operator<<(Escaped escaped) {
+    for (const char letter : escaped.text) {
+      const auto code = static_cast<unsigned char>(letter);
+      code < 0x20 || code == 0x7f ? *this << "\\x" << HexByte{std::byte{code}} : *this << letter;
+    }
+    return *this;
+  }
   Text& operator<<(Quoted quoted) {
     constexpr size_t kLongest = 200;
-
-    *this << '"';
-    for (const char letter : std::string_view(quoted.text.data(), std::min(quoted.text.size(), kLongest))) {
-      const auto code = static_cast<unsigned char>(letter);
-      if (code < 0x20 || code == 0x7f) {
-        *this << "\\x" << HexByte{std::byte{code}};
-      } else {
-        *this << letter;
-      }
-    }
+    *this << '"' << Escaped{{quoted.text.data(), std::min(quoted.text.size(), kLongest)}};
     return *this << (quoted.text.size() > kLongest ? "...\"" : "\"");
   }
 
@@ -110,6 +122,14 @@ constexpr std::string_view take_until(std::string_view& text, char separator) {
   const std::string_view head(text.data(), length);
   text.remove_prefix(std::min(length + 1, text.size()));
   return head;
+}
+
+/// Removes and returns the next run of letters that are not spaces.
+constexpr std::string_view take_word(std::string_view& text) {
+  text = trim(text);
+  const std::string_view word(text.data(), std::min(text.find_first_of(" \t"), text.size()));
+  text.remove_prefix(word.size());
+  return word;
 }
 
 /// Removes and returns the digits at the start of `text`. Nothing if there are none or they overflow.

@@ -8,6 +8,7 @@
 
 #include "base/kernel/clone.h"
 #include "base/signals.h"
+#include "base/arena.h"
 
 namespace stanch {
 namespace {
@@ -31,7 +32,7 @@ void close_all_descriptors() {
 }  // namespace
 
 int Thread::start(const char* name, Descriptors descriptors, void (*body)(void*), void* argument) {
-  stack_ = {sys::map_anonymous(kStackSize, nullptr, MAP_STACK), kStackSize};
+  stack_ = {arena::map(kStackSize), kStackSize};
   if (stack_.begin == nullptr) return ENOMEM;
   sys::call(SYS_mprotect, stack_.begin, kPageSize, PROT_NONE);
   auto* control = reinterpret_cast<ControlBlock*>(stack_.end() - kKiB);

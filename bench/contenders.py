@@ -20,12 +20,14 @@ class Contender:
     name: str
     prefix: tuple[str, ...]
 
-    def leak(self, name: str, scale: float, settle: float = 0, inspect: bool = False) -> Result:
+    def leak(self, name: str, scale: float, settle: float = 0, inspect: bool = False, read_back: bool = True,
+             patience: float | None = None) -> Result:
         """Runs one of the programs in leaks/."""
         script = BENCH / "leaks" / f"{name.replace('-', '_')}.py"
         settings = {"WRAP": shlex.join(self.prefix), "SCALE": str(scale), "SETTLE": str(settle),
-                    "INSPECT": str(BUILD / "stanch-inspect") if inspect else ""}
-        result = _last_json([sys.executable, "-B", str(script)], os.environ | settings)
+                    "INSPECT": str(BUILD / "stanch-inspect") if inspect else "", "READ_BACK": str(int(read_back))}
+        limit = [] if patience is None else ["timeout", str(patience)]
+        result = _last_json([*limit, sys.executable, "-B", str(script)], os.environ | settings)
         result["growth_mb"] = (result["peak_kb"] - result["start_kb"]) / 1024
         return result
 
@@ -69,3 +71,7 @@ STANCH_BARE = Contender("stanch, neither", (*_STANCH, "--spill-dir=none", "--uff
 STANCH_AS_NOBODY = Contender(
     "stanch, nobody", ("setpriv", "--reuid=65534", "--regid=65534", "--clear-groups", *_EXPECTING_FALLBACK))
 STANCH_CONTAINED = Contender("stanch, seccomp", (str(BUILD / "tests/contain"), "refuse", *_EXPECTING_FALLBACK))
+
+
+def stanch(name: str, command: str, *flags: str) -> Contender:
+    return Contender(name, (str(BUILD / "stanch"), command, *flags, "--"))

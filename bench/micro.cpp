@@ -78,6 +78,11 @@ void beside_promoted_site() {
 
 [[gnu::always_inline]] inline void* plain_new(size_t size) { return operator new(size); }
 
+/// One site of one size, for a profile to make cyclic.
+void from_one_site() {
+  churn([](size_t) { return malloc(64); }, plain_free);
+}
+
 void two_threads() {
   const std::jthread other(malloc_free);
   malloc_free();
@@ -104,7 +109,8 @@ void producer_and_consumer() {
 
 const std::map<std::string, void (*)()> kCases{
     {"malloc-free", malloc_free},
-    {"two-threads", two_threads},
+    {"one-site", from_one_site},
+{"two-threads", two_threads},
     {"producer-consumer", producer_and_consumer},
     {"calloc", [] { churn([](size_t index) { return calloc(1, mixed_size(index % kWindow)); }, plain_free); }},
     {"realloc",
@@ -136,5 +142,5 @@ int main(int argc, char** argv) {
     chosen->second();
     best = std::min<decltype(best)>(best, std::chrono::steady_clock::now() - began);
   }
-  std::printf("{\"ns\": %.3f, \"digest\": \"%lx\"}\n", best.count() / kOperations, checksum.load());
+  std::printf("{\"ns\": %.3f, \"digest\": \"%lx\", \"laps\": %lu}\n", best.count() / kOperations, checksum.load(), stanch::test::counter("laps"));
 }

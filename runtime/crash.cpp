@@ -5,11 +5,21 @@
 #include "policies/heap/space.h"
 #include "runtime/process.h"
 #include "uffd/parking/monitor.h"
+#include "base/options.h"
+#include "base/spare_stack.h"
+#include "runtime/ending.h"
+#include "runtime/tracking/tracking.h"
 
 namespace stanch::crash {
 namespace {
 
 constexpr std::array kCoreSignals{SIGSEGV, SIGBUS, SIGABRT, SIGILL, SIGFPE, SIGTRAP, SIGSYS, SIGQUIT};
+
+/// Training and check mode have last things to do when one of these ends the process.
+constexpr std::array kEndingSignals{SIGTERM, SIGINT, SIGHUP, SIGQUIT, SIGPIPE, SIGALRM, SIGUSR1, SIGUSR2, SIGXCPU};
+
+bool dumps_core(int signal) { return std::ranges::find(kCoreSignals, signal) != kCoreSignals.end(); }
+bool ends_tracking(int signal) { return tracking::is_on() && std::ranges::find(kEndingSignals, signal) != kEndingSignals.end(); }
 
 constinit std::atomic<bool> armed{false};
 
@@ -22,9 +32,15 @@ void mark_segments_for_dumping() {
 }
 
 void before_default_action(int signal, siginfo_t* info, void* /*context*/) {
-  if (process::owns_memory()) {
+  if (ends_tracking(signal) && process::owns_memory()) {
+    // A second signal does not wait, in case the thread never leaves.
+    if (this_thread.inside && std::exchange(this_thread.put_off_signal, signal) == 0) return;
+    if (signal != SIGPIPE || options.mode == Mode::kTrain) ending::finish(current_stack_pointer());
+  }
+  if (dumps_core(signal) && process::owns_memory()) {
     gate::close();
     Monitor::restore_everything();
+    tracking::restore_everything();
     mark_segments_for_dumping();
   }
   // The signal arrives again as this handler returns, so the core shows the original registers and cause.
@@ -38,12 +54,13 @@ void before_default_action(int signal, siginfo_t* info, void* /*context*/) {
 
 void arm() {
   if (sys::is_forbidden(SYS_rt_sigaction) || sys::is_forbidden(SYS_tgkill) || armed.exchange(true)) return;
-  for (const int signal : kCoreSignals) rearm(signal);
+  for (int signal = 1; signal <= SIGSYS; ++signal) rearm(signal);
 }
 
 void rearm(int signal) {
-  if (!armed || std::ranges::find(kCoreSignals, signal) == kCoreSignals.end()) return;
-  if (signal == SIGQUIT && sys::process_id() == 1) return;  // A namespace's first process ignores it by default.
+  if (!armed || !(dumps_core(signal) || ends_tracking(signal))) return;
+  // A namespace's first process ignores these by default.
+  if (std::ranges::find(kEndingSignals, signal) != kEndingSignals.end() && sys::process_id() == 1) return;
   if (SignalAction::of(signal).handler != nullptr) return;
   // Another thread may install its own at this moment. If so, it is put back.
   const SignalAction replaced = SignalAction::calling(before_default_action).install(signal);

@@ -1,5 +1,6 @@
 // Core dumps that hold the heap. The kernel dumps a parked page as a hole, and leaves out a private file mapping that
-// has never been written, so a handler mends both before the default action.
+// has never been written, so a handler mends both before the default action. It also lets training and check mode
+// finish when a signal ends the process.
 //
 // It stands in for the default action only. The host goes on seeing SIG_DFL, and its own handlers are left alone.
 #pragma once

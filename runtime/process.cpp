@@ -9,6 +9,10 @@
 #include "runtime/sites/site_table.h"
 #include "uffd/parking/monitor.h"
 #include "uffd/pause/pause.h"
+#include "policies/tracked/packed_heap.h"
+#include "runtime/ending.h"
+#include "runtime/profiled/profiled.h"
+#include "runtime/tracking/tracking.h"
 
 constinit thread_local uint64_t stanch_countdown = 0;
 
@@ -22,13 +26,14 @@ constinit std::atomic<bool> sound_without_wiping{true};
 constinit std::atomic<bool> frozen{false};
 constinit std::atomic<bool> routing{false};
 constinit std::atomic<int> process_id{0};
+constinit bool forked = false;
 constinit Mutex recovery_mutex;
 
 constinit thread_local unsigned fork_depth = 0;
 
 constinit log::Once say_frozen;
 
-std::array<Mutex*, 4> all_locks() { return {&aging::mutex(), &site_table->mutex(), &heap->mutex(), &arena::mutex()}; }
+std::array<Mutex*, 6> all_locks() { return {&aging::mutex(), &site_table->mutex(), &tracked_mutex, &stacks_mutex, &heap->mutex(), &arena::mutex()}; }
 
 /// A handler that forked in the middle of a fork hook would find it half done.
 std::optional<BlockedSignals> block_signals() {
@@ -48,6 +53,10 @@ void become_child() {
   Pause::reset_in_child();
   log::reset_in_child();
   report::note_start();
+  forked = true;
+  ending::reset_in_child();
+  tracking::reset_in_child();
+  profiled::reset_in_child();
   if (frozen || std::ranges::any_of(all_locks(), &Mutex::is_locked)) {
     frozen = true;
     return;
@@ -87,7 +96,14 @@ void start(const char* const* environment) {
   report::note_start();
   process_id = sys::process_id();
 
-  std::byte* page = sys::map_anonymous(kPageSize);
+  if (options.mode != Mode::kEnforce) {
+    tracking::start();
+    if (!tracking::is_on()) return;
+  } else if (!options.profile.empty()) {
+    profiled::start();
+  }
+
+  std::byte* page = arena::map(kPageSize);
   const bool wiped_by_fork = page != nullptr && sys::advise({page, kPageSize}, MADV_WIPEONFORK);
   sound = wiped_by_fork ? new (page) std::atomic<bool>(true) : &sound_without_wiping;
   routing = true;
@@ -98,6 +114,21 @@ bool is_routing() { return routing.load(std::memory_order_relaxed); }
 void stop_routing() { routing = false; }
 
 bool owns_memory() { return process_id == sys::process_id(); }
+
+bool was_forked() { return forked; }
+
+// The keeper cannot take the first lock, whose holder may be waiting for it to stop.
+AllRecordsLocked::AllRecordsLocked() {
+  for (Mutex* lock : all_locks()) {
+    if (lock != &aging::mutex()) lock->lock_for_fork();
+  }
+}
+
+AllRecordsLocked::~AllRecordsLocked() {
+  for (Mutex* lock : all_locks()) {
+    if (lock != &aging::mutex()) lock->unlock_after_fork();
+  }
+}
 
 bool may_stop_keeper() { return routing && fork_depth == 0 && owns_memory(); }
 
@@ -113,6 +144,7 @@ void before_fork(bool waits_for_child) UNCHECKED_LOCKING {
   // A child would see zeros where pages are parked, and libc touches the heap there before any handler runs.
   gate::close();
   Monitor::restore_everything();
+  tracking::restore_everything();
 }
 
 void after_fork_in_parent() {

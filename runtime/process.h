@@ -13,7 +13,12 @@ class Inside {
   Inside(const Inside&) = delete;
   Inside& operator=(const Inside&) = delete;
   ~Inside() {
-    if (entered_) this_thread.inside = false;
+    if (!entered_) return;
+    this_thread.inside = false;
+    std::atomic_signal_fence(std::memory_order_seq_cst);
+    if (this_thread.put_off_signal != 0) [[unlikely]] {
+      sys::call(SYS_tgkill, sys::process_id(), sys::thread_id(), std::exchange(this_thread.put_off_signal, 0));
+    }
   }
 
   explicit operator bool() const { return entered_; }
@@ -34,6 +39,18 @@ void stop_routing();
 
 /// False in the child of a vfork, which runs in our memory but has none of our threads.
 bool owns_memory();
+
+/// Whether this process is the child of a fork, and has not called exec.
+bool was_forked();
+
+/// Holds the locks of the sites, stacks and heaps for a snapshot, in which this thread passes through them.
+class AllRecordsLocked {
+ public:
+  AllRecordsLocked();
+  AllRecordsLocked(const AllRecordsLocked&) = delete;
+  AllRecordsLocked& operator=(const AllRecordsLocked&) = delete;
+  ~AllRecordsLocked();
+};
 
 /// Whether this thread may wait for the keeper to stop. A signal handler that has interrupted a fork may not.
 bool may_stop_keeper();

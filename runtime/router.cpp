@@ -1,6 +1,7 @@
 #include "runtime/router.h"
 
 #include <pthread.h>
+#include <unistd.h>
 
 #include "base/log.h"
 #include "policies/aging/aging.h"
@@ -9,6 +10,7 @@
 #include "runtime/report/reporter.h"
 #include "runtime/sites/site_table.h"
 #include "uffd/pause/pause.h"
+#include "runtime/library.h"
 
 namespace stanch {
 namespace {
@@ -39,7 +41,9 @@ uint64_t restart_countdown(ThreadState& thread) {
 void on_thread_exit(void* /*unused*/) {
   const Inside inside;
   this_thread.phase = Phase::kExiting;
+  this_thread.rings = nullptr;
   if (inside) this_thread.heap.retire_all();
+  if (this_thread.seat != Seat::kNone) seats.leave(this_thread.seat);
 }
 
 /// Whether this thread may own spans, which it must give up when it exits.
@@ -55,6 +59,12 @@ bool enlist(ThreadState& thread) {
   if (pthread_setspecific(key_plus_one.load() - 1, &thread) != 0) return false;
   thread.phase = Phase::kRunning;
   return true;
+}
+
+bool take_seat(ThreadState& thread) {
+  if (!enlist(thread)) return false;
+  if (thread.seat == Seat::kNone) thread.seat = seats.take();
+  return thread.seat != Seat::kNone;
 }
 
 /// The child of a vfork must start no thread: it would die with the child, and take the parked pages along.
@@ -81,29 +91,55 @@ size_t usable_size_for(size_t size, size_t alignment) {
   return usable_size(round_up(promised, alignment));
 }
 
+/// `size` is a usable size, and `weight` is 0 unless the allocation is a sample.
+Allocation place(ThreadState& thread, size_t size, size_t alignment, Frame caller, uint64_t weight) {
+  using enum profile::Policy;
+  profiled::Site* site = Routes::is_special(caller) ? profiled::find(caller) : nullptr;
+  if (site != nullptr && site->policy == kJemalloc) return {};
+  if (site != nullptr && site->policy == kCyclic && take_seat(thread)) {
+    if (void* object = profiled::allocate_cyclic(*site, size, alignment, caller)) return {object, false};
+  }
+  const auto match = [&] { return Routes::may_match(caller) ? routes.match(site_class(size), caller) : nullptr; };
+  if (site != nullptr && site->policy == kAgeSegregated && match() == nullptr) site_table->promote_for_good(caller, size);
+  if (const Routes::Node* leaf = match())
+    return enlist(thread) ? thread.heap.allocate(*leaf->site->pool, size, alignment) : Allocation{};
+  return weight != 0 ? site_table->sample(caller, size, alignment, std::max(weight, size)) : Allocation{};
+}
+
 }  // namespace
 
 Allocation route(size_t size, size_t alignment, Frame caller, Reason reason) {
   ThreadState& thread = this_thread;
   const Inside inside;
   if (!inside || !process::is_routing()) {
-    if (reason == Reason::kSample) stanch_countdown = kLongestInterval;
+    if (reason == Reason::kSample) stanch_countdown = environ != nullptr ? kLongestInterval : 0;
+    start_early_if_tracking();
     return {};
   }
   const uint64_t weight = reason == Reason::kSample ? restart_countdown(thread) : 0;
   if (size > kLargestRequest || alignment > kLargestRequest) return {};
-  size = usable_size_for(size, alignment);
 
   Allocation result;
-  if (const Routes::Node* leaf = Routes::may_match(caller) ? routes.match(site_class(size), caller) : nullptr) {
-    if (enlist(thread)) result = thread.heap.allocate(*leaf->site->pool, size, alignment);
-  } else if (weight != 0) {
-    result = site_table->sample(caller, size, alignment, std::max(weight, size));
+  if (tracking::is_on()) {
+    take_seat(thread);
+    result = tracking::allocate(size, alignment, caller);
+  } else {
+    result = place(thread, usable_size_for(size, alignment), alignment, caller, weight);
   }
   if (weight != 0) do_chores(thread);
   aging::attend(kKeeperHooks);
   Pause::offer();
   return result;
+}
+
+bool must_move(const Span* span, Frame caller) {
+  if ((span != nullptr && span->use != Span::Use::kHeap) || tracking::is_on()) return true;
+  const StackTree::Node* node = Routes::is_special(caller) ? profiled::tree.match(caller) : nullptr;
+  return node == StackTree::unbound() || (node != nullptr && node->ring != 0);
+}
+
+void note_copy(const void* object) {
+  if (const Inside inside; inside) tracking::note_copy(object);
 }
 
 bool resize_in_place(Span& span, size_t size, Frame caller) {
@@ -120,7 +156,8 @@ bool resize_in_place(Span& span, size_t size, Frame caller) {
 }
 
 void free_slowly(void* object, Span& span) {
-  if (const Inside inside; inside) this_thread.heap.free(span, object);
+  const Inside inside;
+  if (inside) span.use == Span::Use::kSlabs ? tracking::free(object) : this_thread.heap.free(span, object);
 }
 
 }  // namespace stanch

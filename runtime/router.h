@@ -5,12 +5,15 @@
 #include "policies/jemalloc.h"
 #include "runtime/sites/routes.h"
 #include "runtime/thread_state.h"
+#include "runtime/profiled/profiled.h"
+#include "runtime/tracking/tracking.h"
 
 namespace stanch {
 
 enum class Reason : uint8_t {
   kNone,      ///< The allocation is jemalloc's.
   kFiltered,  ///< A promoted site starts at this return address.
+  kSpecial,   ///< A site of the profile may start there, or every object is tracked.
   kSample,    ///< The countdown has run out.
 };
 
@@ -19,7 +22,8 @@ inline Reason screen(size_t size, Frame caller) {
   if (__builtin_sub_overflow(stanch_countdown, size, &stanch_countdown)) [[unlikely]] {
     return Reason::kSample;
   }
-  return Routes::may_match(caller) ? Reason::kFiltered : Reason::kNone;
+  const uint8_t filter = Routes::filter(caller);
+  return filter == 0 ? Reason::kNone : filter < Routes::kSpecial ? Reason::kFiltered : Reason::kSpecial;
 }
 
 /// An object from our heap, or null for jemalloc to answer. `alignment` is a power of two.
@@ -31,7 +35,7 @@ bool resize_in_place(Span& span, size_t size, Frame caller);
 void free_slowly(void* object, Span& span);
 
 inline void free_ours(void* object, Span& span) {
-  if (!this_thread.heap.try_free(span, object)) free_slowly(object, span);
+  if (span.use != Span::Use::kRing && !this_thread.heap.try_free(span, object)) free_slowly(object, span);
 }
 
 inline void free_any(void* object) {
@@ -41,8 +45,17 @@ inline void free_any(void* object) {
 
 inline size_t usable_size_of(const void* object) {
   const Span* span = span_of(object);
-  return span != nullptr ? object_size(*span) : jemalloc_malloc_usable_size(object);
+  if (span == nullptr) return jemalloc_malloc_usable_size(object);
+  if (span->use != Span::Use::kSlabs) return object_size(*span);
+  const Tracked tracked = Tracked::in(*span, object);
+  return tracked.is_live() && tracked.begin() == object ? tracked.record->size : 0;
 }
+
+/// Whether realloc must move an object that `span` holds, or that jemalloc does if it is null, whatever the sizes.
+/// Training has counted each realloc as a new object.
+bool must_move(const Span* span, Frame caller);
+/// Call before realloc copies the object.
+void note_copy(const void* object);
 
 /// The plain allocation of `size` bytes, for the given reason. `Fallback` answers for jemalloc.
 template <void* (*Fallback)(size_t)>
@@ -70,6 +83,26 @@ template <void* (*Fallback)(size_t)>
     }
   }
   return allocate_through_frame_pointers<Fallback>(size, caller);
+}
+
+template <void* (*Fallback)(size_t)>
+[[gnu::noinline]] void* allocate_beside_rings(size_t size, Frame caller, const StackTree::Node* node) {
+  using enum profile::Policy;
+  if (!tracking::is_on() && node != StackTree::unbound()) {
+    const profile::Policy policy = node != nullptr ? profiled::sites[node->site].policy.load(std::memory_order_relaxed) : kAuto;
+    if (policy == kJemalloc || (policy == kAuto && !Routes::may_match(caller))) return Fallback(size);
+    if (policy == kAuto || (policy == kAgeSegregated && routes.match(fast_site_class(size), caller) != nullptr))
+      return allocate_filtered<Fallback>(size, caller);
+  }
+  return allocate_slowly<Fallback>(size, caller, Reason::kSpecial);
+}
+
+/// The same for a special return address.
+template <void* (*Fallback)(size_t)>
+[[gnu::always_inline]] inline void* allocate_special(size_t size, Frame caller) {
+  const StackTree::Node* node = profiled::tree.match(caller);
+  Ring* ring = node != nullptr ? profiled::ready_ring(*node, size) : nullptr;
+  return ring != nullptr ? ring->pop() : allocate_beside_rings<Fallback>(size, caller, node);
 }
 
 }  // namespace stanch

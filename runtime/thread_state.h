@@ -2,16 +2,24 @@
 #pragma once
 
 #include "policies/heap/thread_heap.h"
+#include "policies/seat.h"
+#include "runtime/unwind/walker.h"
 
 /// Bytes until this thread's next sample. entry_x86_64.S counts it down too.
 extern "C" constinit thread_local uint64_t stanch_countdown;
 
 namespace stanch {
 
+class Ring;
+
 struct ThreadState {
   enum class Phase : uint8_t { kNew, kRunning, kExiting };
 
   ThreadHeap heap;
+  Ring* rings = nullptr;  ///< Its seat's, once it has used one.
+  Seat seat{};
+  Walker walker;
+  int put_off_signal = 0;  ///< One that ends the process, and came while the thread was inside.
   Phase phase = Phase::kNew;
   bool inside = false;   ///< It is in a slow path, and may hold a lock.
   bool forking = false;  ///< It holds every lock, for a fork.

@@ -87,6 +87,18 @@ constexpr auto kUsedCalls = std::to_array<UsedCall>({
     OPTIONAL(rename),
     OPTIONAL(getcwd),
     OPTIONAL(setsockopt),
+    OPTIONAL(flock),
+    OPTIONAL(fchown),
+    OPTIONAL(fchmod),
+    OPTIONAL(getuid),
+    OPTIONAL(getgid),
+    OPTIONAL(getppid),
+    OPTIONAL(setgroups),
+    OPTIONAL(setresuid),
+    OPTIONAL(setresgid),
+    OPTIONAL(execve),
+    OPTIONAL(dup3),
+    OPTIONAL(lseek),
 });
 #undef ESSENTIAL
 #undef OPTIONAL

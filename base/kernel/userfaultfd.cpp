@@ -24,6 +24,13 @@ Userfaultfd create() {
 
 }  // namespace
 
+Descriptor Userfaultfd::open_exact() {
+  Descriptor uffd = create().descriptor;
+  uffdio_api api{UFFD_API, UFFD_FEATURE_EXACT_ADDRESS, 0};
+  const sys::Result handshake = uffd ? sys::call(SYS_ioctl, uffd.get(), UFFDIO_API, &api) : sys::Result{};
+  return handshake ? std::move(uffd) : Descriptor(handshake);
+}
+
 Userfaultfd Userfaultfd::open() {
   const __u64 move = may_trust_move() ? UFFD_FEATURE_MOVE : 0;
   constexpr __u64 kForks = UFFD_FEATURE_EVENT_FORK;

@@ -31,6 +31,8 @@ struct Userfaultfd {
 
   /// A non-blocking descriptor with as many of the features as this kernel and user allow.
   static Userfaultfd open();
+  /// One that reports the exact address of each fault, and nothing else.
+  static Descriptor open_exact();
 };
 
 }  // namespace stanch

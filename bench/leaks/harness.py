@@ -4,6 +4,7 @@ Environment:
   WRAP    command prefix for the leaking process, e.g. "env LD_PRELOAD=... RUNTIME_MODE=enforce"
   SCALE   multiplies the work (default 1: 160-340 MB leaked in 2-7 s)
   SETTLE  idle seconds before the last reading (default 0)
+  READ_BACK=0 leaves out the final reading of old data
   INSPECT the path of stanch-inspect, whose status and sites are then added to the result
 
 A workload prints one JSON line: a digest of everything the program answered, its
@@ -92,7 +93,7 @@ def measure(pid: int, work: Callable[[], object], readback: Callable[[], None] |
     sampler.start()
     began = time.monotonic()
     work()
-    result: dict[str, object] = {"seconds": round(time.monotonic() - began, 2)}
+    result: dict[str, object] = {"seconds": round(time.monotonic() - began, 3)}
     time.sleep(SETTLE)
     finished.set()
     sampler.join()
@@ -101,7 +102,7 @@ def measure(pid: int, work: Callable[[], object], readback: Callable[[], None] |
     if inspector := os.environ.get("INSPECT"):
         for view in ("status", "sites"):
             result[view] = json.loads(subprocess.check_output([inspector, view, str(pid), "--json"]))
-    if readback:
+    if readback and os.environ.get("READ_BACK") != "0":
         began = time.monotonic()
         readback()
         result["readback_seconds"] = round(time.monotonic() - began, 2)

@@ -24,6 +24,7 @@ constinit Time not_before GUARDED_BY(lifecycle_mutex){};
 constinit std::atomic<bool> running{false};
 constinit std::atomic<bool> stopping{false};
 constinit std::atomic<bool> owed{false};  ///< A keeper was stopped, and its spans still want one.
+constinit std::atomic<bool> required{false};
 constinit std::atomic<Keeper*> current{nullptr};
 
 constinit std::atomic<decltype(Hooks::accompany)> accompany{nullptr};
@@ -72,13 +73,16 @@ void start() REQUIRES(lifecycle_mutex) {
 }  // namespace
 
 void attend(const Hooks& hooks) {
-  if (running.load(std::memory_order_relaxed) || (!owed && heap->unattended_bytes() < kWorthWatching)) return;
+  if (running.load(std::memory_order_relaxed) || (!owed && !required && heap->unattended_bytes() < kWorthWatching)) return;
   // The forking thread passes through the locks that it holds, but the gate shows that it must not start a thread.
   if (gate::is_closed() || !lifecycle_mutex.try_lock()) return;
   accompany = hooks.accompany;
   if (now() >= not_before && hooks.prepare()) start();
   lifecycle_mutex.unlock();
 }
+
+void require_keeper() { required = true; }
+bool is_keeper_required() { return required; }
 
 void suspend(const char* lasting_reason) {
   const Lock lock(lifecycle_mutex);

@@ -22,6 +22,10 @@ struct Hooks {
 /// `hooks` is the same in every call, and lives for ever.
 void attend(const Hooks& hooks);
 
+/// Keeps a keeper from the next attend() on, even with nothing to watch, for the sake of what accompanies it.
+void require_keeper();
+bool is_keeper_required();
+
 /// Stops the keeper and the monitor, with every page in place or spilled, until resume(). Calls nest.
 /// A `lasting_reason` is logged once, if it comes to keep stale pages in RAM.
 void suspend(const char* lasting_reason = nullptr);

@@ -1,8 +1,8 @@
 #include "policies/aging/keeper.h"
 
 #include "base/counters.h"
-
 #include "base/log.h"
+#include "policies/aging/aging.h"
 #include "policies/heap/heap.h"
 
 namespace stanch {
@@ -39,7 +39,7 @@ Keeper::Keeper()
 }
 
 int Keeper::start_monitor() {
-  if (!options.uffd) return 0;
+  if (!options.uffd || options.mode != Mode::kEnforce) return 0;
   if (sys::is_forbidden(SYS_ioctl) || sys::is_forbidden(SYS_poll)) return EPERM;
   if (Survey::is_overcommit_strict()) return ENOMEM;
   Userfaultfd uffd = Userfaultfd::open();
@@ -103,6 +103,7 @@ bool Keeper::is_needed() {
   need_check_at_ = now() + 1s;
   // A host whose last thread leaves by the bare exit call would otherwise be kept alive by ours.
   if (!Survey::host_directory()) return false;
+  if (aging::is_keeper_required()) return true;
   const bool has_nothing = ledger_.watches == 0 && ledger_.file_backed.empty() && !heap->has_spans_waiting();
   return !(std::exchange(had_nothing_, has_nothing) && has_nothing);
 }

@@ -29,6 +29,8 @@ class Keeper {
 
   [[nodiscard]] KeeperStatus status() const;
 
+  [[nodiscard]] int monitor_id() const { return monitor_ ? monitor_->thread().id() : 0; }
+
   /// In a forked child, for the parent's keeper: frees the monitor's stack.
   void forget_threads();
 

@@ -10,9 +10,27 @@ constexpr size_t kUntouchedSlot = 4 * kPageSize;
 
 constexpr uint64_t low_bits(size_t count) { return count >= 64 ? ~uint64_t{0} : (uint64_t{1} << count) - 1; }
 
+class Busy {
+ public:
+  explicit Busy(uint32_t& depth) : depth_(depth) {
+    ++depth_;
+    std::atomic_signal_fence(std::memory_order_seq_cst);
+  }
+  Busy(const Busy&) = delete;
+  Busy& operator=(const Busy&) = delete;
+  ~Busy() {
+    std::atomic_signal_fence(std::memory_order_seq_cst);
+    --depth_;
+  }
+
+ private:
+  uint32_t& depth_;
+};
+
 }  // namespace
 
 void Cursor::flush(size_t count) {
+  const Busy busy(busy_);
   for (size_t index = 0; index < count;) {
     const size_t word = span_->slot_of(stack_[index]) / 64;
     uint64_t bits = 0;
@@ -81,6 +99,7 @@ size_t Cursor::next_span_size() {
 }
 
 Allocation Cursor::refill() {
+  const Busy busy(busy_);
   for (;;) {
     if (span_ != nullptr) {
       if (take_freed_slots()) return {pop(), false};
@@ -98,6 +117,7 @@ Allocation Cursor::refill() {
 
 void Cursor::retire() {
   if (span_ == nullptr) return;
+  const Busy busy(busy_);
   flush(top_);
   for (size_t slot = next_fresh_; slot < span_->slots; slot = round_down(slot, 64) + 64) {
     heap->free_slots(*span_, slot / 64, low_bits(span_->slots - round_down(slot, 64)) & ~low_bits(slot % 64));

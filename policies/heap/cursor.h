@@ -42,6 +42,14 @@ class Cursor {
            std::min(span.slots, __atomic_load_n(&next_fresh_, __ATOMIC_RELAXED));
   }
 
+  /// For a snapshot. Unless the cursor is busy, calls `visit(slot)` for each free slot that is not in the bitmap.
+  [[nodiscard]] bool is_busy() const { return busy_ != 0; }
+  template <class Visit>
+  void for_each_slot_in_hand(const Span& span, Visit visit) const {
+    for (size_t index = 0; index < top_; ++index) visit(span.slot_of(stack_[index]));
+    for (size_t slot = next_fresh_; slot < span.slots; ++slot) visit(slot);
+  }
+
   [[nodiscard]] const Pool& pool() const { return pool_; }
 
  private:
@@ -60,6 +68,7 @@ class Cursor {
   uint32_t next_fresh_ = 0;  ///< Slots from here on have never been used.
   uint32_t next_word_ = 0;   ///< Where the search for freed slots goes on.
   int32_t left_to_take_ = 0;
+  uint32_t busy_ = 0;  ///< While slots are on their way between the stack and the span.
   size_t paced_size_ = kBlockSize;
   Time last_fresh_span_{};
 };

@@ -16,14 +16,14 @@ constexpr size_t kUrgentBytes = 4 * kChunkSize;
 
 }  // namespace
 
-Span* Heap::make_span(Pool& pool, PageRange range) {
+Span* Heap::make_span(Pool* pool, PageRange range) {
   void* record = unused_.empty() ? arena::allocate(sizeof(Span)) : &unused_.front();
   if (record == nullptr) return nullptr;
   if (!unused_.empty()) unused_.pop_front();
   auto* span = new (record) Span;
   span->run.range = range;
   span->born = now();
-  move_to_pool(*span, &pool);
+  move_to_pool(*span, pool);
   Space::assign(range, span);
   count(Counter::kSpanBytes, range.size);
   return span;
@@ -51,7 +51,7 @@ Span* Heap::activate(Pool& pool, size_t size, Cursor& cursor, OwnerId owner, boo
   if (fresh) {
     const PageRange range{space_.take(size, size), size};
     if (range.begin == nullptr) return nullptr;
-    span = make_span(pool, range);
+    span = make_span(&pool, range);
     if (span == nullptr) {
       space_.put(range);
       return nullptr;
@@ -76,6 +76,28 @@ Span* Heap::activate(Pool& pool, size_t size, Cursor& cursor, OwnerId owner, boo
   span->owner.store(owner, std::memory_order_relaxed);
   pool.active_bytes += span->run.range.size;
   return span;
+}
+
+Span* Heap::lend(size_t size, Span::Use use, void* tenant, size_t slot_size) {
+  const Lock lock(mutex_);
+  const PageRange range{space_.take(size, kBlockSize), size};
+  Span* span = range.begin != nullptr ? make_span(nullptr, range) : nullptr;
+  if (span == nullptr) {
+    if (range.begin != nullptr) space_.put(range);
+    return nullptr;
+  }
+  span->state = State::kLent;
+  span->use = use;
+  span->tenant = tenant;
+  span->slot_size = static_cast<uint32_t>(slot_size);
+  span->run.has_own_mapping = true;
+  return span;
+}
+
+void Heap::take_back(Span& span) {
+  span.use = Span::Use::kHeap;
+  span.tenant = nullptr;
+  release(span);
 }
 
 void Heap::retire(Span& span) {

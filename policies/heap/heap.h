@@ -57,6 +57,12 @@ class Heap {
   /// Releases the spare objects that were freed before `time`.
   void trim_spares(Time time);
 
+  // ---- For other policies, whose objects must pass the same range test when they are freed (heap.cpp)
+
+  /// Zeroed blocks, or null. `slot_size` is the usable size of a ring's objects.
+  Span* lend(size_t size, Span::Use use, void* tenant, size_t slot_size = 0);
+  void take_back(Span& span);
+
   // ---- For the keeper (claims.cpp)
 
   /// Voids the claims and records of any earlier keeper, and calls `found(span, argument)` for each span.
@@ -99,7 +105,7 @@ class Heap {
     Time freed{};
   };
 
-  Span* make_span(Pool& pool, PageRange range) REQUIRES(mutex_);
+  Span* make_span(Pool* pool, PageRange range) REQUIRES(mutex_);
   void move_to_pool(Span& span, Pool* pool) REQUIRES(mutex_);
   void enqueue(Span& span, Time due) REQUIRES(mutex_);
   void enqueue_retired(Span& span) REQUIRES(mutex_);

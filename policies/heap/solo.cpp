@@ -27,7 +27,7 @@ bool fits_snugly(size_t size, size_t capacity) { return size <= capacity && roun
 bool Heap::add_pieces(Pool& pool, PageRange range) {
   for (std::byte* at = range.begin; at < range.end();) {
     std::byte* end = std::min(range.end(), pointer_at(round_down(address_of(at), kChunkSize) + kChunkSize));
-    if (make_span(pool, {at, static_cast<size_t>(end - at)}) == nullptr) {
+    if (make_span(&pool, {at, static_cast<size_t>(end - at)}) == nullptr) {
       for_each_piece({range.begin, static_cast<size_t>(at - range.begin)},
                      [&](Span& piece) UNCHECKED_LOCKING { forget(piece); });
       space_.put({at, static_cast<size_t>(range.end() - at)});

@@ -6,7 +6,7 @@
 namespace stanch {
 namespace {
 
-constexpr size_t kTiB = size_t{1} << 40;
+
 constexpr size_t kLargestHeap = 2 * kTiB;
 constexpr size_t kTableSize = kLargestHeap / kBlockSize * sizeof *heap_range.table;
 

@@ -33,11 +33,15 @@ struct alignas(64) Span {
     kClaimed,  ///< The keeper has it. Objects are freed from it, but none is allocated.
     kEmptied,  ///< Waiting for the keeper to release it.
     kSpare,    ///< Part of a freed solo object, kept warm for the next one.
+    kLent,     ///< Another policy has it, and it never ages.
   };
+  enum class Use : uint8_t { kHeap, kRing, kSlabs };
 
   // Read on every free.
   std::atomic<OwnerId> owner{OwnerId::kNobody};
+  Use use = Use::kHeap;
   Cursor* cursor = nullptr;
+  void* tenant = nullptr;  ///< What the borrower of a lent span keeps about it.
   SampleNote* notes = nullptr;  ///< One for each slot, in a span of samples.
   uint64_t slot_reciprocal = 0;
   uint32_t slot_size = 0;  ///< 0 in a piece of a solo object.

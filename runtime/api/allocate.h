@@ -11,7 +11,7 @@ namespace stanch {
 inline void* try_allocate(size_t size, size_t alignment, bool zero, Frame caller, Reason reason) {
   if (reason == Reason::kNone) return nullptr;
   const Allocation ours = route(size, alignment, caller, reason);
-  if (zero && ours.object != nullptr && !ours.zeroed) std::memset(ours.object, 0, object_size(*span_of(ours.object)));
+  if (zero && ours.object != nullptr && !ours.zeroed) std::memset(ours.object, 0, usable_size_of(ours.object));
   return ours.object;
 }
 
@@ -29,7 +29,9 @@ inline void* allocate_aligned(size_t size, size_t alignment, Frame caller) {
 /// Moves `object` to `fresh`, which has room for `size`, unless `fresh` is null.
 inline void* move_object(void* object, void* fresh, size_t size) {
   if (fresh == nullptr) return nullptr;
-  std::memcpy(fresh, object, std::min(size, usable_size_of(object)));
+  if (tracking::is_on()) note_copy(object);
+  // A cyclic buffer may have come round to the same slot.
+  std::memmove(fresh, object, std::min(size, usable_size_of(object)));
   free_any(object);
   return fresh;
 }

@@ -32,7 +32,8 @@
   end \name
 .endm
 
-// Jumps to `sampled`, or leaves the zero flag set if no promoted site starts at the caller.
+// Jumps to `sampled`, or leaves the zero flag set if no promoted site starts at the caller, and the sign flag if
+// the caller is special.
 .macro screen sampled
   mov stanch_countdown@gottpoff(%rip), %rax
   sub %rdi, %fs:(%rax)
@@ -48,7 +49,10 @@
 begin malloc
   screen 1f
   je jemalloc_malloc
+  js 2f
   with_caller stanch_malloc_filtered, %rsi, %rdx
+2:
+  with_caller stanch_malloc_special, %rsi, %rdx
 1:
   with_caller stanch_malloc_sampled, %rsi, %rdx
 end malloc
@@ -70,7 +74,10 @@ end malloc
 1:
   with_caller stanch_new_sampled, %rsi, %rdx
 2:
+  js 3f
   with_caller stanch_new_filtered, %rsi, %rdx
+3:
+  with_caller stanch_new_special, %rsi, %rdx
   end \name
 .endm
 

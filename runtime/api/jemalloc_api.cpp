@@ -11,6 +11,8 @@ namespace {
 using jemalloc::Flags;
 
 void* try_allocate(size_t size, Flags flags, Frame caller) {
+  // Its callers may count on what nallocx says.
+  if (tracking::is_on()) size = std::max(size, jemalloc_nallocx(std::max<size_t>(size, 1), flags.bits));
   return flags.names_arena() ? nullptr : try_allocate(size, flags.alignment(), flags.zero(), caller);
 }
 
@@ -65,7 +67,7 @@ extern "C" void* stanch_mallocx(size_t size, int flags, Frame caller) {
 extern "C" void* stanch_rallocx(void* object, size_t size, int bits, Frame caller) {
   const Flags flags{bits};
   const bool ours = span_of(object) != nullptr;
-  if (jemalloc_nallocx(size, bits) == usable_size_of(object) && address_of(object) % flags.alignment() == 0)
+  if (jemalloc_nallocx(size, bits) == usable_size_of(object) && address_of(object) % flags.alignment() == 0 && !must_move(span_of(object), caller))
     return object;
   void* fresh = try_allocate(size, flags, caller);
   if (fresh == nullptr && !ours) return jemalloc_rallocx(object, size, bits);
@@ -74,13 +76,11 @@ extern "C" void* stanch_rallocx(void* object, size_t size, int bits, Frame calle
 }
 
 STANCH_EXPORT size_t xallocx(void* object, size_t size, size_t extra, int flags) noexcept {
-  const Span* span = span_of(object);
-  return span != nullptr ? object_size(*span) : jemalloc_xallocx(object, size, extra, flags);
+  return span_of(object) != nullptr ? usable_size_of(object) : jemalloc_xallocx(object, size, extra, flags);
 }
 
 STANCH_EXPORT size_t sallocx(const void* object, int flags) noexcept {
-  const Span* span = span_of(object);
-  return span != nullptr ? object_size(*span) : jemalloc_sallocx(object, flags);
+  return span_of(object) != nullptr ? usable_size_of(object) : jemalloc_sallocx(object, flags);
 }
 
 STANCH_EXPORT void dallocx(void* object, int flags) noexcept {

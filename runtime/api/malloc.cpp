@@ -22,6 +22,7 @@ void* plain_realloc(void* object, size_t size) {
 
 void* allocate_screened(size_t size, Frame caller, Reason reason) {
   if (reason == Reason::kNone) return jemalloc_malloc(size);
+  if (reason == Reason::kSpecial) return allocate_special<plain_malloc>(size, caller);
   return reason == Reason::kFiltered ? allocate_filtered<plain_malloc>(size, caller)
                                      : allocate_slowly<plain_malloc>(size, caller, reason);
 }
@@ -34,7 +35,7 @@ void* allocate_screened(size_t size, Frame caller, Reason reason) {
 [[gnu::noinline]] void* reallocate_screened(void* object, size_t size, Frame caller, Reason reason) {
   if (object == nullptr) return allocate_screened(size, caller, reason);
   Span* span = span_of(object);
-  if (span != nullptr && size != 0 && !resize_in_place(*span, size, caller)) {
+  if (size != 0 && (must_move(span, caller) || (span != nullptr && !resize_in_place(*span, size, caller)))) {
     return move_object(object, allocate_screened(size, caller, reason), size);
   }
   // An object that stays in its size class stays where it is, and is no sample.
@@ -54,6 +55,8 @@ extern "C" {
 
 void* stanch_malloc_filtered(size_t size, Frame caller) { return allocate_filtered<plain_malloc>(size, caller); }
 
+void* stanch_malloc_special(size_t size, Frame caller) { return allocate_special<plain_malloc>(size, caller); }
+
 void* stanch_malloc_sampled(size_t size, Frame caller) {
   return allocate_slowly<plain_malloc>(size, caller, Reason::kSample);
 }
@@ -62,7 +65,7 @@ void* stanch_calloc(size_t count, size_t size, Frame caller) {
   size_t total = 0;
   if (__builtin_mul_overflow(count, size, &total)) return jemalloc_calloc(count, size);
   const Reason reason = screen(total, caller);
-  if (total > kLargestTabled) return calloc_screened(total, caller, reason);
+  if (total > kLargestTabled || (reason != Reason::kNone && tracking::is_on())) return calloc_screened(total, caller, reason);
   // jemalloc's calloc has no fast path of its own, so this is quicker for its objects too.
   void* object = allocate_screened(total, caller, reason);
   return object != nullptr ? std::memset(object, 0, kClassSizes[fast_site_class(total)]) : nullptr;

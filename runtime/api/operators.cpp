@@ -102,6 +102,7 @@ extern "C" {
 void* stanch_new_replaced(size_t size) { return standard_new<"_Znwm">(size); }
 void* stanch_new_array_replaced(size_t size) { return standard_new<"_Znam">(size); }
 void* stanch_new_filtered(size_t size, Frame caller) { return allocate_filtered<plain_new>(size, caller); }
+void* stanch_new_special(size_t size, Frame caller) { return allocate_special<plain_new>(size, caller); }
 void* stanch_new_sampled(size_t size, Frame caller) {
   return allocate_slowly<plain_new>(size, caller, Reason::kSample);
 }

@@ -12,6 +12,7 @@
 #include "runtime/host/next.h"
 #include "runtime/host/syscall.h"
 #include "runtime/process.h"
+#include "runtime/tracking/tracking.h"
 
 namespace stanch {
 namespace {
@@ -25,21 +26,26 @@ bool changes(Id id) {
 
 template <class Call>
 int stood_down(Call call, bool needed = true) {
-  const StandDown stand_down(needed);
+  const StandDown stand_down(StandDown::credentials(needed));
   return call();
 }
 
 }  // namespace
 
-StandDown::StandDown(bool needed) {
-  if (!needed) return;
+StandDown::StandDown(Cause cause) {
+  if (cause == Cause::kNone) return;
   const Inside inside;
   suspended_ = inside && process::may_stop_keeper();
-  if (suspended_) aging::suspend();
+  if (!suspended_) return;
+  aging::suspend();
+  tracking::stand_down(cause == Cause::kCredentials);
 }
 
 StandDown::~StandDown() {
-  if (const Inside inside; inside && suspended_ && process::is_routing()) aging::resume();
+  const Inside inside;
+  if (!inside || !suspended_ || !process::is_routing()) return;
+  tracking::stand_up();
+  aging::resume();
 }
 
 void before_seccomp(const sock_fprog* filter) {
@@ -85,10 +91,10 @@ STANCH_EXPORT int initgroups(const char* user, gid_t group) {
   return stood_down([&] { return next().initgroups(user, group); });
 }
 STANCH_EXPORT int unshare(int flags) noexcept {
-  return stood_down([&] { return next().unshare(flags); });
+  return StandDown(), next().unshare(flags);
 }
 STANCH_EXPORT int setns(int fd, int type) noexcept {
-  return stood_down([&] { return next().setns(fd, type); });
+  return StandDown(), next().setns(fd, type);
 }
 STANCH_EXPORT int capset(void* header, const void* data) noexcept {
   return static_cast<int>(stanch_syscall(SYS_capset, sys::word(header), sys::word(data), 0, 0, 0, 0));

@@ -3,6 +3,7 @@
 #pragma once
 
 #include <cstddef>
+#include <cstdint>
 
 struct sock_fprog;
 
@@ -12,7 +13,10 @@ namespace stanch {
 /// calling thread. They start again from that thread, so they never have more rights than the host.
 class StandDown {
  public:
-  explicit StandDown(bool needed = true);
+  enum class Cause : uint8_t { kNone, kCredentials, kOther };
+
+  explicit StandDown(Cause cause = Cause::kOther);
+  static Cause credentials(bool change = true) { return change ? Cause::kCredentials : Cause::kNone; }
   StandDown(const StandDown&) = delete;
   StandDown& operator=(const StandDown&) = delete;
   ~StandDown();

@@ -6,6 +6,7 @@
 #include "runtime/loaded_objects.h"
 #include "runtime/process.h"
 #include "runtime/sites/site_table.h"
+#include "runtime/profiled/profiled.h"
 
 namespace stanch {
 namespace {
@@ -55,7 +56,10 @@ extern "C" decltype(Next::dlopen) stanch_before_dlopen(int flags) {
 
 STANCH_EXPORT int dlclose(void* library) noexcept {
   const int result = next().dlclose(library);
-  if (const Inside inside; inside) site_table->forget_unloaded_code();
+  if (const Inside inside; inside) {
+ site_table->forget_unloaded_code();
+ profiled::forget_unloaded_code();
+}
   return result;
 }
 

@@ -10,6 +10,7 @@
 #include "runtime/process.h"
 #include "uffd/parking/monitor.h"
 #include "uffd/remap.h"
+#include "uffd/snapshot.h"
 
 namespace stanch {
 namespace {
@@ -57,12 +58,15 @@ void before_advice(void* start, size_t size, int advice) {
     case MADV_PAGEOUT:
     case MADV_POPULATE_READ:
     case MADV_POPULATE_WRITE:
-
     case MADV_NOHUGEPAGE:
       return;  // Hints, which change nothing that the host can read.
     case MADV_HUGEPAGE:
       exempt(start, size, &Run::may_be_huge);
       return;
+    case MADV_DONTFORK:
+    case MADV_WIPEONFORK:
+      Snapshot::note_hidden_memory();
+      break;
     default:
       break;
   }

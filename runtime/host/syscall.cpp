@@ -79,13 +79,14 @@ long dispatch(const Call& call) {
     case SYS_setregid:
     case SYS_setgroups:
     case SYS_capset:
+      return StandDown(StandDown::credentials()), call.make();
     case SYS_unshare:
     case SYS_setns:
     case SYS_landlock_restrict_self:
       return StandDown(), call.make();
     case SYS_setresuid:
     case SYS_setresgid:
-      return StandDown(call.integer(0) != -1 || call.integer(2) != -1), call.make();
+      return StandDown(StandDown::credentials(call.integer(0) != -1 || call.integer(2) != -1)), call.make();
     case SYS_prctl:
       if (call.integer(0) != PR_SET_SECCOMP) break;
       return install_filter(call, call.size(1) == SECCOMP_MODE_STRICT, call.pointer(2));

@@ -6,18 +6,12 @@
 #include "base/kernel/proc.h"
 #include "base/random.h"
 #include "base/report_format.h"
-#include "runtime/report/report_file.h"
-#include "runtime/report/snapshot.h"
+#include "base/clock.h"
 
 namespace stanch {
 namespace {
 
 using report::Answer;
-
-constexpr int kBacklog = 64;
-
-/// Clients that keep asking get at most a tenth of the keeper's time.
-constexpr int kRestFactor = 10;
 
 bool maps_every_user() {
   bool every = true;  // Also where there are no user namespaces, and so no map.
@@ -26,15 +20,7 @@ bool maps_every_user() {
   return every;
 }
 
-Descriptor make_report(const Keeper& keeper) {
-  const KeeperStatus status = keeper.status();
-  JsonWriter json;
-  report::write_snapshot(json, &status);
-  Descriptor file(sys::call(SYS_memfd_create, "stanch-report", MFD_CLOEXEC));
-  return report::write_whole(file, json.text()) == 0 ? std::move(file) : Descriptor();
-}
-
-void answer(int client, Answer answer, int file) {
+void send(int client, Answer answer, int file) {
   iovec byte{&answer, 1};
   alignas(cmsghdr) std::array<char, CMSG_SPACE(sizeof file)> control{};
   msghdr message{};
@@ -54,7 +40,7 @@ void answer(int client, Answer answer, int file) {
 
 }  // namespace
 
-ControlSocket::ControlSocket()
+ControlSocket::ControlSocket(std::string_view prefix)
     : listener_(sys::call(SYS_socket, AF_UNIX, SOCK_STREAM | SOCK_NONBLOCK | SOCK_CLOEXEC, 0)) {
   if (!maps_every_user()) unmapped_user_ = proc::number("/proc/sys/kernel/overflowuid").value_or(65534);
   // Closing a descriptor that a client has sent could block, if it is a socket that lingers. Linux 6.16 can refuse
@@ -63,7 +49,7 @@ ControlSocket::ControlSocket()
   const int no = 0;
   sys::call(SYS_setsockopt, listener_.get(), SOL_SOCKET, kPassRights, &no, sizeof no);
   // Containers that share a network can have equal ids, and another user could take a name that can be foretold.
-  const Text<64> name(report::kSocketPrefix, sys::process_id(), '.',
+  const Text<64> name(prefix, sys::process_id(), '.',
                       scramble(static_cast<uint64_t>(now().count())) >> 16);
   sockaddr_un address{AF_UNIX, {}};
   std::ranges::copy(name.view(), address.sun_path + 1);
@@ -81,21 +67,17 @@ bool ControlSocket::is_trusted(int client) const {
   return peer.uid == 0 || sys::call(SYS_geteuid).value == peer.uid;
 }
 
-void ControlSocket::serve(const Keeper& keeper) {
-  const Time began = now();
-  if (!listener_ || began < rests_until_) return;
-  std::optional<Descriptor> report;
-  for (int served = 0; served <= kBacklog; ++served) {
-    const Descriptor client(sys::call(SYS_accept4, listener_.get(), nullptr, nullptr, SOCK_NONBLOCK | SOCK_CLOEXEC));
-    if (!client) break;
-    if (!is_trusted(client.get())) {
-      answer(client.get(), Answer::kDenied, -1);
-      continue;
-    }
-    if (!report) report = make_report(keeper);
-    answer(client.get(), *report ? Answer::kHere : Answer::kFailed, report->get());
+Descriptor ControlSocket::accept_trusted() {
+  for (int refused = 0; listener_ && refused <= kBacklog; ++refused) {
+    Descriptor client(sys::call(SYS_accept4, listener_.get(), nullptr, nullptr, SOCK_NONBLOCK | SOCK_CLOEXEC));
+    if (!client || is_trusted(client.get())) return client;
+    send(client.get(), Answer::kDenied, -1);
   }
-  rests_until_ = began + (now() - began) * kRestFactor;
+  return {};
+}
+
+void ControlSocket::answer(const Descriptor& client, const Descriptor& file) {
+  send(client.get(), file ? Answer::kHere : Answer::kFailed, file.get());
 }
 
 }  // namespace stanch

@@ -1,21 +1,28 @@
-// The control channel. For the keeper alone, in whose descriptor table it lives.
+// A socket of the control channel. For the keeper alone, in whose descriptor table it lives.
 //
 // It reads nothing from a client and waits for none: each gets one message, which is sent without blocking, and is
-// closed. The socket is abstract, so it leaves no file behind and is reached from any mount or pid namespace.
+// closed. So each kind of question has its own socket. They are abstract, so they leave no file behind and are reached
+// from any mount or pid namespace.
 #pragma once
 
-#include "base/clock.h"
+#include <optional>
+#include <string_view>
+
 #include "base/owned.h"
-#include "policies/aging/keeper.h"
 
 namespace stanch {
 
 class ControlSocket {
  public:
-  ControlSocket();
+  explicit ControlSocket(std::string_view prefix);
 
-  /// Answers the clients that are waiting.
-  void serve(const Keeper& keeper);
+  /// The next client that may be answered, or none. Others are turned away, a bounded number in each call.
+  Descriptor accept_trusted();
+
+  /// Hands the client `file`, or tells it of a failure if there is none.
+  static void answer(const Descriptor& client, const Descriptor& file);
+
+  static constexpr int kBacklog = 64;
 
  private:
   [[nodiscard]] bool is_trusted(int client) const;
@@ -23,7 +30,6 @@ class ControlSocket {
   Descriptor listener_;
   /// How a user that this namespace does not map appears. All of them look alike, so none can be trusted.
   std::optional<uint64_t> unmapped_user_;
-  Time rests_until_{};
 };
 
 }  // namespace stanch

@@ -1,7 +1,7 @@
 // Writes JSON into memory of its own, without malloc.
 #pragma once
 
-#include "base/owned.h"
+#include "base/vector.h"
 #include "base/text.h"
 
 namespace stanch {
@@ -37,9 +37,7 @@ class JsonWriter {
   }
 
   /// Empty if memory ran out.
-  [[nodiscard]] std::string_view text() const {
-    return failed_ ? std::string_view() : std::string_view(reinterpret_cast<const char*>(buffer_.page(0)), size_);
-  }
+  [[nodiscard]] std::string_view text() const { return text_.failed() ? std::string_view() : text_.view(); }
 
  private:
   template <class Contents>
@@ -52,12 +50,11 @@ class JsonWriter {
   }
 
   void token(std::string_view text);
-  void append(std::string_view text);
+  void append(std::string_view text) { text_.append(text); }
 
-  Mapping buffer_;
-  size_t size_ = 0;
+  Document text_;
   bool needs_comma_ = false;
-  bool failed_ = false;
+  
 };
 
 }  // namespace stanch

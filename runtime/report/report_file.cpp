@@ -1,27 +1,18 @@
 #include "runtime/report/report_file.h"
 
-#include <sys/resource.h>
+
 #include <sys/stat.h>
 
 #include "base/counters.h"
 #include "base/log.h"
 #include "base/options.h"
 #include "runtime/report/snapshot.h"
+#include "base/files.h"
 
 namespace stanch::report {
 namespace {
 
 constinit log::Once say_cannot_save;
-
-Path expand(std::string_view pattern) {
-  Path path;
-  for (; !pattern.empty(); pattern.remove_prefix(1)) {
-    const bool is_pid = pattern.starts_with("%p");
-    if (is_pid || pattern.starts_with("%%")) pattern.remove_prefix(1);
-    is_pid ? path << sys::process_id() : path << pattern.front();
-  }
-  return path;
-}
 
 bool was_written_by_a_live_process(const Path& path) {
   constexpr std::string_view kLabel = "\"pid\":";
@@ -53,21 +44,8 @@ int replace(const Path& path, std::string_view text) {
 
 }  // namespace
 
-int write_whole(const Descriptor& file, std::string_view text) {
-  if (!file || text.empty()) return file ? ENOMEM : file.error();
-  rlimit limit{RLIM_INFINITY, RLIM_INFINITY};
-  sys::call(SYS_prlimit64, 0, RLIMIT_FSIZE, nullptr, &limit);
-  if (text.size() > limit.rlim_cur) return EFBIG;
-  while (!text.empty()) {
-    const sys::Result written = sys::call(SYS_write, file.get(), text.data(), text.size());
-    if (written.value <= 0) return written ? EIO : written.error();
-    text.remove_prefix(static_cast<size_t>(written.value));
-  }
-  return 0;
-}
-
 void save(const KeeperStatus* keeper) {
-  const Path path = expand(options.report.view());
+  const Path path = expand_process_id(options.report.view());
   struct stat existing {};
   const bool exists =
       static_cast<bool>(sys::call(SYS_newfstatat, AT_FDCWD, path.c_str(), &existing, AT_SYMLINK_NOFOLLOW));

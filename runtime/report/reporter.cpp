@@ -6,14 +6,45 @@
 #include "runtime/report/control_socket.h"
 #include "runtime/report/report_file.h"
 #include "runtime/report/snapshot.h"
+#include "base/files.h"
+#include "base/report_format.h"
+#include "policies/aging/keeper.h"
+#include "runtime/leaks/leak_service.h"
+#include "runtime/profiled/profiled.h"
 
 namespace stanch::report {
 namespace {
 
+/// Clients that keep asking get at most a tenth of the keeper's time.
+constexpr int kRestFactor = 10;
+
 constinit Immortal<ControlSocket> control;
+constinit Immortal<leaks::LeakService> leak_service;
+constinit Time rests_until{};
 constinit Time next_save{};
 constinit std::atomic<bool> exiting{false};
 constinit std::atomic<bool> saved_at_exit{false};
+
+Descriptor make_report(const Keeper& keeper) {
+  const KeeperStatus status = keeper.status();
+  JsonWriter json;
+  write_snapshot(json, &status);
+  Descriptor file(sys::call(SYS_memfd_create, "stanch-report", MFD_CLOEXEC));
+  return write_whole(file, json.text()) == 0 ? std::move(file) : Descriptor();
+}
+
+void serve_clients(const Keeper& keeper) {
+  const Time began = now();
+  if (began < rests_until) return;
+  std::optional<Descriptor> report;
+  for (int served = 0; served <= ControlSocket::kBacklog; ++served) {
+    const Descriptor client = control->accept_trusted();
+    if (!client) break;
+    if (!report) report = make_report(keeper);
+    ControlSocket::answer(client, *report);
+  }
+  rests_until = began + (now() - began) * kRestFactor;
+}
 
 void save_from(const Keeper& keeper) {
   const Time began = now();
@@ -27,11 +58,14 @@ void save_from(const Keeper& keeper) {
 void accompany(const Keeper& keeper, aging::Moment moment) {
   switch (moment) {
     case aging::Moment::kStart:
-      control.construct();
+      control.construct(kSocketPrefix);
+      leak_service.construct();
       break;
     case aging::Moment::kTick:
       note_disk_use();
-      control->serve(keeper);
+      serve_clients(keeper);
+      leak_service->step(keeper.monitor_id());
+      profiled::check_ownership();
       // A service is usually ended by a signal, and then the last of these is all that there is.
       if (!options.report.empty() && now() >= next_save) save_from(keeper);
       break;
@@ -39,6 +73,7 @@ void accompany(const Keeper& keeper, aging::Moment moment) {
       if (exiting) save_from(keeper);
       saved_at_exit = exiting.load();
       control->~ControlSocket();
+      leak_service->~LeakService();
       break;
   }
 }

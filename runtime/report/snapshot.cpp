@@ -5,6 +5,8 @@
 #include "policies/heap/census.h"
 #include "runtime/sites/site_table.h"
 #include "uffd/residency.h"
+#include "runtime/profiled/profiled.h"
+#include "runtime/sites/stacks.h"
 
 namespace stanch::report {
 namespace {
@@ -21,6 +23,7 @@ void write_process(JsonWriter& json) {
   json.key("command").value(command.view());
   json.key("unix_time").value(read_clock(CLOCK_REALTIME) / 1s);
   json.key("uptime_ms").value(milliseconds_since(start_time));
+  json.key("mode").value(kModeNames[static_cast<size_t>(options.mode)]);
   json.key("stale_ms").value(options.stale / 1ms);
   json.key("spill_dir").value(options.spill_dir.view());
   for (const auto& [name, label] :
@@ -55,34 +58,33 @@ void write_site(JsonWriter& json, const Site& site) {
   json.key("policy").value(site.is_promoted() ? "age-segregated" : "jemalloc");
   json.key("jemalloc_bytes").value(site.bytes_in_jemalloc());
   json.key("bytes_per_hour").value(site.trend.per_hour(site.size(), now()));
-  json.key("stack").array([&] {
-    for (const CodeAddress& frame : *site.stack) {
-      json.array([&] {
-        json.value(frame.module != nullptr ? int64_t{frame.module->index} : -1);
-        json.value(frame.offset);
-      });
-    }
-  });
+  write_stack(json.key("stack"), *site.stack);
+}
+
+void write_cyclic_site(JsonWriter& json, const profiled::Site& site) {
+  constexpr uint64_t kFirstId = 1'000'000;  // Apart from the ids of sampled sites, and showing the profile's number.
+  json.key("id").value(kFirstId + site.number);
+  json.key("object_size").value(site.cyclic.largest <= kLargestSlot ? usable_size(site.cyclic.largest) : 0);
+  json.key("policy").value(site.policy == profile::Policy::kCyclic ? "cyclic" : "demoted");
+  json.key("jemalloc_bytes").value(0);
+  json.key("cyclic_bytes").value(site.cyclic.buffer_bytes.load());
+  json.key("bytes_per_hour").value(0);
+  write_stack(json.key("stack"), stacks.frames(site.stack));
 }
 
 void write_sites(JsonWriter& json) {
-  site_table->inspect([&](const auto& sites, const Modules& modules) {
+  site_table->inspect([&](const auto& sites) {
     uint64_t other_bytes = 0;
     json.key("sites").array([&] {
       for (const Site& site : sites) {
         if (!site.stack) other_bytes += site.bytes_in_jemalloc();
         if (site.stack && site.size() != 0) json.object([&] { write_site(json, site); });
       }
-    });
-    json.key("other_jemalloc_bytes").value(other_bytes);
-    json.key("modules").array([&] {
-      for (const Module& module : modules.all()) {
-        json.object([&] {
-          json.key("path").value(module.path().view());
-          json.key("build_id").value(module.build_id.view());
-        });
+      for (const profiled::Site& site : profiled::sites) {
+        if (site.stack != StackId::kNone) json.object([&] { write_cyclic_site(json, site); });
       }
     });
+    json.key("other_jemalloc_bytes").value(other_bytes);
   });
 }
 
@@ -110,6 +112,28 @@ void write_span(JsonWriter& json, const SpanFacts& span, const KeeperStatus* kee
 
 }  // namespace
 
+void write_stack(JsonWriter& json, std::span<const CodeAddress> stack) {
+  json.array([&] {
+    for (const CodeAddress frame : stack) {
+      json.array([&] {
+        json.value(static_cast<int64_t>(frame.module_number) - 1);
+        json.value(uint64_t{frame.offset});
+      });
+    }
+  });
+}
+
+void write_modules(JsonWriter& json) {
+  json.array([&] {
+    for (const Module* module : modules.all()) {
+      json.object([&] {
+        json.key("path").value(module->path().view());
+        json.key("build_id").value(module->build_id.view());
+      });
+    }
+  });
+}
+
 void note_start() {
   start_time = now();
   disk_trend = {};
@@ -128,6 +152,7 @@ void write_snapshot(JsonWriter& json, const KeeperStatus* keeper) {
     write_process(json);
     if (keeper != nullptr) json.key("keeper").object([&] { write_keeper(json, *keeper); });
     write_sites(json);
+    write_modules(json.key("modules"));
     json.key("spans").array(
         [&] { take_census([&](const SpanFacts& span) { json.object([&] { write_span(json, span, keeper); }); }); });
   });

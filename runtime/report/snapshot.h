@@ -3,6 +3,7 @@
 #include "base/clock.h"
 #include "policies/aging/status.h"
 #include "runtime/report/json_writer.h"
+#include "runtime/sites/modules.h"
 
 namespace stanch::report {
 
@@ -12,6 +13,10 @@ Time started();
 
 /// Keeps track of how fast the disk fills. For the keeper.
 void note_disk_use();
+
+void write_stack(JsonWriter& json, std::span<const CodeAddress> stack);
+/// After the stacks that refer to them.
+void write_modules(JsonWriter& json);
 
 /// Describes the process, its sites and its spans. It reads no object, so no spilled page comes back.
 /// For the keeper, with its status; or with null for a host thread, while no keeper runs.

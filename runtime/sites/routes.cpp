@@ -8,7 +8,7 @@ namespace {
 /// A count that has reached its ceiling stays there.
 void adjust_filter(const Site& site, int change) {
   std::atomic<uint8_t>& count = stanch_route_filter[site.key.return_addresses[0] & 0xffff];
-  if (count != UINT8_MAX) count = static_cast<uint8_t>(count + change);
+  if ((count | Routes::kSpecial) != UINT8_MAX) count = static_cast<uint8_t>(count + change);
 }
 
 }  // namespace

@@ -10,7 +10,8 @@
 #include "runtime/sites/site.h"
 #include "runtime/unwind/walker.h"
 
-/// Indexed by the low 16 bits of a return address: how many promoted sites start there. entry_x86_64.S reads it too.
+/// Indexed by the low 16 bits of a return address: how many promoted sites start there, and in the top bit, whether
+/// it is special. entry_x86_64.S reads it too.
 extern "C" std::array<std::atomic<uint8_t>, 1 << 16> stanch_route_filter;
 
 namespace stanch {
@@ -28,9 +29,14 @@ class Routes {
     FrameRule rule;                 ///< Without a caller in a leaf.
   };
 
-  static bool may_match(Frame caller) {
-    return stanch_route_filter[caller.return_address() & 0xffff].load(std::memory_order_relaxed) != 0;
+  /// An allocation is special if a profile's site may start there, or if every object is tracked.
+  static constexpr uint8_t kSpecial = 0x80;
+  static void mark_special(uintptr_t return_address) { stanch_route_filter[return_address & 0xffff] |= kSpecial; }
+  static uint8_t filter(Frame caller) {
+    return stanch_route_filter[caller.return_address() & 0xffff].load(std::memory_order_relaxed);
   }
+  static bool is_special(Frame caller) { return (filter(caller) & kSpecial) != 0; }
+  static bool may_match(Frame caller) { return (filter(caller) & ~kSpecial) != 0; }
 
   /// Follows the stack while rsp alone says where the next frame is. Null if no promoted site matches; otherwise a
   /// leaf, or a node that needs rbp, for which the answer is match()'s.

@@ -31,6 +31,7 @@ struct Site : boost::intrusive::set_base_hook<boost::intrusive::link_mode<boost:
   arena::Owned<Pool> pool;  ///< From its first solo sample or its promotion on.
   uint64_t peak_bytes = 0;  ///< Of the tally, with some slack.
   uint64_t bytes_at_promotion = 0;
+  bool stays_promoted = false;  ///< The profile says so.
 
   // For reports.
   arena::Owned<DeepStack> stack;  ///< From when it first holds enough to be worth listing.

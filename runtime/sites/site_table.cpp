@@ -6,9 +6,8 @@
 namespace stanch {
 namespace {
 
-// These are large and mostly untouched, so they are kept out of the object, whose construction would touch them. The
-// table's lock guards them.
-constinit Walker walker;
+// This is large and mostly untouched, so it is kept out of the object, whose construction would touch it. The table's
+// lock guards it.
 constinit std::array<Site*, Routes::kCapacity / 2> site_of_lane{};
 
 constinit log::Once say_too_many_sites;
@@ -59,7 +58,7 @@ Allocation SiteTable::place(Site& site, size_t size, size_t alignment, uint64_t 
 Allocation SiteTable::sample(Frame caller, size_t size, size_t alignment, uint64_t weight) {
   if (!mutex_.try_lock()) return {};
   Steps storage;
-  const std::span<const Step> steps = walker.walk(caller, storage);
+  const std::span<const Step> steps = Walker().walk(caller, storage);
   Site* site = find_or_add(steps, site_class(size));
   const Allocation sample = site != nullptr ? place(*site, size, alignment, weight) : Allocation{};
   if (sample.object != nullptr) {
@@ -75,7 +74,7 @@ void SiteTable::note_growth(Span& first, size_t bytes, Frame caller) {
   constexpr unsigned kMostGrowths = 1000;
   if (first.solo_note.tally == nullptr || first.solo_note.samples >= kMostGrowths || !mutex_.try_lock()) return;
   Steps storage;
-  const std::span<const Step> steps = walker.walk(caller, storage);
+  const std::span<const Step> steps = Walker().walk(caller, storage);
   if (Site* site = find_or_add(steps, kSoloClass); site != nullptr && pool_of(*site) != nullptr) {
     // The object belongs to the site that last made it grow.
     if (first.solo_note.tally != &site->tally) {
@@ -93,11 +92,11 @@ void SiteTable::note_growth(Span& first, size_t bytes, Frame caller) {
 
 void SiteTable::describe(Site& site, Frame caller) {
   site.trend.note(site.size(), now());
-  if (site.stack || (site.tally.samples < 2 && site.key.size_class != kSoloClass)) return;
+  if (site.stack || (!site.is_promoted() && site.tally.samples < 2 && site.key.size_class != kSoloClass)) return;
   site.stack.reset(arena::create<DeepStack>());
   if (!site.stack) return;
   std::array<Step, DeepStack::kCapacity> steps;
-  for (const Step& step : walker.walk(caller, steps)) site.stack->push_back(modules_.locate(step.return_address));
+  for (const Step& step : Walker().walk(caller, steps)) site.stack->push_back(modules.locate(step.return_address));
 }
 
 void SiteTable::consider(Site& site, std::span<const Step> steps) {
@@ -106,8 +105,21 @@ void SiteTable::consider(Site& site, std::span<const Step> steps) {
   // Survivors earn a site the right to lose more large samples, or one that leaks rarely would take long to show it.
   if (samples >= 2 && samples < 8 && bytes > site.peak_bytes) site.tally.grace += 64;
   site.peak_bytes = std::max(site.peak_bytes, bytes + bytes / 8);
-  if (site.is_promoted() || !site.growth.observe(samples, bytes, now(), options.stale)) return;
+  if (!site.is_promoted() && site.growth.observe(samples, bytes, now(), options.stale)) promote(site, steps);
+}
 
+void SiteTable::promote_for_good(Frame caller, size_t size) {
+  const Lock lock(mutex_);
+  Steps storage;
+  const std::span<const Step> steps = Walker().walk(caller, storage);
+  Site* site = find_or_add(steps, site_class(size));
+  if (site == nullptr) return;
+  site->stays_promoted = true;
+  if (!site->is_promoted()) promote(*site, steps);
+  describe(*site, caller);
+}
+
+void SiteTable::promote(Site& site, std::span<const Step> steps) {
   Pool* pool = pool_of(site);
   if (pool == nullptr) return;
   if (pool->lane == 0) {
@@ -118,7 +130,7 @@ void SiteTable::consider(Site& site, std::span<const Step> steps) {
     site_of_lane[pool->lane] = &site;
   }
   heap->watch(*pool);
-  site.bytes_at_promotion = bytes;
+  site.bytes_at_promotion = site.tally.bytes;
   pool->promoted = true;
   if (routes.add(site, steps)) {
     count(Counter::kPromotions);
@@ -142,15 +154,15 @@ void SiteTable::review_one() {
     Site& site = *site_of_lane[next_review_];
     site.trend.note(site.size(), now());
     const bool samples_gone = site.tally.bytes.load(std::memory_order_relaxed) <= site.bytes_at_promotion / 4;
-    if (site.is_promoted() && samples_gone && site.pool->has_emptied) demote(site);
+    if (site.is_promoted() && !site.stays_promoted && samples_gone && site.pool->has_emptied) demote(site);
   }
   mutex_.unlock();
 }
 
 void SiteTable::forget_unloaded_code() {
   const Lock lock(mutex_);
-  if (sites_.empty()) return;
-  walker.forget_rules();
+  rule_cache.forget();
+  modules.doubt_all();
   for (Site* site : std::span(site_of_lane).subspan(1, lanes_used_)) {
     for (size_t depth = 0; depth < kSiteDepth && site->key.return_addresses[depth] != 0; ++depth) {
       if (find_frame_rule(site->key.return_addresses[depth]).base != FrameRule::Base::kNotCode) continue;

@@ -17,6 +17,9 @@ class SiteTable {
   /// A solo sample has grown in place by `bytes`, which counts as one more sample.
   void note_growth(Span& first, size_t bytes, Frame caller);
 
+  /// Promotes the site of this allocation whether it grows or not.
+  void promote_for_good(Frame caller, size_t size);
+
   /// Looks at one promoted site, and sends it back to jemalloc if it has emptied.
   void review_one();
 
@@ -26,11 +29,11 @@ class SiteTable {
   /// Rises with each demotion, so that threads know to give up their spans.
   [[nodiscard]] uint32_t demotions() const { return demotions_.load(std::memory_order_relaxed); }
 
-  /// Calls `look(sites, modules)` under the lock.
+  /// Calls `look(sites)` under the lock.
   template <class Look>
   void inspect(Look look) {
     const Lock lock(mutex_);
-    look(std::as_const(sites_), std::as_const(modules_));
+    look(std::as_const(sites_));
   }
 
   Mutex& mutex() { return mutex_; }
@@ -42,6 +45,7 @@ class SiteTable {
   Allocation place(Site& site, size_t size, size_t alignment, uint64_t weight) REQUIRES(mutex_);
   void consider(Site& site, std::span<const Step> steps) REQUIRES(mutex_);
   void describe(Site& site, Frame caller) REQUIRES(mutex_);
+  void promote(Site& site, std::span<const Step> steps) REQUIRES(mutex_);
   void demote(Site& site) REQUIRES(mutex_);
   void discard_idle_sites() REQUIRES(mutex_);
 
@@ -49,7 +53,7 @@ class SiteTable {
   boost::intrusive::set<Site, boost::intrusive::key_of_value<Site::Key>> sites_ GUARDED_BY(mutex_);
   size_t discard_at_ GUARDED_BY(mutex_) = 1024;
   Samples samples_ GUARDED_BY(mutex_);
-  Modules modules_ GUARDED_BY(mutex_);
+  
   uint32_t last_id_ GUARDED_BY(mutex_) = 0;
   size_t lanes_used_ GUARDED_BY(mutex_) = 0;
   size_t next_review_ GUARDED_BY(mutex_) = 0;

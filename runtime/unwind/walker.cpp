@@ -1,38 +1,68 @@
 #include "runtime/unwind/walker.h"
 
-#include "base/random.h"
+#include <utility>
+
 #include "base/sys.h"
 
 namespace stanch {
+namespace {
 
-Step& Walker::cached(uintptr_t return_address) {
-  Step& step = cache_[scramble(return_address) % cache_.size()];
-  if (step.return_address != return_address) step = {return_address, find_frame_rule(return_address)};
-  return step;
+/// The known pages stay one stretch, so gaps up to this size are probed and taken in.
+constexpr size_t kLargestGap = 256 * kKiB;
+
+bool is_all_readable(uintptr_t begin, uintptr_t end) {
+  while (begin < end && sys::is_readable(begin)) begin += kPageSize;
+  return begin >= end;
+}
+
+}  // namespace
+
+FrameRule RuleCache::learn(uintptr_t return_address, FrameRule rule) {
+  const uint64_t word = return_address / kSets << kRuleBits | static_cast<uint64_t>(-rule.saved_bp / 8 & 0xff) << 20 |
+                        (static_cast<uint64_t>(rule.offset) & 0xffff8) | static_cast<uint64_t>(rule.base);
+  const FrameRule packed = unpack(word);
+  if (packed.offset != rule.offset || packed.saved_bp != rule.saved_bp || return_address >> 47 != 0) return rule;
+  uint64_t carried = word;
+  for (std::atomic<uint64_t>& entry : sets_[return_address % kSets]) {
+    const uint64_t displaced = entry.load(std::memory_order_relaxed);
+    entry.store(std::exchange(carried, displaced), std::memory_order_relaxed);
+    if (displaced >> kRuleBits == word >> kRuleBits) break;
+  }
+  return rule;
+}
+
+void RuleCache::forget() {
+  for (auto& set : sets_) {
+    for (std::atomic<uint64_t>& entry : set) {
+      if (entry.load(std::memory_order_relaxed) != 0) entry.store(0, std::memory_order_relaxed);
+    }
+  }
+}
+
+void Walker::start_at(uintptr_t sp) {
+  const uintptr_t page = round_down(sp, kPageSize);
+  const bool joins = known_start_ - page <= kLargestGap && is_all_readable(page + kPageSize, known_start_);
+  known_size_ = joins ? known_size_ + (known_start_ - page) : kPageSize;
+  known_start_ = page;
+}
+
+bool Walker::probe(uintptr_t address) {
+  if (!sys::is_readable(address)) return false;
+  const uintptr_t page = round_down(address, kPageSize);
+  const uintptr_t end = known_start_ + known_size_;
+  if (page - end <= kLargestGap && is_all_readable(end, page)) known_size_ = page + kPageSize - known_start_;
+  return true;
 }
 
 std::span<Step> Walker::walk(Frame frame, std::span<Step> steps) {
-  uintptr_t known_page = frame.sp / kPageSize;
-  const auto readable = [&](uintptr_t address) {
-    if (address / kPageSize != known_page && !sys::is_readable(address)) return false;
-    known_page = address / kPageSize;
-    return true;
-  };
-
-  steps[0] = cached(frame.return_address());
-  size_t depth = 1;
-  for (; depth < steps.size() && steps[depth - 1].rule.has_caller(); ++depth) {
-    Step& last = steps[depth - 1];
-    const uintptr_t sp = last.rule.next_sp(frame);
-    if (sp != 0 && (last.rule.saved_bp == 0 || readable(last.rule.saved_bp_at(sp))) && readable(sp)) {
-      frame = last.rule.step(frame, sp);
-      steps[depth] = cached(frame.return_address());
-      if (steps[depth].rule.base != FrameRule::Base::kNotCode) continue;
-    }
-    // Routes follow rules without checking what they read, so a rule that has once led astray is never used again.
-    last.rule = cached(last.return_address).rule = {.base = FrameRule::Base::kOutermost};
-    break;
-  }
+  size_t depth = 0;
+  const bool ended_well = visit_frames(frame, [&](const Step& step, Frame) {
+    steps[depth++] = step;
+    return depth < steps.size();
+  });
+  // Routes follow rules without checking what they read, so a rule that has once led astray is not used again.
+  Step& last = steps[depth - 1];
+  if (!ended_well) last.rule = rule_cache.learn(last.return_address, {.base = FrameRule::Base::kOutermost});
   return steps.first(depth);
 }
 

@@ -1,10 +1,12 @@
-// The careful stack walk, for samples. It learns each return address's rule once, and checks every address that it
-// reads, so it survives coroutine stacks, JIT frames and junk in rbp. The sites' lock guards a Walker.
+// The careful stack walk. It learns each return address's rule once, and checks every address that it reads, so it
+// survives coroutine stacks, JIT frames and junk in rbp. It takes no lock, and is safe in a signal handler.
 #pragma once
 
 #include <array>
+#include <atomic>
 #include <span>
 
+#include "base/pages.h"
 #include "runtime/unwind/frame_rule.h"
 
 namespace stanch {
@@ -15,18 +17,68 @@ struct Step {
   FrameRule rule;
 };
 
-class Walker {
+/// The rules that have been learnt, each packed into one word with what identifies its address.
+class RuleCache {
  public:
-  /// Fills `steps` from `frame` outwards, and returns those that it filled: at least one.
-  std::span<Step> walk(Frame frame, std::span<Step> steps);
+  FrameRule find(uintptr_t return_address) {
+    for (const std::atomic<uint64_t>& entry : sets_[return_address % kSets]) {
+      const uint64_t word = entry.load(std::memory_order_relaxed);
+      if (word >> kRuleBits == return_address / kSets) [[likely]] {
+        return unpack(word);
+      }
+    }
+    return learn(return_address, find_frame_rule(return_address));
+  }
+
+  FrameRule learn(uintptr_t return_address, FrameRule rule);
 
   /// For when code has been unloaded, and other code may take its addresses.
-  void forget_rules() { cache_.fill({}); }
+  void forget();
 
  private:
-  Step& cached(uintptr_t return_address);
+  static constexpr size_t kSets = 2048;
+  static constexpr int kRuleBits = 28;
 
-  std::array<Step, 2048> cache_{};
+  static FrameRule unpack(uint64_t word) {
+    return {static_cast<int32_t>(word & 0xffff8), static_cast<int16_t>(-8 * static_cast<int>(word >> 20 & 0xff)),
+            static_cast<FrameRule::Base>(word & 7)};
+  }
+
+  std::array<std::array<std::atomic<uint64_t>, 4>, kSets> sets_{};
+};
+
+inline constinit RuleCache rule_cache;
+
+/// One that is kept, for one thread, spares later walks their checks of the same pages.
+class Walker {
+ public:
+  /// Calls `visit(step, frame)` from `frame` outwards, at least once and until it returns false. Returns false if the
+  /// last step's rule led astray.
+  template <class Visit>
+  [[gnu::always_inline]] bool visit_frames(Frame frame, Visit visit) {
+    if (!is_known(frame.sp)) start_at(frame.sp);
+    Step step{frame.return_address(), rule_cache.find(frame.return_address())};
+    while (visit(step, frame) && step.rule.has_caller()) {
+      const uintptr_t sp = step.rule.next_sp(frame);
+      if (sp == 0 || (step.rule.saved_bp != 0 && !is_readable(step.rule.saved_bp_at(sp))) || !is_readable(sp)) return false;
+      frame = step.rule.step(frame, sp);
+      step = {frame.return_address(), rule_cache.find(frame.return_address())};
+      if (step.rule.base == FrameRule::Base::kNotCode) return false;
+    }
+    return true;
+  }
+
+  /// Fills `steps`, and returns those that it filled: at least one. Routes may follow their rules unchecked.
+  std::span<Step> walk(Frame frame, std::span<Step> steps);
+
+ private:
+  [[nodiscard]] bool is_known(uintptr_t address) const { return address - known_start_ < known_size_; }
+  bool is_readable(uintptr_t address) { return is_known(address) || probe(address); }
+  void start_at(uintptr_t sp);
+  bool probe(uintptr_t address);
+
+  uintptr_t known_start_ = 0;
+  size_t known_size_ = 0;
 };
 
 }  // namespace stanch

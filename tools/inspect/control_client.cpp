@@ -34,8 +34,8 @@ class Target {
   }
 
   /// The sockets in its network namespace that could be its own.
-  [[nodiscard]] std::vector<std::string> socket_names() const {
-    const std::string prefix = " @" + std::string(report::kSocketPrefix) + own_id_ + '.';
+  [[nodiscard]] std::vector<std::string> socket_names(std::string_view kind) const {
+    const std::string prefix = " @" + std::string(kind) + own_id_ + '.';
     std::vector<std::string> names;
     proc::for_each_line((directory_ + "/net/unix").c_str(), [&](std::string_view line) {
       const size_t at = line.find(prefix);
@@ -67,6 +67,12 @@ class Target {
     const bool genuine =
         error == 0 && getsockopt(socket.get(), SOL_SOCKET, SO_PEERCRED, &peer, &size) == 0 && peer.pid == pid_;
     return genuine ? std::move(socket) : Descriptor();
+  }
+
+  [[nodiscard]] bool is_stopped() const {
+    bool stopped = false;
+    proc::for_each_line((directory_ + "/status").c_str(), [&](std::string_view line) { stopped = stopped || (line.starts_with("State:") && line.ends_with("stop)")) || line.ends_with("(stopped)"); });
+    return stopped;
   }
 
   [[noreturn]] void fail(const std::string& what) const {
@@ -114,9 +120,9 @@ class Target {
 
 }  // namespace
 
-std::optional<Descriptor> request_report(int pid) {
+std::optional<Descriptor> request_answer(int pid, std::string_view socket_prefix) {
   const Target target(pid);
-  for (const std::string& name : target.socket_names()) {
+  for (const std::string& name : target.socket_names(socket_prefix)) {
     const Descriptor socket = target.connect_to(name);
     if (!socket) continue;
 
@@ -124,13 +130,17 @@ std::optional<Descriptor> request_report(int pid) {
     iovec byte{&answer, 1};
     alignas(cmsghdr) std::array<char, CMSG_SPACE(sizeof(int))> control{};
     msghdr message{nullptr, 0, &byte, 1, control.data(), control.size(), 0};
-    const sys::Result got = sys::call(SYS_recvmsg, socket.get(), &message, MSG_CMSG_CLOEXEC);
+    sys::Result got;
+    // A scan takes as long as the heap is large.
+    do {
+      got = sys::call(SYS_recvmsg, socket.get(), &message, MSG_CMSG_CLOEXEC);
+    } while (got.error() == EAGAIN && socket_prefix == report::kLeaksSocketPrefix && !target.is_stopped());
     if (got.error() == EAGAIN) target.fail_silent();
     if (got.value != 1) continue;  // Its keeper has just stopped.
     if (answer == Answer::kDenied) target.fail("answers only its own user and root");
     const cmsghdr* header = CMSG_FIRSTHDR(&message);
     if (answer != Answer::kHere || header == nullptr)
-      target.fail("could not make a report; it may be at a limit on memory or files");
+      target.fail("could not answer; it may be at a limit on memory, files or processes");
     int file = -1;
     std::memcpy(&file, CMSG_DATA(header), sizeof file);
     return Descriptor({file});

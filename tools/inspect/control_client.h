@@ -2,13 +2,14 @@
 #pragma once
 
 #include <optional>
+#include <string_view>
 
 #include "base/owned.h"
 
 namespace stanch::inspect {
 
-/// The file that holds a fresh report from process `pid`, or nothing if it has no control socket. Throws a Failure if
-/// it has one and there is no report to be had.
-std::optional<Descriptor> request_report(int pid);
+/// The file that holds a fresh answer from the socket of process `pid` that has this prefix, or nothing if there is no
+/// such socket. Throws a Failure if there is one and no answer is to be had.
+std::optional<Descriptor> request_answer(int pid, std::string_view socket_prefix);
 
 }  // namespace stanch::inspect

@@ -10,6 +10,8 @@
 #include "tools/inspect/source.h"
 #include "tools/inspect/views.h"
 #include "tools/inspect/words.h"
+#include "tools/inspect/leaks_view.h"
+#include "tools/inspect/profile_view.h"
 
 namespace stanch::inspect {
 namespace {
@@ -24,21 +26,30 @@ struct Request {
   bool json = false;
   bool watch = false;
   double interval = 2;
+  LeakRequest leaks;
+  ProfileRequest profile;
 };
 
-void add_view(CLI::App& app, Request& request, const std::string& name, const std::string& help, bool lists) {
-  CLI::App& view = *app.add_subcommand(name, help);
-  view.callback([&request, name] { request.view = name; });
+CLI::App& add_command(CLI::App& app, Request& request, const std::string& name, const std::string& help) {
+  CLI::App& command = *app.add_subcommand(name, help);
+  command.callback([&request, name] { request.view = name; });
+  command.add_flag("--json", request.json, "Print JSON");
+  return command;
+}
+
+CLI::App& add_view(CLI::App& app, Request& request, const std::string& name, const std::string& help) {
+  CLI::App& view = add_command(app, request, name, help);
   view.add_option("target", request.target, "A process id, or a report saved through RUNTIME_REPORT")
       ->required()
       ->type_name("PID|FILE");
-  view.add_flag("--json", request.json, "Print JSON, on one line for each reading with --watch");
-  view.add_flag("-w,--watch", request.watch, "Read again and again, until the process ends");
+  view.add_flag("-w,--watch", request.watch, "Read again and again, until the process ends; JSON is then one line each");
   view.add_option("--interval", request.interval, "Seconds between readings (default 2)")
       ->check(CLI::Range(0.05, 86400.0))
       ->type_name("SECONDS");
-  if (!lists) return;
-  Display& display = request.display;
+  return view;
+}
+
+CLI::App& with_rows(CLI::App& view, Display& display) {
   view.add_option_function<size_t>(
           "--top", [&](size_t rows) { display.rows = rows; }, "List at most N rows")
       ->check(CLI::Range(1, INT32_MAX))
@@ -48,17 +59,42 @@ void add_view(CLI::App& app, Request& request, const std::string& name, const st
   view.add_option_function<uint64_t>(
           "--site", [&](uint64_t site) { display.site = site; }, "Show one site")
       ->type_name("ID");
+  return view;
+}
+
+void add_leaks(CLI::App& app, Request& request) {
+  CLI::App& leaks = with_rows(add_command(app, request, "leaks", "Scan a live process for memory that nothing points to"), request.display);
+  leaks.add_option("process", request.leaks.process, "A process id")->required()->type_name("PID");
+  leaks.add_flag("--new", request.leaks.only_new, "Show only what has been added since the last scan");
+  leaks.add_flag("--reachable", request.leaks.with_reachable, "Also list sites whose objects are all reachable");
+}
+
+void add_profile(CLI::App& app, Request& request) {
+  CLI::App& profile = with_rows(add_command(app, request, "profile", "Explain each site's verdict, and merge profiles"), request.display);
+  profile.add_option("files", request.profile.files, "Profiles from stanch train")->required()->type_name("FILE");
+  profile.add_option("-o,--output", request.profile.output, "Add them all to this profile")->type_name("FILE");
+  const OptionSpec& spec = *std::ranges::find(option_specs(), "CYCLIC", &OptionSpec::name);
+  const auto store = [&](const std::string& value) {
+    if (!set_option(options, spec, value)) throw CLI::ValidationError("--cyclic", Line(Quoted{value}, " is not valid: expected ", spec.valid).c_str());
+    request.profile.rule = options.cyclic;
+  };
+  profile.add_option_function<std::string>("--cyclic", store, "Judge as RUNTIME_CYCLIC=RULE does (default lost)")->type_name("RULE");
+}
+
+std::string json_text(const Json& members, bool one_line = false) {
+  Json json{{"version", kOutputVersion}};
+  json.update(members);
+  return json.dump(one_line ? -1 : 2, ' ', true, Json::error_handler_t::replace) + '\n';
 }
 
 std::string render(const Request& request, const Report& report, Symbolizer& symbolizer) {
   std::ostringstream out;
   if (request.json) {
-    Json json{
-        {"version", kOutputVersion}, {"pid", report.pid}, {"command", report.command}, {"unix_time", report.unix_time}};
+    Json json{{"pid", report.pid}, {"command", report.command}, {"unix_time", report.unix_time}};
     json.update(request.view == "status"  ? status_json(report)
                 : request.view == "sites" ? sites_json(report, request.display, symbolizer)
                                           : pages_json(report, request.display));
-    out << json.dump(request.watch ? -1 : 2, ' ', true, Json::error_handler_t::replace) << '\n';
+    out << json_text(json, request.watch);
   } else if (request.view == "status") {
     print_status(out, report);
   } else if (request.view == "sites") {
@@ -114,21 +150,39 @@ void show(Request& request) {
   }
 }
 
+void answer(Request& request) {
+  Json json;
+  if (request.view == "symbolize") {
+    serve_symbols(std::cin, std::cout);
+  } else if (request.view == "leaks") {
+    json = show_leaks(std::cout, request.leaks, request.display, request.json);
+  } else if (request.view == "profile") {
+    json = show_profile(std::cout, request.profile, request.display, request.json);
+  } else {
+    show(request);
+  }
+  if (!json.is_null()) std::cout << json_text(json);
+}
+
 int inspect(int argc, char** argv) {
   CLI::App app("Shows what Stanch holds in a live process, or in a saved report.", "stanch-inspect");
   app.set_version_flag("--version", "stanch-inspect " STANCH_VERSION);
   app.require_subcommand(1);
   Request request;
-  add_view(app, request, "status", "What is saved, what it cost, and how long the disk will last", false);
-  add_view(app, request, "sites", "Where the memory is allocated, fastest growth first", true);
-  add_view(app, request, "pages", "The page map: spans, their states, and shared frames", true);
+  add_view(app, request, "status", "What is saved, what it cost, and how long the disk will last");
+  with_rows(add_view(app, request, "sites", "Where the memory is allocated, fastest growth first"), request.display);
+  with_rows(add_view(app, request, "pages", "The page map: spans, their states, and shared frames"), request.display);
+  add_leaks(app, request);
+  add_profile(app, request);
+  add_command(app, request, "symbolize", "For the runtime's own use").group("");
   try {
     if (argc == 1) throw CLI::CallForHelp();
     app.parse(argc, argv);
   } catch (const CLI::ParseError& error) {
     return app.exit(error) == 0 ? 0 : kUsageError;
   }
-  show(request);
+  answer(request);
+  if (!std::cout.flush()) throw Failure("cannot write the output");
   return 0;
 }
 

@@ -1,62 +1,16 @@
 #include "tools/inspect/report.h"
 
-#include <nlohmann/json.hpp>
-
 #include "base/pages.h"
-#include "base/text.h"
+#include "tools/inspect/fields.h"
 
 namespace stanch::inspect {
 namespace {
 
-using Json = nlohmann::json;
+using namespace fields;
 
-/// No true figure comes near this, and a report's worth of them can be added without overflow.
-constexpr uint64_t kLargestNumber = uint64_t{1} << 47;
-
-struct Damage : std::runtime_error {
-  using std::runtime_error::runtime_error;
-};
-
-const Json& member(const Json& object, const std::string& name) {
-  if (!object.is_object() || !object.contains(name)) throw Damage("\"" + name + "\" is missing");
-  return object[name];
-}
-
-uint64_t as_number(const Json& value, const std::string& name, uint64_t largest = kLargestNumber) {
-  if (!value.is_number_unsigned() || value.get<uint64_t>() > largest) throw Damage("\"" + name + "\" is out of range");
-  return value.get<uint64_t>();
-}
-
-uint64_t number(const Json& object, const std::string& name, uint64_t largest = kLargestNumber) {
-  return as_number(member(object, name), name, largest);
-}
-
-int64_t rate(const Json& object, const std::string& name) {
-  if (!member(object, name).is_number_integer()) throw Damage("\"" + name + "\" is not a whole number");
-  return std::clamp<int64_t>(object[name].get<int64_t>(), INT64_MIN / 2, INT64_MAX / 2);
-}
-
-const Json& collection(const Json& object, const std::string& name, Json::value_t type = Json::value_t::array) {
-  if (member(object, name).type() != type) throw Damage("\"" + name + "\" has the wrong type");
-  return object[name];
-}
-
-/// Undoes the %XX escapes.
-std::string text(const Json& object, const std::string& name) {
-  const auto& escaped = collection(object, name, Json::value_t::string).get_ref<const std::string&>();
-  std::string plain;
-  for (size_t at = 0; at < escaped.size(); ++at) {
-    const std::string digits = escaped[at] == '%' ? escaped.substr(at + 1, 2) : "";
-    const std::optional<uint64_t> byte = leading_number(digits, 16);
-    plain += byte ? static_cast<char>(*byte) : escaped[at];
-    at += byte ? digits.size() : 0;
-  }
-  return plain;
-}
-
-KeeperFacts read_keeper(const Json& json) {
+KeeperFacts read_keeper(const Value& json) {
   KeeperFacts keeper;
-  for (const auto& feature : collection(json, "features", Json::value_t::object).items()) {
+  for (const auto& feature : collection(json, "features", Value::value_t::object).items()) {
     keeper.features[feature.key()] = feature.value() == true;
   }
   keeper.disk_limit_bytes = number(json, "disk_limit_bytes", INT64_MAX);
@@ -67,21 +21,12 @@ KeeperFacts read_keeper(const Json& json) {
   return keeper;
 }
 
-Site read_site(const Json& json, size_t modules) {
-  Site site{number(json, "id"),           number(json, "object_size"),
-            text(json, "policy"),         number(json, "jemalloc_bytes"),
-            rate(json, "bytes_per_hour"), {}};
-  for (const Json& frame : collection(json, "stack")) {
-    if (!frame.is_array() || frame.size() != 2) throw Damage("a frame of a stack is not a module and an offset");
-    ReturnAddress& address = site.stack.emplace_back();
-    if (frame[0] != -1) address.module = as_number(frame[0], "stack");
-    if (address.module >= modules) throw Damage("a stack names a module that is not listed");
-    address.offset = as_number(frame[1], "stack");
-  }
-  return site;
+Site read_site(const Value& json, const Code& code) {
+  return {number(json, "id"), number(json, "object_size"), text(json, "policy"), number(json, "jemalloc_bytes"),
+          json.contains("cyclic_bytes") ? number(json, "cyclic_bytes") : 0, rate(json, "bytes_per_hour"), stack(json, code)};
 }
 
-Span read_span(const Json& json) {
+Span read_span(const Value& json) {
   Span span;
   span.address = number(json, "address");
   span.pages = number(json, "pages", kChunkPages);
@@ -99,13 +44,13 @@ Span read_span(const Json& json) {
     span.private_pages = std::min(number(json, "private_pages"), span.resident_pages);
   }
   if (json.contains("frames")) {
-    for (const Json& frame : collection(json, "frames")) span.frames.push_back(as_number(frame, "frames", UINT32_MAX));
+    for (const Value& frame : collection(json, "frames")) span.frames.push_back(as_number(frame, "frames", UINT32_MAX));
     if (span.frames.size() != span.pages) throw Damage("a span does not have one frame for each page");
   }
   return span;
 }
 
-Report read_report(const Json& json) {
+Report read_report(const Value& json) {
   Report report;
   report.pid = static_cast<int>(number(json, "pid", INT32_MAX));
   report.command = text(json, "command");
@@ -117,14 +62,13 @@ Report read_report(const Json& json) {
   report.page_table_bytes = number(json, "page_table_bytes");
   report.swapped_bytes = number(json, "swapped_bytes");
   report.other_jemalloc_bytes = number(json, "other_jemalloc_bytes");
-  for (const auto& counter : collection(json, "counters", Json::value_t::object).items()) {
+  for (const auto& counter : collection(json, "counters", Value::value_t::object).items()) {
     report.counters[counter.key()] = as_number(counter.value(), "counters", UINT64_MAX);
   }
   if (json.contains("keeper")) report.keeper = read_keeper(json["keeper"]);
-  for (const Json& module : collection(json, "modules"))
-    report.modules.push_back({text(module, "path"), text(module, "build_id")});
-  for (const Json& site : collection(json, "sites")) report.sites.push_back(read_site(site, report.modules.size()));
-  for (const Json& span : collection(json, "spans")) report.spans.push_back(read_span(span));
+  report.modules = modules(json);
+  for (const Value& site : collection(json, "sites")) report.sites.push_back(read_site(site, report));
+  for (const Value& span : collection(json, "spans")) report.spans.push_back(read_span(span));
   return report;
 }
 
@@ -136,18 +80,18 @@ Report parse_report(const std::string& text, const std::string& origin) {
     throw Failure(origin + " is in UTF-16; save it as UTF-8");
   if (text.find(report::kFormatName) == std::string::npos) throw Failure(origin + " is not a Stanch report");
   try {
-    const Json json = Json::parse(text);
+    const Value json = Value::parse(text);
     if (member(json, "format") != report::kFormatName) throw Failure(origin + " is not a Stanch report");
     if (const uint64_t version = number(json, "version"); version != report::kVersion) {
       throw Failure(origin + " has format version " + std::to_string(version) +
                     ", and this stanch-inspect reads version " + std::to_string(report::kVersion));
     }
     return read_report(json);
-  } catch (const Json::parse_error& error) {
+  } catch (const Value::parse_error& error) {
     throw Failure(
         origin + " is damaged: " +
         (error.byte > text.size() ? "it is cut short" : "byte " + std::to_string(error.byte) + " is not valid JSON"));
-  } catch (const Json::exception&) {
+  } catch (const Value::exception&) {
     throw Failure(origin + " is damaged: a number is out of range");
   } catch (const Damage& damage) {
     throw Failure(origin + " is damaged: " + damage.what());

@@ -23,6 +23,12 @@ struct Module {
   std::string build_id;
 };
 
+/// The modules that stacks refer to.
+struct Code {
+  std::vector<Module> modules;
+  std::string root;  ///< Goes before a module's path, for a process in another mount namespace.
+};
+
 struct ReturnAddress {
   std::optional<size_t> module;
   uint64_t offset = 0;
@@ -33,6 +39,7 @@ struct Site {
   uint64_t object_size = 0;  ///< 0 for sizes too large for a slot.
   std::string policy;
   uint64_t jemalloc_bytes = 0;
+  uint64_t cyclic_bytes = 0;
   int64_t bytes_per_hour = 0;
   std::vector<ReturnAddress> stack;
 };
@@ -60,7 +67,7 @@ struct KeeperFacts {
   uint64_t resident_frame_bytes = 0;
 };
 
-struct Report {
+struct Report : Code {
   int pid = 0;
   std::string command;
   int64_t unix_time = 0;
@@ -73,13 +80,10 @@ struct Report {
   uint64_t other_jemalloc_bytes = 0;
   std::map<std::string, uint64_t> counters;
   std::optional<KeeperFacts> keeper;  ///< Nothing if the runtime had no thread.
-  std::vector<Module> modules;
   std::vector<Site> sites;
   std::vector<Span> spans;
 
-  // Where it came from.
-  bool live = false;
-  std::string root;  ///< Goes before a module's path, for a process in another mount namespace.
+  bool live = false;  ///< It came from a process, not a file.
 
   [[nodiscard]] uint64_t counter(const std::string& name) const {
     const auto found = counters.find(name);

@@ -1,6 +1,6 @@
-#include <filesystem>
+
 #include <nlohmann/json.hpp>
-#include <set>
+
 #include <span>
 
 #include "tools/inspect/totals.h"
@@ -39,48 +39,6 @@ std::vector<Row> ranked(const Report& report, const Totals& totals, const Displa
   return rows;
 }
 
-std::string place_in_module(const Report& report, const ReturnAddress& address) {
-  if (!address.module) return hex_text(address.offset);
-  return printable(std::filesystem::path(report.modules[*address.module].path).filename()) + '+' +
-         hex_text(address.offset);
-}
-
-/// Adds to `stripped` the modules that had no lines to show.
-void print_stack(std::ostream& out, const Report& report, const Site& site, Symbolizer& symbolizer,
-                 std::set<size_t>& stripped) {
-  for (const ReturnAddress& address : site.stack) {
-    for (const SourceFrame& frame : symbolizer.describe(report, address)) {
-      out << "      " << (frame.function.empty() ? "" : printable(frame.function) + "  ");
-      if (frame.file.empty()) {
-        out << place_in_module(report, address);
-        if (address.module) stripped.insert(*address.module);
-      } else {
-        out << printable(frame.file) << ':' << frame.line << (frame.inlined ? " (inlined)" : "");
-      }
-      out << '\n';
-    }
-  }
-}
-
-Json or_null(const std::string& text) { return text.empty() ? Json() : Json(text); }
-
-Json stack_json(const Report& report, const Site& site, Symbolizer& symbolizer) {
-  Json stack = Json::array();
-  for (const ReturnAddress& address : site.stack) {
-    const Module module = address.module ? report.modules[*address.module] : Module{};
-    for (const SourceFrame& frame : symbolizer.describe(report, address)) {
-      stack.push_back({{"function", or_null(frame.function)},
-                       {"file", or_null(frame.file)},
-                       {"line", frame.file.empty() ? Json() : Json(frame.line)},
-                       {"inlined", frame.inlined},
-                       {"module", or_null(module.path)},
-                       {"offset", hex_text(address.offset)},
-                       {"build_id", or_null(module.build_id)}});
-    }
-  }
-  return stack;
-}
-
 Json holdings_json(const Holdings& bytes) {
   return {{"live_bytes", bytes.live},
           {"stale_bytes", bytes.stale()},
@@ -113,20 +71,15 @@ void print_sites(std::ostream& out, const Report& report, const Display& display
   add("all", "", totals.all);
 
   const std::vector<std::string> lines = tabulate(cells, ">>>>>>><");
-  std::set<size_t> stripped;
+  StackPrinter stacks(report, symbolizer);
   out << lines.front() << '\n';
   for (size_t index = 0; index < shown; ++index) {
     out << (display.colour ? "\x1b[1m" : "") << lines[index + 1] << (display.colour ? "\x1b[0m\n" : "\n");
-    print_stack(out, report, *rows[index].site, symbolizer, stripped);
+    stacks.print(out, rows[index].site->stack);
   }
   out << lines.back() << '\n';
   if (shown < rows.size()) out << '\n' << shown << " of " << rows.size() << " sites; --top N or --all lists more.\n";
-  if (!stripped.empty()) out << "\nFrames without a line are in:\n";
-  for (const size_t index : stripped) {
-    const Module& module = report.modules[index];
-    out << "  " << printable(module.path) << "  build id "
-        << (module.build_id.empty() ? "none" : printable(module.build_id)) << '\n';
-  }
+  stacks.print_stripped(out);
 }
 
 Json sites_json(const Report& report, const Display& display, Symbolizer& symbolizer) {
@@ -139,7 +92,7 @@ Json sites_json(const Report& report, const Display& display, Symbolizer& symbol
               {"object_size", row.site->object_size != 0 ? Json(row.site->object_size) : Json()},
               {"growth_bytes_per_hour", row.growth_per_hour}};
     site.update(holdings_json(row.bytes));
-    site["stack"] = stack_json(report, *row.site, symbolizer);
+    site["stack"] = StackPrinter(report, symbolizer).json(row.site->stack);
     sites.push_back(std::move(site));
   }
   return {{"totals", holdings_json(totals.all)}, {"sites", std::move(sites)}};

@@ -28,7 +28,7 @@ std::string read_all(const Descriptor& file, const std::string& origin) {
 }
 
 /// The runtime starts no thread, and so answers no question, until something grows.
-Report describe_dormant(int pid, const std::string& directory, const std::string& name) {
+void require_dormant(const std::string& directory, const std::string& name) {
   bool preloaded = false;
   bool has_memory = false;
   const auto look = [&](const std::string& maps) {
@@ -53,8 +53,12 @@ Report describe_dormant(int pid, const std::string& directory, const std::string
   });
   if (has_keeper)
     throw Failure(name + " has no control socket, perhaps because its sandbox forbids one; use RUNTIME_REPORT");
+}
 
+Report describe_from_outside(int pid, const std::string& directory) {
   Report report;
+  report.live = true;
+  report.root = directory + "/root";
   report.pid = pid;
   report.unix_time = time(nullptr);
   proc::for_each_line((directory + "/comm").c_str(), [&](std::string_view line) { report.command += line; });
@@ -63,7 +67,12 @@ Report describe_dormant(int pid, const std::string& directory, const std::string
   return report;
 }
 
-Report ask_process(const std::string& id) {
+bool is_process_id(const std::string& target) {
+  return !target.empty() && target.find_first_not_of("0123456789") == std::string::npos;
+}
+
+ProcessAnswer ask_process(const std::string& target, std::string_view socket_prefix) {
+  const std::string id = target.substr(std::min(target.find_first_not_of('0'), target.size() - 1));
   const std::string directory = "/proc/" + id;
   const std::optional<uint64_t> leader = proc::number((directory + "/status").c_str(), "Tgid:");
   if (!leader)
@@ -71,18 +80,14 @@ Report ask_process(const std::string& id) {
   const int pid = static_cast<int>(*leader);
   const std::string name = "process " + std::to_string(pid);
 
-  std::optional<Descriptor> file = request_report(pid);
+  std::optional<Descriptor> file = request_answer(pid, socket_prefix);
   // The keeper may be starting, or starting again with new credentials.
   for (int tries = 0; !file && tries < 2; ++tries) {
     usleep(20'000);
-    file = request_report(pid);
+    file = request_answer(pid, socket_prefix);
   }
-  Report report =
-      file ? parse_report(read_all(*file, name), "the answer of " + name) : describe_dormant(pid, directory, name);
-  report.pid = pid;
-  report.live = true;
-  report.root = directory + "/root";
-  return report;
+  if (!file) require_dormant(directory, name);
+  return {describe_from_outside(pid, directory), file ? read_all(*file, name) : ""};
 }
 
 }  // namespace
@@ -93,9 +98,19 @@ bool has_ended(int pid) {
   return process.error() == ESRCH || poll(&exited, 1, 2000) > 0;
 }
 
+ProcessAnswer request_scan(const std::string& target) {
+  if (!is_process_id(target)) throw Failure(Line(Quoted{target}, " is not a process id; a leak scan needs a live process").c_str());
+  return ask_process(target, report::kLeaksSocketPrefix);
+}
+
 Report load_report(const std::string& target) {
-  if (!target.empty() && target.find_first_not_of("0123456789") == std::string::npos) {
-    return ask_process(target.substr(std::min(target.find_first_not_of('0'), target.size() - 1)));
+  if (is_process_id(target)) {
+    const auto [process, text] = ask_process(target, report::kSocketPrefix);
+    Report report = text.empty() ? process : parse_report(text, "the answer of process " + std::to_string(process.pid));
+    report.pid = process.pid;
+    report.live = true;
+    report.root = process.root;
+    return report;
   }
   const std::string origin = Line(Quoted{target}).c_str();
   return parse_report(read_all(Descriptor::open(target.c_str(), O_RDONLY), origin), origin);

@@ -12,20 +12,18 @@
 namespace stanch::inspect {
 namespace {
 
-std::string demangle(const char* name) {
-  if (name == nullptr) return "";
-  std::string symbol(name, std::strcspn(name, "@"));
-  if (!symbol.starts_with("_Z")) return symbol;
-  char* plain = abi::__cxa_demangle(symbol.c_str(), nullptr, nullptr, nullptr);
-  std::string result = plain != nullptr ? plain : symbol;
+void set_name(SourceFrame& frame, const char* name) {
+  frame.symbol = name != nullptr ? std::string(name, std::strcspn(name, "@")) : "";
+  char* plain = frame.symbol.starts_with("_Z") ? abi::__cxa_demangle(frame.symbol.c_str(), nullptr, nullptr, nullptr) : nullptr;
+  frame.function = plain != nullptr ? plain : frame.symbol;
   free(plain);
-  return result;
 }
 
-std::string name_of(Dwarf_Die& function) {
+const char* name_of(Dwarf_Die& function) {
   Dwarf_Attribute attribute;
   const char* linkage_name = dwarf_formstring(dwarf_attr_integrate(&function, DW_AT_linkage_name, &attribute));
-  return demangle(linkage_name != nullptr ? linkage_name : dwarf_diename(&function));
+  // A C function's linkage name is an internal alias, such as glibc's __GI_strdup.
+  return linkage_name != nullptr && std::string_view(linkage_name).starts_with("_Z") ? linkage_name : dwarf_diename(&function);
 }
 
 Dwarf_Word number_in(Dwarf_Die& entry, unsigned name) {
@@ -71,9 +69,10 @@ class Symbolizer::Image {
     module_ = nullptr;
   }
 
-  std::vector<SourceFrame> describe(Dwarf_Addr call) {
-    std::vector<SourceFrame> frames(1);
-    if (module_ == nullptr) return frames;
+  const std::vector<SourceFrame>& describe(Dwarf_Addr call) {
+    const auto [known, is_new] = described_.try_emplace(call, 1);
+    std::vector<SourceFrame>& frames = known->second;
+    if (!is_new || module_ == nullptr) return frames;
     Dwarf_Addr bias = 0;
     if (Dwarf_Die* unit = find_unit(call, bias)) add_lines(*unit, call - bias, frames);
 
@@ -82,7 +81,7 @@ class Symbolizer::Image {
     GElf_Sym symbol{};
     const char* name = dwfl_module_addrinfo(module_, call, &offset, &symbol, nullptr, nullptr, nullptr);
     if (name != nullptr && offset < symbol.st_size && frames.back().function.find('(') == std::string::npos) {
-      frames.back().function = demangle(name);
+      set_name(frames.back(), name);
     }
     return frames;
   }
@@ -102,7 +101,8 @@ class Symbolizer::Image {
     const int size = dwfl_module_build_id(module_, &bytes, &address);
     Text<65> found;
     for (const unsigned char byte : std::span(bytes, std::max(size, 0))) found << HexByte{std::byte{byte}};
-    return found.view() == build_id;
+    // A profile knows a module that has no build id by a hash of its code.
+    return found.view() == build_id || (size <= 0 && build_id.size() <= 16);
   }
 
   /// clang writes no index of addresses, so then each unit is asked.
@@ -126,28 +126,30 @@ class Symbolizer::Image {
     find_functions(unit, address, functions);
     std::ranges::reverse(functions);
     for (Dwarf_Die& function : functions) {
-      frames.back().function = name_of(function);
+      set_name(frames.back(), name_of(function));
       if (dwarf_tag(&function) != DW_TAG_inlined_subroutine) break;
       frames.back().inlined = true;
       const char* file =
           files != nullptr ? dwarf_filesrc(files, number_in(function, DW_AT_call_file), nullptr, nullptr) : nullptr;
       frames.push_back(
-          {"", file != nullptr ? file : "", static_cast<int>(number_in(function, DW_AT_call_line)), false});
+          {"", "", file != nullptr ? file : "", static_cast<int>(number_in(function, DW_AT_call_line)), false});
     }
   }
 
   std::unique_ptr<Dwfl, void (*)(Dwfl*)> session_{nullptr, dwfl_end};
   Dwfl_Module* module_ = nullptr;
+  std::map<Dwarf_Addr, std::vector<SourceFrame>> described_;
 };
 
 Symbolizer::Symbolizer() = default;
 Symbolizer::~Symbolizer() = default;
 
-std::vector<SourceFrame> Symbolizer::describe(const Report& report, const ReturnAddress& address) {
-  if (!address.module) return {{}};
-  const Module& module = report.modules[*address.module];
+const std::vector<SourceFrame>& Symbolizer::describe(const Code& code, const ReturnAddress& address) {
+  static const std::vector<SourceFrame> nameless(1);
+  if (!address.module) return nameless;
+  const Module& module = code.modules[*address.module];
   std::unique_ptr<Image>& image = images_[module.build_id + module.path];
-  if (!image) image = std::make_unique<Image>(module, report.root);
+  if (!image) image = std::make_unique<Image>(module, code.root);
   return image->describe(address.offset - 1);
 }
 

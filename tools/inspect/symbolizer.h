@@ -8,6 +8,7 @@
 namespace stanch::inspect {
 
 struct SourceFrame {
+  std::string symbol;  ///< As the linker has it.
   std::string function;  ///< Demangled. Empty where the module is stripped.
   std::string file;      ///< Empty without debug information.
   int line = 0;
@@ -20,7 +21,7 @@ class Symbolizer {
   ~Symbolizer();
 
   /// The frames at a return address, innermost first: at least one, and more where functions were inlined.
-  std::vector<SourceFrame> describe(const Report& report, const ReturnAddress& address);
+  const std::vector<SourceFrame>& describe(const Code& code, const ReturnAddress& address);
 
  private:
   class Image;

@@ -23,7 +23,7 @@ void Holdings::add(const Span& span) {
 Totals::Totals(const Report& report) {
   footprint = report.anonymous_bytes + report.page_table_bytes + report.swapped_bytes;
   all.live = report.other_jemalloc_bytes;
-  for (const Site& site : report.sites) all.live += by_site[site.id].live = site.jemalloc_bytes;
+  for (const Site& site : report.sites) all.live += by_site[site.id].live = site.jemalloc_bytes + site.cyclic_bytes;
   for (const Span& span : report.spans) {
     // Small samples are in the estimates already.
     if (span.site == 0) continue;

@@ -1,14 +1,9 @@
-// The three views. Each has a form for people and a form for programs, and the second is never cut short.
+// The views of a report. Each has a form for people and a form for programs, and the second is never cut short.
 #pragma once
 
-#include <nlohmann/json_fwd.hpp>
-#include <ostream>
-
-#include "tools/inspect/symbolizer.h"
+#include "tools/inspect/stacks.h"
 
 namespace stanch::inspect {
-
-using Json = nlohmann::ordered_json;
 
 struct Display {
   std::optional<size_t> rows;    ///< The most rows to list; each view has its own default.

@@ -40,7 +40,7 @@ void add_option_flags(CLI::App& command) {
 /// Where the command to run begins: after "--", or at the first word that is neither a flag nor a flag's value.
 /// CLI11 never sees it, so its own flags and brackets are left alone.
 size_t find_command(std::span<char*> words) {
-  if (words.size() < 2 || std::string_view(words[1]) != "run") return words.size();
+  if (words.size() < 2 || std::string_view(words[1]) == "doctor" || words[1][0] == '-') return words.size();
   size_t at = 2;
   while (at < words.size() && words[at][0] == '-') {
     const std::string_view word = words[at++];
@@ -54,23 +54,26 @@ int launch(std::span<char*> words) {
   CLI::App app("Stanch keeps a leaking program's memory flat.", "stanch");
   app.set_version_flag("--version", "stanch " STANCH_VERSION);
   app.require_subcommand(1);
-  CLI::App& run_command =
-      *app.add_subcommand("run", "Run a command under the runtime: stanch run [OPTIONS] -- COMMAND...");
-  CLI::App& doctor_command =
-      *app.add_subcommand("doctor", "Say what the runtime can do for this user, kernel and container");
-  add_option_flags(run_command);
-  add_option_flags(doctor_command);
+  app.add_subcommand("run", "Run a command under the runtime: stanch run [OPTIONS] -- COMMAND...");
+  app.add_subcommand("train", "Run a command and add its sites' bounds to a profile: stanch train --profile FILE -- COMMAND...");
+  app.add_subcommand("check", "Run a command and report its heap errors and leaks: stanch check [OPTIONS] -- COMMAND...");
+  app.add_subcommand("doctor", "Say what the runtime can do for this user, kernel and container");
+  for (CLI::App* subcommand : app.get_subcommands({})) add_option_flags(*subcommand);
 
   const size_t command = find_command(words);
   const size_t own_words = command - (std::string_view(words[command - 1]) == "--" ? 1 : 0);
   try {
     if (words.size() == 1) throw CLI::CallForHelp();
     app.parse(static_cast<int>(own_words), words.data());
-    if (run_command && command == words.size()) throw CLI::RequiredError("A command to run");
+    if (!app.got_subcommand("doctor") && command == words.size()) throw CLI::RequiredError("A command to run");
   } catch (const CLI::ParseError& error) {
     return app.exit(error) == 0 ? 0 : kUsageError;
   }
-  return run_command ? run(words.subspan(command)) : doctor(std::cout);
+  const std::string name = app.get_subcommands().front()->get_name();
+  if (name == "doctor") return doctor(std::cout);
+  if (name != "run") setenv("RUNTIME_MODE", name.c_str(), 1);
+  if (name == "train") require_trainable();
+  return run(words.subspan(command));
 }
 
 }  // namespace

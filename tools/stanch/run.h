@@ -13,6 +13,9 @@ inline constexpr int kNotFound = 127;
 /// The runtime library that belongs with this executable. Throws if there is none.
 std::filesystem::path find_library();
 
+/// Throws if a training run could save nothing, so that it does not go on for hours in vain.
+void require_trainable();
+
 /// Becomes `command`, which is followed by a null, with the library preloaded. Returns a status only if that fails.
 int run(std::span<char*> command);
 

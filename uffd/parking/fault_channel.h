@@ -31,6 +31,22 @@ class FaultChannel {
     return control(UFFDIO_COPY, &request);
   }
 
+  /// Copies into every page of `to` that is missing, and wakes nobody. Losing a byte is worse than waiting for memory.
+  void fill(PageRange to, const std::byte* from) const {
+    for (size_t done = 0; done < to.size;) {
+      uffdio_copy request{address_of(to.begin) + done, address_of(from) + done, to.size - done, UFFDIO_COPY_MODE_DONTWAKE, 0};
+      const int error = sys::Result{sys::raw(SYS_ioctl, fd_, UFFDIO_COPY, sys::word(&request))}.error();
+      if (request.copy > 0) {
+        done += static_cast<size_t>(request.copy);
+      } else if (error == ENOENT && request.len > kPageSize) {  // The host has split the mapping.
+        fill({to.begin + done, kPageSize}, from + done);
+        done += kPageSize;
+      } else if (error != EAGAIN && error != ENOMEM) {
+        done += kPageSize;
+      }
+    }
+  }
+
   [[nodiscard]] sys::Result zero_page(std::byte* at) const {
     uffdio_zeropage request{to_kernel({at, kPageSize}), 0, 0};
     return control(UFFDIO_ZEROPAGE, &request);

@@ -19,6 +19,7 @@ class Monitor {
   Parking& parking() { return parking_; }
   [[nodiscard]] const Parking& parking() const { return parking_; }
   Thread& thread() { return thread_; }
+  [[nodiscard]] const Thread& thread() const { return thread_; }
 
   /// Returns once no page is parked. For a host thread that has closed the gate; safe in a signal handler.
   static void restore_everything();

@@ -104,7 +104,7 @@ std::optional<std::string_view> Pause::obstacle(int monitor_id) {
 Pause::Pause(int monitor_id) : monitor_id_(monitor_id) {
   if (obstacle(monitor_id_)) return;
   ++epoch;
-  complete_ = (host_threads() == 1 && catch_in_malloc()) || (options.pause && stop_by_signal());
+  complete_ = (host_threads() == 0 && pass_.emplace()) || (host_threads() == 1 && catch_in_malloc()) || (options.pause && stop_by_signal());
   all_stopped_ = now();
 }
 
@@ -125,6 +125,7 @@ bool Pause::catch_in_malloc() {
 }
 
 void Pause::wait_in_malloc() {
+  __builtin_unwind_init();  // A leak scan finds the registers on the stack.
   const BlockedSignals no_handler_may_run;
   auto id = static_cast<uint32_t>(sys::thread_id());
   ++threads_using_roll;
@@ -178,9 +179,10 @@ bool Pause::is_in_use(PageRange range) {
   });
 }
 
+std::span<const RollCall::Entry> Pause::threads() { return roll.entries(); }
+
 void Pause::reset_in_child() {
   wanted_in_malloc_ = 0;
-
   threads_using_roll = 0;
   if (epoch.load() % 2 != 0) ++epoch;
 }

@@ -12,10 +12,11 @@
 #include "base/clock.h"
 #include "base/pages.h"
 #include "uffd/gate.h"
+#include "uffd/pause/roll_call.h"
 
 namespace stanch {
 
-/// For the keeper. While a Pause is true, no host thread runs. The keeper must then take no lock and allocate nothing,
+/// For the keeper, or a host thread while there is none. While a Pause is true, no host thread runs. The keeper must then take no lock and allocate nothing,
 /// since a paused thread may hold any lock.
 class Pause {
  public:
@@ -41,6 +42,9 @@ class Pause {
 
   /// Whether `range` holds a paused thread's stack or thread-local data, which the handler and the kernel still write.
   [[nodiscard]] static bool is_in_use(PageRange range);
+
+  /// The threads, while the pause is true.
+  static std::span<const RollCall::Entry> threads();
 
   /// For host threads inside malloc, holding no lock: waits out a swap if the keeper has asked for one.
   static void offer() {

@@ -1,12 +1,11 @@
-"""What is measured, and the target for each figure. Contenders take turns within a run, since machines are noisy."""
+"""The suites for keeping leaks out of RAM, and the target for each figure."""
 import re
-import statistics
 import subprocess
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
 
 from contenders import (BUILD, GLIBC, JEMALLOC, STANCH, STANCH_AS_NOBODY, STANCH_BARE, STANCH_CONTAINED, STANCH_NO_DISK,
-                        STANCH_PAGEMAP, Contender, Result)
+                        STANCH_PAGEMAP, Contender)
+from rows import Plan, Row, compare, take_turns
 
 # The most peak growth, as a share of jemalloc's. The last two are cases that Stanch cannot help and must not harm.
 LEAKS = {"jq-ltrimstr": 0.10, "sqlite-unfinalized": 0.10, "redis-stream": 0.10, "python-tls-session": 0.15,
@@ -17,57 +16,6 @@ UNPRIVILEGED_LEAKS = {"jq-ltrimstr": 0.15, "sqlite-unfinalized": 0.15, "redis-st
 CULPRITS = {"jq-ltrimstr": "jv_invalid_with_msg|jv_string", "sqlite-unfinalized": "sqlite3_prepare|sqlite3Prepare|sqlite3RunParser",
             "redis-stream": "streamAppendItem", "python-tls-session": "d2i_|ASN1_item", "perl-cycles": "Perl_pp_anonhash|Perl_newSV|Perl_hv_common",
             "redis-eval": "luaCreateFunction|evalGenericCommand|processMultibulkBuffer"}
-
-
-class AnswersDiffer(Exception):
-    pass
-
-
-@dataclass(frozen=True)
-class Plan:
-    scale: float
-    repeat: int
-    only: str  # Part of a workload's name.
-
-
-@dataclass(frozen=True)
-class Row:
-    workload: str
-    contender: str
-    measure: str
-    value: float
-    ratio: float | None = None  # To jemalloc, unless the measure names something else.
-    at_most: float | None = None
-    at_least: float | None = None
-
-    @property
-    def met(self) -> bool | None:
-        figure = self.value if self.ratio is None else self.ratio
-        if self.at_most is not None:
-            return figure <= self.at_most
-        return None if self.at_least is None else figure >= self.at_least
-
-
-Runs = dict[Contender, list[Result]]
-
-
-def take_turns(workload: str, contenders: Sequence[Contender], repeat: int, run: Callable[[Contender], Result]) -> Runs:
-    runs: Runs = {contender: [] for contender in contenders}
-    for _ in range(repeat):
-        for contender in contenders:
-            runs[contender].append(run(contender))
-    digests = {(contender.name, result["digest"]) for contender in contenders for result in runs[contender]}
-    if len({digest for _, digest in digests}) != 1:
-        raise AnswersDiffer(f"{workload}: {sorted(digests)}")
-    return runs
-
-
-def compare(workload: str, runs: Runs, key: str, measure: str, at_most: float | None) -> Iterator[Row]:
-    """Each contender's median, and the median of its ratios to jemalloc in the same turn."""
-    for contender, results in runs.items():
-        ratios = [ours[key] / max(theirs[key], 1e-9) for ours, theirs in zip(results, runs[JEMALLOC])]
-        yield Row(workload, contender.name, measure, statistics.median(result[key] for result in results),
-                  statistics.median(ratios), None if contender in (GLIBC, JEMALLOC) else at_most)
 
 
 def compare_leaks(plan: Plan, targets: dict[str, float], contenders: Sequence[Contender]) -> Iterator[Row]:
@@ -161,6 +109,3 @@ def inspection(plan: Plan) -> Iterator[Row]:
                 ("with saved, off jemalloc by", status["footprint_bytes"] + status["saved_bytes"], plain["end_kb"]),
                 ("live, off jemalloc's growth by", status["live_bytes"], plain["end_kb"] - plain["start_kb"])]:
             yield Row(name, STANCH.name, measure, claimed / 2**20, abs(claimed / 1024 / measured - 1), 0.10)
-
-
-SUITES = {suite.__name__: suite for suite in (micro, leaks, unprivileged, scenarios, merging, inspection, flatness)}

@@ -1,0 +1,37 @@
+// What a site's evidence amounts to. Plain logic, shared by the runtime and stanch-inspect.
+#pragma once
+
+#include "base/options.h"
+#include "base/profile/profile.h"
+
+namespace stanch::profile {
+
+enum class Finding : uint8_t {
+  kUntrained,   ///< No run has seen it.
+  kOneSize,     ///< Its runs are too alike in size to show whether the bound holds.
+  kUnbounded,   ///< Its bound grows with the run.
+  kTooShort,    ///< No run allocated enough to leave the bound well behind.
+  kUnsampled,   ///< Too few samples confirm the bound.
+  kBounded,     ///< It is bounded, and frees its objects.
+  kReachable,   ///< It is bounded and leaks, but the program still points to its old objects.
+  kLost,        ///< It is bounded and leaks, and its old objects are unreachable.
+};
+
+/// Runs count as clearly different in size from this ratio on.
+inline constexpr double kSizeRatio = 1.5;
+
+struct Verdict {
+  Finding finding = Finding::kUntrained;
+  bool leaks = false;
+  uint64_t bound = 0;  ///< The greatest that any run saw.
+  /// kAuto leaves the site to the runtime's sampling.
+  Policy policy = Policy::kAuto;
+
+  // For a cyclic site.
+  uint64_t capacity = 0;
+  uint64_t watch_from = 0;  ///< A touch at a greater age demotes it.
+};
+
+Verdict judge(const Site& site, CyclicRule rule);
+
+}  // namespace stanch::profile

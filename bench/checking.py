@@ -1,0 +1,35 @@
+"""Check mode beside Valgrind's memcheck."""
+import re
+import tempfile
+from collections.abc import Iterator
+from pathlib import Path
+
+from aging import LEAKS
+from contenders import JEMALLOC, Contender, stanch
+from rows import Plan, Row, take_turns
+
+SCALE = 0.1  # Valgrind is slow.
+
+
+def bytes_that_are(kind: str, log: Path) -> int:
+    return sum(int(number.replace(",", "")) for number in re.findall(kind + r" lost: ([\d,]+) bytes", log.read_text()))
+
+
+def check(plan: Plan) -> Iterator[Row]:
+    for name in LEAKS:
+        if plan.only not in name:
+            continue
+        with tempfile.TemporaryDirectory() as directory:
+            their_log, our_log = Path(directory) / "valgrind", Path(directory) / "stanch"
+            # The synonym is for Debian's Redis, which links jemalloc.
+            valgrind = Contender("valgrind", ("valgrind", "--soname-synonyms=somalloc=*jemalloc*", f"--log-file={their_log}"))
+            ours = stanch("stanch check", "check", f"--log={our_log}")
+            runs = take_turns(name, [JEMALLOC, valgrind, ours], 1, lambda contender: contender.leak(name, SCALE))
+            plain, slow, checked = (results[0]["seconds"] for results in runs.values())
+            yield Row(name, valgrind.name, "seconds", slow, slow / plain)
+            yield Row(name, ours.name, "seconds", checked, checked / plain)
+            yield Row(name, ours.name, "times faster than valgrind", slow / checked, at_least=4)
+            for kind in ("definitely", "indirectly", "possibly"):
+                theirs, found = bytes_that_are(kind, their_log), bytes_that_are(kind, our_log)
+                yield Row(name, ours.name, f"{kind} lost, off valgrind by", found, abs(found - theirs) / max(theirs, 1),
+                          0.01 if kind != "possibly" else None)

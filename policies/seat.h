@@ -1,0 +1,34 @@
+// Ages are counted for each thread, because one that is descheduled would otherwise see its objects age at the pace of
+// all the rest. A thread that exits leaves its seat, and with it its counts and buffers, to the next one that starts.
+#pragma once
+
+#include <array>
+#include <atomic>
+#include <cstdint>
+
+namespace stanch {
+
+enum class Seat : uint16_t { kNone = 0 };
+
+/// Any thread may call.
+class Seats {
+ public:
+  static constexpr size_t kCount = 8192;
+
+  /// The lowest that is free, or none.
+  Seat take() {
+    for (size_t index = 1; index < kCount; ++index) {
+      if (!taken_[index].load(std::memory_order_relaxed) && !taken_[index].exchange(true))
+        return static_cast<Seat>(index);
+    }
+    return Seat::kNone;
+  }
+  void leave(Seat seat) { taken_[static_cast<size_t>(seat)] = false; }
+
+ private:
+  std::array<std::atomic<bool>, kCount> taken_{};
+};
+
+inline constinit Seats seats;
+
+}  // namespace stanch

@@ -1,0 +1,81 @@
+#include "runtime/leaks/scan.h"
+
+#include <sys/auxv.h>
+
+#include "base/counters.h"
+#include "policies/scan/marker.h"
+#include "policies/training/trainer.h"
+#include "runtime/loaded_objects.h"
+#include "runtime/process.h"
+#include "runtime/sites/stacks.h"
+#include "runtime/tracking/tracking.h"
+#include "uffd/parking/monitor.h"
+
+namespace stanch::leaks {
+namespace {
+
+
+
+struct Job {
+  StoppedThread caller;
+  int process_id;
+  Scan::Body body;
+  void* argument;
+  Scan::Outcome* outcome;
+};
+
+/// The loader points into its tables of thread-local storage, never at their start.
+bool is_the_loaders(const scan::Object& object) {
+  const std::span<const CodeAddress> stack = object.tracked ? stacks.frames(object.tracked.record->stack) : std::span<const CodeAddress>();
+  return !stack.empty() && stack[0].module() != nullptr && stack[0].module()->bias == getauxval(AT_BASE);
+}
+
+scan::Extent own_data() {
+  scan::Extent extent{UINTPTR_MAX, 0};
+  for (const Elf64_Phdr& segment : our_image().segments()) {
+    const uintptr_t begin = our_image().bias() + segment.p_vaddr;
+    if (segment.p_type == PT_LOAD) extent = {std::min(extent.begin, begin), std::max(extent.end, round_up(begin + segment.p_memsz, 8))};
+  }
+  return extent;
+}
+
+void mark_and_report(const StoppedThreads& stopped, void* argument) {
+  const Job& job = *static_cast<Job*>(argument);
+  Vector<StoppedThread> threads;
+  threads.append(stopped.threads);
+  if (job.caller.stack_pointer != 0) threads.push_back(job.caller);
+
+  const scan::Objects objects;
+  Vector<scan::Extent> roots;
+  if (!objects || threads.failed()) return;
+  // In the child of a fork, the stacks of the parent's other threads may hold the only pointers to their objects.
+  const bool is_complete = scan::find_roots({threads, stopped.complete && !process::was_forked(), own_data()}, roots) && stopped.complete;
+  if (!scan::Marker({is_the_loaders}).run(objects, roots, is_complete)) return;
+
+  Vector<SiteTotals> sites;
+  objects.for_each([&](const scan::Object& object) {
+    if (object.site < sites.size() || sites.resize(object.site + 1)) sites[object.site][static_cast<size_t>(*object.reach)] += {object.size, 1};
+  });
+  if (sites.failed()) return;
+  job.body({objects, sites, is_complete, job.process_id}, *job.outcome, job.argument);
+  job.outcome->finished = true;
+}
+
+}  // namespace
+
+
+
+int Scan::begin(const Caller& caller, Body body, void* argument) {
+  const sys::Result page = sys::call(SYS_mmap, nullptr, kPageSize, PROT_READ | PROT_WRITE, MAP_SHARED | MAP_ANONYMOUS, -1, 0);
+  shared_ = Mapping(page.pointer(), kPageSize);
+  if (!page) return page.error();
+  Job job{{caller.stack_pointer, address_of(__builtin_thread_pointer())}, sys::process_id(), body, argument, new (shared_.page(0)) Outcome};
+
+  const process::AllRecordsLocked locked;
+  Monitor::restore_everything();
+  if (tracking::thread_id() != 0) trainer->collect();
+  count(Counter::kScans);
+  return snapshot_.take(caller.monitor_id != 0 ? caller.monitor_id : tracking::thread_id(), mark_and_report, &job);
+}
+
+}  // namespace stanch::leaks

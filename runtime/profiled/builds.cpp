@@ -1,0 +1,44 @@
+#include "runtime/profiled/builds.h"
+
+#include "base/files.h"
+#include "base/kernel/proc.h"
+#include "runtime/sites/modules.h"
+
+namespace stanch::profiled {
+namespace {
+
+using profile::Problem;
+
+constinit bool is_helper = false;
+
+}  // namespace
+
+void note_parent() {
+  const Text<32> maps("/proc/", sys::call(SYS_getppid).value, "/maps");
+  proc::for_each_line(maps.c_str(), [](std::string_view line) {
+    is_helper = is_helper || file_name_of(line).starts_with("libstanch");
+  });
+}
+
+Problem find_other_build(const profile::Profile& profile) {
+  for (const Module* module : modules.all()) {
+    const Path path = module->path();
+    if (const profile::Module* listed = profile.find_other_build(module->identity.view(), path.view(), module->is_program())) {
+      return Problem(listed->line, "it is from another build of ", Quoted{path.view()}, " (", profile[listed->build_id],
+                     ", not ", module->identity.view(), "); train a new one");
+    }
+  }
+  return {};
+}
+
+Problem find_other_owner(const profile::Profile& profile) {
+  if (Problem problem = find_other_build(profile)) return problem;
+  const profile::Module* listed = std::ranges::find(profile.modules, true, &profile::Module::is_program);
+  const bool lists_ours = std::ranges::any_of(modules.all(), [&](const Module* module) {
+    return module->is_program() && profile.find_build(module->identity.view()) != nullptr;
+  });
+  if (is_helper || lists_ours || listed == profile.modules.end()) return {};
+  return Problem(listed->line, "it is from another build or program, ", Quoted{profile[listed->path]}, "; train a new one");
+}
+
+}  // namespace stanch::profiled

@@ -1,0 +1,146 @@
+#include "runtime/tracking/training.h"
+
+#include <sys/auxv.h>
+
+#include "base/files.h"
+#include "base/log.h"
+#include "base/profile/file.h"
+#include "policies/training/trainer.h"
+#include "runtime/profiled/builds.h"
+#include "runtime/sites/stacks.h"
+#include "base/kernel/seccomp.h"
+#include "base/random.h"
+#include "base/options.h"
+
+namespace stanch::training {
+namespace {
+
+using profile::Problem;
+
+/// A site that allocates less can say nothing about a bound.
+constexpr uint64_t kFewestAllocations = 4;
+constexpr size_t kMostNewSites = 4000;
+
+constexpr std::string_view kNeedsUserfaultfd =
+    "training needs userfaultfd: run as root or with CAP_SYS_PTRACE, grant access to /dev/userfaultfd, or set "
+    "vm.unprivileged_userfaultfd=1, and allow the call in any seccomp profile";
+
+constinit uint64_t run_id = 0;
+constinit log::Once say_not_training;
+
+void choose_run_id() {
+  const Duration time = read_clock(CLOCK_REALTIME);
+  run_id = scramble(static_cast<uint64_t>(time.count()) + (static_cast<uint64_t>(sys::process_id()) << 40)) >> 16 | 1;
+}
+
+bool is_in_libc(CodeAddress frame) {
+  return frame.module() != nullptr && file_name_of(frame.module()->name.view()) == "libc.so.6";
+}
+
+/// What calls main or a thread's function tells no site from another, and would cost time to match.
+std::span<const CodeAddress> without_start_up(std::span<const CodeAddress> stack) {
+  constexpr uintptr_t kLongestEntry = 64;
+  if (stack.empty() || stack.size() == Stacks::kDeepest) return stack;
+  size_t depth = stack.size();
+  const Module* outermost = stack.back().module();
+  if (outermost != nullptr && outermost->bias + stack.back().offset - getauxval(AT_ENTRY) < kLongestEntry) --depth;
+  while (depth != 0 && is_in_libc(stack[depth - 1])) --depth;
+  return depth != 0 ? stack.first(depth) : stack;
+}
+
+class Writer {
+ public:
+  explicit Writer(profile::Profile& profile) : profile_(profile) {}
+
+  std::optional<uint16_t> index_of(const Module& module) {
+    return module.identity.empty() ? std::nullopt
+                                   : profile_.add_module(module.identity.view(), module.path().view(), module.is_program());
+  }
+
+  void add(StackId id, const Evidence& evidence) {
+    BoundedVector<profile::Frame, profile::kMostFrames> stack;
+    for (const CodeAddress frame : without_start_up(stacks.frames(id))) {
+      std::optional<uint16_t>& index = indexes_[frame.module_number];
+      if (!index && frame.module() != nullptr) index = index_of(*frame.module());
+      if (!index) return;
+      stack.push_back({frame.offset, *index});
+    }
+    profile::Site* site = stack.empty() ? nullptr : profile_.find_site(stack);
+    if (site == nullptr && !stack.empty() && added_++ < kMostNewSites) site = profile_.add_site(stack);
+    if (site == nullptr) return;
+    profile::Run run = evidence.run;
+    run.id = run_id;
+    site->add_run(run);
+    site->largest = std::max(site->largest, evidence.largest);
+  }
+
+ private:
+  profile::Profile& profile_;
+  std::array<std::optional<uint16_t>, Modules::kMost + 1> indexes_{};
+  size_t added_ = 0;
+};
+
+}  // namespace
+
+void complain(const Problem& problem) {
+  say_not_training(problem.in(options.profile.view()).view(), "; this run is not saved");
+}
+
+bool start() {
+  if (options.profile.empty()) {
+    say_not_training("training needs RUNTIME_PROFILE=FILE; this process is left to jemalloc");
+    return false;
+  }
+  modules.note_all();
+  profiled::note_parent();
+  profile::Profile profile;
+  const bool exists = open_named(options.profile.c_str(), O_PATH).error() != ENOENT;
+  Problem problem = exists ? load(options.profile.c_str(), profile) : Problem();
+  if (!problem) problem = profiled::find_other_build(profile);
+  if (problem) {
+    complain(problem);
+    return false;
+  }
+  seccomp::probe();
+  const int error = !options.uffd ? EPERM : seccomp::missing_essential() ? EPERM : trainer.construct().wires().start();
+  if (error != 0) {
+    say_not_training(kNeedsUserfaultfd, " (", options.uffd ? Line(Errno{error}).view() : "RUNTIME_UFFD is off", "); this process is left to jemalloc");
+  }
+  choose_run_id();
+  return error == 0;
+}
+
+void reset_in_child() {
+  trainer->reset_in_child();
+  choose_run_id();
+}
+
+Problem save(const scan::Objects& objects) {
+  if (trainer->has_missed()) return Problem(0, "some objects could not be watched, so their bounds are unknown; ", kNeedsUserfaultfd);
+  objects.for_each([](const scan::Object& object) { trainer->note_scanned(object.tracked); });
+
+  const std::span<Evidence* const> evidence = trainer->sites();
+  Vector<uint32_t> ranking;
+  for (uint32_t id = 1; id < evidence.size(); ++id) {
+    const Evidence* site = evidence[id];
+    if (site != nullptr && site->is_news && site->run.allocations >= kFewestAllocations && !stacks.is_cut(StackId{id}))
+      ranking.push_back(id);
+  }
+  std::ranges::sort(ranking, std::greater{}, [&](uint32_t id) {
+    const Evidence& site = *evidence[id];
+    return std::tuple(site.run.live > profile::kEarlyObjects ? site.run.live * site.largest : 0, site.run.allocations, ~id);
+  });
+
+  profile::Profile profile;
+  profile::Update update;
+  if (Problem problem = update.begin(options.profile.c_str(), profile)) return problem;
+  if (Problem problem = profiled::find_other_owner(profile)) return problem;
+  Writer writer(profile);
+  for (const Module* module : modules.all()) {
+    if (module->is_program()) writer.index_of(*module);
+  }
+  for (const uint32_t id : ranking) writer.add(StackId{id}, *evidence[id]);
+  return update.commit(profile);
+}
+
+}  // namespace stanch::training

@@ -1,0 +1,106 @@
+#include "uffd/snapshot.h"
+
+#include <sys/wait.h>
+
+#include "base/kernel/proc.h"
+#include "base/signals.h"
+#include "base/vector.h"
+#include "uffd/pause/pause.h"
+#include "base/options.h"
+
+namespace stanch {
+namespace {
+
+/// A pause's patience grows with each failure.
+constexpr int kPauseAttempts = 24;
+
+constinit std::atomic<bool> host_hides_memory{false};
+
+/// Mappings that a fork would leave out or wipe.
+class HiddenMemory {
+ public:
+  HiddenMemory() {
+    if (!host_hides_memory) return;
+    PageRange range;
+    proc::for_each_line("/proc/thread-self/smaps", [&](std::string_view line) {
+      if (line.find('-') < line.find(' ')) {
+        const proc::MapsLine mapping(line);
+        range = mapping.permissions.starts_with("rw") && !mapping.name.starts_with('/') && !arena::holds(mapping.range.begin)
+                    ? mapping.range
+                    : PageRange{};
+      }
+      if (!line.starts_with("VmFlags:") || range.size == 0) return;
+      if (line.find(" dc") != std::string_view::npos) parts_.push_back({range, MADV_DOFORK, MADV_DONTFORK});
+      if (line.find(" wf") != std::string_view::npos) parts_.push_back({range, MADV_KEEPONFORK, MADV_WIPEONFORK});
+    });
+  }
+
+  void show() const {
+    for (const Part& part : parts_) sys::advise(part.range, part.showing);
+  }
+  void hide() const {
+    for (const Part& part : parts_) sys::advise(part.range, part.hiding);
+  }
+
+ private:
+  struct Part {
+    PageRange range;
+    int showing;
+    int hiding;
+  };
+  Vector<Part> parts_;
+};
+
+[[noreturn]] void run_in_copy(bool paused, Snapshot::Body body, void* argument) {
+  // If memory runs short, the copy should go before the host does.
+  sys::call(SYS_write, Descriptor::open("/proc/self/oom_score_adj", O_WRONLY).get(), "1000", 4);
+  Vector<StoppedThread> threads;
+  for (const RollCall::Entry& entry : paused ? Pause::threads() : std::span<const RollCall::Entry>()) {
+    if (!entry.exempt) threads.push_back({entry.stack_pointer, entry.thread_pointer});
+  }
+  body({{threads.begin(), threads.size()}, paused && !threads.failed()}, argument);
+  for (;;) sys::raw(SYS_exit, 0);
+}
+
+}  // namespace
+
+void Snapshot::note_hidden_memory() { host_hides_memory = true; }
+
+int Snapshot::take(int our_thread, Body body, void* argument) {
+  if (sys::is_forbidden(SYS_wait4)) return EPERM;
+  const BlockedSignals inherited_by_the_copy;
+  for (int attempt = 1;; ++attempt) {
+    {
+      const Pause pause(our_thread);
+      if (pause || attempt == kPauseAttempts || !options.pause) {
+        // Only in a pause is the list sure to stay true until the advice is put back.
+        const std::optional<HiddenMemory> hidden = pause ? std::optional<HiddenMemory>(std::in_place) : std::nullopt;
+        if (hidden) hidden->show();
+        const sys::Result child = sys::call(SYS_clone, 0, 0, 0, 0, 0);
+        if (child.value == 0) run_in_copy(static_cast<bool>(pause), body, argument);
+        if (hidden) hidden->hide();
+        process_id_ = child ? static_cast<int>(child.value) : 0;
+        return child.error();
+      }
+    }
+    sleep_for(1ms);
+  }
+}
+
+bool Snapshot::reap(int flags) {
+  if (process_id_ == 0) return false;
+  sys::Result result;
+  
+  do {
+    result = {sys::raw(SYS_wait4, process_id_, 0, flags | __WCLONE)};
+  } while (result.error() == EINTR);
+  if (result.value != 0) process_id_ = 0;
+  return result.value != 0;
+}
+
+void Snapshot::cancel() {
+  if (process_id_ != 0) sys::call(SYS_tgkill, process_id_, process_id_, SIGKILL);
+  wait();
+}
+
+}  // namespace stanch

@@ -1,0 +1,47 @@
+// A snapshot: a copy of the process, made while its threads are paused, that runs code of ours and exits. The host gets
+// no SIGCHLD from it and never sees it in wait().
+#pragma once
+
+#include <span>
+
+#include "base/sys.h"
+
+namespace stanch {
+
+/// Where a thread's live stack begins. Its registers are saved above that.
+struct StoppedThread {
+  uintptr_t stack_pointer = 0;
+  uintptr_t thread_pointer = 0;
+};
+
+struct StoppedThreads {
+  std::span<const StoppedThread> threads;  ///< The host's, but for the one that took the snapshot.
+  bool complete = false;                   ///< If not, some thread's registers are missing.
+};
+
+class Snapshot {
+ public:
+  using Body = void (*)(const StoppedThreads&, void* argument);
+
+  /// Runs `body` in the copy, with every signal blocked. `our_thread` is the id of our one other thread, or 0. No page
+  /// may be parked, and only one thread at a time may be pausing the host. Returns 0 or an errno.
+  int take(int our_thread, Body body, void* argument);
+
+  [[nodiscard]] bool is_running() const { return process_id_ != 0; }
+  /// Whether the copy has ended since the last call.
+  bool poll() { return reap(kNoWait); }
+  void wait() { reap(0); }
+  void cancel();
+
+  /// The host has asked for memory to be left out of forks. It may hold pointers, so snapshots look for it.
+  static void note_hidden_memory();
+
+ private:
+  static constexpr int kNoWait = 1;
+  bool reap(int flags);
+
+  int process_id_ = 0;
+  
+};
+
+}  // namespace stanch
