@@ -25,6 +25,8 @@ function(add_layer name)
   set_target_properties(${name} PROPERTIES POSITION_INDEPENDENT_CODE ON CXX_VISIBILITY_PRESET hidden)
   target_compile_options(${name} PRIVATE -U_FORTIFY_SOURCE -fcf-protection=none -fasynchronous-unwind-tables
     $<$<COMPILE_LANGUAGE:CXX>:-fno-exceptions -fno-rtti -fno-threadsafe-statics -ftls-model=initial-exec -fno-plt>)
+  # Copying a Frame as one vector would stall on the two stores that made it.
+  target_compile_options(${name} PRIVATE $<$<COMPILE_LANGUAGE:CXX>:-fno-tree-slp-vectorize>)
   target_link_libraries(${name} PUBLIC Boost::headers)
 endfunction()
 

@@ -4,8 +4,8 @@
 #include <cstring>
 
 #include "base/counters.h"
-#include "base/size_class.h"
 #include "base/random.h"
+#include "base/size_class.h"
 
 namespace stanch::arena {
 namespace {
@@ -43,7 +43,8 @@ void* carve(size_t size) REQUIRES(arena_mutex) {
 
 std::byte* map(size_t size) {
   const size_t random_start = scramble(address_of(&addresses_used)) * kChunkSize;
-  return sys::map_anonymous(size, pointer_at(kFirstAddress + (random_start + addresses_used.fetch_add(size)) % kAddresses));
+  return sys::map_anonymous(size,
+                            pointer_at(kFirstAddress + (random_start + addresses_used.fetch_add(size)) % kAddresses));
 }
 
 bool holds(const void* address) { return address_of(address) - kFirstAddress < kAddresses; }

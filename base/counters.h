@@ -30,13 +30,13 @@
   X(kFailedPauses, "failed_pauses")                \
   X(kPausedMicroseconds, "paused_us")              \
   X(kLongestPauseMicroseconds, "longest_pause_us") \
-  X(kSwapsInMalloc, "swaps_in_malloc") \
-  X(kWatchedSamples, "watched_samples") \
-  X(kArmings, "armings") \
-  X(kTouches, "touches") \
-  X(kCyclicBytes, "cyclic_bytes") \
-  X(kLaps, "laps") \
-  X(kBrokenBounds, "broken_bounds") \
+  X(kSwapsInMalloc, "swaps_in_malloc")             \
+  X(kWatchedSamples, "watched_samples")            \
+  X(kArmings, "armings")                           \
+  X(kTouches, "touches")                           \
+  X(kCyclicBytes, "cyclic_bytes")                  \
+  X(kLaps, "laps")                                 \
+  X(kBrokenBounds, "broken_bounds")                \
   X(kScans, "scans")
 
 namespace stanch {

@@ -3,11 +3,11 @@
 #include <poll.h>
 #include <sys/stat.h>
 
+#include "base/files.h"
 #include "base/options.h"
 #include "base/owned.h"
 #include "base/signals.h"
 #include "base/thread.h"
-#include "base/files.h"
 
 namespace stanch::log {
 namespace {

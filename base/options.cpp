@@ -11,7 +11,9 @@ constexpr auto kOptions = std::to_array<OptionSpec>({
     {"MODE", "MODE", "enforce", "enforce, train, check or off",
      "enforce keeps leaks out of RAM; train writes a profile; check reports errors; off is jemalloc alone",
      [](Options& to, std::string_view value) {
-       return parse_choice(value, {{"enforce", Mode::kEnforce}, {"train", Mode::kTrain}, {"check", Mode::kCheck}, {"off", Mode::kOff}}, to.mode);
+       return parse_choice(
+           value, {{"enforce", Mode::kEnforce}, {"train", Mode::kTrain}, {"check", Mode::kCheck}, {"off", Mode::kOff}},
+           to.mode);
      }},
     {"PROFILE", "FILE", "none", "a file or none", "the profile that training adds to and enforce mode applies",
      [](Options& to, std::string_view value) { return parse_path_or_none(value, to.profile); }, &Options::profile},
@@ -19,11 +21,14 @@ constexpr auto kOptions = std::to_array<OptionSpec>({
      "which bounded sites get cyclic buffers: leaks that are lost, reachable ones too, or all",
      [](Options& to, std::string_view value) {
        using enum CyclicRule;
-       return parse_choice(value, {{"lost", kLost}, {"reachable", kReachable}, {"bounded", kBounded}, {"off", kOff}}, to.cyclic);
+       return parse_choice(value, {{"lost", kLost}, {"reachable", kReachable}, {"bounded", kBounded}, {"off", kOff}},
+                           to.cyclic);
      }},
     {"SUPPRESSIONS", "FILE", "none", "a file or none", "what check mode should not report, in Valgrind's format",
-     [](Options& to, std::string_view value) { return parse_path_or_none(value, to.suppressions); }, &Options::suppressions},
-    {"ERROR_EXITCODE", "N", "0", "a number from 0 to 255", "the exit status if check mode finds something; 0 keeps the program's own",
+     [](Options& to, std::string_view value) { return parse_path_or_none(value, to.suppressions); },
+     &Options::suppressions},
+    {"ERROR_EXITCODE", "N", "0", "a number from 0 to 255",
+     "the exit status if check mode finds something; 0 keeps the program's own",
      [](Options& to, std::string_view value) {
        const std::optional<uint64_t> status = take_number(value);
        if (!status || *status > 255 || !value.empty()) return false;

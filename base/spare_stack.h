@@ -10,7 +10,8 @@ namespace stanch {
 
 template <class Body>
 void call_on_stack(PageRange stack, Body body) {
-  stanch_call_on_stack(&body, [](void* argument) { (*static_cast<Body*>(argument))(); }, stack.end());
+  stanch_call_on_stack(
+      &body, [](void* argument) { (*static_cast<Body*>(argument))(); }, stack.end());
 }
 
 [[gnu::always_inline]] inline uintptr_t current_stack_pointer() {

@@ -6,9 +6,9 @@
 
 #include <algorithm>
 
+#include "base/arena.h"
 #include "base/kernel/clone.h"
 #include "base/signals.h"
-#include "base/arena.h"
 
 namespace stanch {
 namespace {

@@ -73,8 +73,7 @@ class Document : public Vector<char> {
     return *this;
   }
   template <class Part>
-    requires(!std::is_convertible_v<Part, std::string_view>)
-  Document& operator<<(const Part& part) {
+  requires(!std::is_convertible_v<Part, std::string_view>) Document& operator<<(const Part& part) {
     return *this << Line(part).view();
   }
 

@@ -110,7 +110,7 @@ void producer_and_consumer() {
 const std::map<std::string, void (*)()> kCases{
     {"malloc-free", malloc_free},
     {"one-site", from_one_site},
-{"two-threads", two_threads},
+    {"two-threads", two_threads},
     {"producer-consumer", producer_and_consumer},
     {"calloc", [] { churn([](size_t index) { return calloc(1, mixed_size(index % kWindow)); }, plain_free); }},
     {"realloc",
@@ -142,5 +142,6 @@ int main(int argc, char** argv) {
     chosen->second();
     best = std::min<decltype(best)>(best, std::chrono::steady_clock::now() - began);
   }
-  std::printf("{\"ns\": %.3f, \"digest\": \"%lx\", \"laps\": %lu}\n", best.count() / kOperations, checksum.load(), stanch::test::counter("laps"));
+  std::printf("{\"ns\": %.3f, \"digest\": \"%lx\", \"laps\": %lu}\n", best.count() / kOperations, checksum.load(),
+              stanch::test::counter("laps"));
 }

@@ -1,14 +1,14 @@
 #include "runtime/crash.h"
 
 #include "base/kernel/proc.h"
-#include "base/signals.h"
-#include "policies/heap/space.h"
-#include "runtime/process.h"
-#include "uffd/parking/monitor.h"
 #include "base/options.h"
+#include "base/signals.h"
 #include "base/spare_stack.h"
+#include "policies/heap/space.h"
 #include "runtime/ending.h"
+#include "runtime/process.h"
 #include "runtime/tracking/tracking.h"
+#include "uffd/parking/monitor.h"
 
 namespace stanch::crash {
 namespace {
@@ -19,7 +19,9 @@ constexpr std::array kCoreSignals{SIGSEGV, SIGBUS, SIGABRT, SIGILL, SIGFPE, SIGT
 constexpr std::array kEndingSignals{SIGTERM, SIGINT, SIGHUP, SIGQUIT, SIGPIPE, SIGALRM, SIGUSR1, SIGUSR2, SIGXCPU};
 
 bool dumps_core(int signal) { return std::ranges::find(kCoreSignals, signal) != kCoreSignals.end(); }
-bool ends_tracking(int signal) { return tracking::is_on() && std::ranges::find(kEndingSignals, signal) != kEndingSignals.end(); }
+bool ends_tracking(int signal) {
+  return tracking::is_on() && std::ranges::find(kEndingSignals, signal) != kEndingSignals.end();
+}
 
 constinit std::atomic<bool> armed{false};
 

@@ -22,7 +22,6 @@ extern "C" void* __libc_stack_end;
 namespace stanch::ending {
 namespace {
 
-
 constinit std::atomic<bool> finished{false};
 constinit Mutex finishing;
 constinit thread_local uintptr_t exit_stack_pointer = 0;
@@ -47,14 +46,17 @@ void after_destructors(void* /*unused*/) {
   const auto* frame = static_cast<const uintptr_t*>(__builtin_frame_address(0));
   uintptr_t stack_pointer = exit_stack_pointer;
   if (stack_pointer == 0)
-    stack_pointer = has_main_returned({address_of(frame + 1), *frame}) ? address_of(__libc_stack_end) : current_stack_pointer();
+    stack_pointer =
+        has_main_returned({address_of(frame + 1), *frame}) ? address_of(__libc_stack_end) : current_stack_pointer();
   // glibc lets a handler call exit again. The remaining handlers run, and the last status counts.
   if (const int status = finish(stack_pointer)) next().exit(status);
 }
 
 int report_leaks(uintptr_t stack_pointer) {
   leaks::Scan scan;
-  const auto check = [](const leaks::Marked& marked, leaks::Scan::Outcome& outcome, void*) { outcome.findings = log_leaks(marked); };
+  const auto check = [](const leaks::Marked& marked, leaks::Scan::Outcome& outcome, void*) {
+    outcome.findings = log_leaks(marked);
+  };
   const int error = scan.begin({stack_pointer}, options.mode == Mode::kTrain ? leaks::save_evidence : +check, nullptr);
   scan.snapshot().wait();
   if (options.mode == Mode::kTrain) {

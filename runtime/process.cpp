@@ -5,14 +5,14 @@
 #include "base/log.h"
 #include "base/signals.h"
 #include "policies/aging/aging.h"
-#include "runtime/report/snapshot.h"
-#include "runtime/sites/site_table.h"
-#include "uffd/parking/monitor.h"
-#include "uffd/pause/pause.h"
 #include "policies/tracked/packed_heap.h"
 #include "runtime/ending.h"
 #include "runtime/profiled/profiled.h"
+#include "runtime/report/snapshot.h"
+#include "runtime/sites/site_table.h"
 #include "runtime/tracking/tracking.h"
+#include "uffd/parking/monitor.h"
+#include "uffd/pause/pause.h"
 
 constinit thread_local uint64_t stanch_countdown = 0;
 
@@ -33,7 +33,9 @@ constinit thread_local unsigned fork_depth = 0;
 
 constinit log::Once say_frozen;
 
-std::array<Mutex*, 6> all_locks() { return {&aging::mutex(), &site_table->mutex(), &tracked_mutex, &stacks_mutex, &heap->mutex(), &arena::mutex()}; }
+std::array<Mutex*, 6> all_locks() {
+  return {&aging::mutex(), &site_table->mutex(), &tracked_mutex, &stacks_mutex, &heap->mutex(), &arena::mutex()};
+}
 
 /// A handler that forked in the middle of a fork hook would find it half done.
 std::optional<BlockedSignals> block_signals() {

@@ -6,11 +6,11 @@
 #include "base/log.h"
 #include "policies/aging/aging.h"
 #include "runtime/crash.h"
+#include "runtime/library.h"
 #include "runtime/process.h"
 #include "runtime/report/reporter.h"
 #include "runtime/sites/site_table.h"
 #include "uffd/pause/pause.h"
-#include "runtime/library.h"
 
 namespace stanch {
 namespace {
@@ -100,7 +100,8 @@ Allocation place(ThreadState& thread, size_t size, size_t alignment, Frame calle
     if (void* object = profiled::allocate_cyclic(*site, size, alignment, caller)) return {object, false};
   }
   const auto match = [&] { return Routes::may_match(caller) ? routes.match(site_class(size), caller) : nullptr; };
-  if (site != nullptr && site->policy == kAgeSegregated && match() == nullptr) site_table->promote_for_good(caller, size);
+  if (site != nullptr && site->policy == kAgeSegregated && match() == nullptr)
+    site_table->promote_for_good(caller, size);
   if (const Routes::Node* leaf = match())
     return enlist(thread) ? thread.heap.allocate(*leaf->site->pool, size, alignment) : Allocation{};
   return weight != 0 ? site_table->sample(caller, size, alignment, std::max(weight, size)) : Allocation{};

@@ -3,9 +3,9 @@
 #pragma once
 
 #include "policies/jemalloc.h"
+#include "runtime/profiled/profiled.h"
 #include "runtime/sites/routes.h"
 #include "runtime/thread_state.h"
-#include "runtime/profiled/profiled.h"
 #include "runtime/tracking/tracking.h"
 
 namespace stanch {
@@ -89,7 +89,8 @@ template <void* (*Fallback)(size_t)>
 [[gnu::noinline]] void* allocate_beside_rings(size_t size, Frame caller, const StackTree::Node* node) {
   using enum profile::Policy;
   if (!tracking::is_on() && node != StackTree::unbound()) {
-    const profile::Policy policy = node != nullptr ? profiled::sites[node->site].policy.load(std::memory_order_relaxed) : kAuto;
+    const profile::Policy policy =
+        node != nullptr ? profiled::sites[node->site].policy.load(std::memory_order_relaxed) : kAuto;
     if (policy == kJemalloc || (policy == kAuto && !Routes::may_match(caller))) return Fallback(size);
     if (policy == kAuto || (policy == kAgeSegregated && routes.match(fast_site_class(size), caller) != nullptr))
       return allocate_filtered<Fallback>(size, caller);

@@ -4,8 +4,8 @@
 
 #include <atomic>
 
-#include "base/owned.h"
 #include "base/arena.h"
+#include "base/owned.h"
 
 namespace stanch {
 

@@ -3,10 +3,10 @@
 #include <sys/wait.h>
 
 #include "base/kernel/proc.h"
+#include "base/options.h"
 #include "base/signals.h"
 #include "base/vector.h"
 #include "uffd/pause/pause.h"
-#include "base/options.h"
 
 namespace stanch {
 namespace {
@@ -25,7 +25,8 @@ class HiddenMemory {
     proc::for_each_line("/proc/thread-self/smaps", [&](std::string_view line) {
       if (line.find('-') < line.find(' ')) {
         const proc::MapsLine mapping(line);
-        range = mapping.permissions.starts_with("rw") && !mapping.name.starts_with('/') && !arena::holds(mapping.range.begin)
+        range = mapping.permissions.starts_with("rw") && !mapping.name.starts_with('/') &&
+                        !arena::holds(mapping.range.begin)
                     ? mapping.range
                     : PageRange{};
       }
@@ -90,7 +91,7 @@ int Snapshot::take(int our_thread, Body body, void* argument) {
 bool Snapshot::reap(int flags) {
   if (process_id_ == 0) return false;
   sys::Result result;
-  
+
   do {
     result = {sys::raw(SYS_wait4, process_id_, 0, flags | __WCLONE)};
   } while (result.error() == EINTR);

@@ -41,7 +41,6 @@ class Snapshot {
   bool reap(int flags);
 
   int process_id_ = 0;
-  
 };
 
 }  // namespace stanch

@@ -49,7 +49,8 @@ Problem Update::begin(const char* path, Profile& profile) {
   }
   std::array<char, sizeof(Path)> target{};
   const Text<48> link("/proc/thread-self/fd/", locked_.get());
-  path_ = Path(sys::call(SYS_readlinkat, AT_FDCWD, link.c_str(), target.data(), target.size() - 1) ? target.data() : path);
+  path_ =
+      Path(sys::call(SYS_readlinkat, AT_FDCWD, link.c_str(), target.data(), target.size() - 1) ? target.data() : path);
   return read(locked_, profile);
 }
 

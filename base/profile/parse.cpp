@@ -52,15 +52,17 @@ class Parser {
   Problem read_statement(std::string_view keyword) {
     const auto is = [&](std::string_view word) { return same_letters(keyword, word); };
     if (stage_ == Stage::kStart) return is(kFormatName) ? read_version() : fail("it is not a Stanch profile");
-    if (stage_ == Stage::kEnded) return fail("there is text after \"end\"; to join profiles, use stanch-inspect profile");
-    if (is("program") || is("library")) return read_module(is("program"));
+    if (stage_ == Stage::kEnded)
+      return fail("there is text after \"end\"; to join profiles, use stanch-inspect profile");
+    if (const auto* role = std::ranges::find_if(kRoleNames, is); role != kRoleNames.end())
+      return read_module(static_cast<Role>(role - kRoleNames.begin()));
     if (is("site") || is("end")) {
       if (Problem problem = stage_ == Stage::kSite ? finish_site() : Problem()) return problem;
-      
+
       stage_ = is("site") ? Stage::kSite : Stage::kEnded;
       return is("site") ? begin_site() : Problem();
     }
-    if (stage_ != Stage::kSite) return fail("expected program, library, site or end, not ", Quoted{keyword});
+    if (stage_ != Stage::kSite) return fail("expected program, helper, library, site or end, not ", Quoted{keyword});
     if (is("stack")) return read_stack();
     if (is("run")) return read_run();
     if (is("policy")) return read_policy();
@@ -75,10 +77,10 @@ class Parser {
       return fail("it has format version ", Quoted{version}, ", and this Stanch reads version ", kVersion);
     stage_ = Stage::kModules;
     profile_.opening_comments = take_comments();
-return {};
+    return {};
   }
 
-  Problem read_module(bool is_program) {
+  Problem read_module(Role role) {
     const std::string_view name = take_word(rest_);
     const std::string_view digits = take_word(rest_);
     const std::string_view escaped_path = take_word(rest_);
@@ -91,7 +93,7 @@ return {};
       return fail("module ", Quoted{name}, " is listed twice");
     if (profile_.modules.size() == kMostModules) return fail("it is too large: more than ", kMostModules, " modules");
     profile_.modules.push_back({profile_.keep(name), profile_.keep(build_id.view()),
-                                profile_.keep(unescape(escaped_path).view()), is_program, line_});
+                                profile_.keep(unescape(escaped_path).view()), role, line_});
     return {};
   }
 
@@ -131,7 +133,8 @@ return {};
 
   Problem read_policy() {
     const std::string_view word = take_word(rest_);
-    const auto* name = std::ranges::find_if(kPolicyNames, [&](std::string_view each) { return same_letters(each, word); });
+    const auto* name =
+        std::ranges::find_if(kPolicyNames, [&](std::string_view each) { return same_letters(each, word); });
     if (name == kPolicyNames.end())
       return fail("policy is ", Quoted{word}, ": expected auto, jemalloc, age-segregated or cyclic");
     if (std::exchange(has_policy_, true)) return fail("site ", site_.number, " has two policies");
@@ -144,7 +147,8 @@ return {};
       const size_t plus = word.rfind('+');
       std::string_view digits = word;
       digits.remove_prefix(plus + 1);
-      const bool has_prefix = plus != std::string_view::npos && same_letters({digits.data(), std::min<size_t>(2, digits.size())}, "0x");
+      const bool has_prefix =
+          plus != std::string_view::npos && same_letters({digits.data(), std::min<size_t>(2, digits.size())}, "0x");
       digits.remove_prefix(has_prefix ? 2 : 0);
       const std::optional<uint64_t> offset = whole_number(digits, (uint64_t{1} << 47) - 1, 16);
       if (!has_prefix || !offset) return fail(Quoted{word}, " is not a frame: expected MODULE+0xOFFSET");
@@ -164,7 +168,8 @@ return {};
     for (const auto& [name, field] : kRunFields) {
       const std::string_view word = take_word(rest_);
       std::string_view value = word;
-      const std::optional<uint64_t> number = same_letters(take_until(value, '='), name) ? whole_number(value) : std::nullopt;
+      const std::optional<uint64_t> number =
+          same_letters(take_until(value, '='), name) ? whole_number(value) : std::nullopt;
       if (!number) return fail("expected ", name, "=NUMBER, not ", Quoted{word});
       run.*field = *number;
     }
@@ -190,8 +195,6 @@ return {};
     *site = site_;
     return {};
   }
-
-  
 
   Words take_comments(size_t size = SIZE_MAX) {
     size = std::min(size, comments_.size());

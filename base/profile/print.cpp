@@ -33,7 +33,8 @@ void print_site(const Profile& profile, const Site& site, Document& text) {
 void print(const Profile& profile, Document& text) {
   text << profile[profile.opening_comments] << kFormatName << ' ' << kVersion << "\n\n";
   for (const Module& module : profile.modules) {
-    text << (module.is_program ? "program " : "library ") << profile[module.name] << ' ' << profile[module.build_id] << ' ';
+    text << kRoleNames[static_cast<size_t>(module.role)] << ' ' << profile[module.name] << ' '
+         << profile[module.build_id] << ' ';
     print_path(profile[module.path], text);
     text << '\n';
   }

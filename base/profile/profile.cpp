@@ -34,7 +34,9 @@ void Site::add_run(const Run& run) {
   } else {
     *same = same->allocations <= run.allocations ? worst_of(*same, run) : worst_of(run, *same);
   }
-  const auto sort = [&] { std::ranges::sort(runs, {}, [](const Run& each) { return std::pair(each.allocations, each.id); }); };
+  const auto sort = [&] {
+    std::ranges::sort(runs, {}, [](const Run& each) { return std::pair(each.allocations, each.id); });
+  };
   sort();
   if (runs.size() <= kMostRuns) return;
 
@@ -61,28 +63,30 @@ Words Profile::keep(std::string_view text) {
 }
 
 const Module* Profile::find_build(std::string_view build_id) const {
-  const Module* found = std::ranges::find(modules, build_id, [&](const Module& each) { return (*this)[each.build_id]; });
+  const Module* found =
+      std::ranges::find(modules, build_id, [&](const Module& each) { return (*this)[each.build_id]; });
   return found != modules.end() ? found : nullptr;
 }
 
-const Module* Profile::find_other_build(std::string_view build_id, std::string_view path, bool is_program) const {
+const Module* Profile::find_other_build(std::string_view build_id, std::string_view path, Role role) const {
   if (find_build(build_id) != nullptr) return nullptr;
   // Libraries in different directories often share a name.
   const Module* found = std::ranges::find_if(modules, [&](const Module& each) {
-    return is_program && each.is_program ? file_name_of((*this)[each.path]) == file_name_of(path)
-                                         : (*this)[each.path] == path;
+    return role != Role::kLibrary && each.role != Role::kLibrary
+               ? file_name_of((*this)[each.path]) == file_name_of(path)
+               : (*this)[each.path] == path;
   });
   return found != modules.end() ? found : nullptr;
 }
 
-std::optional<uint16_t> Profile::add_module(std::string_view build_id, std::string_view path, bool is_program) {
+std::optional<uint16_t> Profile::add_module(std::string_view build_id, std::string_view path, Role role) {
   if (const Module* known = find_build(build_id)) return known - modules.begin();
   Text<80> name(plain_name_of(path).view());
   const auto is_taken = [&] {
     return std::ranges::any_of(modules, [&](const Module& each) { return (*this)[each.name] == name.view(); });
   };
   for (int twin = 2; is_taken(); ++twin) name = Text<80>(plain_name_of(path).view(), '~', twin);
-  if (modules.size() == kMostModules || !modules.push_back({keep(name.view()), keep(build_id), keep(path), is_program}))
+  if (modules.size() == kMostModules || !modules.push_back({keep(name.view()), keep(build_id), keep(path), role}))
     return std::nullopt;
   return modules.size() - 1;
 }
@@ -137,13 +141,13 @@ Problem Profile::merge_site(const Profile& other, const Site& theirs, std::span<
 
 Problem Profile::merge(const Profile& other) {
   for (const Module& theirs : other.modules) {
-    const Module* ours = find_other_build(other[theirs.build_id], other[theirs.path], theirs.is_program);
+    const Module* ours = find_other_build(other[theirs.build_id], other[theirs.path], theirs.role);
     if (ours == nullptr || other.find_build((*this)[ours->build_id]) != nullptr) continue;
     return Problem(theirs.line, "it is from another build of ", Quoted{other[theirs.path]}, " than an earlier profile");
   }
   std::array<uint16_t, kMostModules> renumbered{};
   for (const Module& theirs : other.modules) {
-    const std::optional<uint16_t> index = add_module(other[theirs.build_id], other[theirs.path], theirs.is_program);
+    const std::optional<uint16_t> index = add_module(other[theirs.build_id], other[theirs.path], theirs.role);
     if (!index) return Problem(theirs.line, "together the profiles have more than ", kMostModules, " modules");
     renumbered[static_cast<size_t>(&theirs - other.modules.begin())] = *index;
   }

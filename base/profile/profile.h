@@ -17,7 +17,8 @@ inline constexpr size_t kMostModules = 1024;
 inline constexpr size_t kMostFrames = 48;
 inline constexpr uint64_t kLargestCapacity = uint64_t{1} << 24;
 
-/// A site's first objects often last, as configuration does. They are never overlaid, so what holds them is no evidence.
+/// A site's first objects often last, as configuration does. They are never overlaid, so what holds them is no
+/// evidence.
 inline constexpr uint64_t kEarlyObjects = 16;
 
 /// A string that its Profile holds.
@@ -26,11 +27,15 @@ struct Words {
   uint32_t size = 0;
 };
 
+/// A helper is a program that another under the runtime has started.
+enum class Role : uint8_t { kLibrary, kProgram, kHelper };
+inline constexpr std::array<std::string_view, 3> kRoleNames{"library", "program", "helper"};
+
 struct Module {
   Words name;  ///< As stacks refer to it.
   Words build_id;
   Words path;
-  bool is_program = false;
+  Role role{};
   uint32_t line = 0;
 };
 
@@ -122,9 +127,9 @@ class Profile {
 
   [[nodiscard]] const Module* find_build(std::string_view build_id) const;
   /// A listed module that is another build of the one described.
-  [[nodiscard]] const Module* find_other_build(std::string_view build_id, std::string_view path, bool is_program) const;
+  [[nodiscard]] const Module* find_other_build(std::string_view build_id, std::string_view path, Role role) const;
   /// The module's index, added if it is new. Nothing if there are too many.
-  std::optional<uint16_t> add_module(std::string_view build_id, std::string_view path, bool is_program);
+  std::optional<uint16_t> add_module(std::string_view build_id, std::string_view path, Role role);
 
   Site* find_site(std::span<const Frame> stack);
   /// `stack` is not listed yet. Null if there are too many. Earlier pointers to sites become invalid.

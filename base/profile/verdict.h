@@ -7,14 +7,14 @@
 namespace stanch::profile {
 
 enum class Finding : uint8_t {
-  kUntrained,   ///< No run has seen it.
-  kOneSize,     ///< Its runs are too alike in size to show whether the bound holds.
-  kUnbounded,   ///< Its bound grows with the run.
-  kTooShort,    ///< No run allocated enough to leave the bound well behind.
-  kUnsampled,   ///< Too few samples confirm the bound.
-  kBounded,     ///< It is bounded, and frees its objects.
-  kReachable,   ///< It is bounded and leaks, but the program still points to its old objects.
-  kLost,        ///< It is bounded and leaks, and its old objects are unreachable.
+  kUntrained,  ///< No run has seen it.
+  kOneSize,    ///< Its runs are too alike in size to show whether the bound holds.
+  kUnbounded,  ///< Its bound grows with the run.
+  kTooShort,   ///< No run allocated enough to leave the bound well behind.
+  kUnsampled,  ///< Too few samples confirm the bound.
+  kBounded,    ///< It is bounded, and frees its objects.
+  kReachable,  ///< It is bounded and leaks, but the program still points to its old objects.
+  kLost,       ///< It is bounded and leaks, and its old objects are unreachable.
 };
 
 /// Runs count as clearly different in size from this ratio on.

@@ -73,7 +73,8 @@ void start() REQUIRES(lifecycle_mutex) {
 }  // namespace
 
 void attend(const Hooks& hooks) {
-  if (running.load(std::memory_order_relaxed) || (!owed && !required && heap->unattended_bytes() < kWorthWatching)) return;
+  if (running.load(std::memory_order_relaxed) || (!owed && !required && heap->unattended_bytes() < kWorthWatching))
+    return;
   // The forking thread passes through the locks that it holds, but the gate shows that it must not start a thread.
   if (gate::is_closed() || !lifecycle_mutex.try_lock()) return;
   accompany = hooks.accompany;

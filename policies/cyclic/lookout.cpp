@@ -42,7 +42,8 @@ Lookout* Lookout::make(uint64_t bound, uint64_t capacity, size_t slot_size) {
   lookout->bound_ = bound;
   lookout->slot_size_ = slot_size;
   for (size_t index = 0; index < lookout->posts_.size(); ++index) {
-    lookout->posts_[index] = {.place = span->run.range.begin + index * spacing, .last_age = (capacity + 1) << (7 * index)};
+    lookout->posts_[index] = {.place = span->run.range.begin + index * spacing,
+                              .last_age = (capacity + 1) << (7 * index)};
   }
   return lookout.release();
 }

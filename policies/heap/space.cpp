@@ -6,7 +6,6 @@
 namespace stanch {
 namespace {
 
-
 constexpr size_t kLargestHeap = 2 * kTiB;
 constexpr size_t kTableSize = kLargestHeap / kBlockSize * sizeof *heap_range.table;
 

@@ -41,7 +41,7 @@ struct alignas(64) Span {
   std::atomic<OwnerId> owner{OwnerId::kNobody};
   Use use = Use::kHeap;
   Cursor* cursor = nullptr;
-  void* tenant = nullptr;  ///< What the borrower of a lent span keeps about it.
+  void* tenant = nullptr;       ///< What the borrower of a lent span keeps about it.
   SampleNote* notes = nullptr;  ///< One for each slot, in a span of samples.
   uint64_t slot_reciprocal = 0;
   uint32_t slot_size = 0;  ///< 0 in a piece of a solo object.

@@ -12,8 +12,8 @@ uintptr_t word_at(const Object& object, size_t offset) {
 /// A virtual table is in a loaded file, and the offset to the top of its object comes two words before it.
 bool is_virtual_table(uintptr_t address, size_t offset_in_object) {
   constexpr uintptr_t kLowest = 64 * kKiB;
-  return address >= kLowest && address % 8 == 0 && !may_be_ours(pointer_at(address)) && sys::is_readable(address - 16) &&
-         *reinterpret_cast<const uintptr_t*>(address - 16) == -offset_in_object;
+  return address >= kLowest && address % 8 == 0 && !may_be_ours(pointer_at(address)) &&
+         sys::is_readable(address - 16) && *reinterpret_cast<const uintptr_t*>(address - 16) == -offset_in_object;
 }
 
 }  // namespace
@@ -27,7 +27,8 @@ bool Marker::counts_as_start(const Object& object, uintptr_t pointer) const {
   const size_t rest = object.size - offset;
   const uintptr_t before = word_at(object, offset - sizeof(void*));
   // A length or an array's count. Where the size is a size class, it may be up to a quarter more than was asked for.
-  const bool is_count = before != 0 && before <= rest && (object.tracked ? rest % before == 0 : rest % before <= rest / 4 + 16);
+  const bool is_count =
+      before != 0 && before <= rest && (object.tracked ? rest % before == 0 : rest % before <= rest / 4 + 16);
   if (offset == sizeof(void*) && is_count) return true;
   constexpr size_t kOldStringHeader = 24;
   if (offset == kOldStringHeader && word_at(object, 8) + 1 == rest && word_at(object, 0) < rest) return true;

@@ -70,7 +70,8 @@ Object Objects::find(uintptr_t address) {
     const Tracked tracked = Tracked::in(*span, pointer_at(address));
     if (tracked.is_live()) object = describe(tracked);
   } else if (const Span* first = marks_of(*span).first) {
-    object = {first->run.range.begin, first->object_size, first->run.range.begin, marks_of(*first).of(0), first->pool->site_id, {}};
+    object = {first->run.range.begin, first->object_size,   first->run.range.begin,
+              marks_of(*first).of(0), first->pool->site_id, {}};
   } else if (const size_t slot = span->slot_of(pointer_at(address)); slot < span->slots) {
     if ((span->freed.peek(slot / 64) >> slot % 64 & 1) != 0 || *marks_of(*span).of(slot) == kInHand) return {};
     object = {span->slot(slot), span->slot_size, span->slot(slot), marks_of(*span).of(slot), span->pool->site_id, {}};
@@ -82,7 +83,8 @@ void Objects::prefetch(const Object& object) {
   for (const std::byte* at = object.begin; !object.tracked && at < object.begin + object.size;) {
     const Span* span = span_of(at);
     if (!covers(span)) return;
-    if (span->run.file_backed && !std::exchange(marks_of(*span).is_read_in, true)) sys::advise(span->run.range, MADV_WILLNEED);
+    if (span->run.file_backed && !std::exchange(marks_of(*span).is_read_in, true))
+      sys::advise(span->run.range, MADV_WILLNEED);
     at = span->run.range.end();
   }
 }

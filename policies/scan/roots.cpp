@@ -32,7 +32,8 @@ bool list_areas(Vector<Area>& areas) {
     const proc::MapsLine line(text);
     if (may_be_ours(line.range.begin) || may_hold_pointers(line)) {
       areas.push_back({line.range, line.permissions.starts_with('r'),
-                       has_swapped || (line.name.starts_with('/') && (line.permissions.ends_with('s') || may_be_ours(line.range.begin))),
+                       has_swapped || (line.name.starts_with('/') &&
+                                       (line.permissions.ends_with('s') || may_be_ours(line.range.begin))),
                        line.name == "[stack]", line.name.empty() && line.range.begin == guard_end});
     }
     guard_end = line.permissions.starts_with("---") ? line.range.end() : nullptr;
@@ -106,7 +107,8 @@ class Collector {
   void add_extent(PageRange range) {
     const Extent whole{std::max(address_of(range.begin), start_), address_of(range.end())};
     const Extent& ours = sources_.own_data;
-    for (const Extent part : {Extent{whole.begin, std::min(whole.end, ours.begin)}, Extent{std::max(whole.begin, ours.end), whole.end}}) {
+    for (const Extent part :
+         {Extent{whole.begin, std::min(whole.end, ours.begin)}, Extent{std::max(whole.begin, ours.end), whole.end}}) {
       if (part.begin < part.end) roots_.push_back(part);
     }
   }
@@ -125,7 +127,8 @@ bool find_roots(const RootSources& sources, Vector<Extent>& roots) {
   for (const Area& area : areas) collector.add(area);
   // The host may have protected objects of its own.
   for (const Area& area : areas) {
-    if (!area.is_readable && may_be_ours(area.range.begin)) sys::call(SYS_mprotect, area.range.begin, area.range.size, PROT_READ);
+    if (!area.is_readable && may_be_ours(area.range.begin))
+      sys::call(SYS_mprotect, area.range.begin, area.range.size, PROT_READ);
   }
   return listed && !areas.failed() && !roots.failed();
 }

@@ -18,7 +18,7 @@ struct Record {
 
   uint64_t size : 48 = 0;  ///< As it was asked for.
   State state : 4 = State::kFree;
-  bool is_early : 1 = false;  ///< One of its site's first.
+  bool is_early : 1 = false;   ///< One of its site's first.
   Reach reach = Reach::kLost;  ///< In a snapshot only.
   uint32_t offset = 0;         ///< From the start of the slot.
   StackId stack = StackId::kNone;
@@ -75,7 +75,9 @@ struct Tracked {
 
   explicit operator bool() const { return record != nullptr; }
   [[nodiscard]] bool is_live() const { return record != nullptr && record->state == Record::State::kLive; }
-  [[nodiscard]] std::byte* slot() const { return slab->begin + static_cast<size_t>(record - slab->records) * slab->slot_size; }
+  [[nodiscard]] std::byte* slot() const {
+    return slab->begin + static_cast<size_t>(record - slab->records) * slab->slot_size;
+  }
   [[nodiscard]] std::byte* begin() const { return slot() + record->offset; }
   [[nodiscard]] std::byte* end() const { return begin() + record->size; }
 };

@@ -36,10 +36,10 @@ struct Series;
 struct Evidence {
   profile::Run run{.bound = 1};
   uint64_t largest = 0;
-  uint32_t raises = 0;  ///< Of the bound.
-  uint32_t paid = 0;    ///< Pages, armings and faults that its samples have cost.
-  uint32_t untried = 0; ///< Samples that have yet to reach the bound.
-  bool is_news = true;  ///< It has changed since this process was forked.
+  uint32_t raises = 0;   ///< Of the bound.
+  uint32_t paid = 0;     ///< Pages, armings and faults that its samples have cost.
+  uint32_t untried = 0;  ///< Samples that have yet to reach the bound.
+  bool is_news = true;   ///< It has changed since this process was forked.
   Series* series = nullptr;
 
   void note_touch(uint64_t age) {
@@ -64,7 +64,8 @@ struct Evidence {
   [[nodiscard]] bool wants_sample(unsigned percent_used) const {
     constexpr uint32_t kConfirming = 3;
     const bool is_unsettled = run.quiet + untried < kConfirming;
-    if (is_unsettled && keeps_some() && paid < 32 + 8 * std::bit_width(run.bound) * std::bit_width(run.bound)) return true;
+    if (is_unsettled && keeps_some() && paid < 32 + 8 * std::bit_width(run.bound) * std::bit_width(run.bound))
+      return true;
     const uint64_t fair_share = 8 + (uint64_t{2} << std::bit_width(run.allocations) / 2);
     return paid < fair_share && percent_used < (is_unsettled && run.allocations >= 2 ? 100 : paid < 16 ? 70 : 50);
   }

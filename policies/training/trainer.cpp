@@ -100,7 +100,8 @@ Placed Trainer::allocate(size_t size, size_t alignment, StackId stack, Seat seat
     if (row->is_sample()) schedule(*row);
   }
   // A row must not stay open while its site's objects go elsewhere, or its older ones would never be watched.
-  if (const Row* open = series->open; open != nullptr && (open->fresh == open->slots || birth - birth_of(open->records[0]) > 2 * open->slots))
+  if (const Row* open = series->open;
+      open != nullptr && (open->fresh == open->slots || birth - birth_of(open->records[0]) > 2 * open->slots))
     close_row(*series);
   arm_due_rows(*series);
   return placed;
@@ -143,7 +144,8 @@ Row* Trainer::open_row(Series& series, size_t size, size_t alignment) {
   const size_t slot = round_up(std::max(slot_size, size + 1), std::max<size_t>(alignment, 16));
   // Small rows show more, and cost more.
   const size_t wanted = budget_.percent_used() < 50 ? 0 : series.site->run.live * slot / 2;
-  return series.open = make_row(series, std::min(round_up(std::max(2 * slot, wanted), kPageSize), profile::kLargestRow), slot);
+  return series.open =
+             make_row(series, std::min(round_up(std::max(2 * slot, wanted), kPageSize), profile::kLargestRow), slot);
 }
 
 void Trainer::close_row(Series& series) {
@@ -199,7 +201,9 @@ void Trainer::collect() {
       site.paid += row->is_sample() ? 1 : 0;
       // The kernel reports only the page when it touches several, as it does for a system call.
       const Tracked object = Tracked::at(row->touched);
-      const Record& record = object.is_live() ? *object.record : *std::ranges::find(row->Slab::used(), Record::State::kLive, [](const Record& each) { return each.state; });
+      const Record& record = object.is_live() ? *object.record
+                                              : *std::ranges::find(row->Slab::used(), Record::State::kLive,
+                                                                   [](const Record& each) { return each.state; });
       site.note_touch(row->touched_at - birth_of(record) + 1);
       row->stride *= 2;
     } else {

@@ -67,7 +67,8 @@ extern "C" void* stanch_mallocx(size_t size, int flags, Frame caller) {
 extern "C" void* stanch_rallocx(void* object, size_t size, int bits, Frame caller) {
   const Flags flags{bits};
   const bool ours = span_of(object) != nullptr;
-  if (jemalloc_nallocx(size, bits) == usable_size_of(object) && address_of(object) % flags.alignment() == 0 && !must_move(span_of(object), caller))
+  if (jemalloc_nallocx(size, bits) == usable_size_of(object) && address_of(object) % flags.alignment() == 0 &&
+      !must_move(span_of(object), caller))
     return object;
   void* fresh = try_allocate(size, flags, caller);
   if (fresh == nullptr && !ours) return jemalloc_rallocx(object, size, bits);

@@ -65,7 +65,8 @@ void* stanch_calloc(size_t count, size_t size, Frame caller) {
   size_t total = 0;
   if (__builtin_mul_overflow(count, size, &total)) return jemalloc_calloc(count, size);
   const Reason reason = screen(total, caller);
-  if (total > kLargestTabled || (reason != Reason::kNone && tracking::is_on())) return calloc_screened(total, caller, reason);
+  if (total > kLargestTabled || (reason != Reason::kNone && tracking::is_on()))
+    return calloc_screened(total, caller, reason);
   // jemalloc's calloc has no fast path of its own, so this is quicker for its objects too.
   void* object = allocate_screened(total, caller, reason);
   return object != nullptr ? std::memset(object, 0, kClassSizes[fast_site_class(total)]) : nullptr;

@@ -5,8 +5,8 @@
 #include "runtime/host/next.h"
 #include "runtime/loaded_objects.h"
 #include "runtime/process.h"
-#include "runtime/sites/site_table.h"
 #include "runtime/profiled/profiled.h"
+#include "runtime/sites/site_table.h"
 
 namespace stanch {
 namespace {
@@ -57,9 +57,9 @@ extern "C" decltype(Next::dlopen) stanch_before_dlopen(int flags) {
 STANCH_EXPORT int dlclose(void* library) noexcept {
   const int result = next().dlclose(library);
   if (const Inside inside; inside) {
- site_table->forget_unloaded_code();
- profiled::forget_unloaded_code();
-}
+    site_table->forget_unloaded_code();
+    profiled::forget_unloaded_code();
+  }
   return result;
 }
 

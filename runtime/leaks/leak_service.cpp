@@ -1,12 +1,12 @@
 #include "runtime/leaks/leak_service.h"
 
 #include "base/files.h"
+#include "base/report_format.h"
 #include "runtime/report/snapshot.h"
 #include "runtime/sites/site_table.h"
 #include "runtime/sites/stacks.h"
 #include "runtime/tracking/tracking.h"
 #include "runtime/tracking/training.h"
-#include "base/report_format.h"
 
 namespace stanch::leaks {
 namespace {
@@ -34,7 +34,9 @@ void write_totals(JsonWriter& json, const SiteTotals& totals) {
 
 void write_sites(JsonWriter& json, const Marked& marked) {
   const auto write_site = [&](uint32_t id, std::span<const CodeAddress> stack) {
-    if (id >= marked.sites.size() || std::ranges::all_of(marked.sites[id], [](Amount each) { return each.blocks == 0; })) return;
+    if (id >= marked.sites.size() ||
+        std::ranges::all_of(marked.sites[id], [](Amount each) { return each.blocks == 0; }))
+      return;
     json.object([&] {
       json.key("id").value(id);
       write_totals(json.key("now"), marked.sites[id]);
@@ -63,7 +65,8 @@ void write_answer(const Marked& marked, Scan::Outcome& outcome, void* files) {
     report::write_modules(json.key("modules"));
   });
   if (const int error = write_whole(*answer, json.text())) outcome.problem << Errno{error};
-  if (marked.is_complete) write_whole(*totals, {reinterpret_cast<const char*>(marked.sites.data()), marked.sites.size_bytes()});
+  if (marked.is_complete)
+    write_whole(*totals, {reinterpret_cast<const char*>(marked.sites.data()), marked.sites.size_bytes()});
 }
 
 /// Soon at first, since a short run should leave something too.
@@ -109,7 +112,8 @@ void LeakService::step(int monitor_id) {
 }
 
 void LeakService::begin_for_clients(int monitor_id) {
-  for (Descriptor* file : {&answer_, &totals_}) *file = Descriptor(sys::call(SYS_memfd_create, "stanch-leaks", MFD_CLOEXEC));
+  for (Descriptor* file : {&answer_, &totals_})
+    *file = Descriptor(sys::call(SYS_memfd_create, "stanch-leaks", MFD_CLOEXEC));
   std::pair<const Descriptor*, const Descriptor*> files{&answer_, &totals_};
   if (scan_.begin({0, monitor_id}, write_answer, &files) == 0) return;
   for (const Descriptor& client : clients_) ControlSocket::answer(client, {});
@@ -124,7 +128,8 @@ void LeakService::finish() {
   if (!scan_.outcome().finished || !scan_.outcome().problem.empty()) answer_ = {};
   for (const Descriptor& client : clients_) ControlSocket::answer(client, answer_);
   clients_.clear();
-  if (Document totals; answer_ && sys::call(SYS_lseek, totals_.get(), 0, SEEK_SET) && read_whole(totals_, kGiB, totals) == 0 && !totals.empty())
+  if (Document totals; answer_ && sys::call(SYS_lseek, totals_.get(), 0, SEEK_SET) &&
+                       read_whole(totals_, kGiB, totals) == 0 && !totals.empty())
     *earlier = std::move(totals);
   answer_ = {};
   totals_ = {};

@@ -2,9 +2,9 @@
 // killed service leaves some. The keeper goes on with its work while the snapshot runs.
 #pragma once
 
+#include "base/bounded_vector.h"
 #include "runtime/leaks/scan.h"
 #include "runtime/report/control_socket.h"
-#include "base/bounded_vector.h"
 
 namespace stanch::leaks {
 

@@ -42,7 +42,9 @@ uint64_t log_leaks(const Marked& marked) {
       if (amount.blocks != 0) records.push_back({StackId{site}, reach, amount});
     }
   }
-  std::ranges::sort(records, {}, [](const LossRecord& record) { return std::tuple(record.reach, ~record.amount.bytes, record.stack); });
+  std::ranges::sort(records, {}, [](const LossRecord& record) {
+    return std::tuple(record.reach, ~record.amount.bytes, record.stack);
+  });
 
   Symbols symbols;
   for (size_t index = 0; index < std::min(records.size(), suppressions->empty() ? kMostShown : SIZE_MAX); ++index)
@@ -66,7 +68,9 @@ uint64_t log_leaks(const Marked& marked) {
     text.line();
   }
   if (shown > kMostShown) text.line(shown - kMostShown, " more records are counted below and not shown");
-  if (!marked.is_complete) text.line("A thread could not be paused, or /proc could not be read, so no block is called more than possibly lost");
+  if (!marked.is_complete)
+    text.line(
+        "A thread could not be paused, or /proc could not be read, so no block is called more than possibly lost");
   text.line("LEAK SUMMARY:");
   for (size_t reach = 0; reach < totals.size(); ++reach)
     text.line(reach == 2 ? "     " : "   ", kKinds[reach].words, ": ", in_words(totals[reach]).view());

@@ -14,8 +14,6 @@
 namespace stanch::leaks {
 namespace {
 
-
-
 struct Job {
   StoppedThread caller;
   int process_id;
@@ -26,7 +24,8 @@ struct Job {
 
 /// The loader points into its tables of thread-local storage, never at their start.
 bool is_the_loaders(const scan::Object& object) {
-  const std::span<const CodeAddress> stack = object.tracked ? stacks.frames(object.tracked.record->stack) : std::span<const CodeAddress>();
+  const std::span<const CodeAddress> stack =
+      object.tracked ? stacks.frames(object.tracked.record->stack) : std::span<const CodeAddress>();
   return !stack.empty() && stack[0].module() != nullptr && stack[0].module()->bias == getauxval(AT_BASE);
 }
 
@@ -34,7 +33,8 @@ scan::Extent own_data() {
   scan::Extent extent{UINTPTR_MAX, 0};
   for (const Elf64_Phdr& segment : our_image().segments()) {
     const uintptr_t begin = our_image().bias() + segment.p_vaddr;
-    if (segment.p_type == PT_LOAD) extent = {std::min(extent.begin, begin), std::max(extent.end, round_up(begin + segment.p_memsz, 8))};
+    if (segment.p_type == PT_LOAD)
+      extent = {std::min(extent.begin, begin), std::max(extent.end, round_up(begin + segment.p_memsz, 8))};
   }
   return extent;
 }
@@ -49,12 +49,14 @@ void mark_and_report(const StoppedThreads& stopped, void* argument) {
   Vector<scan::Extent> roots;
   if (!objects || threads.failed()) return;
   // In the child of a fork, the stacks of the parent's other threads may hold the only pointers to their objects.
-  const bool is_complete = scan::find_roots({threads, stopped.complete && !process::was_forked(), own_data()}, roots) && stopped.complete;
+  const bool is_complete =
+      scan::find_roots({threads, stopped.complete && !process::was_forked(), own_data()}, roots) && stopped.complete;
   if (!scan::Marker({is_the_loaders}).run(objects, roots, is_complete)) return;
 
   Vector<SiteTotals> sites;
   objects.for_each([&](const scan::Object& object) {
-    if (object.site < sites.size() || sites.resize(object.site + 1)) sites[object.site][static_cast<size_t>(*object.reach)] += {object.size, 1};
+    if (object.site < sites.size() || sites.resize(object.site + 1))
+      sites[object.site][static_cast<size_t>(*object.reach)] += {object.size, 1};
   });
   if (sites.failed()) return;
   job.body({objects, sites, is_complete, job.process_id}, *job.outcome, job.argument);
@@ -63,13 +65,16 @@ void mark_and_report(const StoppedThreads& stopped, void* argument) {
 
 }  // namespace
 
-
-
 int Scan::begin(const Caller& caller, Body body, void* argument) {
-  const sys::Result page = sys::call(SYS_mmap, nullptr, kPageSize, PROT_READ | PROT_WRITE, MAP_SHARED | MAP_ANONYMOUS, -1, 0);
+  const sys::Result page =
+      sys::call(SYS_mmap, nullptr, kPageSize, PROT_READ | PROT_WRITE, MAP_SHARED | MAP_ANONYMOUS, -1, 0);
   shared_ = Mapping(page.pointer(), kPageSize);
   if (!page) return page.error();
-  Job job{{caller.stack_pointer, address_of(__builtin_thread_pointer())}, sys::process_id(), body, argument, new (shared_.page(0)) Outcome};
+  Job job{{caller.stack_pointer, address_of(__builtin_thread_pointer())},
+          sys::process_id(),
+          body,
+          argument,
+          new (shared_.page(0)) Outcome};
 
   const process::AllRecordsLocked locked;
   Monitor::restore_everything();

@@ -20,10 +20,15 @@ void note_parent() {
   });
 }
 
+profile::Role role_of(const Module& module) {
+  return !module.is_program() ? profile::Role::kLibrary : is_helper ? profile::Role::kHelper : profile::Role::kProgram;
+}
+
 Problem find_other_build(const profile::Profile& profile) {
   for (const Module* module : modules.all()) {
     const Path path = module->path();
-    if (const profile::Module* listed = profile.find_other_build(module->identity.view(), path.view(), module->is_program())) {
+    if (const profile::Module* listed =
+            profile.find_other_build(module->identity.view(), path.view(), role_of(*module))) {
       return Problem(listed->line, "it is from another build of ", Quoted{path.view()}, " (", profile[listed->build_id],
                      ", not ", module->identity.view(), "); train a new one");
     }
@@ -33,12 +38,13 @@ Problem find_other_build(const profile::Profile& profile) {
 
 Problem find_other_owner(const profile::Profile& profile) {
   if (Problem problem = find_other_build(profile)) return problem;
-  const profile::Module* listed = std::ranges::find(profile.modules, true, &profile::Module::is_program);
+  const profile::Module* listed = std::ranges::find(profile.modules, profile::Role::kProgram, &profile::Module::role);
   const bool lists_ours = std::ranges::any_of(modules.all(), [&](const Module* module) {
     return module->is_program() && profile.find_build(module->identity.view()) != nullptr;
   });
   if (is_helper || lists_ours || listed == profile.modules.end()) return {};
-  return Problem(listed->line, "it is from another build or program, ", Quoted{profile[listed->path]}, "; train a new one");
+  return Problem(listed->line, "it is from another build or program, ", Quoted{profile[listed->path]},
+                 "; train a new one");
 }
 
 }  // namespace stanch::profiled

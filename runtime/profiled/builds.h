@@ -2,11 +2,13 @@
 #pragma once
 
 #include "base/profile/profile.h"
+#include "runtime/sites/modules.h"
 
 namespace stanch::profiled {
 
 /// Notes whether the program was started by another that is under the runtime. Such a helper shares the profile.
 void note_parent();
+profile::Role role_of(const Module& module);
 
 /// A module that the profile lists, of which this process has another build.
 profile::Problem find_other_build(const profile::Profile& profile);

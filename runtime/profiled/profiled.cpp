@@ -53,7 +53,8 @@ bool adopt(profile::Profile& profile) {
   sites = {all, entries.size() + 1};
   for (StackTree::Node& node : tree.nodes()) node.ring = sites[node.site].policy == Policy::kCyclic ? node.site : 0;
   for (const profile::Module& module : profile.modules) {
-    listed->modules.push_back({{}, listed->keep(profile[module.build_id]), listed->keep(profile[module.path]), module.is_program, module.line});
+    listed->modules.push_back(
+        {{}, listed->keep(profile[module.build_id]), listed->keep(profile[module.path]), module.role, module.line});
   }
   return !listed->is_out_of_memory();
 }
@@ -80,7 +81,8 @@ void demote(Site& site, uint64_t touched_past) {
     if (node.site == &site - sites.data()) node.ring = 0;
   }
   count(Counter::kBrokenBounds);
-  log::write(Line("cyclic site ", site.number, " of the profile is demoted to the age-segregated heap: an object was touched more than ",
+  log::write(Line("cyclic site ", site.number,
+                  " of the profile is demoted to the age-segregated heap: an object was touched more than ",
                   touched_past, " allocations after its own, past its bound. Its buffer held ", site.cyclic.capacity,
                   ", and older objects were overlaid. It allocates at ", brief_stack(stacks.frames(site.stack)).view())
                  .view());

@@ -10,7 +10,9 @@ bool StackTree::build(std::span<Entry> entries) {
   // Innermost frames that share their low bits become siblings.
   std::ranges::sort(entries, [](const Entry& a, const Entry& b) {
     const auto low_bits = [](const Entry& entry) { return entry.stack[0].offset % kPageSize; };
-    return low_bits(a) != low_bits(b) ? low_bits(a) < low_bits(b) : std::ranges::lexicographical_compare(a.stack, b.stack, {}, &profile::Frame::key, &profile::Frame::key);
+    return low_bits(a) != low_bits(b)
+               ? low_bits(a) < low_bits(b)
+               : std::ranges::lexicographical_compare(a.stack, b.stack, {}, &profile::Frame::key, &profile::Frame::key);
   });
   size_t most = 1;
   for (const Entry& entry : entries) most += entry.stack.size();
@@ -59,8 +61,10 @@ void StackTree::set_strides() {
     Node& node = nodes_[at];
     const bool is_plain = node.address >= kPageSize && node.rule.base == FrameRule::Base::kStackPointer;
     const bool keeps_bp = is_plain && (node.rule.saved_bp == 0 || !needs_bp[at]);
-    if (node.has_children && node.site == 0 && keeps_bp && node.rule.offset > 0) node.stride = static_cast<uint32_t>(node.rule.offset);
-    if (details_[at].parent != 0 && node.has_children && (!is_plain || needs_bp[at])) needs_bp[details_[at].parent - 1] = true;
+    if (node.has_children && node.site == 0 && keeps_bp && node.rule.offset > 0)
+      node.stride = static_cast<uint32_t>(node.rule.offset);
+    if (details_[at].parent != 0 && node.has_children && (!is_plain || needs_bp[at]))
+      needs_bp[details_[at].parent - 1] = true;
   }
 }
 

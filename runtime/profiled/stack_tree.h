@@ -71,7 +71,8 @@ class StackTree {
   template <class Visit>
   void for_each_root(Visit visit) const {
     for (const Node* node : roots_) {
-      for (; node != nullptr; node = node->to_sibling != 0 ? node + node->to_sibling : nullptr) visit(node->address.load());
+      for (; node != nullptr; node = node->to_sibling != 0 ? node + node->to_sibling : nullptr)
+        visit(node->address.load());
     }
   }
 

@@ -3,10 +3,10 @@
 #include <sys/socket.h>
 #include <sys/un.h>
 
+#include "base/clock.h"
 #include "base/kernel/proc.h"
 #include "base/random.h"
 #include "base/report_format.h"
-#include "base/clock.h"
 
 namespace stanch {
 namespace {
@@ -49,8 +49,7 @@ ControlSocket::ControlSocket(std::string_view prefix)
   const int no = 0;
   sys::call(SYS_setsockopt, listener_.get(), SOL_SOCKET, kPassRights, &no, sizeof no);
   // Containers that share a network can have equal ids, and another user could take a name that can be foretold.
-  const Text<64> name(prefix, sys::process_id(), '.',
-                      scramble(static_cast<uint64_t>(now().count())) >> 16);
+  const Text<64> name(prefix, sys::process_id(), '.', scramble(static_cast<uint64_t>(now().count())) >> 16);
   sockaddr_un address{AF_UNIX, {}};
   std::ranges::copy(name.view(), address.sun_path + 1);
   const size_t length = offsetof(sockaddr_un, sun_path) + 1 + name.view().size();

@@ -1,8 +1,8 @@
 // Writes JSON into memory of its own, without malloc.
 #pragma once
 
-#include "base/vector.h"
 #include "base/text.h"
+#include "base/vector.h"
 
 namespace stanch {
 
@@ -54,7 +54,6 @@ class JsonWriter {
 
   Document text_;
   bool needs_comma_ = false;
-  
 };
 
 }  // namespace stanch

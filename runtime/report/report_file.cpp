@@ -1,13 +1,12 @@
 #include "runtime/report/report_file.h"
 
-
 #include <sys/stat.h>
 
 #include "base/counters.h"
+#include "base/files.h"
 #include "base/log.h"
 #include "base/options.h"
 #include "runtime/report/snapshot.h"
-#include "base/files.h"
 
 namespace stanch::report {
 namespace {

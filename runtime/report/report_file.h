@@ -1,7 +1,6 @@
 // The report that RUNTIME_REPORT asks for.
 #pragma once
 
-
 #include "policies/aging/status.h"
 
 namespace stanch::report {

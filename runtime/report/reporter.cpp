@@ -1,16 +1,16 @@
 #include "runtime/report/reporter.h"
 
+#include "base/files.h"
 #include "base/immortal.h"
 #include "base/kernel/seccomp.h"
-#include "runtime/process.h"
-#include "runtime/report/control_socket.h"
-#include "runtime/report/report_file.h"
-#include "runtime/report/snapshot.h"
-#include "base/files.h"
 #include "base/report_format.h"
 #include "policies/aging/keeper.h"
 #include "runtime/leaks/leak_service.h"
+#include "runtime/process.h"
 #include "runtime/profiled/profiled.h"
+#include "runtime/report/control_socket.h"
+#include "runtime/report/report_file.h"
+#include "runtime/report/snapshot.h"
 
 namespace stanch::report {
 namespace {

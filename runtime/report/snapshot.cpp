@@ -3,10 +3,10 @@
 #include "base/counters.h"
 #include "base/kernel/proc.h"
 #include "policies/heap/census.h"
-#include "runtime/sites/site_table.h"
-#include "uffd/residency.h"
 #include "runtime/profiled/profiled.h"
+#include "runtime/sites/site_table.h"
 #include "runtime/sites/stacks.h"
+#include "uffd/residency.h"
 
 namespace stanch::report {
 namespace {

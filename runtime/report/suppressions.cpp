@@ -40,7 +40,8 @@ bool matches_frame(std::string_view pattern, const NamedFrame& frame) {
   const std::string_view label = take_until(pattern, ':');
   pattern = trim(pattern);
   if (same_letters(label, "obj")) return matches(pattern, path_of(frame).view());
-  if (same_letters(label, "fun")) return matches(pattern, frame.source.symbol) || matches(pattern, frame.source.function);
+  if (same_letters(label, "fun"))
+    return matches(pattern, frame.source.symbol) || matches(pattern, frame.source.function);
   std::string_view place = file_name_of(frame.source.place);
   return matches(pattern, place) || matches(pattern, take_until(place, ':'));
 }
@@ -48,7 +49,8 @@ bool matches_frame(std::string_view pattern, const NamedFrame& frame) {
 bool matches_stack(std::span<const std::string_view> patterns, std::span<const NamedFrame> frames) {
   if (patterns.empty()) return true;
   if (patterns.front() != "...")
-    return !frames.empty() && matches_frame(patterns.front(), frames.front()) && matches_stack(patterns.subspan(1), frames.subspan(1));
+    return !frames.empty() && matches_frame(patterns.front(), frames.front()) &&
+           matches_stack(patterns.subspan(1), frames.subspan(1));
   for (size_t skipped = 0; skipped <= frames.size(); ++skipped) {
     if (matches_stack(patterns.subspan(1), frames.subspan(skipped))) return true;
   }
@@ -59,9 +61,11 @@ bool matches_stack(std::span<const std::string_view> patterns, std::span<const N
 bool names_the_allocator(std::string_view pattern) {
   if (!same_letters(take_until(pattern, ':'), "fun")) return false;
   pattern = trim(pattern);
-  constexpr std::array kNames{"malloc", "calloc", "realloc", "reallocarray", "memalign", "posix_memalign", "aligned_alloc", "valloc", "free"};
+  constexpr std::array kNames{"malloc",         "calloc",        "realloc", "reallocarray", "memalign",
+                              "posix_memalign", "aligned_alloc", "valloc",  "free"};
   return std::ranges::any_of(kNames, [&](const char* name) { return matches(pattern, name); }) ||
-         std::ranges::any_of(std::array{"_Znw", "_Zna", "_Zdl", "_Zda"}, [&](const char* start) { return pattern.starts_with(start); });
+         std::ranges::any_of(std::array{"_Znw", "_Zna", "_Zdl", "_Zda"},
+                             [&](const char* start) { return pattern.starts_with(start); });
 }
 
 bool matches_anywhere(std::string_view pattern, const NamedFrame& frame) {
@@ -88,8 +92,13 @@ unsigned kinds_named(std::string_view line) {
 
 std::optional<unsigned> leak_kinds(std::string_view list) {
   unsigned kinds = 0;
-  constexpr auto kWords = std::to_array<std::pair<std::string_view, unsigned>>({{"definite", Suppressions::kDefiniteLeak},
-      {"indirect", Suppressions::kIndirectLeak}, {"possible", Suppressions::kPossibleLeak}, {"all", Suppressions::kAnyLeak}, {"reachable", 0}, {"none", 0}});
+  constexpr auto kWords =
+      std::to_array<std::pair<std::string_view, unsigned>>({{"definite", Suppressions::kDefiniteLeak},
+                                                            {"indirect", Suppressions::kIndirectLeak},
+                                                            {"possible", Suppressions::kPossibleLeak},
+                                                            {"all", Suppressions::kAnyLeak},
+                                                            {"reachable", 0},
+                                                            {"none", 0}});
   while (!list.empty()) {
     const std::string_view word = trim(take_until(list, ','));
     const auto* known = std::ranges::find_if(kWords, [&](const auto& each) { return same_letters(each.first, word); });
@@ -121,7 +130,8 @@ Line Suppressions::parse(uint32_t& line) {
     } else if (wanted == Wanted::kName) {
       wanted = Wanted::kKind;
     } else if (wanted == Wanted::kKind) {
-      if (label == text || is("fun") || is("obj")) return Line("expected a kind such as Memcheck:Leak, not ", Quoted{text});
+      if (label == text || is("fun") || is("obj"))
+        return Line("expected a kind such as Memcheck:Leak, not ", Quoted{text});
       rule = {kinds_named(text), patterns_.size(), 0, {}};
       wanted = Wanted::kFrame;
     } else if (text == "}") {
@@ -129,7 +139,8 @@ Line Suppressions::parse(uint32_t& line) {
       rules_.push_back(rule);
       wanted = Wanted::kRule;
     } else if (is("match-leak-kinds")) {
-      if (!leak_kinds(value)) return Line("expected definite, indirect, possible, reachable or all, not ", Quoted{trim(value)});
+      if (!leak_kinds(value))
+        return Line("expected definite, indirect, possible, reachable or all, not ", Quoted{trim(value)});
       rule.kinds &= *leak_kinds(value);
     } else if (is("fun") || is("obj") || is("src") || text == "...") {
       rule.patterns += patterns_.push_back(text) ? 1 : 0;
@@ -147,8 +158,9 @@ void Suppressions::load(const Path& path) {
   const Line problem = error != 0 ? Line(Errno{error}) : parse(line);
   if (problem.empty()) return;
   rules_.clear();
-  log::write(Line("suppressions ", Quoted{path.view()}, line != 0 ? Line(", line ", line).view() : "", ": ", problem.view(),
-                  "; nothing is suppressed").view());
+  log::write(Line("suppressions ", Quoted{path.view()}, line != 0 ? Line(", line ", line).view() : "", ": ",
+                  problem.view(), "; nothing is suppressed")
+                 .view());
 }
 
 bool Suppressions::covers(Kind kind, std::span<const CodeAddress> stack, const Symbols& symbols) const {
@@ -162,9 +174,11 @@ bool Suppressions::covers(Kind kind, std::span<const CodeAddress> stack, const S
   return std::ranges::any_of(rules_, [&](const Rule& rule) {
     if ((rule.kinds & kind) == 0) return false;
     if (!rule.anywhere.empty())
-      return std::ranges::any_of(frames, [&](const NamedFrame& frame) { return matches_anywhere(rule.anywhere, frame); });
+      return std::ranges::any_of(frames,
+                                 [&](const NamedFrame& frame) { return matches_anywhere(rule.anywhere, frame); });
     const std::span patterns(patterns_.begin() + rule.first_pattern, rule.patterns);
-    return matches_stack(patterns, frames) || (names_the_allocator(patterns.front()) && matches_stack(patterns.subspan(1), frames));
+    return matches_stack(patterns, frames) ||
+           (names_the_allocator(patterns.front()) && matches_stack(patterns.subspan(1), frames));
   });
 }
 

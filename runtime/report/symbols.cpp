@@ -49,12 +49,15 @@ void Symbols::resolve() {
   const Module* module = nullptr;
   Path path;
   for (const CodeAddress address : wanted_) {
-    if (std::exchange(module, address.module()) != module && module != nullptr) path = Path(Escaped{module->path().view()});
-    asked << Hex{address.offset} << ' ' << (module != nullptr ? module->build_id.view() : "") << ' ' << path.view() << '\n';
+    if (std::exchange(module, address.module()) != module && module != nullptr)
+      path = Path(Escaped{module->path().view()});
+    asked << Hex{address.offset} << ' ' << (module != nullptr ? module->build_id.view() : "") << ' ' << path.view()
+          << '\n';
   }
   const Descriptor questions(sys::call(SYS_memfd_create, "stanch-questions", MFD_CLOEXEC));
   const Descriptor answers(sys::call(SYS_memfd_create, "stanch-answers", MFD_CLOEXEC));
-  if (!answers || write_whole(questions, asked.view()) != 0 || !sys::call(SYS_lseek, questions.get(), 0, SEEK_SET)) return;
+  if (!answers || write_whole(questions, asked.view()) != 0 || !sys::call(SYS_lseek, questions.get(), 0, SEEK_SET))
+    return;
   run_helper(questions, answers);
   if (!sys::call(SYS_lseek, answers.get(), 0, SEEK_SET) || read_whole(answers, kGiB, text_) != 0) return;
 

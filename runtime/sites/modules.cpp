@@ -61,7 +61,8 @@ CodeAddress Modules::locate(uintptr_t return_address) {
   module->bias = found.dlfo_link_map->l_addr;
   module->code = return_address;
   module->name << found.dlfo_link_map->l_name;
-  if (const std::optional<ElfImage> image = image_of(*found.dlfo_link_map, found.dlfo_map_start)) identify(*image, *module);
+  if (const std::optional<ElfImage> image = image_of(*found.dlfo_link_map, found.dlfo_map_start))
+    identify(*image, *module);
   known = std::ranges::find_if(all(), [&](const Module* each) {
     return each->bias == module->bias && each->identity.view() == module->identity.view();
   });
@@ -70,7 +71,8 @@ CodeAddress Modules::locate(uintptr_t return_address) {
     modules_[size_] = module.release();
     ++size_;
   }
-  (*known)->range = {static_cast<std::byte*>(found.dlfo_map_start), address_of(found.dlfo_map_end) - address_of(found.dlfo_map_start)};
+  (*known)->range = {static_cast<std::byte*>(found.dlfo_map_start),
+                     address_of(found.dlfo_map_end) - address_of(found.dlfo_map_start)};
   return within(known);
 }
 

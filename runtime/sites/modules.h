@@ -16,11 +16,11 @@ inline constinit Mutex stacks_mutex;
 
 struct Module {
   uintptr_t bias = 0;
-  PageRange range;    ///< Empty while it may have been unloaded.
+  PageRange range;     ///< Empty while it may have been unloaded.
   uintptr_t code = 0;  ///< A return address in it.
-  Path name;          ///< As the loader has it; empty for the program.
-  Text<65> build_id;  ///< In hexadecimal; empty if it has none.
-  Text<65> identity;  ///< For a profile: the build id, or else a hash of the code.
+  Path name;           ///< As the loader has it; empty for the program.
+  Text<65> build_id;   ///< In hexadecimal; empty if it has none.
+  Text<65> identity;   ///< For a profile: the build id, or else a hash of the code.
 
   [[nodiscard]] bool is_program() const { return name.empty(); }
   /// It makes system calls that a filter may punish, so it is not for use inside malloc.
@@ -49,7 +49,9 @@ class Modules {
   /// For when some object has been unloaded.
   void doubt_all();
 
-  [[nodiscard]] std::span<Module* const> all() const { return {modules_.data(), size_.load(std::memory_order_acquire)}; }
+  [[nodiscard]] std::span<Module* const> all() const {
+    return {modules_.data(), size_.load(std::memory_order_acquire)};
+  }
 
  private:
   std::array<Module*, kMost> modules_{};
@@ -58,6 +60,8 @@ class Modules {
 
 inline constinit Modules modules;
 
-inline const Module* CodeAddress::module() const { return module_number != 0 ? modules.all()[module_number - 1] : nullptr; }
+inline const Module* CodeAddress::module() const {
+  return module_number != 0 ? modules.all()[module_number - 1] : nullptr;
+}
 
 }  // namespace stanch

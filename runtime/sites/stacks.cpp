@@ -65,7 +65,8 @@ StackId Stacks::find_or_add(uint64_t hash, std::span<const uintptr_t> return_add
 }
 
 std::span<const CodeAddress> Stacks::frames(StackId id) const {
-  return id != StackId::kNone ? std::span<const CodeAddress>(entry(id)->frames(), entry(id)->depth) : std::span<const CodeAddress>();
+  return id != StackId::kNone ? std::span<const CodeAddress>(entry(id)->frames(), entry(id)->depth)
+                              : std::span<const CodeAddress>();
 }
 
 }  // namespace stanch

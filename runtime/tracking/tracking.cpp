@@ -3,8 +3,8 @@
 #include "base/log.h"
 #include "policies/aging/aging.h"
 #include "policies/training/trainer.h"
-#include "runtime/report/symbols.h"
 #include "runtime/report/suppressions.h"
+#include "runtime/report/symbols.h"
 #include "runtime/sites/routes.h"
 #include "runtime/sites/stacks.h"
 #include "runtime/thread_state.h"
@@ -30,7 +30,8 @@ void start() {
 }
 
 Allocation allocate(size_t size, size_t alignment, Frame caller) {
-  const StackId stack = stacks.capture(this_thread.walker, caller, is_training() ? Stacks::kDeepest : Stacks::kUsualDepth);
+  const StackId stack =
+      stacks.capture(this_thread.walker, caller, is_training() ? Stacks::kDeepest : Stacks::kUsualDepth);
   std::byte* object = nullptr;
   bool zeroed = false;
   {

@@ -3,14 +3,14 @@
 #include <sys/auxv.h>
 
 #include "base/files.h"
+#include "base/kernel/seccomp.h"
 #include "base/log.h"
+#include "base/options.h"
 #include "base/profile/file.h"
+#include "base/random.h"
 #include "policies/training/trainer.h"
 #include "runtime/profiled/builds.h"
 #include "runtime/sites/stacks.h"
-#include "base/kernel/seccomp.h"
-#include "base/random.h"
-#include "base/options.h"
 
 namespace stanch::training {
 namespace {
@@ -53,8 +53,9 @@ class Writer {
   explicit Writer(profile::Profile& profile) : profile_(profile) {}
 
   std::optional<uint16_t> index_of(const Module& module) {
-    return module.identity.empty() ? std::nullopt
-                                   : profile_.add_module(module.identity.view(), module.path().view(), module.is_program());
+    return module.identity.empty()
+               ? std::nullopt
+               : profile_.add_module(module.identity.view(), module.path().view(), profiled::role_of(module));
   }
 
   void add(StackId id, const Evidence& evidence) {
@@ -104,7 +105,8 @@ bool start() {
   seccomp::probe();
   const int error = !options.uffd ? EPERM : seccomp::missing_essential() ? EPERM : trainer.construct().wires().start();
   if (error != 0) {
-    say_not_training(kNeedsUserfaultfd, " (", options.uffd ? Line(Errno{error}).view() : "RUNTIME_UFFD is off", "); this process is left to jemalloc");
+    say_not_training(kNeedsUserfaultfd, " (", options.uffd ? Line(Errno{error}).view() : "RUNTIME_UFFD is off",
+                     "); this process is left to jemalloc");
   }
   choose_run_id();
   return error == 0;
@@ -116,7 +118,8 @@ void reset_in_child() {
 }
 
 Problem save(const scan::Objects& objects) {
-  if (trainer->has_missed()) return Problem(0, "some objects could not be watched, so their bounds are unknown; ", kNeedsUserfaultfd);
+  if (trainer->has_missed())
+    return Problem(0, "some objects could not be watched, so their bounds are unknown; ", kNeedsUserfaultfd);
   objects.for_each([](const scan::Object& object) { trainer->note_scanned(object.tracked); });
 
   const std::span<Evidence* const> evidence = trainer->sites();
@@ -128,7 +131,8 @@ Problem save(const scan::Objects& objects) {
   }
   std::ranges::sort(ranking, std::greater{}, [&](uint32_t id) {
     const Evidence& site = *evidence[id];
-    return std::tuple(site.run.live > profile::kEarlyObjects ? site.run.live * site.largest : 0, site.run.allocations, ~id);
+    return std::tuple(site.run.live > profile::kEarlyObjects ? site.run.live * site.largest : 0, site.run.allocations,
+                      ~id);
   });
 
   profile::Profile profile;

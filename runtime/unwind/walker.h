@@ -60,7 +60,8 @@ class Walker {
     Step step{frame.return_address(), rule_cache.find(frame.return_address())};
     while (visit(step, frame) && step.rule.has_caller()) {
       const uintptr_t sp = step.rule.next_sp(frame);
-      if (sp == 0 || (step.rule.saved_bp != 0 && !is_readable(step.rule.saved_bp_at(sp))) || !is_readable(sp)) return false;
+      if (sp == 0 || (step.rule.saved_bp != 0 && !is_readable(step.rule.saved_bp_at(sp))) || !is_readable(sp))
+        return false;
       frame = step.rule.step(frame, sp);
       step = {frame.return_address(), rule_cache.find(frame.return_address())};
       if (step.rule.base == FrameRule::Base::kNotCode) return false;

@@ -12,7 +12,7 @@ import time
 import unittest
 from pathlib import Path
 
-from support import BUILD, STANCH, ProgramTest
+from support import BUILD, STANCH, ProgramTest, as_user, needs_root
 
 SOURCE = Path(__file__).resolve().parents[1] / "fixtures/service.cpp"
 sys.path.insert(0, str(SOURCE.parents[2] / "bench/leaks"))
@@ -20,11 +20,6 @@ from footprint import footprint_kb  # noqa: E402
 
 LEAK_LINE = 1 + [line.endswith("// The leak.") for line in SOURCE.read_text().splitlines()].index(True)
 MIB = 1 << 20
-needs_root = unittest.skipUnless(os.geteuid() == 0, "this needs root")
-
-
-def as_user(user):
-    return ["setpriv", f"--reuid={user}", f"--regid={user}", "--clear-groups"]
 
 
 def major_faults(pid):
@@ -40,15 +35,6 @@ class Inspecting(ProgramTest):
         self.assertRegex(self.enterContext(process.stdout).readline(), b"^ready")
         children = Path(f"/proc/{process.pid}/task/{process.pid}/children").read_text().split()
         return process, int(children[0]) if children else process.pid
-
-    def inspect(self, *arguments, prefix=(), status=0):
-        result = subprocess.run([*prefix, BUILD / "stanch-inspect", *map(str, arguments)], capture_output=True, text=True,
-                                cwd=self.dir, timeout=60)
-        self.assertEqual(result.returncode, status, result.stderr)
-        return result.stderr if status else result.stdout
-
-    def json(self, *arguments, **options):
-        return json.loads(self.inspect(*arguments, "--json", **options))
 
     def saved_report(self, program=BUILD / "tests/service"):
         process, pid = self.serve("--report=report-%p.json", program=program)

@@ -1,4 +1,5 @@
 """Runs stock programs under the runtime. STANCH_BUILD names the build directory; RUNTIME_UFFD chooses the route."""
+import json
 import os
 import signal
 import socket
@@ -10,6 +11,15 @@ from pathlib import Path
 
 BUILD = Path(os.environ.get("STANCH_BUILD", Path(__file__).resolve().parents[2] / "build"))
 STANCH = [str(BUILD / "stanch"), "run", "--stale-ms=5", "--"]
+FIXTURES = Path(__file__).resolve().parents[1] / "fixtures"
+needs_userfaultfd = unittest.skipUnless(
+    subprocess.run([BUILD / "stanch", "doctor"], capture_output=True, text=True).stdout.count("userfaultfd      yes"),
+    "this needs userfaultfd")
+needs_root = unittest.skipUnless(os.geteuid() == 0, "this needs root")
+
+
+def as_user(user):
+    return ["setpriv", f"--reuid={user}", f"--regid={user}", "--clear-groups"]
 
 
 def family(pid):
@@ -53,6 +63,32 @@ class ProgramTest(unittest.TestCase):
             process.wait()
         self.addCleanup(stop)
         return process
+
+    def run_to_end(self, *command, status=0, input="", **settings):
+        result = subprocess.run(list(map(str, command)), capture_output=True, text=True, errors="replace", cwd=self.dir, input=input,
+                                timeout=100, env=os.environ | {name: str(value) for name, value in settings.items()})
+        if status is not None:
+            self.assertEqual(result.returncode, status, result.stdout[-2000:] + result.stderr[-4000:])
+        return result
+
+    def stanch(self, *arguments, **options):
+        return self.run_to_end(BUILD / "stanch", *arguments, **options)
+
+    def inspect(self, *arguments, prefix=(), status=0):
+        result = subprocess.run([*prefix, BUILD / "stanch-inspect", *map(str, arguments)], capture_output=True, text=True,
+                                cwd=self.dir, timeout=60)
+        self.assertEqual(result.returncode, status, result.stderr)
+        return result.stderr if status else result.stdout
+
+    def json(self, *arguments, **options):
+        return json.loads(self.inspect(*arguments, "--json", **options))
+
+    def compile(self, source, *flags, compiler="gcc"):
+        """Builds a fixture that must be built in several ways, or that is faulty on purpose."""
+        program = self.dir / "".join([Path(source).stem, compiler, *(flag for flag in flags if "/" not in flag)])
+        if not program.exists():
+            subprocess.run([compiler, "-g", "-w", "-pthread", f"-I{FIXTURES.parents[1]}", FIXTURES / source, *flags, "-o", program], check=True)
+        return program
 
     def output(self, *command, wrap=STANCH):
         """Runs the command to its end. Under the runtime, some of its heap must be seen on disk before its input ends."""

@@ -71,7 +71,9 @@ class Target {
 
   [[nodiscard]] bool is_stopped() const {
     bool stopped = false;
-    proc::for_each_line((directory_ + "/status").c_str(), [&](std::string_view line) { stopped = stopped || (line.starts_with("State:") && line.ends_with("stop)")) || line.ends_with("(stopped)"); });
+    proc::for_each_line((directory_ + "/status").c_str(), [&](std::string_view line) {
+      stopped = stopped || (line.starts_with("State:") && line.ends_with("stop)")) || line.ends_with("(stopped)");
+    });
     return stopped;
   }
 

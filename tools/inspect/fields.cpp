@@ -42,7 +42,8 @@ std::string text(const Value& object, const std::string& name) {
 
 std::vector<Module> modules(const Value& object) {
   std::vector<Module> modules;
-  for (const Value& module : collection(object, "modules")) modules.push_back({text(module, "path"), text(module, "build_id")});
+  for (const Value& module : collection(object, "modules"))
+    modules.push_back({text(module, "path"), text(module, "build_id")});
   return modules;
 }
 

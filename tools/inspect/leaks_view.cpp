@@ -42,17 +42,24 @@ Amounts read_amounts(const fields::Value& json) {
 }
 
 LeakScan read_scan(const fields::Value& json, const LeakRequest& request) {
-  if (fields::number(json, "version") != report::kLeaksVersion) throw Failure("the process runs another version of Stanch");
-  LeakScan scan{fields::member(json, "covers_all") == true, fields::member(json, "complete") == true, {fields::modules(json), ""}, {}, {}};
+  if (fields::number(json, "version") != report::kLeaksVersion)
+    throw Failure("the process runs another version of Stanch");
+  LeakScan scan{fields::member(json, "covers_all") == true,
+                fields::member(json, "complete") == true,
+                {fields::modules(json), ""},
+                {},
+                {}};
   for (const fields::Value& entry : fields::collection(json, "sites")) {
-    LeakingSite site{fields::number(entry, "id"), read_amounts(fields::member(entry, "now")), fields::stack(entry, scan.code)};
+    LeakingSite site{fields::number(entry, "id"), read_amounts(fields::member(entry, "now")),
+                     fields::stack(entry, scan.code)};
     const Amounts earlier = request.only_new ? read_amounts(fields::member(entry, "earlier")) : Amounts{};
     bool is_listed = false;
     for (size_t reach = 0; reach < earlier.size(); ++reach) {
       Amount& amount = site.amounts[reach];
       amount = amount.blocks <= earlier[reach].blocks
                    ? Amount{}
-                   : Amount{amount.bytes - std::min(amount.bytes, earlier[reach].bytes), amount.blocks - earlier[reach].blocks};
+                   : Amount{amount.bytes - std::min(amount.bytes, earlier[reach].bytes),
+                            amount.blocks - earlier[reach].blocks};
       scan.totals[reach].bytes += amount.bytes;
       scan.totals[reach].blocks += amount.blocks;
       is_listed = is_listed || (amount.blocks != 0 && (reach != kReachable || request.with_reachable));
@@ -68,7 +75,8 @@ LeakScan read_scan(const fields::Value& json, const LeakRequest& request) {
 Json amounts_json(const Amounts& amounts) {
   Json json;
   for (size_t reach = 0; reach < amounts.size(); ++reach)
-    json[std::string(report::kReachNames[reach])] = {{"bytes", amounts[reach].bytes}, {"blocks", amounts[reach].blocks}};
+    json[std::string(report::kReachNames[reach])] = {{"bytes", amounts[reach].bytes},
+                                                     {"blocks", amounts[reach].blocks}};
   return json;
 }
 
@@ -86,12 +94,14 @@ void print_scan(std::ostream& out, const LeakScan& scan, const Display& display,
     stacks.print(out << '\n', site.stack);
     out << '\n';
   }
-  if (shown < scan.sites.size()) out << shown << " of " << scan.sites.size() << " sites; --top N or --all lists more.\n\n";
+  if (shown < scan.sites.size())
+    out << shown << " of " << scan.sites.size() << " sites; --top N or --all lists more.\n\n";
   for (size_t reach = 0; reach < scan.totals.size(); ++reach) {
     print_amount(out << (reach == 2 ? "  " : ""), scan.totals, reach);
     out << '\n';
   }
-  if (!scan.covers_all) out << "\nThis covers the sites that Stanch holds, in rounded sizes. Check mode covers every object.\n";
+  if (!scan.covers_all)
+    out << "\nThis covers the sites that Stanch holds, in rounded sizes. Check mode covers every object.\n";
   if (!scan.complete) out << "\nA thread could not be paused, so no block is called more than possibly lost.\n";
   stacks.print_stripped(out);
 }
@@ -106,7 +116,8 @@ Json show_leaks(std::ostream& out, const LeakRequest& request, const Display& di
   Symbolizer symbolizer;
   StackPrinter stacks(scan.code, symbolizer);
   if (!json) {
-    out << printable(answer.process.command) << ", pid " << answer.process.pid << (request.only_new ? ", since its last scan\n\n" : "\n\n");
+    out << printable(answer.process.command) << ", pid " << answer.process.pid
+        << (request.only_new ? ", since its last scan\n\n" : "\n\n");
     print_scan(out, scan, display, stacks);
     return {};
   }
@@ -117,8 +128,9 @@ Json show_leaks(std::ostream& out, const LeakRequest& request, const Display& di
     entry.update(amounts_json(site.amounts));
     entry["stack"] = stacks.json(site.stack);
   }
-  return {{"pid", answer.process.pid},   {"command", answer.process.command}, {"only_new", request.only_new}, {"covers_all", scan.covers_all},
-          {"complete", scan.complete}, {"totals", amounts_json(scan.totals)}, {"sites", std::move(sites)}};
+  return {{"pid", answer.process.pid},     {"command", answer.process.command}, {"only_new", request.only_new},
+          {"covers_all", scan.covers_all}, {"complete", scan.complete},         {"totals", amounts_json(scan.totals)},
+          {"sites", std::move(sites)}};
 }
 
 }  // namespace stanch::inspect

@@ -7,11 +7,11 @@
 #include <nlohmann/json.hpp>
 #include <thread>
 
+#include "tools/inspect/leaks_view.h"
+#include "tools/inspect/profile_view.h"
 #include "tools/inspect/source.h"
 #include "tools/inspect/views.h"
 #include "tools/inspect/words.h"
-#include "tools/inspect/leaks_view.h"
-#include "tools/inspect/profile_view.h"
 
 namespace stanch::inspect {
 namespace {
@@ -42,7 +42,8 @@ CLI::App& add_view(CLI::App& app, Request& request, const std::string& name, con
   view.add_option("target", request.target, "A process id, or a report saved through RUNTIME_REPORT")
       ->required()
       ->type_name("PID|FILE");
-  view.add_flag("-w,--watch", request.watch, "Read again and again, until the process ends; JSON is then one line each");
+  view.add_flag("-w,--watch", request.watch,
+                "Read again and again, until the process ends; JSON is then one line each");
   view.add_option("--interval", request.interval, "Seconds between readings (default 2)")
       ->check(CLI::Range(0.05, 86400.0))
       ->type_name("SECONDS");
@@ -63,22 +64,26 @@ CLI::App& with_rows(CLI::App& view, Display& display) {
 }
 
 void add_leaks(CLI::App& app, Request& request) {
-  CLI::App& leaks = with_rows(add_command(app, request, "leaks", "Scan a live process for memory that nothing points to"), request.display);
+  CLI::App& leaks = with_rows(
+      add_command(app, request, "leaks", "Scan a live process for memory that nothing points to"), request.display);
   leaks.add_option("process", request.leaks.process, "A process id")->required()->type_name("PID");
   leaks.add_flag("--new", request.leaks.only_new, "Show only what has been added since the last scan");
   leaks.add_flag("--reachable", request.leaks.with_reachable, "Also list sites whose objects are all reachable");
 }
 
 void add_profile(CLI::App& app, Request& request) {
-  CLI::App& profile = with_rows(add_command(app, request, "profile", "Explain each site's verdict, and merge profiles"), request.display);
+  CLI::App& profile = with_rows(add_command(app, request, "profile", "Explain each site's verdict, and merge profiles"),
+                                request.display);
   profile.add_option("files", request.profile.files, "Profiles from stanch train")->required()->type_name("FILE");
   profile.add_option("-o,--output", request.profile.output, "Add them all to this profile")->type_name("FILE");
   const OptionSpec& spec = *std::ranges::find(option_specs(), "CYCLIC", &OptionSpec::name);
   const auto store = [&](const std::string& value) {
-    if (!set_option(options, spec, value)) throw CLI::ValidationError("--cyclic", Line(Quoted{value}, " is not valid: expected ", spec.valid).c_str());
+    if (!set_option(options, spec, value))
+      throw CLI::ValidationError("--cyclic", Line(Quoted{value}, " is not valid: expected ", spec.valid).c_str());
     request.profile.rule = options.cyclic;
   };
-  profile.add_option_function<std::string>("--cyclic", store, "Judge as RUNTIME_CYCLIC=RULE does (default lost)")->type_name("RULE");
+  profile.add_option_function<std::string>("--cyclic", store, "Judge as RUNTIME_CYCLIC=RULE does (default lost)")
+      ->type_name("RULE");
 }
 
 std::string json_text(const Json& members, bool one_line = false) {

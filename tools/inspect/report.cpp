@@ -22,8 +22,13 @@ KeeperFacts read_keeper(const Value& json) {
 }
 
 Site read_site(const Value& json, const Code& code) {
-  return {number(json, "id"), number(json, "object_size"), text(json, "policy"), number(json, "jemalloc_bytes"),
-          json.contains("cyclic_bytes") ? number(json, "cyclic_bytes") : 0, rate(json, "bytes_per_hour"), stack(json, code)};
+  return {number(json, "id"),
+          number(json, "object_size"),
+          text(json, "policy"),
+          number(json, "jemalloc_bytes"),
+          json.contains("cyclic_bytes") ? number(json, "cyclic_bytes") : 0,
+          rate(json, "bytes_per_hour"),
+          stack(json, code)};
 }
 
 Span read_span(const Value& json) {

@@ -99,7 +99,8 @@ bool has_ended(int pid) {
 }
 
 ProcessAnswer request_scan(const std::string& target) {
-  if (!is_process_id(target)) throw Failure(Line(Quoted{target}, " is not a process id; a leak scan needs a live process").c_str());
+  if (!is_process_id(target))
+    throw Failure(Line(Quoted{target}, " is not a process id; a leak scan needs a live process").c_str());
   return ask_process(target, report::kLeaksSocketPrefix);
 }
 

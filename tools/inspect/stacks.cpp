@@ -17,7 +17,8 @@ std::string StackPrinter::describe(const ReturnAddress& address, const SourceFra
   if (!frame.file.empty()) return function + printable(frame.file) + ':' + std::to_string(frame.line);
   if (!address.module) return function + hex_text(address.offset);
   stripped_.insert(*address.module);
-  return function + printable(std::string(file_name_of(code_.modules[*address.module].path))) + '+' + hex_text(address.offset);
+  return function + printable(std::string(file_name_of(code_.modules[*address.module].path))) + '+' +
+         hex_text(address.offset);
 }
 
 std::string StackPrinter::place(const ReturnAddress& address) {
@@ -37,7 +38,8 @@ void StackPrinter::print_stripped(std::ostream& out) const {
   if (!stripped_.empty()) out << "\nFrames without a line are in:\n";
   for (const size_t index : stripped_) {
     const Module& module = code_.modules[index];
-    out << "  " << printable(module.path) << "  build id " << (module.build_id.empty() ? "none" : printable(module.build_id)) << '\n';
+    out << "  " << printable(module.path) << "  build id "
+        << (module.build_id.empty() ? "none" : printable(module.build_id)) << '\n';
   }
 }
 

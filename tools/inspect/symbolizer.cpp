@@ -14,7 +14,8 @@ namespace {
 
 void set_name(SourceFrame& frame, const char* name) {
   frame.symbol = name != nullptr ? std::string(name, std::strcspn(name, "@")) : "";
-  char* plain = frame.symbol.starts_with("_Z") ? abi::__cxa_demangle(frame.symbol.c_str(), nullptr, nullptr, nullptr) : nullptr;
+  char* plain =
+      frame.symbol.starts_with("_Z") ? abi::__cxa_demangle(frame.symbol.c_str(), nullptr, nullptr, nullptr) : nullptr;
   frame.function = plain != nullptr ? plain : frame.symbol;
   free(plain);
 }
@@ -23,7 +24,8 @@ const char* name_of(Dwarf_Die& function) {
   Dwarf_Attribute attribute;
   const char* linkage_name = dwarf_formstring(dwarf_attr_integrate(&function, DW_AT_linkage_name, &attribute));
   // A C function's linkage name is an internal alias, such as glibc's __GI_strdup.
-  return linkage_name != nullptr && std::string_view(linkage_name).starts_with("_Z") ? linkage_name : dwarf_diename(&function);
+  return linkage_name != nullptr && std::string_view(linkage_name).starts_with("_Z") ? linkage_name
+                                                                                     : dwarf_diename(&function);
 }
 
 Dwarf_Word number_in(Dwarf_Die& entry, unsigned name) {

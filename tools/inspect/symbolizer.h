@@ -8,7 +8,7 @@
 namespace stanch::inspect {
 
 struct SourceFrame {
-  std::string symbol;  ///< As the linker has it.
+  std::string symbol;    ///< As the linker has it.
   std::string function;  ///< Demangled. Empty where the module is stripped.
   std::string file;      ///< Empty without debug information.
   int line = 0;

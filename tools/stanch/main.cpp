@@ -55,8 +55,10 @@ int launch(std::span<char*> words) {
   app.set_version_flag("--version", "stanch " STANCH_VERSION);
   app.require_subcommand(1);
   app.add_subcommand("run", "Run a command under the runtime: stanch run [OPTIONS] -- COMMAND...");
-  app.add_subcommand("train", "Run a command and add its sites' bounds to a profile: stanch train --profile FILE -- COMMAND...");
-  app.add_subcommand("check", "Run a command and report its heap errors and leaks: stanch check [OPTIONS] -- COMMAND...");
+  app.add_subcommand("train",
+                     "Run a command and add its sites' bounds to a profile: stanch train --profile FILE -- COMMAND...");
+  app.add_subcommand("check",
+                     "Run a command and report its heap errors and leaks: stanch check [OPTIONS] -- COMMAND...");
   app.add_subcommand("doctor", "Say what the runtime can do for this user, kernel and container");
   for (CLI::App* subcommand : app.get_subcommands({})) add_option_flags(*subcommand);
 

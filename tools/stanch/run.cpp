@@ -8,9 +8,9 @@
 #include <fstream>
 #include <iostream>
 
-#include "base/text.h"
 #include "base/options.h"
 #include "base/profile/file.h"
+#include "base/text.h"
 #include "tools/stanch/probes.h"
 
 namespace stanch::tools {
@@ -89,14 +89,16 @@ void require_trainable() {
   read_options(options, environ, [](std::string_view) {});
   if (options.profile.empty()) throw std::runtime_error("training needs --profile FILE");
   if (const Finding userfaultfd = probe_userfaultfd(); !userfaultfd.available) {
-    std::string text = "training needs userfaultfd: " + userfaultfd.detail + (userfaultfd.remedies.empty() ? "" : "\nTo unlock it, one of:");
+    std::string text = "training needs userfaultfd: " + userfaultfd.detail +
+                       (userfaultfd.remedies.empty() ? "" : "\nTo unlock it, one of:");
     for (const std::string& remedy : userfaultfd.remedies) text += "\n  " + remedy;
     throw std::runtime_error(text);
   }
   profile::Profile profile;
   const fs::path path(options.profile.view());
   profile::Problem problem = fs::exists(path) ? load(path.c_str(), profile) : profile::Problem();
-  if (!problem && access(path.parent_path().c_str(), W_OK) != 0) problem = profile::Problem(0, "cannot write to its directory: ", Errno{errno});
+  if (!problem && access(path.parent_path().c_str(), W_OK) != 0)
+    problem = profile::Problem(0, "cannot write to its directory: ", Errno{errno});
   if (problem) throw std::runtime_error(problem.in(options.profile.view()).c_str());
 }
 

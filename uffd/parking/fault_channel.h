@@ -34,7 +34,8 @@ class FaultChannel {
   /// Copies into every page of `to` that is missing, and wakes nobody. Losing a byte is worse than waiting for memory.
   void fill(PageRange to, const std::byte* from) const {
     for (size_t done = 0; done < to.size;) {
-      uffdio_copy request{address_of(to.begin) + done, address_of(from) + done, to.size - done, UFFDIO_COPY_MODE_DONTWAKE, 0};
+      uffdio_copy request{address_of(to.begin) + done, address_of(from) + done, to.size - done,
+                          UFFDIO_COPY_MODE_DONTWAKE, 0};
       const int error = sys::Result{sys::raw(SYS_ioctl, fd_, UFFDIO_COPY, sys::word(&request))}.error();
       if (request.copy > 0) {
         done += static_cast<size_t>(request.copy);

@@ -104,7 +104,8 @@ std::optional<std::string_view> Pause::obstacle(int monitor_id) {
 Pause::Pause(int monitor_id) : monitor_id_(monitor_id) {
   if (obstacle(monitor_id_)) return;
   ++epoch;
-  complete_ = (host_threads() == 0 && pass_.emplace()) || (host_threads() == 1 && catch_in_malloc()) || (options.pause && stop_by_signal());
+  complete_ = (host_threads() == 0 && pass_.emplace()) || (host_threads() == 1 && catch_in_malloc()) ||
+              (options.pause && stop_by_signal());
   all_stopped_ = now();
 }
 

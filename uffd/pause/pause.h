@@ -16,8 +16,8 @@
 
 namespace stanch {
 
-/// For the keeper, or a host thread while there is none. While a Pause is true, no host thread runs. The keeper must then take no lock and allocate nothing,
-/// since a paused thread may hold any lock.
+/// For the keeper, or a host thread while there is none. While a Pause is true, no host thread runs. The keeper must
+/// then take no lock and allocate nothing, since a paused thread may hold any lock.
 class Pause {
  public:
   /// `monitor_id` is the monitor thread, or 0. If no pause can be had in a few milliseconds, it is false.
