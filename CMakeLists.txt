@@ -14,6 +14,7 @@ include_directories(${PROJECT_SOURCE_DIR})
 add_compile_options(-Wall -Wextra $<$<CXX_COMPILER_ID:Clang>:-Wthread-safety> $<$<BOOL:${STANCH_WERROR}>:-Werror>)
 
 find_package(Boost 1.74 REQUIRED)
+find_library(ZYDIS_LIBRARY Zydis REQUIRED)
 find_library(URING_ARCHIVE liburing.a REQUIRED)
 include(cmake/Jemalloc.cmake)
 
@@ -23,7 +24,8 @@ function(add_layer name)
   file(GLOB_RECURSE sources CONFIGURE_DEPENDS ${name}/*.cpp ${name}/*.S)
   add_library(${name} OBJECT ${sources})
   set_target_properties(${name} PROPERTIES POSITION_INDEPENDENT_CODE ON CXX_VISIBILITY_PRESET hidden)
-  target_compile_options(${name} PRIVATE -U_FORTIFY_SOURCE -fcf-protection=none -fasynchronous-unwind-tables
+  target_compile_options(${name} PRIVATE -U_FORTIFY_SOURCE -fcf-protection=none -fno-strict-aliasing
+    -fasynchronous-unwind-tables
     $<$<COMPILE_LANGUAGE:CXX>:-fno-exceptions -fno-rtti -fno-threadsafe-statics -ftls-model=initial-exec -fno-plt>)
   # Copying a Frame as one vector would stall on the two stores that made it.
   target_compile_options(${name} PRIVATE $<$<COMPILE_LANGUAGE:CXX>:-fno-tree-slp-vectorize>)
@@ -38,7 +40,7 @@ add_library(base_for_programs STATIC $<TARGET_OBJECTS:base>)
 
 function(add_runtime_library name)
   add_library(${name} SHARED ${ARGN})
-  target_link_libraries(${name} PRIVATE base uffd policies runtime ${URING_ARCHIVE} jemalloc_renamed)
+  target_link_libraries(${name} PRIVATE base uffd policies runtime ${URING_ARCHIVE} ${ZYDIS_LIBRARY} jemalloc_renamed)
   # Symbols are bound at load, because our threads cannot run the loader's lazy resolver.
   target_link_options(${name} PRIVATE -nodefaultlibs -Wl,--as-needed,-z,defs,-z,now,-z,nodelete,-z,noexecstack
     -Wl,--version-script=${PROJECT_SOURCE_DIR}/runtime/exports.map)

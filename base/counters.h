@@ -37,7 +37,13 @@
   X(kCyclicBytes, "cyclic_bytes")                  \
   X(kLaps, "laps")                                 \
   X(kBrokenBounds, "broken_bounds")                \
-  X(kScans, "scans")
+  X(kScans, "scans")                               \
+  X(kGuardedObjects, "guarded_objects")            \
+  X(kDroppedWrites, "dropped_writes")              \
+  X(kAnsweredReads, "answered_reads")              \
+  X(kHeapErrors, "heap_errors")                    \
+  X(kLoopChecks, "loop_checks")                    \
+  X(kEscapedLoops, "escaped_loops")
 
 namespace stanch {
 

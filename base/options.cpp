@@ -24,6 +24,24 @@ constexpr auto kOptions = std::to_array<OptionSpec>({
        return parse_choice(value, {{"lost", kLost}, {"reachable", kReachable}, {"bounded", kBounded}, {"off", kOff}},
                            to.cyclic);
      }},
+    {"OBLIVIOUS", "LEVEL", "writes", "writes, all or off",
+     "writes drops invalid stores; all also answers invalid reads and ends circular walks",
+     [](Options& to, std::string_view value) {
+       using enum Oblivious;
+       return parse_choice(value, {{"writes", kWrites}, {"all", kAll}, {"off", kOff}}, to.oblivious);
+     }},
+    {"GUARD_MS", "MS", "100", "off, or milliseconds from 1 to 86400000",
+     "how often enforce mode puts guard pages around a random object",
+     [](Options& to, std::string_view value) {
+       return parse_choice(value, {{"off", 0ns}, {"0", 0ns}}, to.guard_interval) ||
+              parse_milliseconds(value, 24h, to.guard_interval);
+     }},
+    {"GUARD_SIDE", "SIDE", "both", "both, end or start",
+     "which end of an object meets its guard page; with both, one in four starts at it",
+     [](Options& to, std::string_view value) {
+       using enum GuardSide;
+       return parse_choice(value, {{"both", kBoth}, {"end", kEnd}, {"start", kStart}}, to.guard);
+     }},
     {"SUPPRESSIONS", "FILE", "none", "a file or none", "what check mode should not report, in Valgrind's format",
      [](Options& to, std::string_view value) { return parse_path_or_none(value, to.suppressions); },
      &Options::suppressions},

@@ -17,11 +17,19 @@ inline constexpr std::array<std::string_view, 4> kModeNames{"enforce", "off", "t
 /// Which bounded sites become cyclic. Each admits those of the one before.
 enum class CyclicRule : uint8_t { kOff, kLost, kReachable, kBounded };
 
+enum class Oblivious : uint8_t { kOff, kWrites, kAll };
+
+/// Which end of an object touches its guard page.
+enum class GuardSide : uint8_t { kBoth, kEnd, kStart };
+
 /// The values in force. A default-constructed Options is all zeros; the defaults are in kOptions.
 struct Options {
   Mode mode{};
   Path profile;  ///< Absolute, or empty for none.
   CyclicRule cyclic{};
+  Oblivious oblivious{};
+  GuardSide guard{};
+  Duration guard_interval{};  ///< 0 for never.
   Path suppressions;
   int error_exit_status{};
   Duration stale{};

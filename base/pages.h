@@ -18,6 +18,9 @@ inline constexpr size_t kBlockSize = 64 * kKiB;
 inline constexpr size_t kChunkSize = 2 * kMiB;
 inline constexpr size_t kChunkPages = kChunkSize / kPageSize;
 
+/// An address below this comes from a null pointer. Nothing is mapped there.
+inline constexpr uintptr_t kNearNull = 64 * kKiB;
+
 /// `unit` is a power of two.
 constexpr size_t round_down(size_t value, size_t unit) { return value & ~(unit - 1); }
 constexpr size_t round_up(size_t value, size_t unit) { return round_down(value + unit - 1, unit); }

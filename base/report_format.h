@@ -14,6 +14,20 @@ enum class SpanState : uint8_t { kActive, kRetired, kParked, kWatched, kMerged, 
 inline constexpr std::array<std::string_view, 8> kSpanStateNames{"active", "retired", "parked", "watched",
                                                                  "merged", "spilled", "exempt", "samples"};
 
+enum class ErrorKind : uint8_t {
+  kInvalidWrite,
+  kInvalidRead,
+  kDamage,
+  kDoubleFree,
+  kInvalidFree,
+  kMismatchedFree,
+  kEndlessLoop,
+  kUninitialisedRead
+};
+inline constexpr std::array<std::string_view, 8> kErrorKindNames{
+    "invalid-write", "invalid-read",    "damage",       "double-free",
+    "invalid-free",  "mismatched-free", "endless-loop", "uninitialised-read"};
+
 /// The control socket is abstract, and named this, the process's own idea of its id, a dot and a random number.
 inline constexpr std::string_view kSocketPrefix = "stanch.";
 

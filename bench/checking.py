@@ -1,11 +1,12 @@
 """Check mode beside Valgrind's memcheck."""
 import re
+import subprocess
 import tempfile
 from collections.abc import Iterator
 from pathlib import Path
 
 from aging import LEAKS
-from contenders import JEMALLOC, Contender, stanch
+from contenders import BENCH, BUILD, JEMALLOC, Contender, stanch
 from rows import Plan, Row, take_turns
 
 SCALE = 0.1  # Valgrind is slow.
@@ -33,3 +34,17 @@ def check(plan: Plan) -> Iterator[Row]:
                 theirs, found = bytes_that_are(kind, their_log), bytes_that_are(kind, our_log)
                 yield Row(name, ours.name, f"{kind} lost, off valgrind by", found, abs(found - theirs) / max(theirs, 1),
                           0.01 if kind != "possibly" else None)
+
+
+def faults(plan: Plan) -> Iterator[Row]:
+    """Which of the small faulty programs each tool reports."""
+    program = BUILD / "bench/faulty"
+    subprocess.run(["gcc", "-g", "-w", "-fno-builtin", BENCH.parent / "tests/fixtures/faulty.c", "-lstdc++", "-o", program], check=True)
+    names = [line.split()[0] for line in subprocess.check_output([program], text=True).splitlines() if plan.only in line]
+    for tool, command in [("valgrind", ["valgrind", "--leak-check=full"]), ("stanch check", [str(BUILD / "stanch"), "check"]),
+                          ("stanch --uninit", [str(BUILD / "stanch"), "check", "--uninit"])]:
+        runs = {name: subprocess.run([*command, "--error-exitcode=9", str(program), name], capture_output=True, text=True) for name in names}
+        missed = [name for name, run in runs.items() if run.returncode == 0]
+        yield Row("faulty programs", tool, "reported, to all", len(names) - len(missed), 1 - len(missed) / max(len(names), 1))
+        yield Row("faulty programs", tool, "ran to their end", sum("intact" in run.stdout for run in runs.values()))
+        yield from (Row(name, tool, "missed", 1) for name in missed)

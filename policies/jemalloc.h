@@ -31,6 +31,9 @@ void jemalloc_malloc_stats_print(void (*write)(void*, const char*), void* argume
 
 namespace stanch::jemalloc {
 
+/// Whether `object` is in memory that jemalloc has mapped (runtime/api/jemalloc_imports.cpp). True if it is not sure.
+bool may_hold(const void* object);
+
 /// The flags of mallocx and its relatives.
 struct Flags {
   int bits = 0;

@@ -33,7 +33,11 @@ void mark_segments_for_dumping() {
   });
 }
 
-void before_default_action(int signal, siginfo_t* info, void* /*context*/) {
+}  // namespace
+
+void take_default_action(int signal, siginfo_t* info, void* /*context*/) {
+  const SignalSet all = ~SignalSet{0};
+  sys::raw(SYS_rt_sigprocmask, SIG_SETMASK, sys::word(&all), 0, sizeof all);
   if (ends_tracking(signal) && process::owns_memory()) {
     // A second signal does not wait, in case the thread never leaves.
     if (this_thread.inside && std::exchange(this_thread.put_off_signal, signal) == 0) return;
@@ -52,8 +56,6 @@ void before_default_action(int signal, siginfo_t* info, void* /*context*/) {
   }
 }
 
-}  // namespace
-
 void arm() {
   if (sys::is_forbidden(SYS_rt_sigaction) || sys::is_forbidden(SYS_tgkill) || armed.exchange(true)) return;
   for (int signal = 1; signal <= SIGSYS; ++signal) rearm(signal);
@@ -65,12 +67,12 @@ void rearm(int signal) {
   if (std::ranges::find(kEndingSignals, signal) != kEndingSignals.end() && sys::process_id() == 1) return;
   if (SignalAction::of(signal).handler != nullptr) return;
   // Another thread may install its own at this moment. If so, it is put back.
-  const SignalAction replaced = SignalAction::calling(before_default_action).install(signal);
+  const SignalAction replaced = SignalAction::calling(take_default_action).install(signal);
   if (replaced.handler != nullptr) replaced.install(signal);
 }
 
 bool is_stand_in(void (*handler)(int)) {
-  return reinterpret_cast<uintptr_t>(handler) == reinterpret_cast<uintptr_t>(&before_default_action);
+  return reinterpret_cast<uintptr_t>(handler) == reinterpret_cast<uintptr_t>(&take_default_action);
 }
 
 }  // namespace stanch::crash

@@ -5,10 +5,15 @@
 // It stands in for the default action only. The host goes on seeing SIG_DFL, and its own handlers are left alone.
 #pragma once
 
+#include <csignal>
+
 namespace stanch::crash {
 
 /// Called before the first page can be parked or spilled.
 void arm();
+
+/// The stand-in itself. The process ends as the handler that calls it returns.
+void take_default_action(int signal, siginfo_t* info, void* context);
 
 /// Call after the host has changed the action for `signal`.
 void rearm(int signal);

@@ -9,6 +9,8 @@
 #include "base/signals.h"
 #include "base/spare_stack.h"
 #include "policies/aging/aging.h"
+#include "runtime/faults/errors.h"
+#include "runtime/faults/guarding.h"
 #include "runtime/host/next.h"
 #include "runtime/leaks/leak_service.h"
 #include "runtime/leaks/leak_text.h"
@@ -33,8 +35,7 @@ bool has_main_returned(Frame frame) {
   size_t depth = 0;
   if (!inside) return false;
   Walker().visit_frames(frame, [&](const Step& step, Frame) {
-    const Module* module = modules.locate(step.return_address).module();
-    if (module == nullptr || file_name_of(module->name.view()) != "libc.so.6") outside_libc = step.return_address;
+    if (!modules.locate(step.return_address).is_in_libc()) outside_libc = step.return_address;
     return outside_libc == 0 && ++depth < 16;
   });
   constexpr uintptr_t kLongestEntry = 64;
@@ -58,7 +59,7 @@ int report_leaks(uintptr_t stack_pointer) {
     outcome.findings = log_leaks(marked);
   };
   const int error = scan.begin({stack_pointer}, options.mode == Mode::kTrain ? leaks::save_evidence : +check, nullptr);
-  scan.snapshot().wait();
+
   if (options.mode == Mode::kTrain) {
     leaks::check_saved(error, scan);
     return 0;
@@ -77,7 +78,7 @@ void prepare() {
 
 void note_exit(uintptr_t stack_pointer) { exit_stack_pointer = stack_pointer; }
 
-int finish(uintptr_t stack_pointer) {
+int finish(uintptr_t stack_pointer, bool scans) {
   if (!tracking::is_on() || !process::may_stop_keeper()) return 0;
   const BlockedSignals uninterrupted;
   const Inside inside;
@@ -93,7 +94,9 @@ int finish(uintptr_t stack_pointer) {
     call_on_spare_stack([&] {
       aging::suspend();
       seccomp::probe();
-      status = report_leaks(stack_pointer);
+      guarding::patrol();
+      if (scans) status = report_leaks(stack_pointer);
+      if (errors::summary().errors != 0) status = options.error_exit_status;
       log::flush();
     });
   }

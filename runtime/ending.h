@@ -13,7 +13,7 @@ void note_exit(uintptr_t stack_pointer);
 
 /// Does the last things, once. `stack_pointer` is below the thread's saved registers. Returns the exit status that
 /// should replace the program's, or 0. Safe in a signal handler.
-int finish(uintptr_t stack_pointer);
+int finish(uintptr_t stack_pointer, bool scans = true);
 
 void reset_in_child();
 

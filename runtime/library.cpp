@@ -7,6 +7,7 @@
 #include "runtime/api/operators.h"
 #include "runtime/crash.h"
 #include "runtime/ending.h"
+#include "runtime/faults/bad_access.h"
 #include "runtime/host/fork.h"
 #include "runtime/process.h"
 #include "runtime/profiled/profiled.h"
@@ -23,6 +24,7 @@ void start(char** environment) {
   register_fork_handlers();
   adopt_operators();
   process::start(environment);
+  if (process::is_routing()) faults::start();
   if (tracking::is_on()) crash::arm();
 }
 

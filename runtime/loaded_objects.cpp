@@ -4,8 +4,6 @@
 
 #include <algorithm>
 
-extern "C" const std::byte __ehdr_start[];  // NOLINT: the linker's name for this library's ELF header.
-
 namespace stanch {
 namespace {
 

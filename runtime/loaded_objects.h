@@ -6,6 +6,12 @@
 #include <string_view>
 
 #include "base/elf_image.h"
+#include "base/pages.h"
+
+// NOLINTBEGIN(modernize-avoid-c-arrays): the linker's names for the two ends of this library.
+extern "C" [[gnu::visibility("hidden")]] const std::byte __ehdr_start[];
+extern "C" [[gnu::visibility("hidden")]] const std::byte _end[];
+// NOLINTEND(modernize-avoid-c-arrays)
 
 namespace stanch {
 
@@ -19,5 +25,10 @@ void* find_beside(std::string_view landmark, std::string_view name);
 bool is_any_defined_before_us(std::span<const char* const> names);
 
 ElfImage our_image();
+
+/// The library's code and data.
+inline PageRange our_extent() {
+  return {const_cast<std::byte*>(__ehdr_start), round_up(address_of(_end), kPageSize) - address_of(__ehdr_start)};
+}
 
 }  // namespace stanch

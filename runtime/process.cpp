@@ -7,6 +7,9 @@
 #include "policies/aging/aging.h"
 #include "policies/tracked/packed_heap.h"
 #include "runtime/ending.h"
+#include "runtime/faults/actions.h"
+#include "runtime/faults/errors.h"
+#include "runtime/faults/workshop.h"
 #include "runtime/profiled/profiled.h"
 #include "runtime/report/snapshot.h"
 #include "runtime/sites/site_table.h"
@@ -57,6 +60,9 @@ void become_child() {
   report::note_start();
   forked = true;
   ending::reset_in_child();
+  workshop::reset_in_child();
+  faults::reset_in_child();
+  errors::reset_in_child();
   tracking::reset_in_child();
   profiled::reset_in_child();
   if (frozen || std::ranges::any_of(all_locks(), &Mutex::is_locked)) {

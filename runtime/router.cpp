@@ -6,6 +6,7 @@
 #include "base/log.h"
 #include "policies/aging/aging.h"
 #include "runtime/crash.h"
+#include "runtime/faults/guarding.h"
 #include "runtime/library.h"
 #include "runtime/process.h"
 #include "runtime/report/reporter.h"
@@ -91,10 +92,16 @@ size_t usable_size_for(size_t size, size_t alignment) {
   return usable_size(round_up(promised, alignment));
 }
 
-/// `size` is a usable size, and `weight` is 0 unless the allocation is a sample.
-Allocation place(ThreadState& thread, size_t size, size_t alignment, Frame caller, uint64_t weight) {
+/// `weight` is 0 unless the allocation is a sample.
+Allocation place(ThreadState& thread, size_t exact_size, size_t alignment, Frame caller, uint64_t weight) {
   using enum profile::Policy;
   profiled::Site* site = Routes::is_special(caller) ? profiled::find(caller) : nullptr;
+  if (site != nullptr && site->is_guarded) {
+    const Allocation guarded =
+        guarding::allocate(exact_size, alignment, Family::kMalloc, caller, Checker::Guard::kIfPossible);
+    if (guarded.object != nullptr) return guarded;
+  }
+  const size_t size = usable_size_for(exact_size, alignment);
   if (site != nullptr && site->policy == kJemalloc) return {};
   if (site != nullptr && site->policy == kCyclic && take_seat(thread)) {
     if (void* object = profiled::allocate_cyclic(*site, size, alignment, caller)) return {object, false};
@@ -104,12 +111,14 @@ Allocation place(ThreadState& thread, size_t size, size_t alignment, Frame calle
     site_table->promote_for_good(caller, size);
   if (const Routes::Node* leaf = match())
     return enlist(thread) ? thread.heap.allocate(*leaf->site->pool, size, alignment) : Allocation{};
-  return weight != 0 ? site_table->sample(caller, size, alignment, std::max(weight, size)) : Allocation{};
+  if (weight == 0) return {};
+  const Allocation guarded = guarding::allocate_at_random(size, alignment, caller);
+  return guarded.object != nullptr ? guarded : site_table->sample(caller, size, alignment, std::max(weight, size));
 }
 
 }  // namespace
 
-Allocation route(size_t size, size_t alignment, Frame caller, Reason reason) {
+Allocation route(size_t size, size_t alignment, Frame caller, Reason reason, Family family) {
   ThreadState& thread = this_thread;
   const Inside inside;
   if (!inside || !process::is_routing()) {
@@ -120,23 +129,23 @@ Allocation route(size_t size, size_t alignment, Frame caller, Reason reason) {
   const uint64_t weight = reason == Reason::kSample ? restart_countdown(thread) : 0;
   if (size > kLargestRequest || alignment > kLargestRequest) return {};
 
-  Allocation result;
-  if (tracking::is_on()) {
-    take_seat(thread);
-    result = tracking::allocate(size, alignment, caller);
-  } else {
-    result = place(thread, usable_size_for(size, alignment), alignment, caller, weight);
-  }
+  // Seats must pass between threads as they did in training, so they are taken at a thread's first allocation.
+  if (thread.seat == Seat::kNone && (tracking::is_on() || !profiled::sites.empty())) take_seat(thread);
+  const Allocation result = tracking::is_on() ? tracking::allocate(size, alignment, family, caller)
+                                              : place(thread, size, alignment, caller, weight);
   if (weight != 0) do_chores(thread);
   aging::attend(kKeeperHooks);
   Pause::offer();
   return result;
 }
 
+void attend_keeper() { aging::attend(kKeeperHooks); }
+
 bool must_move(const Span* span, Frame caller) {
   if ((span != nullptr && span->use != Span::Use::kHeap) || tracking::is_on()) return true;
   const StackTree::Node* node = Routes::is_special(caller) ? profiled::tree.match(caller) : nullptr;
-  return node == StackTree::unbound() || (node != nullptr && node->ring != 0);
+  return node == StackTree::unbound() ||
+         (node != nullptr && (node->ring != 0 || profiled::sites[node->site].is_guarded));
 }
 
 void note_copy(const void* object) {
@@ -156,9 +165,22 @@ bool resize_in_place(Span& span, size_t size, Frame caller) {
   return true;
 }
 
-void free_slowly(void* object, Span& span) {
+bool is_jemallocs(const void* object) {
+  return may_be_ours(object) ? heap_range.has_foreign_mappings.load() : jemalloc::may_hold(object);
+}
+
+void free_slowly(void* object, Span* span, Family family) {
+  using Kind = Incident::Kind;
+  if (span == nullptr && (object == nullptr || is_jemallocs(object))) return jemalloc_free(object);
   const Inside inside;
-  if (inside) span.use == Span::Use::kSlabs ? tracking::free(object) : this_thread.heap.free(span, object);
+  if (!inside) return;
+  const auto* frame = static_cast<const uintptr_t*>(__builtin_frame_address(0));
+  const Frame caller{address_of(frame + 1), *frame};
+  if (span == nullptr) return guarding::report_bad_free(Kind::kInvalidFree, object, caller);
+  if (span->use == Span::Use::kSlabs) return tracking::free(object, family, caller);
+  if (const ThreadHeap::Freeing outcome = this_thread.heap.free(*span, object); outcome != ThreadHeap::Freeing::kDone)
+    guarding::report_bad_free(outcome == ThreadHeap::Freeing::kAlreadyFree ? Kind::kDoubleFree : Kind::kInvalidFree,
+                              object, caller);
 }
 
 }  // namespace stanch

@@ -27,25 +27,39 @@ inline Reason screen(size_t size, Frame caller) {
 }
 
 /// An object from our heap, or null for jemalloc to answer. `alignment` is a power of two.
-Allocation route(size_t size, size_t alignment, Frame caller, Reason reason);
+Allocation route(size_t size, size_t alignment, Frame caller, Reason reason, Family family = Family::kMalloc);
+
+/// Starts the keeper if it is wanted. For a thread that is inside the runtime and holds none of the later locks.
+void attend_keeper();
 
 /// Whether an object of ours now has room for `size` where it is, without much waste.
 bool resize_in_place(Span& span, size_t size, Frame caller);
 
-void free_slowly(void* object, Span& span);
+/// `span` is null for an address that has none.
+void free_slowly(void* object, Span* span, Family family);
 
-inline void free_ours(void* object, Span& span) {
-  if (span.use != Span::Use::kRing && !this_thread.heap.try_free(span, object)) free_slowly(object, span);
+/// Whether a free of `object` is ours to look at.
+inline bool is_screened(const void* object) {
+  return address_of(object) - heap_range.base < heap_range.screened.load(std::memory_order_relaxed);
 }
 
-inline void free_any(void* object) {
-  if (Span* span = span_of(object)) return free_ours(object, *span);
-  jemalloc_free(object);
+inline void free_any(void* object, Family family = Family::kMalloc) {
+  if (!is_screened(object)) [[likely]] {
+    return jemalloc_free(object);
+  }
+  Span* span = span_of(object);
+  if (span != nullptr && (span->use == Span::Use::kRing || this_thread.heap.try_free(*span, object))) [[likely]] {
+    return;
+  }
+  free_slowly(object, span, family);
 }
+
+/// For an address that is screened and has no span.
+bool is_jemallocs(const void* object);
 
 inline size_t usable_size_of(const void* object) {
   const Span* span = span_of(object);
-  if (span == nullptr) return jemalloc_malloc_usable_size(object);
+  if (span == nullptr) return !is_screened(object) || is_jemallocs(object) ? jemalloc_malloc_usable_size(object) : 0;
   if (span->use != Span::Use::kSlabs) return object_size(*span);
   const Tracked tracked = Tracked::in(*span, object);
   return tracked.is_live() && tracked.begin() == object ? tracked.record->size : 0;
@@ -59,8 +73,8 @@ void note_copy(const void* object);
 
 /// The plain allocation of `size` bytes, for the given reason. `Fallback` answers for jemalloc.
 template <void* (*Fallback)(size_t)>
-[[gnu::noinline]] void* allocate_slowly(size_t size, Frame caller, Reason reason) {
-  void* object = route(size, 1, caller, reason).object;
+[[gnu::noinline]] void* allocate_slowly(size_t size, Frame caller, Reason reason, Family family = Family::kMalloc) {
+  void* object = route(size, 1, caller, reason, family).object;
   return object != nullptr ? object : Fallback(size);
 }
 
@@ -86,24 +100,25 @@ template <void* (*Fallback)(size_t)>
 }
 
 template <void* (*Fallback)(size_t)>
-[[gnu::noinline]] void* allocate_beside_rings(size_t size, Frame caller, const StackTree::Node* node) {
+[[gnu::noinline]] void* allocate_beside_rings(size_t size, Frame caller, const StackTree::Node* node, Family family) {
   using enum profile::Policy;
-  if (!tracking::is_on() && node != StackTree::unbound()) {
+  if (!tracking::is_on() && node != StackTree::unbound() &&
+      (node == nullptr || !profiled::sites[node->site].is_guarded)) {
     const profile::Policy policy =
         node != nullptr ? profiled::sites[node->site].policy.load(std::memory_order_relaxed) : kAuto;
     if (policy == kJemalloc || (policy == kAuto && !Routes::may_match(caller))) return Fallback(size);
     if (policy == kAuto || (policy == kAgeSegregated && routes.match(fast_site_class(size), caller) != nullptr))
       return allocate_filtered<Fallback>(size, caller);
   }
-  return allocate_slowly<Fallback>(size, caller, Reason::kSpecial);
+  return allocate_slowly<Fallback>(size, caller, Reason::kSpecial, family);
 }
 
 /// The same for a special return address.
 template <void* (*Fallback)(size_t)>
-[[gnu::always_inline]] inline void* allocate_special(size_t size, Frame caller) {
+[[gnu::always_inline]] inline void* allocate_special(size_t size, Frame caller, Family family = Family::kMalloc) {
   const StackTree::Node* node = profiled::tree.match(caller);
   Ring* ring = node != nullptr ? profiled::ready_ring(*node, size) : nullptr;
-  return ring != nullptr ? ring->pop() : allocate_beside_rings<Fallback>(size, caller, node);
+  return ring != nullptr ? ring->pop() : allocate_beside_rings<Fallback>(size, caller, node, family);
 }
 
 }  // namespace stanch

@@ -50,7 +50,7 @@ doctest_discover_tests(hosted_tests PROPERTIES SKIP_REGULAR_EXPRESSION "SKIPPED:
 # The layers without the entry points, which would take over the test's own malloc.
 add_library(layers_for_tests STATIC $<TARGET_OBJECTS:base> $<TARGET_OBJECTS:uffd> $<TARGET_OBJECTS:policies>
   "$<FILTER:$<TARGET_OBJECTS:runtime>,INCLUDE,runtime/(sites/|unwind/|loaded_objects|api/jemalloc_imports)>")
-target_link_libraries(layers_for_tests PUBLIC Boost::headers -Wl,--undefined=stanch_for_jemalloc_mmap jemalloc_renamed)
+target_link_libraries(layers_for_tests PUBLIC Boost::headers ${ZYDIS_LIBRARY} -Wl,--undefined=stanch_for_jemalloc_mmap jemalloc_renamed)
 
 file(GLOB unit_sources CONFIGURE_DEPENDS unit/*.cpp)
 add_executable(unit_tests ${unit_sources})
@@ -79,7 +79,8 @@ endforeach()
 foreach(class Views Sources Channel)
   add_python_test("inspect: ${class}" inspecting.${class} auto)
 endforeach()
-foreach(class training.Bounds training.Buffers training.Profiles scanning.AtExit scanning.Live)
+foreach(class training.Bounds training.Buffers training.Profiles scanning.AtExit scanning.Live
+              faults.Stores faults.Crashes faults.Loops faults.Checking faults.StockPrograms)
   string(REPLACE "." ": " name ${class})
   add_python_test(${name} ${class} auto)
 endforeach()

@@ -67,7 +67,7 @@ class HiddenMemory {
 
 void Snapshot::note_hidden_memory() { host_hides_memory = true; }
 
-int Snapshot::take(int our_thread, Body body, void* argument) {
+int Snapshot::take(int our_thread, bool holds_host, Body body, void* argument) {
   if (sys::is_forbidden(SYS_wait4)) return EPERM;
   const BlockedSignals inherited_by_the_copy;
   for (int attempt = 1;; ++attempt) {
@@ -81,6 +81,7 @@ int Snapshot::take(int our_thread, Body body, void* argument) {
         if (child.value == 0) run_in_copy(static_cast<bool>(pause), body, argument);
         if (hidden) hidden->hide();
         process_id_ = child ? static_cast<int>(child.value) : 0;
+        if (holds_host) reap(0);
         return child.error();
       }
     }
@@ -101,7 +102,7 @@ bool Snapshot::reap(int flags) {
 
 void Snapshot::cancel() {
   if (process_id_ != 0) sys::call(SYS_tgkill, process_id_, process_id_, SIGKILL);
-  wait();
+  reap(0);
 }
 
 }  // namespace stanch

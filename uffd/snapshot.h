@@ -25,12 +25,13 @@ class Snapshot {
 
   /// Runs `body` in the copy, with every signal blocked. `our_thread` is the id of our one other thread, or 0. No page
   /// may be parked, and only one thread at a time may be pausing the host. Returns 0 or an errno.
-  int take(int our_thread, Body body, void* argument);
+  /// If it `holds_host`, the threads stay paused until the copy has ended.
+  int take(int our_thread, bool holds_host, Body body, void* argument);
 
   [[nodiscard]] bool is_running() const { return process_id_ != 0; }
   /// Whether the copy has ended since the last call.
   bool poll() { return reap(kNoWait); }
-  void wait() { reap(0); }
+
   void cancel();
 
   /// The host has asked for memory to be left out of forks. It may hold pointers, so snapshots look for it.

@@ -18,6 +18,7 @@ void Survey::refresh(Time now) {
   if (now < next_refresh_) return;
   read_mappings();
   read_credentials();
+  is_strict_ = is_overcommit_strict();
   has_swap_ = proc::number("/proc/meminfo", "SwapFree:").value_or(0) != 0;
   next_refresh_ = now + (stanch::now() - now) * kRestFactor;
 }

@@ -20,7 +20,7 @@ class Survey {
   bool take_mappings(size_t added);
   /// Merging leaves an eighth of the budget to spilling, which saves more for each mapping.
   [[nodiscard]] size_t mappings_for_merging() const {
-    return is_overcommit_strict() ? 0 : std::max(mapping_budget_ / 8 * 7, mappings_) - mappings_;
+    return is_strict_ ? 0 : std::max(mapping_budget_ / 8 * 7, mappings_) - mappings_;
   }
 
   /// Under strict accounting, a new mapping can fail after the old one is gone, so nothing is parked or merged.
@@ -40,6 +40,10 @@ class Survey {
   /// call.
   bool has_used_direct_io();
 
+  /// Publishes the two for may_pin_unseen(), which any thread may ask.
+  void publish_pinning() { may_pin_ = may_pin_ || has_used_direct_io() || has_background_writers(); }
+  static bool may_pin_unseen() { return may_pin_ || ring_noted_; }
+
   /// For a host thread that is about to set up asynchronous I/O.
   static void note_ring() { ring_noted_ = true; }
 
@@ -55,6 +59,7 @@ class Survey {
   void scan_descriptors();
 
   static inline constinit std::atomic<bool> ring_noted_{false};
+  static inline constinit std::atomic<bool> may_pin_{false};
 
   const Writer& writer_;
   void (*on_foreign_)(PageRange);
@@ -66,6 +71,7 @@ class Survey {
   bool credentials_changed_ = false;
   bool may_have_rings_ = true;
   bool has_swap_ = false;
+  bool is_strict_ = false;
   bool ring_descriptor_ = false;
   bool wants_direct_io_ = false;
   bool direct_io_ = false;

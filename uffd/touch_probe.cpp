@@ -38,10 +38,19 @@ bool TouchProbe::make_private(std::byte* bytes, size_t size) {
   return static_cast<bool>(sys::advise(PageRange::covering(bytes, size), MADV_POPULATE_WRITE));
 }
 
-bool TouchProbe::arm(std::byte* bytes, size_t size) const {
+TouchProbe::Arming TouchProbe::arm(std::byte* bytes, size_t size) const {
   const PageRange pages = PageRange::covering(bytes, size);
   std::memcpy(in_file(bytes), bytes, pages.size);
-  return static_cast<bool>(sys::advise(pages, MADV_DONTNEED));
+  // The private copy is moved aside, not dropped, in case another thread has just stored to it.
+  const Mapping aside(
+      sys::call(SYS_mremap, pages.begin, pages.size, pages.size, MREMAP_MAYMOVE | MREMAP_DONTUNMAP, nullptr).pointer(),
+      pages.size);
+  if (!aside) return Arming::kFailed;
+  if (std::memcmp(aside.page(0), in_file(bytes), size) == 0) return Arming::kDone;
+  for (size_t at = 0; at < size; ++at) {
+    if (aside.page(0)[at] != in_file(bytes)[at] && bytes[at] == in_file(bytes)[at]) bytes[at] = aside.page(0)[at];
+  }
+  return Arming::kTouchedMeanwhile;
 }
 
 bool TouchProbe::was_touched(const std::byte* bytes, size_t size) const {

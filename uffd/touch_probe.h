@@ -24,8 +24,8 @@ class TouchProbe {
 
   /// Makes the bytes the process's own, as they must be before they are handed out or a forked child goes on.
   static bool make_private(std::byte* bytes, size_t size);
-  /// A store by another thread during this call may be lost.
-  bool arm(std::byte* bytes, size_t size) const;
+  enum class Arming : uint8_t { kDone, kFailed, kTouchedMeanwhile };
+  Arming arm(std::byte* bytes, size_t size) const;
   /// Once after each arming.
   [[nodiscard]] bool was_touched(const std::byte* bytes, size_t size) const;
 

@@ -3,6 +3,7 @@
 #include <poll.h>
 
 #include "base/signals.h"
+#include "uffd/gate.h"
 
 namespace stanch {
 
@@ -10,6 +11,7 @@ using State = Wire::State;
 
 int Tripwires::start() {
   if (thread_.started()) return 0;
+  if (process_id_ != sys::process_id()) return EAGAIN;
   if (sys::is_forbidden(SYS_ioctl) || sys::is_forbidden(SYS_poll) || sys::is_forbidden(SYS_mremap)) return EPERM;
   if (!doorbell_.make()) return ENOMEM;
   started_ = 0;
@@ -44,8 +46,8 @@ void Tripwires::uncover(PageRange range) {
   covered_.pop_back();
 }
 
-bool Tripwires::arm(Wire& wire) {
-  if (start() != 0) return false;
+Tripwires::Arming Tripwires::arm(Wire& wire) {
+  if (const int error = start()) return error == EAGAIN ? Arming::kNotNow : Arming::kFailed;
   if (registered_ != covered_.size()) {
     ask([](Tripwires& self, const FaultChannel& channel) {
       while (self.registered_ < self.covered_.size() && channel.trap_missing(self.covered_[self.registered_]))
@@ -53,24 +55,28 @@ bool Tripwires::arm(Wire& wire) {
     });
   }
   auto* copy = registered_ == covered_.size() ? static_cast<std::byte*>(arena::allocate(wire.used)) : nullptr;
-  if (copy == nullptr) return false;
+  if (copy == nullptr) return Arming::kFailed;
 
   const BlockedSignals uninterrupted;
   mutex_.lock();
+  // Counted first, so that a thread that closes the gate now goes on to wait for this wire.
+  ++armed_count_;
+  const bool is_forking = gate::is_closed();
   // The move is atomic, so a store by another thread lands either in the copy or after the fault.
-  const Mapping aside(sys::call(SYS_mremap, wire.range.begin, wire.range.size, wire.range.size,
-                                MREMAP_MAYMOVE | MREMAP_DONTUNMAP, nullptr)
-                          .pointer(),
-                      wire.range.size);
+  const sys::Result moved = is_forking ? sys::Result::failure(EAGAIN)
+                                       : sys::call(SYS_mremap, wire.range.begin, wire.range.size, wire.range.size,
+                                                   MREMAP_MAYMOVE | MREMAP_DONTUNMAP, nullptr);
+  const Mapping aside(moved.pointer(), wire.range.size);
   if (aside) {
     wire.copy = static_cast<std::byte*>(std::memcpy(copy, aside.page(0), wire.used));
     wire.state = State::kArmed;
     armed_.insert(wire);
-    ++armed_count_;
+  } else {
+    --armed_count_;
   }
   mutex_.unlock();
   if (!aside) arena::release(copy, wire.used);
-  return static_cast<bool>(aside);
+  return aside ? Arming::kDone : is_forking ? Arming::kNotNow : Arming::kFailed;
 }
 
 bool Tripwires::drop(Wire& wire) {
@@ -104,7 +110,7 @@ Wire* Tripwires::take_tripped() {
 }
 
 void Tripwires::restore_everything() {
-  while (armed_count_.load() != 0) {
+  while (armed_count_.load() != 0 && thread_.started()) {
     must_restore_ = true;
     doorbell_.ring();
   }
@@ -123,6 +129,7 @@ void Tripwires::follow_credentials() {
 }
 
 void Tripwires::reset_in_child() {
+  process_id_ = sys::process_id();
   thread_.forget();
   doorbell_.reset_in_child();
   new (&mutex_) Mutex;

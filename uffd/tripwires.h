@@ -43,7 +43,12 @@ class Tripwires {
   bool cover(PageRange range);
   void uncover(PageRange range);
 
-  bool arm(Wire& wire);
+  enum class Arming : uint8_t {
+    kDone,
+    kNotNow,  ///< The process is forking, or this is the child of a vfork.
+    kFailed,
+  };
+  Arming arm(Wire& wire);
   /// Forgets the wire, whatever its state. Returns whether its pages are in place.
   bool drop(Wire& wire);
 
@@ -72,6 +77,7 @@ class Tripwires {
   void restore(const FaultChannel& channel, Wire& wire) REQUIRES(mutex_);
   void ask(Request request);
 
+  int process_id_ = sys::process_id();
   Thread thread_;
   Doorbell doorbell_;
   FutexWord started_{0};

@@ -66,9 +66,10 @@ class Parser {
     if (is("stack")) return read_stack();
     if (is("run")) return read_run();
     if (is("policy")) return read_policy();
+    if (is("guard")) return read_guard();
     if (is("capacity")) return read_number("capacity", 1, kLargestCapacity, site_.capacity);
     if (is("largest")) return read_number("largest", 0, kLargestCount, site_.largest);
-    return fail("expected policy, capacity, largest, stack, run, site or end, not ", Quoted{keyword});
+    return fail("expected policy, guard, capacity, largest, stack, run, site or end, not ", Quoted{keyword});
   }
 
   Problem read_version() {
@@ -140,6 +141,13 @@ class Parser {
     if (std::exchange(has_policy_, true)) return fail("site ", site_.number, " has two policies");
     site_.pinned = static_cast<Policy>(name - kPolicyNames.begin());
     return {};
+  }
+
+  Problem read_guard() {
+    const std::string_view word = take_word(rest_);
+    return parse_choice(word, {{"on", true}, {"off", false}}, site_.is_guarded)
+               ? Problem()
+               : fail("guard is ", Quoted{word}, ": expected on or off");
   }
 
   Problem read_stack() {

@@ -14,6 +14,7 @@ void print_path(std::string_view path, Document& text) {
 void print_site(const Profile& profile, const Site& site, Document& text) {
   constexpr size_t kFramesPerLine = 4;
   text << '\n' << profile[site.comments] << "site " << site.number << "\n  policy " << name_of(site.pinned);
+  if (site.is_guarded) text << "\n  guard on";
   if (site.capacity != 0) text << "\n  capacity " << site.capacity;
   text << "\n  largest " << site.largest;
   size_t printed = 0;

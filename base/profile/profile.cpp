@@ -132,6 +132,7 @@ Problem Profile::merge_site(const Profile& other, const Site& theirs, std::span<
                    name_of(site->pinned), " in an earlier profile");
   }
   site->pinned = std::max(site->pinned, theirs.pinned);
+  site->is_guarded = site->is_guarded || theirs.is_guarded;
   site->capacity = std::max(site->capacity, theirs.capacity);
   site->largest = std::max(site->largest, theirs.largest);
   add_comments(site->comments, other[theirs.comments]);

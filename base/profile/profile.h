@@ -83,7 +83,8 @@ struct Site {
   uint32_t first_frame = 0;
   uint32_t depth = 0;
   Policy pinned = Policy::kAuto;
-  uint64_t capacity = 0;  ///< The operator's, or 0.
+  bool is_guarded = false;  ///< It was caught overflowing, or used after free.
+  uint64_t capacity = 0;    ///< The operator's, or 0.
   uint64_t largest = 0;
   Words comments;  ///< Whole lines.
   /// Smallest first. The spare place is for add_run().

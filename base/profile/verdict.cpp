@@ -85,7 +85,9 @@ Verdict judge(const Site& site, CyclicRule rule) {
 
   verdict.capacity = site.capacity != 0 ? site.capacity : capacity_for(reach, site.largest);
   verdict.watch_from = verdict.bound != 0 ? std::min(verdict.bound, verdict.capacity) : verdict.capacity;
-  if (rule == CyclicRule::kOff || verdict.capacity > kLargestCapacity) verdict.policy = Policy::kAgeSegregated;
+  // In a buffer, its stray writes would land on its neighbours.
+  if (rule == CyclicRule::kOff || site.is_guarded || verdict.capacity > kLargestCapacity)
+    verdict.policy = Policy::kAgeSegregated;
   return verdict;
 }
 

@@ -80,6 +80,10 @@ Keeper::Next Keeper::step() {
   release_emptied();
   heap->trim_spares(now() - std::min<Duration>(options.stale, 1s));
   notice_idleness();
+  if (options.mode == Mode::kTrain) {
+    ledger_.survey.refresh(now());
+    ledger_.survey.publish_pinning();
+  }
 
   bool more = admit_due_spans();
   if (parking_route_) more |= parking_route_->step();

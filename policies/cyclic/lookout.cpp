@@ -51,7 +51,11 @@ Lookout* Lookout::make(uint64_t bound, uint64_t capacity, size_t slot_size) {
 uint64_t Lookout::visit(Post& post, uint64_t age) {
   if (post.armed_age != 0 && probe_.was_touched(post.place, post.size)) return post.armed_age - 1;
   const bool goes_on = age < post.last_age || post.armed_age == 0;
-  post.armed_age = goes_on && !span_of(post.place)->run.exempt && probe_.arm(post.place, post.size) ? age : 0;
+  using enum TouchProbe::Arming;
+  const TouchProbe::Arming arming =
+      goes_on && !span_of(post.place)->run.exempt ? probe_.arm(post.place, post.size) : kFailed;
+  if (arming == kTouchedMeanwhile) return age - 1;
+  post.armed_age = arming == kDone ? age : 0;
   // Looks come soon at first, so that a bound that is a little too small shows before anything is overlaid.
   post.next_age = std::max(age + 1, std::min(age + 3 * (age - bound_ - 1), post.last_age));
   if (!goes_on) post.birth = 0;

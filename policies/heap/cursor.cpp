@@ -12,19 +12,19 @@ constexpr uint64_t low_bits(size_t count) { return count >= 64 ? ~uint64_t{0} : 
 
 class Busy {
  public:
-  explicit Busy(uint32_t& depth) : depth_(depth) {
-    ++depth_;
+  explicit Busy(uint32_t& state) : state_(state) {
+    state_ += 257;
     std::atomic_signal_fence(std::memory_order_seq_cst);
   }
   Busy(const Busy&) = delete;
   Busy& operator=(const Busy&) = delete;
   ~Busy() {
     std::atomic_signal_fence(std::memory_order_seq_cst);
-    --depth_;
+    --state_;
   }
 
  private:
-  uint32_t& depth_;
+  uint32_t& state_;
 };
 
 }  // namespace
@@ -36,11 +36,29 @@ void Cursor::flush(size_t count) {
     uint64_t bits = 0;
     for (size_t slot = 0; index < count && (slot = span_->slot_of(stack_[index])) / 64 == word; ++index) {
       bits |= uint64_t{1} << (slot % 64);
+      flag_of(stack_[index]) = 0;
     }
     heap->free_slots(*span_, word, bits);
   }
   std::copy(stack_.begin() + count, stack_.begin() + top_, stack_.begin());
   top_ -= count;
+}
+
+void Cursor::raise_flags() {
+  for (size_t index = 0; index < top_; ++index) flag_of(stack_[index]) = 1;
+}
+
+// A cursor's memory stays readable after it is destroyed.
+bool Cursor::has_in_hand(const Span& span, const void* object) const {
+  const uint32_t before = __atomic_load_n(&busy_, __ATOMIC_ACQUIRE);
+  if (before % 256 != 0 || __atomic_load_n(&span_, __ATOMIC_ACQUIRE) != &span) return false;
+  bool found = span.slot_of(object) >= __atomic_load_n(&next_fresh_, __ATOMIC_ACQUIRE);
+  if (flags_[flag_index(object)] != 0) {
+    const size_t top = std::min(__atomic_load_n(&top_, __ATOMIC_ACQUIRE), stack_.size());
+    for (size_t index = 0; index < top; ++index)
+      found = found || __atomic_load_n(&stack_[index], __ATOMIC_ACQUIRE) == object;
+  }
+  return found && __atomic_load_n(&busy_, __ATOMIC_ACQUIRE) == before;
 }
 
 bool Cursor::take_freed_slots() {
@@ -63,6 +81,7 @@ bool Cursor::take_freed_slots() {
     if (top_ == 0) continue;
     span_->freed_count.fetch_sub(static_cast<int32_t>(top_), std::memory_order_relaxed);
     left_to_take_ -= static_cast<int32_t>(top_);
+    raise_flags();
     return true;
   }
   left_to_take_ = 0;
@@ -80,6 +99,7 @@ Allocation Cursor::take_fresh_slots() {
   }
   next_fresh_ += static_cast<uint32_t>(batch);
   top_ = batch;
+  raise_flags();
   return {pop(), true};
 }
 

@@ -12,19 +12,37 @@ namespace stanch {
 
 class Cursor {
  public:
-  Cursor(Pool& pool, OwnerId owner) : pool_(pool), owner_(owner), random_{address_of(this)} {}
+  Cursor(Pool& pool, OwnerId owner)
+      : flag_shift_(static_cast<uint8_t>(std::bit_width(class_size(pool.size_class)) - 1)),
+        pool_(pool),
+        owner_(owner),
+        random_{address_of(this)} {}
 
   [[nodiscard]] bool has_slot() const { return top_ != 0; }
-  void* pop() { return stack_[--top_]; }
+  void* pop() {
+    void* object = stack_[--top_];
+    flag_of(object) = 0;
+    return object;
+  }
 
-  /// For an object of the active span. False if the stack is full; then call flush() and try again.
-  bool push(void* object) {
-    if (top_ == stack_.size()) [[unlikely]] {
+  /// For an address in the active span. False if the stack is full, or the address may be no live object's.
+  bool push(const Span& span, void* object) {
+    const uint64_t product = (address_of(object) - address_of(span.run.range.begin)) * span.slot_reciprocal;
+    const size_t slot = product >> Span::kReciprocalShift;
+    uint8_t& flag = flag_of(object);
+    if (top_ == stack_.size() || flag != 0 || !span.is_slot_start(product) || slot >= next_fresh_ ||
+        span.is_marked_free(slot)) [[unlikely]] {
       return false;
     }
-    stack_[top_++] = object;
+    flag = 1;
+    stack_[top_] = object;
+    __atomic_store_n(&top_, top_ + 1, __ATOMIC_RELEASE);
     return true;
   }
+  [[nodiscard]] bool is_full() const { return top_ == stack_.size(); }
+
+  /// Whether a slot of `span` is free and not in its bitmap. Any thread may ask, and gets false if it is not sure.
+  [[nodiscard]] bool has_in_hand(const Span& span, const void* object) const;
 
   /// Moves the older half of the stack to the span's bitmap.
   void flush() { flush(top_ / 2); }
@@ -43,7 +61,7 @@ class Cursor {
   }
 
   /// For a snapshot. Unless the cursor is busy, calls `visit(slot)` for each free slot that is not in the bitmap.
-  [[nodiscard]] bool is_busy() const { return busy_ != 0; }
+  [[nodiscard]] bool is_busy() const { return busy_ % 256 != 0; }
   template <class Visit>
   void for_each_slot_in_hand(const Span& span, Visit visit) const {
     for (size_t index = 0; index < top_; ++index) visit(span.slot_of(stack_[index]));
@@ -53,22 +71,31 @@ class Cursor {
   [[nodiscard]] const Pool& pool() const { return pool_; }
 
  private:
+  [[nodiscard]] size_t flag_index(const void* object) const {
+    return address_of(object) >> flag_shift_ & (flags_.size() - 1);
+  }
+  uint8_t& flag_of(const void* object) { return flags_[flag_index(object)]; }
+  void raise_flags();
   void flush(size_t count);
   bool take_freed_slots();
   Allocation take_fresh_slots();
   size_t next_span_size();
 
   size_t top_ = 0;
+  uint32_t next_fresh_ = 0;  ///< Slots from here on have never been used.
+  const uint8_t flag_shift_;
   std::array<void*, 116> stack_;
+  /// Raised for each object on the stack, by its address. No two there share a flag.
+  std::array<uint8_t, 1024> flags_{};
 
   Pool& pool_;
   const OwnerId owner_;
   Random random_;
   Span* span_ = nullptr;
-  uint32_t next_fresh_ = 0;  ///< Slots from here on have never been used.
-  uint32_t next_word_ = 0;   ///< Where the search for freed slots goes on.
+  uint32_t next_word_ = 0;  ///< Where the search for freed slots goes on.
   int32_t left_to_take_ = 0;
-  uint32_t busy_ = 0;  ///< While slots are on their way between the stack and the span.
+  /// The low byte is not 0 while slots are on their way between the stack and the span. The rest counts those times.
+  uint32_t busy_ = 0;
   size_t paced_size_ = kBlockSize;
   Time last_fresh_span_{};
 };

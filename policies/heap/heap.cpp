@@ -96,6 +96,7 @@ Span* Heap::lend(size_t size, Span::Use use, void* tenant, size_t slot_size) {
 
 void Heap::take_back(Span& span) {
   span.use = Span::Use::kHeap;
+  span.is_guarded = false;
   span.tenant = nullptr;
   release(span);
 }
@@ -105,6 +106,7 @@ void Heap::retire(Span& span) {
   {
     const Lock lock(mutex_);
     span.owner.store(OwnerId::kNobody, std::memory_order_relaxed);
+    span.cursor = nullptr;
     span.pool->active_bytes -= span.run.range.size;
     if (span.is_empty()) {
       dispose(span, doomed);
@@ -239,7 +241,7 @@ Heap::Exemption Heap::exempt(PageRange range, std::atomic<bool> Run::*flag) {
        at += kBlockSize) {
     Span* span = span_of(pointer_at(at));
     if (span == nullptr) continue;
-    span->run.*flag = true;
+    found.holds_slabs |= !(span->run.*flag).exchange(true) && span->use == Span::Use::kSlabs;
     found.claimed |= span->state == State::kClaimed;
     found.file_backed |= span->run.file_backed;
   }

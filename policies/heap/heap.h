@@ -41,6 +41,7 @@ class Heap {
   /// Exempts the spans that `range` overlaps from every mechanism until they are released.
   struct Exemption {
     bool claimed = false;      ///< The keeper may be working on one of them.
+    bool holds_slabs = false;  ///< One of them does, and had not been marked.
     bool file_backed = false;  ///< Reliable once the keeper has been outside the gate since this call.
   };
   /// `flag` may name a milder mark than exemption.

@@ -51,9 +51,13 @@ bool Space::grow(size_t size) {
     }
     const PageRange range{pointer_at(heap_range.base + start), size};
     const sys::Result mapped = map_at(range, MAP_FIXED_NOREPLACE);
-    if (mapped.error() == EEXIST) continue;
+    if (mapped.error() == EEXIST) {
+      heap_range.has_foreign_mappings = true;
+      continue;
+    }
     if (!mapped) return false;
     heap_range.extent.store(start + size, std::memory_order_release);
+    heap_range.screened = std::max(heap_range.screened.load(), start + size);
     put(range);
     return true;
   }

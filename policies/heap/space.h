@@ -15,8 +15,11 @@ struct Span;
 
 struct HeapRange {
   uintptr_t base = 0;
+  /// A free of anything this far from the base is ours to look at: the extent, or in check mode everything.
+  std::atomic<size_t> screened{0};
   std::atomic<size_t> extent{0};
   std::atomic<Span*>* table = nullptr;
+  std::atomic<bool> has_foreign_mappings{false};
 };
 
 inline constinit HeapRange heap_range;

@@ -40,6 +40,7 @@ struct alignas(64) Span {
   // Read on every free.
   std::atomic<OwnerId> owner{OwnerId::kNobody};
   Use use = Use::kHeap;
+  bool is_guarded = false;  ///< Its slabs have guard pages.
   Cursor* cursor = nullptr;
   void* tenant = nullptr;       ///< What the borrower of a lent span keeps about it.
   SampleNote* notes = nullptr;  ///< One for each slot, in a span of samples.
@@ -80,6 +81,11 @@ struct alignas(64) Span {
     return (address_of(object) - address_of(run.range.begin)) * slot_reciprocal >> kReciprocalShift;
   }
   static constexpr int kReciprocalShift = 40;
+  /// `product` is an offset times the reciprocal.
+  [[nodiscard]] bool is_slot_start(uint64_t product) const {
+    return product % (uint64_t{1} << kReciprocalShift) < slot_reciprocal;
+  }
+  [[nodiscard]] bool is_marked_free(size_t slot) const { return (freed.peek(slot / 64) >> slot % 64 & 1) != 0; }
 
   /// With this many slots freed, a span is worth allocating from again. With fewer, it is mostly survivors.
   [[nodiscard]] int32_t roomy_count() const { return static_cast<int32_t>(std::max(slots / 16, 2U)); }

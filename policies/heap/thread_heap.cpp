@@ -32,17 +32,28 @@ Allocation ThreadHeap::allocate(Pool& pool, size_t size, size_t alignment) {
   return cursor->has_slot() ? Allocation{cursor->pop(), false} : cursor->refill();
 }
 
-void ThreadHeap::free(Span& span, void* object) const {
-  if (span.owner.load(std::memory_order_relaxed) == id_) {
-    while (!span.cursor->push(object)) span.cursor->flush();
-  } else if (span.is_solo()) {
+ThreadHeap::Freeing ThreadHeap::free(Span& span, void* object) const {
+  const size_t offset = address_of(object) - address_of(span.run.range.begin);
+  if (span.is_solo()) {
+    if (offset != 0 || span.capacity == 0) return Freeing::kNoObject;
+    if (span.object_size == 0) return Freeing::kAlreadyFree;
     Samples::note_free_of_solo(span);
     heap->free_solo(span);
-  } else {
-    const size_t slot = span.slot_of(object);
-    if (span.notes != nullptr) span.notes[slot].withdraw();
-    heap->free_slots(span, slot / 64, uint64_t{1} << (slot % 64));
+    return Freeing::kDone;
   }
+  const size_t slot = span.slot_of(object);
+  if (!span.is_slot_start(offset * span.slot_reciprocal) || slot >= span.slots) return Freeing::kNoObject;
+  const Cursor* cursor = __atomic_load_n(&span.cursor, __ATOMIC_RELAXED);
+  if (span.is_marked_free(slot) || (cursor != nullptr && cursor->has_in_hand(span, object)))
+    return Freeing::kAlreadyFree;
+
+  if (span.owner.load(std::memory_order_relaxed) == id_) {
+    if (span.cursor->is_full()) span.cursor->flush();
+    if (span.cursor->push(span, object)) return Freeing::kDone;
+  }
+  if (span.notes != nullptr) span.notes[slot].withdraw();
+  heap->free_slots(span, slot / 64, uint64_t{1} << (slot % 64));
+  return Freeing::kDone;
 }
 
 void ThreadHeap::retire_demoted() {

@@ -15,14 +15,15 @@ class ThreadHeap {
 
   /// Takes back an object of one of this thread's active spans. False if it is not one, or needs the slow path.
   bool try_free(const Span& span, void* object) const {
-    return span.owner.load(std::memory_order_relaxed) == id_ && span.cursor->push(object);
+    return span.owner.load(std::memory_order_relaxed) == id_ && span.cursor->push(span, object);
   }
 
   /// `size` is a usable size and a multiple of `alignment`.
   Allocation allocate(Pool& pool, size_t size, size_t alignment);
 
-  /// Frees any object of the heap.
-  void free(Span& span, void* object) const;
+  enum class Freeing : uint8_t { kDone, kAlreadyFree, kNoObject };
+  /// Frees any object of the heap, and leaves anything else alone.
+  Freeing free(Span& span, void* object) const;
 
   /// Gives up the spans of sites that are no longer promoted.
   void retire_demoted();

@@ -11,8 +11,7 @@ uintptr_t word_at(const Object& object, size_t offset) {
 
 /// A virtual table is in a loaded file, and the offset to the top of its object comes two words before it.
 bool is_virtual_table(uintptr_t address, size_t offset_in_object) {
-  constexpr uintptr_t kLowest = 64 * kKiB;
-  return address >= kLowest && address % 8 == 0 && !may_be_ours(pointer_at(address)) &&
+  return address >= kNearNull && address % 8 == 0 && !may_be_ours(pointer_at(address)) &&
          sys::is_readable(address - 16) && *reinterpret_cast<const uintptr_t*>(address - 16) == -offset_in_object;
 }
 

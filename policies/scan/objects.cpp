@@ -32,7 +32,7 @@ Objects::Objects() {
     // A cursor that was paused between its stack and the bitmap has slots that look like lost objects.
     const bool is_clear = holds_objects(*span) && !span->pool->holds_samples &&
                           (span->state != Span::State::kActive || !span->cursor->is_busy());
-    if (is_clear || span->use == Span::Use::kSlabs) spans_.push_back(span);
+    if (is_clear || covers(span)) spans_.push_back(span);
     bytes += is_clear ? marks_size(*span) : 0;
   }
   marks_ = Mapping(spans_.failed() ? nullptr : arena::map(round_up(bytes, kPageSize)), round_up(bytes, kPageSize));
@@ -73,7 +73,7 @@ Object Objects::find(uintptr_t address) {
     object = {first->run.range.begin, first->object_size,   first->run.range.begin,
               marks_of(*first).of(0), first->pool->site_id, {}};
   } else if (const size_t slot = span->slot_of(pointer_at(address)); slot < span->slots) {
-    if ((span->freed.peek(slot / 64) >> slot % 64 & 1) != 0 || *marks_of(*span).of(slot) == kInHand) return {};
+    if (span->is_marked_free(slot) || *marks_of(*span).of(slot) == kInHand) return {};
     object = {span->slot(slot), span->slot_size, span->slot(slot), marks_of(*span).of(slot), span->pool->site_id, {}};
   }
   return address - address_of(object.begin) < std::max<size_t>(object.size, 1) ? object : Object{};

@@ -1,6 +1,7 @@
 // The objects of a snapshot, whichever policy holds them. For the snapshot's process alone: it scribbles on spans.
 #pragma once
 
+#include "base/options.h"
 #include "base/vector.h"
 #include "policies/tracked/slab.h"
 
@@ -27,7 +28,10 @@ class Objects {
   static Object find(uintptr_t address);
 
   /// Whether the span's objects are told apart. Any other memory is taken for roots.
-  static bool covers(const Span* span) { return span != nullptr && span->tenant != nullptr; }
+  static bool covers(const Span* span) {
+    return span != nullptr && span->tenant != nullptr &&
+           (span->use != Span::Use::kSlabs || options.mode != Mode::kEnforce);
+  }
 
   /// Calls `visit(object)` in address order.
   template <class Visit>

@@ -6,6 +6,8 @@
 namespace stanch::scan {
 namespace {
 
+constinit std::atomic<bool> has_nested_stacks{false};
+
 struct Area {
   PageRange range;
   bool is_readable = false;
@@ -17,12 +19,20 @@ struct Area {
 /// Pointers get into a file's pages only where they are written, if only before the loader protects them.
 bool may_hold_pointers(const proc::MapsLine& line) {
   constexpr size_t kLargestRelocated = 4 * kMiB;
-  if (line.permissions.size() < 4 || line.name.starts_with("[v") || line.name.find("stanch-") < line.name.find(' '))
+  if (line.permissions.size() < 4 || line.name.starts_with("[v") || line.name.starts_with("/memfd:stanch-"))
     return false;
   if (line.name.starts_with("/dev/") && !line.name.starts_with("/dev/zero") && !line.name.starts_with("/dev/shm/"))
     return false;
   if (!line.name.starts_with('/') || line.permissions[1] == 'w') return true;
   return line.permissions == "r--p" && line.range.size <= kLargestRelocated;
+}
+
+/// Reading a page of shared memory that has never been used would allocate it, for good.
+bool is_on_disk(const proc::MapsLine& line) {
+  const bool is_in_memory = std::ranges::any_of(std::array{"/memfd:", "/dev/", "/SYSV"},
+                                                [&](const char* start) { return line.name.starts_with(start); });
+  return line.name.starts_with('/') &&
+         (may_be_ours(line.range.begin) || (line.permissions.ends_with('s') && !is_in_memory));
 }
 
 bool list_areas(Vector<Area>& areas) {
@@ -32,9 +42,8 @@ bool list_areas(Vector<Area>& areas) {
     const proc::MapsLine line(text);
     if (may_be_ours(line.range.begin) || may_hold_pointers(line)) {
       areas.push_back({line.range, line.permissions.starts_with('r'),
-                       has_swapped || (line.name.starts_with('/') &&
-                                       (line.permissions.ends_with('s') || may_be_ours(line.range.begin))),
-                       line.name == "[stack]", line.name.empty() && line.range.begin == guard_end});
+                       (has_swapped && line.permissions.ends_with('p')) || is_on_disk(line), line.name == "[stack]",
+                       line.name.empty() && line.range.begin == guard_end});
     }
     guard_end = line.permissions.starts_with("---") ? line.range.end() : nullptr;
   });
@@ -52,6 +61,7 @@ uintptr_t find_thread_record(const Area& area) {
 
 /// What lies below a stack pointer is dead, and full of stale pointers.
 uintptr_t start_of_live_part(const Area& area, const RootSources& sources) {
+  if (has_nested_stacks) return address_of(area.range.begin);
   const uintptr_t record = find_thread_record(area);
   uintptr_t start = UINTPTR_MAX;
   bool has_thread = false;
@@ -120,6 +130,8 @@ class Collector {
 
 }  // namespace
 
+void note_nested_stacks() { has_nested_stacks = true; }
+
 bool find_roots(const RootSources& sources, Vector<Extent>& roots) {
   Vector<Area> areas;
   const bool listed = list_areas(areas);
@@ -127,7 +139,8 @@ bool find_roots(const RootSources& sources, Vector<Extent>& roots) {
   for (const Area& area : areas) collector.add(area);
   // The host may have protected objects of its own.
   for (const Area& area : areas) {
-    if (!area.is_readable && may_be_ours(area.range.begin))
+    const Span* span = span_of(area.range.begin);
+    if (!area.is_readable && span != nullptr && span->run.exempt)
       sys::call(SYS_mprotect, area.range.begin, area.range.size, PROT_READ);
   }
   return listed && !areas.failed() && !roots.failed();

@@ -2,6 +2,7 @@
 #pragma once
 
 #include "base/immortal.h"
+#include "policies/heap/heap.h"
 #include "policies/tracked/slab.h"
 
 namespace stanch {
@@ -13,6 +14,12 @@ inline constinit Mutex tracked_mutex;
 struct Placed {
   Tracked object;
   bool zeroed = false;
+
+  /// What an earlier object left there could look like pointers. It needs no lock.
+  [[nodiscard]] Allocation cleared() const {
+    if (object && !zeroed) std::memset(object.begin(), 0, object.record->size);
+    return {object ? object.begin() : nullptr, true};
+  }
 };
 
 class PackedHeap {

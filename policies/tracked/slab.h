@@ -1,4 +1,4 @@
-// Objects that each have a record: those of training and of check mode.
+// Objects that each have a record: those of training, of check mode, and of guarded sites.
 #pragma once
 
 #include "base/size_class.h"
@@ -13,11 +13,15 @@ enum class StackId : uint32_t { kNone = 0 };
 /// What a leak scan found. Each outranks the ones before it.
 enum class Reach : uint8_t { kLost, kIndirectlyLost, kPossiblyLost, kReachable };
 
+/// Which calls may free an object.
+enum class Family : uint8_t { kMalloc, kNew, kNewArray };
+
 struct Record {
-  enum class State : uint8_t { kFree, kLive };
+  enum class State : uint8_t { kFree, kLive, kQuarantined };
 
   uint64_t size : 48 = 0;  ///< As it was asked for.
   State state : 4 = State::kFree;
+  Family family : 2 = Family::kMalloc;
   bool is_early : 1 = false;   ///< One of its site's first.
   Reach reach = Reach::kLost;  ///< In a snapshot only.
   uint32_t offset = 0;         ///< From the start of the slot.
@@ -30,6 +34,7 @@ struct Slab {
   enum class Style : uint8_t {
     kPacked,
     kWatched,  ///< It is a training Row.
+    kGuarded,  ///< Each slot is inaccessible but for a live object's pages.
   };
 
   std::byte* begin = nullptr;
@@ -38,8 +43,9 @@ struct Slab {
   Style style = Style::kPacked;
   Record* records = nullptr;
 
-  uint32_t fresh = 0;       ///< Slots from here on have never been used.
-  uint32_t first_free = 0;  ///< Its index plus one.
+  bool has_given_way = false;  ///< Some guard page has been opened.
+  uint32_t fresh = 0;          ///< Slots from here on have never been used.
+  uint32_t first_free = 0;     ///< Its index plus one.
   Slab* next_with_room = nullptr;
   Slab** bin = nullptr;  ///< The list that it is in whenever it has room. Null if it holds one large object.
 

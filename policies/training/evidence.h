@@ -3,33 +3,9 @@
 
 #include <bit>
 
-#include "base/clock.h"
 #include "base/profile/profile.h"
 
 namespace stanch {
-
-/// The time that watching may take: a share of the host's own.
-class TrainingBudget {
- public:
-  explicit TrainingBudget(Time start) : start_(start) {}
-
-  void charge(Duration cost) { spent_ += cost; }
-  void advance(Time time) {
-    const Duration earned = kAllowance + std::max(time - start_ - spent_, 0ns) / 2;
-    percent_used_ = static_cast<unsigned>(std::min<int64_t>(100 * spent_ / earned, 1000));
-    // What an idle host has earned is not saved up for a burst.
-    start_ += std::max(earned - spent_ - kMostSaved, 0ns);
-  }
-  [[nodiscard]] unsigned percent_used() const { return percent_used_; }
-
- private:
-  static constexpr Duration kAllowance = 25ms;
-  static constexpr Duration kMostSaved = 500ms;
-
-  Time start_;
-  Duration spent_{};
-  unsigned percent_used_ = 0;
-};
 
 struct Series;
 

@@ -11,9 +11,10 @@ struct Series;
 struct Row : Slab, Wire {
   Series* series = nullptr;
   uint32_t live = 0;
-  bool is_untried = false;  ///< A sample that has not been armed yet.
-  uint64_t youngest = 0;    ///< The count of its series once its last object was allocated.
-  uint64_t stride = 1;      ///< How far past the bound it is next armed.
+  bool is_untried = false;      ///< A sample that has not been armed yet.
+  bool is_passed_over = false;  ///< It could not be armed when it was last due.
+  uint64_t youngest = 0;        ///< The count of its series once its last object was allocated.
+  uint64_t stride = 1;          ///< How far past the bound it is next armed.
   uint64_t due = 0;
   boost::intrusive::set_member_hook<boost::intrusive::link_mode<boost::intrusive::auto_unlink>> due_hook;
   Row* next_spare = nullptr;

@@ -2,6 +2,8 @@
 
 #include "base/counters.h"
 #include "base/profile/slack.h"
+#include "base/spare_stack.h"
+#include "uffd/survey.h"
 
 namespace stanch {
 namespace {
@@ -19,21 +21,17 @@ Row* row_of(Tracked object) {
   return object.slab->style == Slab::Style::kWatched ? static_cast<Row*>(object.slab) : nullptr;
 }
 
-class Charge {
- public:
-  explicit Charge(TrainingBudget& budget) : budget_(budget) {}
-  Charge(const Charge&) = delete;
-  Charge& operator=(const Charge&) = delete;
-  ~Charge() {
-    const Time time = now();
-    budget_.charge(time - began_);
-    budget_.advance(time);
-  }
+bool is_watched(Tracked object) { return row_of(object) != nullptr && !row_of(object)->is_passed_over; }
 
- private:
-  TrainingBudget& budget_;
-  Time began_ = now();
-};
+/// Arming takes a row's frames away. The host may have handed them to the kernel or a device, or be running on them.
+bool must_stay(const Row& row) {
+  constexpr size_t kSmallestTransfer = 512;
+  constexpr size_t kStackReach = 4 * kPageSize;
+  if (span_of(row.begin)->run.exempt ||
+      row.range.overlaps({pointer_at(current_stack_pointer() - kStackReach), 2 * kStackReach}))
+    return true;
+  return row.records[0].size >= kSmallestTransfer && (Survey::may_pin_unseen() || Survey::has_pinned_pages());
+}
 
 }  // namespace
 
@@ -101,14 +99,16 @@ Placed Trainer::allocate(size_t size, size_t alignment, StackId stack, Seat seat
   }
   // A row must not stay open while its site's objects go elsewhere, or its older ones would never be watched.
   if (const Row* open = series->open;
-      open != nullptr && (open->fresh == open->slots || birth - birth_of(open->records[0]) > 2 * open->slots))
+      open != nullptr &&
+      (open->fresh == open->slots ||
+       birth - birth_of(open->records[0]) + 1 >= std::min<uint64_t>(2 * open->slots, profile::slack_for(site.largest))))
     close_row(*series);
   arm_due_rows(*series);
   return placed;
 }
 
 Row* Trainer::make_row(Series& series, size_t bytes, size_t slot_size) {
-  const Charge charge(budget_);
+  const TimeBudget::Charge charge(budget_);
   Row* row = rows_.make(bytes, slot_size);
   if (row != nullptr) row->series = &series;
   return row;
@@ -123,6 +123,7 @@ Row* Trainer::take_sample(Series& series, size_t size) {
     row->series = &series;
     row->fresh = 0;
     row->stride = 1;
+    row->is_passed_over = false;
   } else {
     row = make_row(series, round_up(size + 1, kPageSize), round_up(size + 1, kPageSize));
     ++site.paid;
@@ -143,7 +144,9 @@ Row* Trainer::open_row(Series& series, size_t size, size_t alignment) {
       round_up(std::min({series.site->largest, 4 * size + 256, profile::kLargestRow / 2 - 1}) + 1, 16);
   const size_t slot = round_up(std::max(slot_size, size + 1), std::max<size_t>(alignment, 16));
   // Small rows show more, and cost more.
-  const size_t wanted = budget_.percent_used() < 50 ? 0 : series.site->run.live * slot / 2;
+  const size_t wanted = budget_.percent_used() < 50
+                            ? 0
+                            : std::min(series.site->run.live / 2, profile::slack_for(series.site->largest)) * slot;
   return series.open =
              make_row(series, std::min(round_up(std::max(2 * slot, wanted), kPageSize), profile::kLargestRow), slot);
 }
@@ -167,24 +170,24 @@ void Trainer::schedule(Row& row) {
 
 void Trainer::arm_due_rows(Series& series) {
   const uint64_t clock = series.count.load(std::memory_order_relaxed);
-  while (!is_held_off_ && !series.waiting.empty() && series.waiting.begin()->due <= clock) {
+  while (hold_offs_ == 0 && !series.waiting.empty() && series.waiting.begin()->due <= clock) {
     Row& row = *series.waiting.begin();
     row.due_hook.unlink();
     if (due_count(row) > clock) {
       schedule(row);
       continue;
     }
-    const Charge charge(budget_);
+    const TimeBudget::Charge charge(budget_);
     Evidence& site = *series.site;
+    row.clock = &series.count;
+    row.is_passed_over = must_stay(row);
+    const Tripwires::Arming arming = row.is_passed_over ? Tripwires::Arming::kFailed : wires_.arm(row);
+    if (arming == Tripwires::Arming::kNotNow) return schedule(row);
     const bool was_untried = std::exchange(row.is_untried, false);
     site.untried -= was_untried ? 1 : 0;
     site.paid += row.is_sample() ? 1 : 0;
-    row.clock = &series.count;
-    if (span_of(row.begin)->run.exempt) continue;
-    if (!wires_.arm(row)) {
-      has_missed_ = true;
-      continue;
-    }
+    has_missed_ = has_missed_ || (arming == Tripwires::Arming::kFailed && !row.is_passed_over);
+    if (arming == Tripwires::Arming::kFailed) continue;
     site.run.quiet += was_untried ? 1 : 0;
     count(Counter::kArmings);
   }
@@ -222,8 +225,8 @@ void Trainer::free(Tracked object) {
   Series& series = series_of(*object.record);
   Evidence& site = *series.site;
   Row* row = row_of(object);
-  const bool watched = row != nullptr && !span_of(row->begin)->run.exempt;
-  if (!object.record->is_early) site.note_held(age_of(*object.record), watched);
+
+  if (!object.record->is_early) site.note_held(age_of(*object.record), is_watched(object));
   --site.run.live;
   if (row == nullptr) return PackedHeap::release(object);
   object.record->state = Record::State::kFree;
@@ -243,7 +246,7 @@ void Trainer::discard(Row& row) {
     row.next_spare = std::exchange(spares, &row);
     return;
   }
-  const Charge charge(budget_);
+  const TimeBudget::Charge charge(budget_);
   rows_.destroy(row);
 }
 
@@ -252,13 +255,14 @@ void Trainer::note_scanned(Tracked object) {
   if (object.record->reach < Reach::kPossiblyLost) {
     ++site.run.lost;
   } else if (!object.record->is_early) {
-    site.note_held(age_of(*object.record), row_of(object) != nullptr && !span_of(object.slot())->run.exempt);
+    site.note_held(age_of(*object.record), is_watched(object));
   }
 }
 
 void Trainer::reset_in_child() {
   wires_.reset_in_child();
-  budget_ = TrainingBudget(now());
+  hold_offs_ = 0;
+  budget_ = fresh_budget();
   for (Evidence* site : sites_) {
     if (site != nullptr) site->is_news = false;
   }

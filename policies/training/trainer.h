@@ -2,6 +2,7 @@
 // are armed, and a touch raises the bound to its age. tracked_mutex guards a Trainer.
 #pragma once
 
+#include "base/time_budget.h"
 #include "policies/seat.h"
 #include "policies/tracked/packed_heap.h"
 #include "policies/training/evidence.h"
@@ -30,7 +31,7 @@ struct Series {
 
 class Trainer {
  public:
-  Trainer() : rows_(wires_), budget_(now()) {}
+  Trainer() : rows_(wires_), budget_(fresh_budget()) {}
 
   Placed allocate(size_t size, size_t alignment, StackId stack, Seat seat);
   void free(Tracked object);
@@ -47,12 +48,18 @@ class Trainer {
 
   /// Whether a wire could not be armed, so that a bound may be too small.
   [[nodiscard]] bool has_missed() const { return has_missed_; }
-  /// While the process must have no thread of ours, nothing is armed.
-  void hold_off(bool held) { is_held_off_ = held; }
+  /// While the process must have no thread of ours, nothing is armed. Calls nest.
+  void hold_off() {
+    ++hold_offs_;
+    wires_.stop();
+  }
+  void go_on() { --hold_offs_; }
   Tripwires& wires() { return wires_; }
   void reset_in_child();
 
  private:
+  static TimeBudget fresh_budget() { return {now(), 25ms, 50}; }
+
   Series* series_of(StackId stack, Seat seat);
   [[nodiscard]] Series& series_of(const Record& record) const;
   [[nodiscard]] uint64_t age_of(const Record& record) const;
@@ -69,13 +76,13 @@ class Trainer {
 
   Tripwires wires_;
   Rows rows_;
-  TrainingBudget budget_;
+  TimeBudget budget_;
   Vector<Evidence*> sites_;
   Vector<Series*> series_;
   Row* spare_samples_ = nullptr;  ///< Of one page, for sites that keep nothing.
   uint64_t allocations_ = 0;
   bool has_missed_ = false;
-  bool is_held_off_ = false;
+  unsigned hold_offs_ = 0;
 };
 
 inline constinit Immortal<Trainer> trainer;

@@ -8,16 +8,17 @@
 namespace stanch {
 
 /// An object from our heap if the allocation is a sample or its site is promoted; otherwise null.
-inline void* try_allocate(size_t size, size_t alignment, bool zero, Frame caller, Reason reason) {
+inline void* try_allocate(size_t size, size_t alignment, bool zero, Frame caller, Reason reason,
+                          Family family = Family::kMalloc) {
   if (reason == Reason::kNone) return nullptr;
-  const Allocation ours = route(size, alignment, caller, reason);
+  const Allocation ours = route(size, alignment, caller, reason, family);
   if (zero && ours.object != nullptr && !ours.zeroed) std::memset(ours.object, 0, usable_size_of(ours.object));
   return ours.object;
 }
 
 /// The same with its own screening. An aligned object takes at least its alignment.
-inline void* try_allocate(size_t size, size_t alignment, bool zero, Frame caller) {
-  return try_allocate(size, alignment, zero, caller, screen(std::max(size, alignment), caller));
+inline void* try_allocate(size_t size, size_t alignment, bool zero, Frame caller, Family family = Family::kMalloc) {
+  return try_allocate(size, alignment, zero, caller, screen(std::max(size, alignment), caller), family);
 }
 
 /// `alignment` is a power of two. Null, with errno set, if there is no memory.

@@ -57,7 +57,8 @@ begin malloc
   with_caller stanch_malloc_sampled, %rsi, %rdx
 end malloc
 
-.macro operator_new name, replaced
+// `family` is as in policies/tracked/slab.h.
+.macro operator_new name, replaced, family
   begin \name
   cmpb $0, stanch_operators_are_ours(%rip)
   je \replaced
@@ -72,17 +73,19 @@ end malloc
   jz stanch_new_replaced
   ret
 1:
+  mov $\family, %ecx
   with_caller stanch_new_sampled, %rsi, %rdx
 2:
   js 3f
   with_caller stanch_new_filtered, %rsi, %rdx
 3:
+  mov $\family, %ecx
   with_caller stanch_new_special, %rsi, %rdx
   end \name
 .endm
 
-operator_new _Znwm, stanch_new_replaced
-operator_new _Znam, stanch_new_array_replaced
+operator_new _Znwm, stanch_new_replaced, 1
+operator_new _Znam, stanch_new_array_replaced, 2
 
 forward _ZnwmRKSt9nothrow_t, stanch_new_nothrow, %rdx, %rcx
 forward _ZnamRKSt9nothrow_t, stanch_new_array_nothrow, %rdx, %rcx

@@ -12,7 +12,7 @@ using jemalloc::Flags;
 
 void* try_allocate(size_t size, Flags flags, Frame caller) {
   // Its callers may count on what nallocx says.
-  if (tracking::is_on()) size = std::max(size, jemalloc_nallocx(std::max<size_t>(size, 1), flags.bits));
+  if (Routes::is_special(caller)) size = std::max(size, jemalloc_nallocx(std::max<size_t>(size, 1), flags.bits));
   return flags.names_arena() ? nullptr : try_allocate(size, flags.alignment(), flags.zero(), caller);
 }
 
@@ -85,12 +85,12 @@ STANCH_EXPORT size_t sallocx(const void* object, int flags) noexcept {
 }
 
 STANCH_EXPORT void dallocx(void* object, int flags) noexcept {
-  if (Span* span = span_of(object)) return free_ours(object, *span);
+  if (is_screened(object)) return free_any(object);
   jemalloc_dallocx(object, flags);
 }
 
 STANCH_EXPORT void sdallocx(void* object, size_t size, int flags) noexcept {
-  if (Span* span = span_of(object)) return free_ours(object, *span);
+  if (is_screened(object)) return free_any(object);
   jemalloc_sdallocx(object, size, flags);
 }
 

@@ -2,13 +2,29 @@
 //
 // Its memory calls go straight to the kernel, because another preload's wrapper could allocate while jemalloc holds its
 // locks. Its profiler gets an unwinder only if the host has loaded one.
+#include <algorithm>
+#include <atomic>
 #include <cerrno>
 
 #include "base/sys.h"
+#include "policies/jemalloc.h"
 #include "runtime/loaded_objects.h"
 
 namespace stanch {
 namespace {
+
+/// jemalloc keeps what it maps, and maps ever more at a time, so there are few.
+constinit std::array<PageRange, 512> mapped{};
+constinit std::atomic<size_t> mapped_count{0};
+
+/// It gives back whole mappings, and the ends that it trims for alignment.
+void forget(PageRange unmapped) {
+  for (PageRange& range : std::span(mapped).first(std::min(mapped_count.load(), mapped.size()))) {
+    if (range.size < unmapped.size || (range.begin != unmapped.begin && range.end() != unmapped.end())) continue;
+    range.begin += range.begin == unmapped.begin ? unmapped.size : 0;
+    range.size -= unmapped.size;
+  }
+}
 
 long with_errno(long value) {
   const sys::Result result{value};
@@ -19,15 +35,27 @@ long with_errno(long value) {
 
 }  // namespace
 
+bool jemalloc::may_hold(const void* object) {
+  const size_t count = mapped_count.load();
+  return count > mapped.size() ||
+         std::any_of(mapped.begin(), mapped.begin() + count, [&](PageRange range) { return range.contains(object); });
+}
+
 extern "C" {
 
 long stanch_for_jemalloc_syscall(long number, long a, long b, long c, long d, long e, long f) {
   return with_errno(sys::raw(number, a, b, c, d, e, f));
 }
 long stanch_for_jemalloc_mmap(long at, long size, int protection, int flags, int fd, long offset) {
-  return with_errno(sys::raw(SYS_mmap, at, size, protection, flags, fd, offset));
+  const sys::Result result{sys::raw(SYS_mmap, at, size, protection, flags, fd, offset)};
+  const size_t index = result && (flags & MAP_FIXED) == 0 ? mapped_count++ : mapped.size();
+  if (index < mapped.size()) mapped[index] = {result.pointer(), static_cast<size_t>(size)};
+  return with_errno(result.value);
 }
-long stanch_for_jemalloc_munmap(long at, long size) { return with_errno(sys::raw(SYS_munmap, at, size)); }
+long stanch_for_jemalloc_munmap(long at, long size) {
+  forget({pointer_at(static_cast<uintptr_t>(at)), static_cast<size_t>(size)});
+  return with_errno(sys::raw(SYS_munmap, at, size));
+}
 long stanch_for_jemalloc_madvise(long at, long size, int advice) {
   return with_errno(sys::raw(SYS_madvise, at, size, advice));
 }

@@ -34,8 +34,12 @@ void* allocate_screened(size_t size, Frame caller, Reason reason) {
 
 [[gnu::noinline]] void* reallocate_screened(void* object, size_t size, Frame caller, Reason reason) {
   if (object == nullptr) return allocate_screened(size, caller, reason);
+  if (size == 0 && reason == Reason::kSample) stanch_countdown = this_thread.sample_interval;
   Span* span = span_of(object);
-  if (size != 0 && (must_move(span, caller) || (span != nullptr && !resize_in_place(*span, size, caller)))) {
+  if (size == 0 && is_screened(object)) return free_any(object), nullptr;
+  const bool is_stray = span == nullptr && is_screened(object) && !is_jemallocs(object);
+  if (size != 0 &&
+      (is_stray || must_move(span, caller) || (span != nullptr && !resize_in_place(*span, size, caller)))) {
     return move_object(object, allocate_screened(size, caller, reason), size);
   }
   // An object that stays in its size class stays where it is, and is no sample.
@@ -43,10 +47,7 @@ void* allocate_screened(size_t size, Frame caller, Reason reason) {
   if (void* ours = moves ? try_allocate(size, 1, false, caller, reason) : nullptr)
     return move_object(object, ours, size);
   if (!moves && reason == Reason::kSample) stanch_countdown = this_thread.sample_interval;
-  if (span == nullptr) return plain_realloc(object, size);
-  if (size != 0) return object;
-  free_ours(object, *span);
-  return nullptr;
+  return span == nullptr ? plain_realloc(object, size) : object;
 }
 
 }  // namespace
@@ -65,10 +66,12 @@ void* stanch_calloc(size_t count, size_t size, Frame caller) {
   size_t total = 0;
   if (__builtin_mul_overflow(count, size, &total)) return jemalloc_calloc(count, size);
   const Reason reason = screen(total, caller);
-  if (total > kLargestTabled || (reason != Reason::kNone && tracking::is_on()))
-    return calloc_screened(total, caller, reason);
+  if (total > kLargestTabled) return calloc_screened(total, caller, reason);
   // jemalloc's calloc has no fast path of its own, so this is quicker for its objects too.
   void* object = allocate_screened(total, caller, reason);
+  // A tracked object is zeroed already, and no larger than was asked.
+  if (reason >= Reason::kSpecial && span_of(object) != nullptr && span_of(object)->use == Span::Use::kSlabs)
+    return object;
   return object != nullptr ? std::memset(object, 0, kClassSizes[fast_site_class(total)]) : nullptr;
 }
 

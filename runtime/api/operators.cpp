@@ -33,6 +33,10 @@ Function* from_cpp_runtime() {
   return reinterpret_cast<Function*>(cached.load());
 }
 
+/// The mangled names of the array forms have an 'a' here.
+template <Name Symbol>
+constexpr Family kFamilyOf = Symbol.letters[3] == 'a' ? Family::kNewArray : Family::kNew;
+
 size_t alignment_in() { return 1; }
 size_t alignment_in(const nothrow_t& /*tag*/) { return 1; }
 size_t alignment_in(align_val_t alignment, const auto&... /*tag*/) { return static_cast<size_t>(alignment); }
@@ -51,7 +55,7 @@ void* general_new(Frame caller, size_t size, Extra... extra) {
   const size_t alignment = alignment_in(extra...);
   void* object = nullptr;
   if (stanch_operators_are_ours && std::has_single_bit(alignment)) {
-    object = try_allocate(size, alignment, false, caller);
+    object = try_allocate(size, alignment, false, caller, kFamilyOf<Symbol>);
     if (object == nullptr) object = alignment == 1 ? jemalloc_malloc(size) : jemalloc_aligned_alloc(alignment, size);
   }
   return object != nullptr ? object : standard_new<Symbol, Extra...>(size, extra...);
@@ -74,7 +78,7 @@ void general_delete(void* object, Extra... extra) {
   if (!stanch_operators_are_ours) [[unlikely]] {
     return standard_delete<Symbol, Extra...>(object, extra...);
   }
-  free_any(object);
+  free_any(object, kFamilyOf<Symbol>);
 }
 
 using Tag = const nothrow_t&;
@@ -102,9 +106,11 @@ extern "C" {
 void* stanch_new_replaced(size_t size) { return standard_new<"_Znwm">(size); }
 void* stanch_new_array_replaced(size_t size) { return standard_new<"_Znam">(size); }
 void* stanch_new_filtered(size_t size, Frame caller) { return allocate_filtered<plain_new>(size, caller); }
-void* stanch_new_special(size_t size, Frame caller) { return allocate_special<plain_new>(size, caller); }
-void* stanch_new_sampled(size_t size, Frame caller) {
-  return allocate_slowly<plain_new>(size, caller, Reason::kSample);
+void* stanch_new_special(size_t size, Frame caller, Family family) {
+  return allocate_special<plain_new>(size, caller, family);
+}
+void* stanch_new_sampled(size_t size, Frame caller, Family family) {
+  return allocate_slowly<plain_new>(size, caller, Reason::kSample, family);
 }
 
 void* stanch_new_nothrow(size_t size, Tag tag, Frame caller) {

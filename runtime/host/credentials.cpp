@@ -32,7 +32,7 @@ int stood_down(Call call, bool needed = true) {
 
 }  // namespace
 
-StandDown::StandDown(Cause cause) {
+StandDown::StandDown(Cause cause) : cause_(cause) {
   if (cause == Cause::kNone) return;
   const Inside inside;
   suspended_ = inside && process::may_stop_keeper();
@@ -44,7 +44,7 @@ StandDown::StandDown(Cause cause) {
 StandDown::~StandDown() {
   const Inside inside;
   if (!inside || !suspended_ || !process::is_routing()) return;
-  tracking::stand_up();
+  tracking::stand_up(cause_ == Cause::kCredentials);
   aging::resume();
 }
 

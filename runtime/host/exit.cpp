@@ -19,7 +19,7 @@ STANCH_EXPORT void _exit(int status) {
   __builtin_unwind_init();
   // A child that leaves this way has usually done one job in its parent's heap, whose leaks are the parent's to report.
   const bool is_quiet = options.mode == Mode::kCheck && process::was_forked();
-  const int replaced = is_quiet ? 0 : ending::finish(current_stack_pointer());
+  const int replaced = ending::finish(current_stack_pointer(), !is_quiet);
   next()._exit(replaced != 0 ? replaced : status);
   __builtin_unreachable();
 }

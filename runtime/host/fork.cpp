@@ -8,12 +8,16 @@
 #include "runtime/host/guards.h"
 #include "runtime/host/next.h"
 #include "runtime/process.h"
+#include "runtime/tracking/tracking.h"
 
 namespace stanch {
 namespace {
 
 void step_aside(const char* reason) {
-  if (const Inside inside; inside && process::may_stop_keeper()) aging::suspend(reason);
+  const Inside inside;
+  if (!inside || !process::may_stop_keeper()) return;
+  aging::suspend(reason);
+  tracking::stand_down(false);
 }
 
 }  // namespace
@@ -70,7 +74,7 @@ STANCH_EXPORT int clone(int (*function)(void*), void* stack, int flags, void* ar
     process::after_fork_in_child();
     const int status = start.function(start.argument);
     // libc now ends this thread alone, and ours would keep the process alive.
-    if (const Inside inside; inside && process::is_routing()) aging::suspend();
+    step_aside(nullptr);
     return status;
   };
   process::before_fork((flags & CLONE_VFORK) != 0);

@@ -24,6 +24,7 @@ class StandDown {
   explicit operator bool() const { return suspended_; }
 
  private:
+  Cause cause_;
   bool suspended_ = false;
 };
 

@@ -11,6 +11,7 @@
 #include <sys/sem.h>
 #include <sys/socket.h>
 #include <sys/uio.h>
+#include <ucontext.h>
 #include <unistd.h>
 
 #include <csignal>
@@ -26,7 +27,8 @@ extern "C" int __register_atfork(void (*)(), void (*)(), void (*)(), void*);  //
   X(unshare) X(setns) X(exit) X(_exit)                                                                                           \
   X(mmap) X(munmap) X(mremap) X(mprotect) X(pkey_mprotect) X(madvise) X(mlock) X(mlock2)                        \
   X(pthread_attr_setstack) X(pthread_mutex_init)                                                                                      \
-  X(dlopen) X(dlclose) X(sigaction) X(signal)                                                                   \
+  X(dlopen) X(dlclose) X(sigaltstack) X(swapcontext) \
+  X(sigaction) X(signal) X(__sysv_signal) X(sigprocmask) X(pthread_sigmask)                                                                   \
   X(epoll_wait) X(epoll_pwait) X(epoll_pwait2) X(sigtimedwait) X(semtimedop)                                    \
   X(read) X(recv) X(recvfrom) X(recvmsg) X(accept) X(accept4) X(write) X(writev) X(send) X(sendto) X(sendmsg)
 // clang-format on

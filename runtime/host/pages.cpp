@@ -8,6 +8,7 @@
 #include "runtime/host/next.h"
 #include "runtime/host/syscall.h"
 #include "runtime/process.h"
+#include "runtime/tracking/tracking.h"
 #include "uffd/parking/monitor.h"
 #include "uffd/remap.h"
 #include "uffd/snapshot.h"
@@ -22,6 +23,7 @@ bool exempt(const void* start, size_t size, std::atomic<bool> Run::*flag = &Run:
   if (!inside) return false;
   const PageRange range = PageRange::covering(start, size);
   const Heap::Exemption found = heap->exempt(range, flag);
+  if (found.holds_slabs) tracking::leave_in_place();
   if (!found.claimed) return found.file_backed;
   gate::close();
   Monitor::restore_everything();

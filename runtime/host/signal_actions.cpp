@@ -1,11 +1,30 @@
-// Keeps the stand-in for the default action (crash.h) in place and out of the host's sight.
+// Keeps our handlers (faults/actions.h, crash.h) in place and out of the host's sight.
 #include "runtime/crash.h"
 #include "runtime/export.h"
+#include "runtime/faults/actions.h"
 #include "runtime/host/next.h"
 
 namespace stanch {
+namespace {
+
+sighandler_t set_handler(sighandler_t (*original)(int, sighandler_t), int number, sighandler_t handler,
+                         unsigned flags) {
+  if (!faults::owns(number) || handler == SIG_ERR) {
+    const sighandler_t previous = original(number, handler);
+    crash::rearm(number);
+    return crash::is_stand_in(previous) ? SIG_DFL : previous;
+  }
+  struct sigaction action {};
+  action.sa_handler = handler;
+  action.sa_flags = static_cast<int>(flags);
+  if ((flags & SA_NODEFER) == 0) sigaddset(&action.sa_mask, number);
+  return faults::change_action(number, &action, &action) == 0 ? action.sa_handler : SIG_ERR;
+}
+
+}  // namespace
 
 STANCH_EXPORT int sigaction(int number, const struct sigaction* action, struct sigaction* previous) noexcept {
+  if (faults::owns(number)) return faults::change_action(number, action, previous);
   const int result = next().sigaction(number, action, previous);
   if (result != 0) return result;
   if (previous != nullptr && crash::is_stand_in(previous->sa_handler)) *previous = {};
@@ -14,9 +33,20 @@ STANCH_EXPORT int sigaction(int number, const struct sigaction* action, struct s
 }
 
 STANCH_EXPORT sighandler_t signal(int number, sighandler_t handler) noexcept {
-  const sighandler_t previous = next().signal(number, handler);
-  crash::rearm(number);
-  return crash::is_stand_in(previous) ? SIG_DFL : previous;
+  return set_handler(next().signal, number, handler, SA_RESTART);
+}
+
+/// What signal is in a program that was compiled as strict ISO C.
+STANCH_EXPORT sighandler_t __sysv_signal(int number, sighandler_t handler) noexcept {
+  return set_handler(next().__sysv_signal, number, handler, SA_RESETHAND | SA_NODEFER);
+}
+
+STANCH_EXPORT int sigprocmask(int how, const sigset_t* mask, sigset_t* previous) noexcept {
+  return faults::change_mask(next().sigprocmask, how, mask, previous);
+}
+
+STANCH_EXPORT int pthread_sigmask(int how, const sigset_t* mask, sigset_t* previous) noexcept {
+  return faults::change_mask(next().pthread_sigmask, how, mask, previous);
 }
 
 }  // namespace stanch

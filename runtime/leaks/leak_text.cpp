@@ -1,6 +1,7 @@
 #include "runtime/leaks/leak_text.h"
 
 #include "base/log.h"
+#include "runtime/faults/errors.h"
 #include "runtime/report/stack_text.h"
 #include "runtime/report/suppressions.h"
 #include "runtime/sites/stacks.h"
@@ -75,6 +76,9 @@ uint64_t log_leaks(const Marked& marked) {
   for (size_t reach = 0; reach < totals.size(); ++reach)
     text.line(reach == 2 ? "     " : "   ", kKinds[reach].words, ": ", in_words(totals[reach]).view());
   text.line("        suppressed: ", in_words(suppressed).view());
+  const errors::Summary misuses = errors::summary();
+  text.line("ERROR SUMMARY: ", misuses.errors, " errors from ", misuses.places,
+            " contexts (suppressed: ", misuses.suppressed, ')');
   log::write_passage(text.view());
   return findings;
 }

@@ -29,16 +29,6 @@ bool is_the_loaders(const scan::Object& object) {
   return !stack.empty() && stack[0].module() != nullptr && stack[0].module()->bias == getauxval(AT_BASE);
 }
 
-scan::Extent own_data() {
-  scan::Extent extent{UINTPTR_MAX, 0};
-  for (const Elf64_Phdr& segment : our_image().segments()) {
-    const uintptr_t begin = our_image().bias() + segment.p_vaddr;
-    if (segment.p_type == PT_LOAD)
-      extent = {std::min(extent.begin, begin), std::max(extent.end, round_up(begin + segment.p_memsz, 8))};
-  }
-  return extent;
-}
-
 void mark_and_report(const StoppedThreads& stopped, void* argument) {
   const Job& job = *static_cast<Job*>(argument);
   Vector<StoppedThread> threads;
@@ -49,8 +39,11 @@ void mark_and_report(const StoppedThreads& stopped, void* argument) {
   Vector<scan::Extent> roots;
   if (!objects || threads.failed()) return;
   // In the child of a fork, the stacks of the parent's other threads may hold the only pointers to their objects.
-  const bool is_complete =
-      scan::find_roots({threads, stopped.complete && !process::was_forked(), own_data()}, roots) && stopped.complete;
+  const bool is_complete = scan::find_roots({threads,
+                                             stopped.complete && !process::was_forked(),
+                                             {address_of(our_extent().begin), address_of(our_extent().end())}},
+                                            roots) &&
+                           stopped.complete;
   if (!scan::Marker({is_the_loaders}).run(objects, roots, is_complete)) return;
 
   Vector<SiteTotals> sites;
@@ -80,7 +73,8 @@ int Scan::begin(const Caller& caller, Body body, void* argument) {
   Monitor::restore_everything();
   if (tracking::thread_id() != 0) trainer->collect();
   count(Counter::kScans);
-  return snapshot_.take(caller.monitor_id != 0 ? caller.monitor_id : tracking::thread_id(), mark_and_report, &job);
+  return snapshot_.take(caller.monitor_id != 0 ? caller.monitor_id : tracking::thread_id(), caller.stack_pointer != 0,
+                        mark_and_report, &job);
 }
 
 }  // namespace stanch::leaks

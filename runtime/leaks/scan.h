@@ -46,7 +46,7 @@ class Scan {
   };
 
   /// Runs `body` in a snapshot, once its objects are marked. For the keeper, or for a host thread that is inside the
-  /// runtime while there is none. Returns 0 or an errno.
+  /// runtime while there is none and is ending the process; that one waits for the snapshot. Returns 0 or an errno.
   int begin(const Caller& caller, Body body, void* argument);
 
   Snapshot& snapshot() { return snapshot_; }

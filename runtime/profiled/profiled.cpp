@@ -1,10 +1,13 @@
 #include "runtime/profiled/profiled.h"
 
+#include <dlfcn.h>
+
 #include "base/counters.h"
 #include "base/log.h"
 #include "base/profile/file.h"
 #include "base/profile/verdict.h"
 #include "policies/aging/aging.h"
+#include "runtime/faults/guarding.h"
 #include "runtime/profiled/builds.h"
 #include "runtime/report/stack_text.h"
 #include "runtime/sites/site_table.h"
@@ -27,27 +30,40 @@ constinit log::Once say_unusable;
 void give_up(const profile::Problem& problem) {
   say_unusable(problem.in(options.profile.view()).view(), "; going on without it");
   for (StackTree::Node& node : tree.nodes()) node.ring = 0;
-  for (Site& site : sites) site.policy = Policy::kAuto;
+  for (Site& site : sites) {
+    site.policy = Policy::kAuto;
+    site.is_guarded = false;
+  }
 }
 
-/// A site that needs no policy must still be in the tree if a shorter stack would otherwise take it in.
-bool is_under_a_routed_site(profile::Profile& profile, std::span<const profile::Frame> stack) {
-  for (size_t depth = 1; depth < stack.size(); ++depth) {
-    const profile::Site* shorter = profile.find_site(stack.first(depth));
-    if (shorter != nullptr && judge(*shorter, options.cyclic).policy != Policy::kAuto) return true;
+/// What the shorter stacks that take a site in would do with it.
+struct Outer {
+  bool routes = false;
+  bool guards = false;
+
+  Outer(profile::Profile& profile, std::span<const profile::Frame> stack) {
+    for (size_t depth = 1; depth < stack.size(); ++depth) {
+      const profile::Site* shorter = profile.find_site(stack.first(depth));
+      routes = routes || (shorter != nullptr && judge(*shorter, options.cyclic).policy != Policy::kAuto);
+      guards = guards || (shorter != nullptr && shorter->is_guarded);
+    }
   }
-  return false;
-}
+};
 
 bool adopt(profile::Profile& profile) {
   auto* all = static_cast<Site*>(arena::allocate((profile.sites.size() + 1) * sizeof(Site)));
   if (all == nullptr) return false;
   Vector<StackTree::Entry> entries;
-  for (const profile::Site& site : profile.sites) {
+  for (profile::Site site : profile.sites) {
+    const Outer outer(profile, profile.stack_of(site));
+    site.is_guarded = site.is_guarded || outer.guards;
     const profile::Verdict verdict = judge(site, options.cyclic);
-    if (verdict.policy == Policy::kAuto && !is_under_a_routed_site(profile, profile.stack_of(site))) continue;
+    // A site that needs nothing must still be in the tree if a shorter stack would otherwise take it in.
+    if (verdict.policy == Policy::kAuto && !site.is_guarded && !outer.routes) continue;
+    if (site.is_guarded) guarding::expect_guarded_sites();
     if (!entries.push_back({profile.stack_of(site), static_cast<uint16_t>(entries.size() + 1)})) return false;
-    new (&all[entries.size()]) Site{site.number, verdict.policy, {verdict.capacity, verdict.watch_from, site.largest}};
+    new (&all[entries.size()])
+        Site{site.number, verdict.policy, site.is_guarded, {verdict.capacity, verdict.watch_from, site.largest}};
   }
   if (!tree.build(entries)) return false;
   sites = {all, entries.size() + 1};
@@ -139,7 +155,10 @@ void forget_unloaded_code() {
   if (!is_in_use) return;
   const Lock lock(site_table->mutex());
   for (const Module*& module : bound_to) {
-    if (module != nullptr && modules.locate(module->code).module() != module) module = nullptr;
+    // Another thread may be unloading it, so nothing of it is read.
+    dl_find_object found;
+    if (module != nullptr && (_dl_find_object(module->start, &found) != 0 || found.dlfo_map_start != module->start))
+      module = nullptr;
   }
   tree.unbind([](uint16_t index) { return bound_to[index] != nullptr; });
   mark_first_frames();

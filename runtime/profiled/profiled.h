@@ -11,6 +11,7 @@ namespace stanch::profiled {
 struct Site {
   uint64_t number = 0;  ///< As in the profile.
   std::atomic<profile::Policy> policy{};
+  std::atomic<bool> is_guarded{false};
   CyclicSite cyclic;
   std::atomic<StackId> stack{};  ///< Once it has a buffer.
 };

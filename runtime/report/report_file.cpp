@@ -6,6 +6,7 @@
 #include "base/files.h"
 #include "base/log.h"
 #include "base/options.h"
+#include "runtime/faults/errors.h"
 #include "runtime/report/snapshot.h"
 
 namespace stanch::report {
@@ -28,7 +29,8 @@ bool was_written_by_a_live_process(const Path& path) {
 /// which nothing grew leaves their reports alone.
 bool should_yield_to(const Path& path, const struct stat& file) {
   const Duration file_age = read_clock(CLOCK_REALTIME) - to_duration(file.st_mtim);
-  return counter(Counter::kPromotions) == 0 && (file_age < now() - started() || was_written_by_a_live_process(path));
+  return counter(Counter::kPromotions) == 0 && counter(Counter::kCyclicBytes) == 0 && errors::summary().errors == 0 &&
+         (file_age < now() - started() || was_written_by_a_live_process(path));
 }
 
 int replace(const Path& path, std::string_view text) {

@@ -5,6 +5,7 @@
 #include "base/kernel/seccomp.h"
 #include "base/report_format.h"
 #include "policies/aging/keeper.h"
+#include "runtime/faults/loop_watch.h"
 #include "runtime/leaks/leak_service.h"
 #include "runtime/process.h"
 #include "runtime/profiled/profiled.h"
@@ -66,6 +67,7 @@ void accompany(const Keeper& keeper, aging::Moment moment) {
       serve_clients(keeper);
       leak_service->step(keeper.monitor_id());
       profiled::check_ownership();
+      loops::watch();
       // A service is usually ended by a signal, and then the last of these is all that there is.
       if (!options.report.empty() && now() >= next_save) save_from(keeper);
       break;

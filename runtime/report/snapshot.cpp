@@ -3,6 +3,7 @@
 #include "base/counters.h"
 #include "base/kernel/proc.h"
 #include "policies/heap/census.h"
+#include "runtime/faults/errors.h"
 #include "runtime/profiled/profiled.h"
 #include "runtime/sites/site_table.h"
 #include "runtime/sites/stacks.h"
@@ -118,6 +119,7 @@ void write_stack(JsonWriter& json, std::span<const CodeAddress> stack) {
       json.array([&] {
         json.value(static_cast<int64_t>(frame.module_number) - 1);
         json.value(uint64_t{frame.offset});
+        if (frame.is_exact != 0) json.value(true);
       });
     }
   });
@@ -152,6 +154,7 @@ void write_snapshot(JsonWriter& json, const KeeperStatus* keeper) {
     write_process(json);
     if (keeper != nullptr) json.key("keeper").object([&] { write_keeper(json, *keeper); });
     write_sites(json);
+    errors::write(json.key("errors"));
     write_modules(json.key("modules"));
     json.key("spans").array(
         [&] { take_census([&](const SpanFacts& span) { json.object([&] { write_span(json, span, keeper); }); }); });

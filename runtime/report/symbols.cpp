@@ -51,8 +51,8 @@ void Symbols::resolve() {
   for (const CodeAddress address : wanted_) {
     if (std::exchange(module, address.module()) != module && module != nullptr)
       path = Path(Escaped{module->path().view()});
-    asked << Hex{address.offset} << ' ' << (module != nullptr ? module->build_id.view() : "") << ' ' << path.view()
-          << '\n';
+    asked << Hex{uint64_t{address.offset} + address.is_exact} << ' '
+          << (module != nullptr ? module->build_id.view() : "") << ' ' << path.view() << '\n';
   }
   const Descriptor questions(sys::call(SYS_memfd_create, "stanch-questions", MFD_CLOEXEC));
   const Descriptor answers(sys::call(SYS_memfd_create, "stanch-answers", MFD_CLOEXEC));

@@ -41,6 +41,8 @@ void identify(const ElfImage& image, Module& module) {
 
 }  // namespace
 
+bool CodeAddress::is_in_libc() const { return module() != nullptr && module()->name.view().ends_with("/libc.so.6"); }
+
 Path Module::path() const {
   Path path;
   return is_program() ? program_path() : parse_path(name.view(), path) ? path : name;
@@ -49,7 +51,7 @@ Path Module::path() const {
 CodeAddress Modules::locate(uintptr_t return_address) {
   const Lock lock(stacks_mutex);
   const auto within = [&](auto place) {
-    return CodeAddress{return_address - (*place)->bias, static_cast<size_t>(place - all().begin()) + 1};
+    return CodeAddress{return_address - (*place)->bias, 0, static_cast<size_t>(place - all().begin()) + 1};
   };
   std::byte* call = pointer_at(return_address - 1);
   auto known = std::ranges::find_if(all(), [&](const Module* each) { return each->range.contains(call); });
@@ -57,9 +59,9 @@ CodeAddress Modules::locate(uintptr_t return_address) {
 
   dl_find_object found;
   arena::Owned<Module> module(_dl_find_object(call, &found) == 0 ? arena::create<Module>() : nullptr);
-  if (!module) return {return_address, 0};
+  if (!module) return {return_address, 0, 0};
   module->bias = found.dlfo_link_map->l_addr;
-  module->code = return_address;
+  module->start = found.dlfo_map_start;
   module->name << found.dlfo_link_map->l_name;
   if (const std::optional<ElfImage> image = image_of(*found.dlfo_link_map, found.dlfo_map_start))
     identify(*image, *module);
@@ -67,7 +69,7 @@ CodeAddress Modules::locate(uintptr_t return_address) {
     return each->bias == module->bias && each->identity.view() == module->identity.view();
   });
   if (known == all().end()) {
-    if (size_ == modules_.size()) return {return_address, 0};
+    if (size_ == modules_.size()) return {return_address, 0, 0};
     modules_[size_] = module.release();
     ++size_;
   }

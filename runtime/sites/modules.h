@@ -16,11 +16,11 @@ inline constinit Mutex stacks_mutex;
 
 struct Module {
   uintptr_t bias = 0;
-  PageRange range;     ///< Empty while it may have been unloaded.
-  uintptr_t code = 0;  ///< A return address in it.
-  Path name;           ///< As the loader has it; empty for the program.
-  Text<65> build_id;   ///< In hexadecimal; empty if it has none.
-  Text<65> identity;   ///< For a profile: the build id, or else a hash of the code.
+  PageRange range;  ///< Empty while it may have been unloaded.
+  void* start = nullptr;
+  Path name;          ///< As the loader has it; empty for the program.
+  Text<65> build_id;  ///< In hexadecimal; empty if it has none.
+  Text<65> identity;  ///< For a profile: the build id, or else a hash of the code.
 
   [[nodiscard]] bool is_program() const { return name.empty(); }
   /// It makes system calls that a filter may punish, so it is not for use inside malloc.
@@ -29,10 +29,12 @@ struct Module {
 
 /// A return address, as it would be with its module loaded at 0.
 struct CodeAddress {
-  uint64_t offset : 48 = 0;
+  uint64_t offset : 47 = 0;
+  uint64_t is_exact : 1 = 0;        ///< It is not a return address, but that of an instruction that was interrupted.
   uint64_t module_number : 16 = 0;  ///< Its index plus one, or 0 if it is in none.
 
   [[nodiscard]] const Module* module() const;
+  [[nodiscard]] bool is_in_libc() const;
 };
 
 /// More of a site's stack than its key, from one of its allocations.

@@ -1,29 +1,46 @@
 #include "runtime/sites/stacks.h"
 
 #include "base/random.h"
+#include "runtime/loaded_objects.h"
 
 namespace stanch {
 namespace {
 
 uint64_t mix(uint64_t hash, uintptr_t address) { return std::rotl((hash ^ address) * 0x9e3779b97f4a7c15, 29); }
 
+/// Marks an address that is one past the start of an interrupted instruction, as a return address might be.
+constexpr uintptr_t kExact = uintptr_t{1} << 63;
+
+CodeAddress locate(uintptr_t marked) {
+  CodeAddress address = modules.locate(marked & ~kExact);
+  address.is_exact = (marked & kExact) != 0 ? 1 : 0;
+  address.offset -= address.is_exact;
+  return address;
+}
+
 }  // namespace
 
 StackId Stacks::capture(Walker& walker, Frame frame, size_t depth) {
+  return capture_from(walker, frame.return_address(), frame, depth, false);
+}
+
+StackId Stacks::capture_interrupted(Walker& walker, const mcontext_t& context, size_t depth) {
+  const auto value = [&](int name) { return static_cast<uintptr_t>(context.gregs[name]); };
+  return capture_from(walker, value(REG_RIP) + 1, {value(REG_RSP) - sizeof(void*), value(REG_RBP)}, depth, true);
+}
+
+StackId Stacks::capture_from(Walker& walker, uintptr_t first, Frame frame, size_t depth, bool is_exact) {
   std::array<uintptr_t, kDeepest> addresses;
   size_t size = 0;
   uint64_t hash = 0;
-  walker.visit_frames(frame, [&](const Step& step, Frame) {
-    hash = mix(hash, addresses[size++] = step.return_address);
+  uintptr_t mark = is_exact ? kExact : 0;
+  const PageRange ours = our_extent();
+  walker.visit_frames_from(first, frame, [&](const Step& step, Frame) {
+    if (size == 0 && ours.contains(pointer_at(step.return_address))) return (mark = 0, true);
+    hash = mix(hash, addresses[size++] = step.return_address | std::exchange(mark, 0));
     return size < depth;
   });
   return find_or_add(hash, {addresses.data(), size}, false);
-}
-
-StackId Stacks::keep(std::span<const uintptr_t> return_addresses) {
-  uint64_t hash = 0;
-  for (const uintptr_t address : return_addresses) hash = mix(hash, address);
-  return find_or_add(hash, return_addresses, false);
 }
 
 StackId Stacks::find_or_add(uint64_t hash, std::span<const uintptr_t> return_addresses, bool is_cut) {
@@ -46,7 +63,7 @@ StackId Stacks::find_or_add(uint64_t hash, std::span<const uintptr_t> return_add
   const size_t bytes = sizeof(Entry) + return_addresses.size() * sizeof(CodeAddress);
   auto* entry = static_cast<Entry*>(arena::allocate(bytes));
   if (entry == nullptr) return StackId::kNone;
-  std::ranges::transform(return_addresses, entry->frames(), [](uintptr_t address) { return modules.locate(address); });
+  std::ranges::transform(return_addresses, entry->frames(), locate);
 
   const Lock lock(stacks_mutex);
   const size_t id = last_id_ + 1;

@@ -1,6 +1,8 @@
 // Call stacks, each kept once and for good. Any thread may call, inside the runtime.
 #pragma once
 
+#include <ucontext.h>
+
 #include "base/profile/profile.h"
 #include "policies/tracked/slab.h"
 #include "runtime/sites/modules.h"
@@ -14,9 +16,11 @@ class Stacks {
   /// What a report shows.
   static constexpr size_t kUsualDepth = 16;
 
-  /// The stack from `frame` outwards, to `depth` at most. None if there is no memory.
+  /// The stack from `frame` outwards, less any frames of ours that it begins with, to `depth` at most. None if there is
+  /// no memory.
   StackId capture(Walker& walker, Frame frame, size_t depth);
-  StackId keep(std::span<const uintptr_t> return_addresses);
+  /// The same from an instruction that a signal has interrupted.
+  StackId capture_interrupted(Walker& walker, const mcontext_t& context, size_t depth);
 
   /// Empty for none.
   [[nodiscard]] std::span<const CodeAddress> frames(StackId id) const;
@@ -39,6 +43,7 @@ class Stacks {
   [[nodiscard]] Entry* entry(StackId id) const {
     return batches_[static_cast<size_t>(id) / kBatch][static_cast<size_t>(id) % kBatch];
   }
+  StackId capture_from(Walker& walker, uintptr_t first, Frame frame, size_t depth, bool is_exact);
   StackId find_or_add(uint64_t hash, std::span<const uintptr_t> return_addresses, bool is_cut);
 
   std::array<std::atomic<Entry*>, 1 << 15> buckets_{};

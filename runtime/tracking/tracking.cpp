@@ -3,6 +3,7 @@
 #include "base/log.h"
 #include "policies/aging/aging.h"
 #include "policies/training/trainer.h"
+#include "runtime/faults/guarding.h"
 #include "runtime/report/suppressions.h"
 #include "runtime/report/symbols.h"
 #include "runtime/sites/routes.h"
@@ -21,6 +22,7 @@ void start() {
   if (options.mode == Mode::kTrain && !training::start()) return;
   if (options.mode == Mode::kCheck) {
     log::keep_stderr();
+    heap_range.screened = SIZE_MAX;
     Symbols::find_helper();
     suppressions.construct().load(options.suppressions);
   }
@@ -29,29 +31,20 @@ void start() {
   on = true;
 }
 
-Allocation allocate(size_t size, size_t alignment, Frame caller) {
-  const StackId stack =
-      stacks.capture(this_thread.walker, caller, is_training() ? Stacks::kDeepest : Stacks::kUsualDepth);
-  std::byte* object = nullptr;
-  bool zeroed = false;
-  {
-    const Lock lock(tracked_mutex);
-    const Placed placed = is_training() ? trainer->allocate(size, alignment, stack, this_thread.seat)
-                                        : packed_heap.allocate(size, alignment, 0, stack);
-    if (!placed.object) return {};
-    object = placed.object.begin();
-    zeroed = placed.zeroed;
-  }
-  // What an earlier object left there could look like pointers.
-  if (!zeroed) std::memset(object, 0, size);
-  return {object, true};
+Allocation allocate(size_t size, size_t alignment, Family family, Frame caller) {
+  if (!is_training()) return guarding::allocate(size, alignment, family, caller, Checker::Guard::kIfAffordable);
+  const StackId stack = stacks.capture(this_thread.walker, caller, Stacks::kDeepest);
+  tracked_mutex.lock();
+  const Placed placed = trainer->allocate(size, alignment, stack, this_thread.seat);
+  tracked_mutex.unlock();
+  return placed.cleared();
 }
 
-void free(void* object) {
+void free(void* object, Family family, Frame caller) {
+  if (!is_training()) return guarding::free(object, family, caller);
   const Lock lock(tracked_mutex);
-  const Tracked tracked = Tracked::at(object);
-  if (!tracked.is_live() || tracked.begin() != object) return;
-  is_training() ? trainer->free(tracked) : PackedHeap::release(tracked);
+  if (const Tracked tracked = Tracked::at(object); tracked.is_live() && tracked.begin() == object)
+    trainer->free(tracked);
 }
 
 void note_copy(const void* object) {
@@ -73,15 +66,19 @@ void reset_in_child() {
 void stand_down(bool for_credentials) {
   if (!is_training()) return;
   const Lock lock(tracked_mutex);
-  trainer->hold_off(!for_credentials);
-  for_credentials ? void(trainer->wires().start()) : trainer->wires().stop();
+  for_credentials ? void(trainer->wires().start()) : trainer->hold_off();
 }
 
-void stand_up() {
+void stand_up(bool for_credentials) {
   if (!is_training()) return;
   const Lock lock(tracked_mutex);
-  trainer->hold_off(false);
-  trainer->wires().follow_credentials();
+  for_credentials ? trainer->wires().follow_credentials() : trainer->go_on();
+}
+
+void leave_in_place() {
+  if (!is_training()) return;
+  const Lock lock(tracked_mutex);
+  restore_everything();
 }
 
 }  // namespace stanch::tracking

@@ -15,8 +15,9 @@ void start();
 
 // These are for a thread that is inside the runtime.
 
-Allocation allocate(size_t size, size_t alignment, Frame caller);
-void free(void* object);
+Allocation allocate(size_t size, size_t alignment, Family family, Frame caller);
+/// For any object in a slab, in any mode.
+void free(void* object, Family family, Frame caller);
 /// Call before realloc reads the object.
 void note_copy(const void* object);
 
@@ -28,6 +29,8 @@ void reset_in_child();
 
 /// Around the calls of guards.h. Where only credentials change, training's thread stays and follows them.
 void stand_down(bool for_credentials);
-void stand_up();
+void stand_up(bool for_credentials);
+/// Call once a span of slabs has been exempted, which the host is about to take charge of.
+void leave_in_place();
 
 }  // namespace stanch::tracking

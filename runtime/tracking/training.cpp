@@ -1,7 +1,5 @@
 #include "runtime/tracking/training.h"
 
-#include <sys/auxv.h>
-
 #include "base/files.h"
 #include "base/kernel/seccomp.h"
 #include "base/log.h"
@@ -10,6 +8,7 @@
 #include "base/random.h"
 #include "policies/training/trainer.h"
 #include "runtime/profiled/builds.h"
+#include "runtime/profiled/site_writer.h"
 #include "runtime/sites/stacks.h"
 
 namespace stanch::training {
@@ -32,54 +31,6 @@ void choose_run_id() {
   const Duration time = read_clock(CLOCK_REALTIME);
   run_id = scramble(static_cast<uint64_t>(time.count()) + (static_cast<uint64_t>(sys::process_id()) << 40)) >> 16 | 1;
 }
-
-bool is_in_libc(CodeAddress frame) {
-  return frame.module() != nullptr && file_name_of(frame.module()->name.view()) == "libc.so.6";
-}
-
-/// What calls main or a thread's function tells no site from another, and would cost time to match.
-std::span<const CodeAddress> without_start_up(std::span<const CodeAddress> stack) {
-  constexpr uintptr_t kLongestEntry = 64;
-  if (stack.empty() || stack.size() == Stacks::kDeepest) return stack;
-  size_t depth = stack.size();
-  const Module* outermost = stack.back().module();
-  if (outermost != nullptr && outermost->bias + stack.back().offset - getauxval(AT_ENTRY) < kLongestEntry) --depth;
-  while (depth != 0 && is_in_libc(stack[depth - 1])) --depth;
-  return depth != 0 ? stack.first(depth) : stack;
-}
-
-class Writer {
- public:
-  explicit Writer(profile::Profile& profile) : profile_(profile) {}
-
-  std::optional<uint16_t> index_of(const Module& module) {
-    return module.identity.empty()
-               ? std::nullopt
-               : profile_.add_module(module.identity.view(), module.path().view(), profiled::role_of(module));
-  }
-
-  void add(StackId id, const Evidence& evidence) {
-    BoundedVector<profile::Frame, profile::kMostFrames> stack;
-    for (const CodeAddress frame : without_start_up(stacks.frames(id))) {
-      std::optional<uint16_t>& index = indexes_[frame.module_number];
-      if (!index && frame.module() != nullptr) index = index_of(*frame.module());
-      if (!index) return;
-      stack.push_back({frame.offset, *index});
-    }
-    profile::Site* site = stack.empty() ? nullptr : profile_.find_site(stack);
-    if (site == nullptr && !stack.empty() && added_++ < kMostNewSites) site = profile_.add_site(stack);
-    if (site == nullptr) return;
-    profile::Run run = evidence.run;
-    run.id = run_id;
-    site->add_run(run);
-    site->largest = std::max(site->largest, evidence.largest);
-  }
-
- private:
-  profile::Profile& profile_;
-  std::array<std::optional<uint16_t>, Modules::kMost + 1> indexes_{};
-  size_t added_ = 0;
-};
 
 }  // namespace
 
@@ -135,16 +86,17 @@ Problem save(const scan::Objects& objects) {
                       ~id);
   });
 
-  profile::Profile profile;
-  profile::Update update;
-  if (Problem problem = update.begin(options.profile.c_str(), profile)) return problem;
-  if (Problem problem = profiled::find_other_owner(profile)) return problem;
-  Writer writer(profile);
-  for (const Module* module : modules.all()) {
-    if (module->is_program()) writer.index_of(*module);
+  profiled::SiteWriter writer;
+  if (Problem problem = writer.begin()) return problem;
+  for (const uint32_t id : ranking) {
+    profile::Site* site = writer.site_of(StackId{id}, writer.sites_added() < kMostNewSites);
+    if (site == nullptr) continue;
+    profile::Run run = evidence[id]->run;
+    run.id = run_id;
+    site->add_run(run);
+    site->largest = std::max(site->largest, evidence[id]->largest);
   }
-  for (const uint32_t id : ranking) writer.add(StackId{id}, *evidence[id]);
-  return update.commit(profile);
+  return writer.commit();
 }
 
 }  // namespace stanch::training

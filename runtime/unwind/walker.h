@@ -56,8 +56,14 @@ class Walker {
   /// last step's rule led astray.
   template <class Visit>
   [[gnu::always_inline]] bool visit_frames(Frame frame, Visit visit) {
+    return visit_frames_from(frame.return_address(), frame, visit);
+  }
+
+  /// The same as if `frame` held the return address `first`.
+  template <class Visit>
+  [[gnu::always_inline]] bool visit_frames_from(uintptr_t first, Frame frame, Visit visit) {
     if (!is_known(frame.sp)) start_at(frame.sp);
-    Step step{frame.return_address(), rule_cache.find(frame.return_address())};
+    Step step{first, rule_cache.find(first)};
     while (visit(step, frame) && step.rule.has_caller()) {
       const uintptr_t sp = step.rule.next_sp(frame);
       if (sp == 0 || (step.rule.saved_bp != 0 && !is_readable(step.rule.saved_bp_at(sp))) || !is_readable(sp))

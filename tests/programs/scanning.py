@@ -24,7 +24,7 @@ class AtExit(Scanning):
         for flags in ["-O0"], ["-O2", "-fno-builtin"]:
             errors = self.stanch("check", self.compile("lost.c", *flags)).stderr
             self.assertEqual(summary(errors), EXPECTED | {"suppressed": (0, 0)}, errors)
-            self.assertRegex(errors, r"100 bytes in 1 blocks are definitely lost\n.* at lose_a_list \(.*lost.c:19\)\n.* by main ")
+            self.assertRegex(errors, r"100 bytes in 1 blocks are definitely lost\n.* at lose_a_list \(.*lost.c:20\)\n.* by main ")
             self.assertGreater(int(re.search(r"still reachable: (\d+) bytes", errors)[1]), 24000)
 
     def test_the_exit_status_fails_only_on_a_finding(self):

@@ -47,14 +47,15 @@ std::vector<Module> modules(const Value& object) {
   return modules;
 }
 
-std::vector<ReturnAddress> stack(const Value& object, const Code& code) {
+std::vector<ReturnAddress> stack(const Value& object, const Code& code, const std::string& name) {
   std::vector<ReturnAddress> stack;
-  for (const Value& frame : collection(object, "stack")) {
-    if (!frame.is_array() || frame.size() != 2) throw Damage("a frame of a stack is not a module and an offset");
+  for (const Value& frame : collection(object, name)) {
+    if (!frame.is_array() || frame.size() < 2) throw Damage("a frame of a stack is not a module and an offset");
     ReturnAddress& address = stack.emplace_back();
     if (frame[0] != -1) address.module = as_number(frame[0], "stack");
     if (address.module >= code.modules.size()) throw Damage("a stack names a module that is not listed");
     address.offset = as_number(frame[1], "stack");
+    address.is_exact = frame.size() > 2;
   }
   return stack;
 }

@@ -25,6 +25,6 @@ const Value& collection(const Value& object, const std::string& name, Value::val
 std::string text(const Value& object, const std::string& name);
 
 std::vector<Module> modules(const Value& object);
-std::vector<ReturnAddress> stack(const Value& object, const Code& code);
+std::vector<ReturnAddress> stack(const Value& object, const Code& code, const std::string& name = "stack");
 
 }  // namespace stanch::inspect::fields

@@ -96,14 +96,17 @@ std::string render(const Request& request, const Report& report, Symbolizer& sym
   std::ostringstream out;
   if (request.json) {
     Json json{{"pid", report.pid}, {"command", report.command}, {"unix_time", report.unix_time}};
-    json.update(request.view == "status"  ? status_json(report)
-                : request.view == "sites" ? sites_json(report, request.display, symbolizer)
-                                          : pages_json(report, request.display));
+    json.update(request.view == "status"   ? status_json(report)
+                : request.view == "sites"  ? sites_json(report, request.display, symbolizer)
+                : request.view == "errors" ? errors_json(report, request.display, symbolizer)
+                                           : pages_json(report, request.display));
     out << json_text(json, request.watch);
   } else if (request.view == "status") {
     print_status(out, report);
   } else if (request.view == "sites") {
     print_sites(out, report, request.display, symbolizer);
+  } else if (request.view == "errors") {
+    print_errors(out, report, request.display, symbolizer);
   } else {
     print_pages(out, report, request.display);
   }
@@ -177,6 +180,7 @@ int inspect(int argc, char** argv) {
   add_view(app, request, "status", "What is saved, what it cost, and how long the disk will last");
   with_rows(add_view(app, request, "sites", "Where the memory is allocated, fastest growth first"), request.display);
   with_rows(add_view(app, request, "pages", "The page map: spans, their states, and shared frames"), request.display);
+  with_rows(add_view(app, request, "errors", "Dropped writes and heap errors, by place"), request.display);
   add_leaks(app, request);
   add_profile(app, request);
   add_command(app, request, "symbolize", "For the runtime's own use").group("");

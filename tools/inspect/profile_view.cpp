@@ -24,7 +24,7 @@ struct Judged {
     return site->runs.empty() ? profile::Run{} : site->runs[site->runs.size() - 1];
   }
   [[nodiscard]] bool is_bounded() const { return verdict.finding >= Finding::kBounded; }
-  [[nodiscard]] bool is_notable() const { return verdict.leaks || verdict.policy != Policy::kAuto; }
+  [[nodiscard]] bool is_notable() const { return site->is_guarded || verdict.leaks || verdict.policy != Policy::kAuto; }
 };
 
 void require(const profile::Problem& problem, const std::string& path) {
@@ -58,7 +58,7 @@ std::string reason_for(const Judged& judged) {
   const profile::Run run = judged.largest_run();
   switch (judged.verdict.finding) {
     case Finding::kUntrained:
-      return "No run has reached it.";
+      return "No training run has reached it.";
     case Finding::kOneSize:
       return "Its bound is " + bound + " so far, but its runs are too alike in size to show that it holds.";
     case Finding::kUnbounded:
@@ -113,7 +113,9 @@ std::vector<ReturnAddress> stack_in(const profile::Profile& profile, const profi
 
 void print_judged(std::ostream& out, const Judged& judged, CyclicRule rule) {
   const profile::Site& site = *judged.site;
-  out << "site " << site.number << ": " << policy_of(judged) << "\n  " << reason_for(judged) << '\n';
+  out << "site " << site.number << ": " << policy_of(judged)
+      << (site.is_guarded ? "; guarded, since it overflowed or was used after free\n  " : "\n  ") << reason_for(judged)
+      << '\n';
   if (!need_of(judged).empty()) out << "  It needs " << need_of(judged) << ".\n";
   if (judged.verdict.finding == Finding::kReachable && judged.verdict.policy != Policy::kCyclic &&
       rule != CyclicRule::kOff)
@@ -133,6 +135,7 @@ Json judged_json(const Judged& judged) {
   return {{"id", judged.site->number},
           {"policy", name_of(verdict.policy)},
           {"pinned", judged.site->pinned != Policy::kAuto},
+          {"guarded", judged.site->is_guarded},
           {"finding", kFindingNames[static_cast<size_t>(verdict.finding)]},
           {"leaks", verdict.leaks},
           {"bound", verdict.finding == Finding::kUnbounded || verdict.bound == 0 ? Json() : Json(verdict.bound)},

@@ -31,6 +31,11 @@ Site read_site(const Value& json, const Code& code) {
           stack(json, code)};
 }
 
+Error read_error(const Value& json, const Code& code) {
+  return {text(json, "kind"), number(json, "count"),          text(json, "what"),        text(json, "where"),
+          stack(json, code),  stack(json, code, "allocated"), stack(json, code, "freed")};
+}
+
 Span read_span(const Value& json) {
   Span span;
   span.address = number(json, "address");
@@ -73,6 +78,9 @@ Report read_report(const Value& json) {
   if (json.contains("keeper")) report.keeper = read_keeper(json["keeper"]);
   report.modules = modules(json);
   for (const Value& site : collection(json, "sites")) report.sites.push_back(read_site(site, report));
+  if (json.contains("errors")) {
+    for (const Value& error : collection(json, "errors")) report.errors.push_back(read_error(error, report));
+  }
   for (const Value& span : collection(json, "spans")) report.spans.push_back(read_span(span));
   return report;
 }

@@ -32,6 +32,7 @@ struct Code {
 struct ReturnAddress {
   std::optional<size_t> module;
   uint64_t offset = 0;
+  bool is_exact = false;  ///< It is the address of an instruction that was interrupted.
 };
 
 struct Site {
@@ -58,6 +59,17 @@ struct Span {
   std::vector<uint32_t> frames;  ///< For each page of a merged span; 0 for none.
 };
 
+/// The misuses at one place.
+struct Error {
+  std::string kind;
+  uint64_t count = 0;
+  std::string what;
+  std::string where;
+  std::vector<ReturnAddress> stack;
+  std::vector<ReturnAddress> allocated;
+  std::vector<ReturnAddress> freed;
+};
+
 struct KeeperFacts {
   std::map<std::string, bool> features;
   uint64_t disk_limit_bytes = 0;
@@ -82,6 +94,7 @@ struct Report : Code {
   std::optional<KeeperFacts> keeper;  ///< Nothing if the runtime had no thread.
   std::vector<Site> sites;
   std::vector<Span> spans;
+  std::vector<Error> errors;
 
   bool live = false;  ///< It came from a process, not a file.
 

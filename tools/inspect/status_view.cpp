@@ -69,6 +69,10 @@ void print_status(std::ostream& out, const Report& report) {
   } else if (!report.live) {
     rows.push_back({"saved", "nothing; there was nothing to watch"});
   }
+  if (report.counter("cyclic_bytes") != 0)
+    rows.push_back({"cyclic", size_text(report.counter("cyclic_bytes")) + " of buffers; " +
+                                  std::to_string(report.counter("broken_bounds")) + " sites demoted"});
+  if (!report.errors.empty()) rows.push_back({"errors", error_totals(report)});
   out << headline(report) << "\n\n";
   for (const std::string& line : tabulate(rows, "<<")) out << line << '\n';
 }

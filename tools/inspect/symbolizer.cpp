@@ -152,7 +152,7 @@ const std::vector<SourceFrame>& Symbolizer::describe(const Code& code, const Ret
   const Module& module = code.modules[*address.module];
   std::unique_ptr<Image>& image = images_[module.build_id + module.path];
   if (!image) image = std::make_unique<Image>(module, code.root);
-  return image->describe(address.offset - 1);
+  return image->describe(address.offset - (address.is_exact ? 0 : 1));
 }
 
 }  // namespace stanch::inspect

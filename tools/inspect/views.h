@@ -18,6 +18,10 @@ Json status_json(const Report& report);
 void print_sites(std::ostream& out, const Report& report, const Display& display, Symbolizer& symbolizer);
 Json sites_json(const Report& report, const Display& display, Symbolizer& symbolizer);
 
+std::string error_totals(const Report& report);
+void print_errors(std::ostream& out, const Report& report, const Display& display, Symbolizer& symbolizer);
+Json errors_json(const Report& report, const Display& display, Symbolizer& symbolizer);
+
 void print_pages(std::ostream& out, const Report& report, const Display& display);
 Json pages_json(const Report& report, const Display& display);
 

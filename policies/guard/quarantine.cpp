@@ -1,0 +1,43 @@
+#include "policies/guard/quarantine.h"
+
+#include <cstring>
+
+namespace stanch {
+
+uint64_t Quarantine::place_for(size_t size) const {
+  const size_t left = limits_.copies - head_ % limits_.copies;
+  return head_ + (left < entry_size(size) ? left : 0);
+}
+
+bool Quarantine::is_full_for(size_t size) const {
+  // One huge object does not flush all the rest.
+  return objects_ != 0 && (objects_ >= limits_.objects || bytes_ > limits_.bytes ||
+                           place_for(size) + entry_size(size) - tail_ > limits_.copies);
+}
+
+void Quarantine::add(Tracked object, StackId freed) {
+  const size_t size = object.record->size;
+  const uint64_t place = place_for(size);
+  if (place != head_) entry_at(head_) = {};
+  if (objects_ == 0) tail_ = place;
+  entry_at(place) = {object};
+  std::memcpy(reinterpret_cast<std::byte*>(&entry_at(place) + 1), object.begin(), copy_size(size));
+  head_ = place + entry_size(size);
+  bytes_ += std::min(size, limits_.bytes / 16);
+  ++objects_;
+  object.record->state = Record::State::kQuarantined;
+  object.record->note = place % limits_.copies << 32 | static_cast<uint32_t>(freed);
+}
+
+void Quarantine::remove_oldest() {
+  const size_t size = oldest().record->size;
+  tail_ += entry_size(size);
+  bytes_ -= std::min(size, limits_.bytes / 16);
+  if (--objects_ != 0 && !oldest()) tail_ += limits_.copies - tail_ % limits_.copies;
+}
+
+std::span<const std::byte> Quarantine::copy_of(Tracked object) const {
+  return {reinterpret_cast<const std::byte*>(&entry_at(object.record->note >> 32) + 1), copy_size(object.record->size)};
+}
+
+}  // namespace stanch

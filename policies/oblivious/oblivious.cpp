@@ -1,0 +1,128 @@
+#include "policies/oblivious/oblivious.h"
+
+#include "policies/guard/checker.h"
+#include "policies/x86/page_rights.h"
+
+namespace stanch::oblivious {
+namespace {
+
+using Kind = Incident::Kind;
+using Form = x86::Instruction::Form;
+
+/// Rinard and others' sequence: mostly 0 and 1, which end most loops, and in time every small number.
+uint8_t manufacture() {
+  static constinit unsigned made = 0;
+  const unsigned turn = made++;
+  return static_cast<uint8_t>(turn % 3 != 2 ? turn % 3 : 2 + turn / 3 % 254);
+}
+
+class TolerantMemory final : public x86::Memory {
+ public:
+  TolerantMemory(bool answers_all, Handling& handling) : answers_all_(answers_all), handling_(handling) {}
+
+  bool read(uintptr_t address, std::span<std::byte> into, Purpose purpose) override {
+    bool refused = false;
+    x86::for_each_page_part(address, into.size(), [&](uintptr_t at, size_t offset, size_t size) {
+      if (rights_.can_read(at)) return x86::copy_operand(&into[offset], pointer_at(at), size);
+      std::ranges::fill(into.subspan(offset, size), std::byte{0});
+      if (purpose != Purpose::kUpdate) note(Kind::kInvalidRead, address, into.size(), at);
+      if (is_guard_address(at)) {
+        // A use after free that was harmless under another allocator stays so.
+        const std::span<const std::byte> former = checker->former_bytes(Tracked::at(pointer_at(at)), at);
+        std::copy_n(former.begin(), std::min(size, former.size()), &into[offset]);
+        refused = refused || (purpose == Purpose::kControl && former.size() < size);
+      } else if (purpose != Purpose::kUpdate) {
+        refused = refused || !answers_all_ || purpose == Purpose::kControl;
+        // What may be a pointer is null.
+        if (offset == 0 && into.size() < sizeof(void*)) into[0] = std::byte{manufacture()};
+      }
+    });
+    return !refused;
+  }
+
+  void write(uintptr_t address, std::span<const std::byte> bytes) override {
+    x86::for_each_page_part(address, bytes.size(), [&](uintptr_t at, size_t offset, size_t size) {
+      if (!rights_.can_write(at)) return note(Kind::kInvalidWrite, address, bytes.size(), at);
+      // What lands in a red zone would be reported a second time.
+      if (const Tracked object = is_guard_address(at) ? Tracked::at(pointer_at(at)) : Tracked{}) {
+        const uintptr_t first = std::clamp(address_of(object.begin()), at, at + size);
+        size = std::clamp(address_of(object.end()), first, at + size) - first;
+        offset += first - std::exchange(at, first);
+      }
+      x86::copy_operand(pointer_at(at), bytes.data() + offset, size);
+    });
+  }
+
+  size_t drop_run(uintptr_t address, size_t size) override {
+    if (rights_.can_write(address)) return 0;
+    note(Kind::kInvalidWrite, address, size, address);
+    return size - valid_end_of(address, size);
+  }
+
+ private:
+  /// How many bytes at the end of a string store that starts out invalid should land. Past an object or from null,
+  /// whatever it reaches is somebody else's.
+  size_t valid_end_of(uintptr_t address, size_t size) {
+    constexpr size_t kLongestSane = kGiB;
+
+    if (size > kLongestSane || address < kNearNull) return 0;
+    if (is_guard_address(address)) {
+      const Tracked object = Tracked::at(pointer_at(address));
+      const bool runs_into_it =
+          object.is_live() && address < address_of(object.begin()) && address + size > address_of(object.begin());
+      return runs_into_it ? address + size - address_of(GuardPages::pages_of(object).begin) : 0;
+    }
+    uintptr_t start = address + size;
+    while (rights_.can_write(start - 1)) start = round_down(start - 1, kPageSize);
+    return address + size - start;
+  }
+
+  void note(Kind kind, uintptr_t address, size_t size, uintptr_t invalid) {
+    if (std::ranges::find(handling_.incidents, kind, &Incident::kind) != handling_.incidents.end()) return;
+    handling_.incidents.push_back(
+        {kind, address, size,
+         is_guard_address(invalid) ? Incident::describe(Tracked::at(pointer_at(invalid))) : Incident::Object{}});
+  }
+
+  bool answers_all_;
+  Handling& handling_;
+  x86::PageRights rights_;
+};
+
+/// Where no stub can run, a store that changes no register can still be stepped over.
+bool skip_plain_store(const x86::Instruction& instruction, const x86::Registers& registers, TolerantMemory& memory) {
+  const x86::Instruction::Operand& operand = instruction.memory;
+  if (instruction.form != Form::kMemory || !operand.is_written || operand.is_read ||
+      (instruction.writes | instruction.flags_written | instruction.vectors_written) != 0) {
+    return false;
+  }
+  if (memory.drop_run(instruction.operand_address(registers), operand.size) != operand.size) return false;
+  registers.rip() = instruction.next();
+  return true;
+}
+
+}  // namespace
+
+bool is_guard_address(uintptr_t address) {
+  const Span* span = span_of(pointer_at(address));
+  return span != nullptr && span->is_guarded;
+}
+
+bool overflows_stack(const x86::Instruction& instruction, const x86::Registers& registers) {
+  constexpr uintptr_t kBelowStackPointer = 64 * kKiB;
+  const uintptr_t stack_pointer = registers[x86::kRsp];
+  const bool pushes = instruction.form == Form::kPush || instruction.form == Form::kCall;
+  const bool is_near = stack_pointer - instruction.operand_address(registers) < kBelowStackPointer;
+  return !x86::PageRights().can_write(stack_pointer - (pushes ? sizeof(void*) : 0)) ||
+         (instruction.memory.size != 0 && is_near && instruction.form != Form::kString) ||
+         (instruction.memory.base == x86::kRsp && instruction.memory.index == x86::kNoRegister);
+}
+
+Handling handle(x86::Instruction& instruction, const x86::Registers& registers, bool answers_all) {
+  Handling handling;
+  TolerantMemory memory(answers_all, handling);
+  handling.is_done = emulate(instruction, registers, memory) || skip_plain_store(instruction, registers, memory);
+  return handling;
+}
+
+}  // namespace stanch::oblivious

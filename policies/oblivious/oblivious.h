@@ -1,0 +1,46 @@
+// Failure-oblivious handling of one faulting instruction: its valid bytes are read and written, its invalid stores are
+// dropped, and its invalid loads get a value. For one thread at a time, with every signal blocked.
+#pragma once
+
+#include "base/bounded_vector.h"
+#include "base/clock.h"
+#include "policies/guard/incident.h"
+#include "policies/x86/emulate.h"
+
+namespace stanch::oblivious {
+
+/// Whether `address` is on one of the checker's inaccessible pages, or at least near a guarded object.
+bool is_guard_address(uintptr_t address);
+
+/// A store to the stack's guard, or any access once the stack pointer has left the stack.
+bool overflows_stack(const x86::Instruction& instruction, const x86::Registers& registers);
+
+struct Handling {
+  bool is_done = false;
+  /// The first invalid load, and the first invalid store. If it is done and there are none, nothing is invalid now.
+  BoundedVector<Incident, 2> incidents;
+};
+
+/// Invalid loads are answered on guard pages, and elsewhere only if `answers_all`. The caller holds tracked_mutex.
+Handling handle(x86::Instruction& instruction, const x86::Registers& registers, bool answers_all);
+
+/// Counts faults against a steady rate and a burst. Plain logic.
+class Storm {
+ public:
+  static constexpr int64_t kPerSecond = 10'000;
+  static constexpr int64_t kBurst = 250'000;
+  /// A loop that overruns a guarded object faults for every byte, and does no harm.
+  static constexpr int64_t kGuardedFaultsForOne = 10;
+
+  /// False once there have been too many.
+  bool admit(Time time, bool is_guarded) {
+    constexpr Duration kEach = Duration(1s) / kPerSecond;
+    paid_until_ = std::max(paid_until_, time) + kEach / (is_guarded ? kGuardedFaultsForOne : 1);
+    return paid_until_ - time <= kBurst * kEach;
+  }
+
+ private:
+  Time paid_until_{};
+};
+
+}  // namespace stanch::oblivious

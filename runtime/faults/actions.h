@@ -1,0 +1,33 @@
+// The signals that the runtime must see first, and what the host believes about them.
+//
+// Our handler is installed with the host's flags and mask, so the kernel prepares for the host's handler as it always
+// did, and ours jumps to it. A fault in a thread that blocks its signal kills the process, so these are never blocked.
+#pragma once
+
+#include <csignal>
+
+#include "base/signals.h"
+
+namespace stanch::faults {
+
+/// Returns whether it has dealt with the signal. `host_has_handler` says what would happen otherwise.
+using FirstLook = bool (*)(int signal, const siginfo_t& info, ucontext_t& context, bool host_has_handler);
+
+/// At start-up.
+void take_over(int signal, FirstLook look);
+bool owns(int signal);
+/// Whether the kernel still has our handler.
+bool is_in_place(int signal);
+
+/// In place of sigaction, for a signal that we own.
+int change_action(int signal, const struct sigaction* action, struct sigaction* previous);
+
+using MaskFunction = int (*)(int, const sigset_t*, sigset_t*);
+/// Calls `change`, less the signals that we own.
+int change_mask(MaskFunction change, int how, const sigset_t* mask, sigset_t* previous);
+/// Takes those signals out of `mask`.
+void leave_unblocked(sigset_t& mask);
+
+void reset_in_child();
+
+}  // namespace stanch::faults

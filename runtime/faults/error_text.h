@@ -1,0 +1,19 @@
+// A misuse in words.
+#pragma once
+
+#include "base/text.h"
+#include "policies/guard/incident.h"
+
+namespace stanch::errors {
+
+/// As in "Invalid write of size 4, dropped".
+Text<128> what_happened(const Incident& incident, bool survived);
+/// As in "0x1020 is 0 bytes after a block of size 32".
+Text<128> whereabouts(const Incident& incident);
+
+Line one_line(const Incident& incident, StackId stack, bool survived);
+
+/// Logs check mode's report, with functions and lines. For a process apart from the host. False if it is suppressed.
+bool log_in_full(const Incident& incident, StackId stack, bool survived, int process_id);
+
+}  // namespace stanch::errors

@@ -1,0 +1,27 @@
+// Checked objects (policies/guard/checker.h) as the router sees them. For a thread that is inside the runtime.
+#pragma once
+
+#include "policies/guard/checker.h"
+#include "policies/heap/heap.h"
+#include "runtime/unwind/frame_rule.h"
+
+namespace stanch::guarding {
+
+/// The object is zeroed.
+Allocation allocate(size_t size, size_t alignment, Family family, Frame caller, Checker::Guard guard);
+
+/// Now and then, for an allocation that has been sampled; otherwise null. `size` is a usable size.
+Allocation allocate_at_random(size_t size, size_t alignment, Frame caller);
+
+void free(void* object, Family family, Frame caller);
+
+/// For a free of something that is not the checker's.
+void report_bad_free(Incident::Kind kind, const void* object, Frame caller);
+
+/// Reports the damage that no free has come upon.
+void patrol();
+
+/// The profile guards some site, so freed objects should age for longer.
+void expect_guarded_sites();
+
+}  // namespace stanch::guarding
