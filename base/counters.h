@@ -43,7 +43,11 @@
   X(kAnsweredReads, "answered_reads")              \
   X(kHeapErrors, "heap_errors")                    \
   X(kLoopChecks, "loop_checks")                    \
-  X(kEscapedLoops, "escaped_loops")
+  X(kEscapedLoops, "escaped_loops")                \
+  X(kTracedObjects, "traced_objects")              \
+  X(kTraps, "traps")                               \
+  X(kTracedCalls, "traced_calls")                  \
+  X(kWatchpointHits, "watchpoint_hits")
 
 namespace stanch {
 

@@ -3,17 +3,24 @@
 #include <numeric>
 
 #include "base/option_values.h"
+#include "base/pages.h"
 
 namespace stanch {
 namespace {
 
 constexpr auto kOptions = std::to_array<OptionSpec>({
-    {"MODE", "MODE", "enforce", "enforce, train, check or off",
-     "enforce keeps leaks out of RAM; train writes a profile; check reports errors; off is jemalloc alone",
+    {"MODE", "MODE", "enforce", "enforce, train, check, trace, why or off",
+     "enforce keeps leaks out of RAM; train writes a profile; check reports errors; trace and why follow objects; off "
+     "is jemalloc alone",
      [](Options& to, std::string_view value) {
-       return parse_choice(
-           value, {{"enforce", Mode::kEnforce}, {"train", Mode::kTrain}, {"check", Mode::kCheck}, {"off", Mode::kOff}},
-           to.mode);
+       return parse_choice(value,
+                           {{"enforce", Mode::kEnforce},
+                            {"train", Mode::kTrain},
+                            {"check", Mode::kCheck},
+                            {"trace", Mode::kTrace},
+                            {"why", Mode::kWhy},
+                            {"off", Mode::kOff}},
+                           to.mode);
      }},
     {"PROFILE", "FILE", "none", "a file or none", "the profile that training adds to and enforce mode applies",
      [](Options& to, std::string_view value) { return parse_path_or_none(value, to.profile); }, &Options::profile},
@@ -52,6 +59,24 @@ constexpr auto kOptions = std::to_array<OptionSpec>({
        if (!status || *status > 255 || !value.empty()) return false;
        to.error_exit_status = static_cast<int>(*status);
        return true;
+     }},
+    {"UNINIT", "on|off", "off", "on or off", "check mode also traces objects, for reads of uninitialised bytes",
+     [](Options& to, std::string_view value) {
+       return parse_choice(value, {{"on", true}, {"1", true}, {"off", false}, {"0", false}}, to.uninit);
+     }},
+    {"SITES", "LIST", "auto", "auto, or functions, frames and a profile's site numbers with commas between",
+     "the sites to trace",
+     [](Options& to, std::string_view value) {
+       if (value.size() >= sizeof(Path) - 16) return false;
+       to.sites = same_letters(value, "auto") ? Path() : Path(value);
+       return true;
+     }},
+    {"TRACE", "FILE", "none", "a file or none", "where the trace goes; %p stands for the process id",
+     [](Options& to, std::string_view value) { return parse_path_or_none(value, to.trace); }, &Options::trace},
+    {"TRACE_LIMIT", "SIZE", "1G", "a size of at least 64K", "the size at which a trace ends",
+     [](Options& to, std::string_view value) {
+       const std::optional<uint64_t> size = parse_size(value);
+       return size >= 64 * kKiB && (to.trace_limit = *size) != 0;
      }},
     {"STALE_MS", "MS", "30000", "milliseconds from 1 to 86400000",
      "how long a page must go untouched before it leaves RAM",

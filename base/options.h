@@ -10,9 +10,9 @@
 
 namespace stanch {
 
-enum class Mode : uint8_t { kEnforce, kOff, kTrain, kCheck };
+enum class Mode : uint8_t { kEnforce, kOff, kTrain, kCheck, kTrace, kWhy };
 
-inline constexpr std::array<std::string_view, 4> kModeNames{"enforce", "off", "train", "check"};
+inline constexpr std::array<std::string_view, 6> kModeNames{"enforce", "off", "train", "check", "trace", "why"};
 
 /// Which bounded sites become cyclic. Each admits those of the one before.
 enum class CyclicRule : uint8_t { kOff, kLost, kReachable, kBounded };
@@ -32,6 +32,10 @@ struct Options {
   Duration guard_interval{};  ///< 0 for never.
   Path suppressions;
   int error_exit_status{};
+  bool uninit{};
+  Path sites;  ///< Separated by commas.
+  Path trace;
+  uint64_t trace_limit{};
   Duration stale{};
   Path spill_dir;  ///< Absolute, or empty for no disk.
   std::optional<uint64_t> spill_limit;

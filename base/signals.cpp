@@ -27,6 +27,11 @@ SignalAction SignalAction::of(int signal) {
   return action;
 }
 
+bool SignalAction::is_default(int signal) {
+  SignalAction action;
+  return sys::raw(SYS_rt_sigaction, signal, 0, sys::word(&action), sizeof(SignalSet)) == 0 && action.handler == nullptr;
+}
+
 SignalAction SignalAction::install(int signal) const {
   SignalAction replaced;
   sys::raw(SYS_rt_sigaction, signal, sys::word(this), sys::word(&replaced), sizeof(SignalSet));

@@ -38,6 +38,8 @@ struct SignalAction {
   /// Runs `handler` with every signal blocked, on the thread's signal stack if it has one.
   static SignalAction calling(SignalHandler handler);
   static SignalAction of(int signal);
+  /// False also if the kernel will not say.
+  static bool is_default(int signal);
 
   /// Returns the action that it replaced.
   SignalAction install(int signal) const;  // NOLINT(modernize-use-nodiscard)

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from aging import LEAKS
 from contenders import BENCH, BUILD, JEMALLOC, Contender, stanch
-from rows import Plan, Row, take_turns
+from rows import Plan, Row, compare, take_turns
 
 SCALE = 0.1  # Valgrind is slow.
 
@@ -48,3 +48,12 @@ def faults(plan: Plan) -> Iterator[Row]:
         yield Row("faulty programs", tool, "reported, to all", len(names) - len(missed), 1 - len(missed) / max(len(names), 1))
         yield Row("faulty programs", tool, "ran to their end", sum("intact" in run.stdout for run in runs.values()))
         yield from (Row(name, tool, "missed", 1) for name in missed)
+
+
+def why(plan: Plan) -> Iterator[Row]:
+    """What stanch why costs. Its first finding is printed on standard error."""
+    ours = stanch("stanch why", "why", "--top=1")
+    for name in LEAKS:
+        if plan.only in name:
+            runs = take_turns(name, [JEMALLOC, ours], plan.repeat, lambda contender: contender.leak(name, 1))
+            yield from compare(name, runs, "seconds", "seconds", 5 if name in ("jq-ltrimstr", "sqlite-unfinalized") else None)

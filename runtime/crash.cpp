@@ -35,13 +35,19 @@ void mark_segments_for_dumping() {
 
 }  // namespace
 
-void take_default_action(int signal, siginfo_t* info, void* /*context*/) {
+void take_default_action(int signal, siginfo_t* info, void* context) {
   const SignalSet all = ~SignalSet{0};
   sys::raw(SYS_rt_sigprocmask, SIG_SETMASK, sys::word(&all), 0, sizeof all);
   if (ends_tracking(signal) && process::owns_memory()) {
     // A second signal does not wait, in case the thread never leaves.
     if (this_thread.inside && std::exchange(this_thread.put_off_signal, signal) == 0) return;
-    if (signal != SIGPIPE || options.mode == Mode::kTrain) ending::finish(current_stack_pointer());
+  }
+  if (tracking::is_on()) {
+    const bool has_leaks = ends_tracking(signal) && (signal != SIGPIPE || options.mode == Mode::kTrain);
+    const auto interrupted_at =
+        static_cast<uintptr_t>(context != nullptr ? static_cast<ucontext_t*>(context)->uc_mcontext.gregs[REG_RSP] : 0);
+    ending::finish(current_stack_pointer(), has_leaks ? ending::Extent::kWithLeaks : ending::Extent::kErrorsOnly,
+                   interrupted_at);
   }
   if (dumps_core(signal) && process::owns_memory()) {
     gate::close();
@@ -51,6 +57,9 @@ void take_default_action(int signal, siginfo_t* info, void* /*context*/) {
   }
   // The signal arrives again as this handler returns, so the core shows the original registers and cause.
   SignalAction{}.install(signal);
+  // A filter may have refused that. A fault whose signal is blocked is fatal too.
+  if (context != nullptr && !SignalAction::is_default(signal))
+    return void(sigaddset(&static_cast<ucontext_t*>(context)->uc_sigmask, signal));
   if (info == nullptr || !sys::call(SYS_rt_tgsigqueueinfo, sys::process_id(), sys::thread_id(), signal, info)) {
     sys::call(SYS_tgkill, sys::process_id(), sys::thread_id(), signal);
   }

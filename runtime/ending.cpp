@@ -16,6 +16,8 @@
 #include "runtime/leaks/leak_text.h"
 #include "runtime/process.h"
 #include "runtime/sites/modules.h"
+#include "runtime/tracing/tracing.h"
+#include "runtime/tracing/why.h"
 #include "runtime/tracking/tracking.h"
 #include "uffd/pause/roll_call.h"
 
@@ -53,20 +55,40 @@ void after_destructors(void* /*unused*/) {
   if (const int status = finish(stack_pointer)) next().exit(status);
 }
 
-int report_leaks(uintptr_t stack_pointer) {
-  leaks::Scan scan;
-  const auto check = [](const leaks::Marked& marked, leaks::Scan::Outcome& outcome, void*) {
-    outcome.findings = log_leaks(marked);
-  };
-  const int error = scan.begin({stack_pointer}, options.mode == Mode::kTrain ? leaks::save_evidence : +check, nullptr);
+void log_report(const leaks::Marked& marked, leaks::Scan::Outcome& outcome, void* /*unused*/) {
+  outcome.findings = log_leaks(marked);
+}
 
-  if (options.mode == Mode::kTrain) {
-    leaks::check_saved(error, scan);
-    return 0;
-  }
-  const bool failed = error != 0 || !scan.outcome().finished;
-  if (failed) log::write(Line("the leak scan failed: ", Errno{error != 0 ? error : ENOMEM}).view());
-  return failed || scan.outcome().findings != 0 ? options.error_exit_status : 0;
+void write_explanations(const leaks::Marked& marked, leaks::Scan::Outcome& /*outcome*/, void* /*unused*/) {
+  why::write_findings(marked.objects, marked.process_id);
+}
+
+/// Returns the findings, or -1. No keeper runs.
+long run_scan(const leaks::Scan::Caller& caller, leaks::Scan::Body body) {
+  leaks::Scan scan;
+  seccomp::probe();
+  const int error = scan.begin(caller, body, nullptr);
+  if (body == leaks::save_evidence) return leaks::check_saved(error, scan), 0;
+  if (error == 0 && scan.outcome().finished) return static_cast<long>(scan.outcome().findings);
+  log::write(Line("the leak scan failed: ", Errno{error != 0 ? error : ENOMEM}).view());
+  return -1;
+}
+
+/// Runs `body` for one thread at a time, on a large stack, with no keeper.
+template <class Body>
+void take_turn(Body body) {
+  if (!tracking::is_on() || !process::may_stop_keeper()) return;
+  const BlockedSignals uninterrupted;
+  const Inside inside;
+  if (!inside) return;
+  // A second thread that ends the process must not cut the first one's work short. It may be paused meanwhile.
+  const SignalSet pause = signal_bit(kPauseSignal);
+  sys::raw(SYS_rt_sigprocmask, SIG_UNBLOCK, sys::word(&pause), 0, sizeof pause);
+  const Lock lock(finishing);
+  call_on_spare_stack([&] {
+    aging::suspend();
+    body();
+  });
 }
 
 }  // namespace
@@ -78,30 +100,37 @@ void prepare() {
 
 void note_exit(uintptr_t stack_pointer) { exit_stack_pointer = stack_pointer; }
 
-int finish(uintptr_t stack_pointer, bool scans) {
-  if (!tracking::is_on() || !process::may_stop_keeper()) return 0;
-  const BlockedSignals uninterrupted;
+int finish(uintptr_t stack_pointer, Extent extent, uintptr_t interrupted_at) {
+  bool has_found = false;
+  take_turn([&] {
+    if (finished.exchange(true)) return;
+    guarding::patrol();
+    tracing::finish();
+    const leaks::Scan::Body body = options.mode == Mode::kTrain ? leaks::save_evidence
+                                   : options.mode == Mode::kWhy ? write_explanations
+                                                                : log_report;
+    const bool scans = options.mode == Mode::kWhy || (options.mode != Mode::kTrace && extent == Extent::kWithLeaks);
+    has_found = (scans && run_scan({stack_pointer, 0, interrupted_at}, body) != 0) || errors::summary().errors != 0;
+    log::flush();
+  });
+  return has_found && options.mode == Mode::kCheck ? options.error_exit_status : 0;
+}
+
+long scan_now(uintptr_t stack_pointer) {
+  long lost = -1;
+  take_turn([&] {
+    lost = run_scan({stack_pointer}, log_report);
+    aging::resume();
+  });
+  return lost;
+}
+
+void before_exec() {
   const Inside inside;
-  if (!inside) return 0;
-  // A second thread that ends the process must not cut the first one's work short. It may be paused meanwhile.
-  if (!finishing.try_lock()) {
-    const SignalSet pause = signal_bit(kPauseSignal);
-    sys::raw(SYS_rt_sigprocmask, SIG_UNBLOCK, sys::word(&pause), 0, sizeof pause);
-    finishing.lock();
-  }
-  int status = 0;
-  if (!finished.exchange(true)) {
-    call_on_spare_stack([&] {
-      aging::suspend();
-      seccomp::probe();
-      guarding::patrol();
-      if (scans) status = report_leaks(stack_pointer);
-      if (errors::summary().errors != 0) status = options.error_exit_status;
-      log::flush();
-    });
-  }
-  finishing.unlock();
-  return status;
+  if (!inside || !tracking::is_on() || !process::may_stop_keeper()) return;
+  // Looking through a parent's whole heap in each child would be slow.
+  if (!process::was_forked()) guarding::patrol();
+  tracing::flush();
 }
 
 void reset_in_child() {

@@ -46,7 +46,7 @@ void start_early_if_tracking() {
   if (started || environ == nullptr || asked.exchange(true)) return;
   Options wanted;
   read_options(wanted, environ, [](std::string_view) {});
-  if (wanted.mode == Mode::kCheck) start(environ);
+  if (wanted.mode >= Mode::kCheck) start(environ);
 }
 
 }  // namespace stanch

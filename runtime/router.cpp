@@ -11,6 +11,7 @@
 #include "runtime/process.h"
 #include "runtime/report/reporter.h"
 #include "runtime/sites/site_table.h"
+#include "runtime/tracing/tracing.h"
 #include "uffd/pause/pause.h"
 
 namespace stanch {
@@ -148,8 +149,10 @@ bool must_move(const Span* span, Frame caller) {
          (node != nullptr && (node->ring != 0 || profiled::sites[node->site].is_guarded));
 }
 
-void note_copy(const void* object) {
-  if (const Inside inside; inside) tracking::note_copy(object);
+void copy_tracked(void* to, const void* from, size_t size) {
+  if (const Inside inside; inside) tracking::note_copy(from);
+  if (const Inside inside; inside && tracing::on) return tracing::copy(to, from, size);
+  std::memcpy(to, from, size);
 }
 
 bool resize_in_place(Span& span, size_t size, Frame caller) {
@@ -171,16 +174,17 @@ bool is_jemallocs(const void* object) {
 
 void free_slowly(void* object, Span* span, Family family) {
   using Kind = Incident::Kind;
+  using Freeing = ThreadHeap::Freeing;
   if (span == nullptr && (object == nullptr || is_jemallocs(object))) return jemalloc_free(object);
   const Inside inside;
   if (!inside) return;
   const auto* frame = static_cast<const uintptr_t*>(__builtin_frame_address(0));
   const Frame caller{address_of(frame + 1), *frame};
-  if (span == nullptr) return guarding::report_bad_free(Kind::kInvalidFree, object, caller);
-  if (span->use == Span::Use::kSlabs) return tracking::free(object, family, caller);
-  if (const ThreadHeap::Freeing outcome = this_thread.heap.free(*span, object); outcome != ThreadHeap::Freeing::kDone)
-    guarding::report_bad_free(outcome == ThreadHeap::Freeing::kAlreadyFree ? Kind::kDoubleFree : Kind::kInvalidFree,
-                              object, caller);
+  if (span != nullptr && span->use == Span::Use::kSlabs) return tracking::free(object, family, caller);
+  const Freeing outcome = span != nullptr ? this_thread.heap.free(*span, object) : Freeing::kNoObject;
+  if (outcome != Freeing::kDone)
+    guarding::report(
+        {outcome == Freeing::kAlreadyFree ? Kind::kDoubleFree : Kind::kInvalidFree, address_of(object), 0, {}}, caller);
 }
 
 }  // namespace stanch

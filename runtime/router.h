@@ -68,8 +68,8 @@ inline size_t usable_size_of(const void* object) {
 /// Whether realloc must move an object that `span` holds, or that jemalloc does if it is null, whatever the sizes.
 /// Training has counted each realloc as a new object.
 bool must_move(const Span* span, Frame caller);
-/// Call before realloc copies the object.
-void note_copy(const void* object);
+/// realloc's copy, where objects are tracked.
+void copy_tracked(void* to, const void* from, size_t size);
 
 /// The plain allocation of `size` bytes, for the given reason. `Fallback` answers for jemalloc.
 template <void* (*Fallback)(size_t)>

@@ -80,7 +80,8 @@ foreach(class Views Sources Channel)
   add_python_test("inspect: ${class}" inspecting.${class} auto)
 endforeach()
 foreach(class training.Bounds training.Buffers training.Profiles scanning.AtExit scanning.Live
-              faults.Stores faults.Crashes faults.Loops faults.Checking faults.StockPrograms)
+              faults.Stores faults.Crashes faults.Loops faults.Checking faults.StockPrograms
+              tracing.Why tracing.Graphs tracing.Uninitialised tracing.Header)
   string(REPLACE "." ": " name ${class})
   add_python_test(${name} ${class} auto)
 endforeach()

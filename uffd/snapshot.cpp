@@ -57,7 +57,7 @@ class HiddenMemory {
   sys::call(SYS_write, Descriptor::open("/proc/self/oom_score_adj", O_WRONLY).get(), "1000", 4);
   Vector<StoppedThread> threads;
   for (const RollCall::Entry& entry : paused ? Pause::threads() : std::span<const RollCall::Entry>()) {
-    if (!entry.exempt) threads.push_back({entry.stack_pointer, entry.thread_pointer});
+    if (!entry.exempt) threads.push_back({entry.stack_pointer, entry.thread_pointer, entry.interrupted_at});
   }
   body({{threads.begin(), threads.size()}, paused && !threads.failed()}, argument);
   for (;;) sys::raw(SYS_exit, 0);

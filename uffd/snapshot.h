@@ -12,6 +12,7 @@ namespace stanch {
 struct StoppedThread {
   uintptr_t stack_pointer = 0;
   uintptr_t thread_pointer = 0;
+  uintptr_t interrupted_at = 0;  ///< Its stack pointer when a signal came, whose handler may be on another stack.
 };
 
 struct StoppedThreads {

@@ -99,6 +99,7 @@ constexpr auto kUsedCalls = std::to_array<UsedCall>({
     OPTIONAL(execve),
     OPTIONAL(dup3),
     OPTIONAL(lseek),
+    OPTIONAL(perf_event_open),
 });
 #undef ESSENTIAL
 #undef OPTIONAL

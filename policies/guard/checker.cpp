@@ -115,15 +115,11 @@ void Checker::inspect(Tracked object, Findings& findings) {
 
 void Checker::free(void* pointer, Family family, StackId stack, Findings& findings) {
   const Tracked object = Tracked::at(pointer);
-  if (!object.is_live() || object.begin() != pointer) {
-    const bool is_second = object && object.begin() == pointer;
-    findings.push_back(
-        {is_second ? Kind::kDoubleFree : Kind::kInvalidFree, address_of(pointer), 0, Incident::describe(object)});
-    return;
+  // Enforce mode does not know how an object was allocated.
+  if (const auto misuse = Incident::of_free(object, pointer, options.mode == Mode::kCheck ? family : Family::kMalloc)) {
+    findings.push_back(*misuse);
+    if (misuse->kind != Kind::kMismatchedFree) return;
   }
-  if (object.record->family != family && options.mode == Mode::kCheck)
-    findings.push_back(
-        {Kind::kMismatchedFree, address_of(pointer), static_cast<size_t>(family), Incident::describe(object)});
   inspect(object, findings);
 
   while (quarantine_.is_full_for(object.record->size)) {
@@ -148,7 +144,8 @@ std::byte* Checker::patrol(std::byte* from, Findings& findings) {
     if (span != nullptr && span->use == Span::Use::kSlabs) {
       for_each_slab(*span, [&](Slab& slab) {
         for (Record& record : slab.used()) {
-          if (record.state != Record::State::kFree) inspect({&slab, &record}, findings);
+          if (record.state != Record::State::kFree && slab.style != Slab::Style::kTraced)
+            inspect({&slab, &record}, findings);
         }
       });
     }

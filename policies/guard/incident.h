@@ -1,5 +1,7 @@
 #pragma once
 
+#include <optional>
+
 #include "base/report_format.h"
 #include "policies/tracked/slab.h"
 
@@ -11,7 +13,7 @@ struct Incident {
 
   Kind kind{};
   uintptr_t address = 0;
-  size_t size = 0;  ///< Of the access; 0 if it is not known.
+  size_t size = 0;  ///< Of the access; 0 if it is not known. Of a mismatched free, its Family.
 
   /// The object that it concerns, if `begin` is not 0.
   struct Object {
@@ -22,6 +24,15 @@ struct Incident {
     StackId allocated{};
     StackId freed{};
   } object;
+
+  /// What is wrong with freeing `pointer`, which is in the slot `object` if it is in any.
+  static std::optional<Incident> of_free(Tracked object, const void* pointer, Family family) {
+    const bool is_start = object && object.begin() == pointer;
+    if (is_start && object.is_live() && object.record->family == family) return std::nullopt;
+    const Kind kind = !is_start ? Kind::kInvalidFree : object.is_live() ? Kind::kMismatchedFree : Kind::kDoubleFree;
+    return Incident{kind, address_of(pointer), kind == Kind::kMismatchedFree ? static_cast<size_t>(family) : 0,
+                    describe(object)};
+  }
 
   static Object describe(Tracked tracked) {
     if (!tracked || tracked.record->state == Record::State::kFree) return {};

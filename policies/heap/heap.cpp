@@ -86,6 +86,7 @@ Span* Heap::lend(size_t size, Span::Use use, void* tenant, size_t slot_size) {
     if (range.begin != nullptr) space_.put(range);
     return nullptr;
   }
+  uncount(Counter::kSpanBytes, size);
   span->state = State::kLent;
   span->use = use;
   span->tenant = tenant;
@@ -95,6 +96,7 @@ Span* Heap::lend(size_t size, Span::Use use, void* tenant, size_t slot_size) {
 }
 
 void Heap::take_back(Span& span) {
+  count(Counter::kSpanBytes, span.run.range.size);
   span.use = Span::Use::kHeap;
   span.is_guarded = false;
   span.tenant = nullptr;

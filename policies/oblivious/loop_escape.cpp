@@ -1,7 +1,5 @@
 #include "policies/oblivious/loop_escape.h"
 
-#include <dlfcn.h>
-
 #include "base/bounded_vector.h"
 #include "base/kernel/proc.h"
 #include "policies/oblivious/influence.h"
@@ -60,15 +58,15 @@ class Loop {
 
   /// A wait for another thread, process or signal handler can look like a search that never finds.
   bool may_be_waiting(Company company) {
-    bool reads_globals = false;
+    bool polls = false;
     Vector<uintptr_t> pages;
     for (size_t index = 0; index < period_.size(); ++index) {
       const Move& move = period_[index];
       if (!control_.loads[index] || move.instruction->form != Form::kMemory) continue;
-      dl_find_object module;
-      reads_globals = reads_globals || (!is_in_a_node(move.read_address) &&
-                                        _dl_find_object(pointer_at(move.read_address), &module) == 0 &&
-                                        rights_.can_write(move.read_address));
+      const bool is_local = move.instruction->memory.base == x86::kRsp ||
+                            (move.instruction->memory.base == x86::kRbp && is_on_stack(move.read_address));
+      polls = polls || (move.size() <= sizeof(void*) && !is_local && !is_in_a_node(move) &&
+                        rights_.can_write(move.read_address));
       if (pages.empty() || pages.back() != round_down(move.read_address, kPageSize))
         pages.push_back(round_down(move.read_address, kPageSize));
     }
@@ -76,7 +74,7 @@ class Loop {
       const Span* span = span_of(pointer_at(link));
       return span != nullptr && span->use == Span::Use::kRing;
     });
-    if (reads_globals && (company.has_threads || company.has_any_handlers)) return true;
+    if (polls && (company.has_threads || company.has_any_handlers)) return true;
     return (!is_overlaid && (company.has_threads || company.has_event_handlers)) || is_any_shared(pages);
   }
 
@@ -164,14 +162,19 @@ class Loop {
 
   [[nodiscard]] bool is_on_stack(uintptr_t address) const { return address - start_[x86::kRsp] + kMiB < 2 * kMiB; }
   [[nodiscard]] bool is_link(uintptr_t value) const { return std::ranges::binary_search(links_, value); }
-  [[nodiscard]] bool is_in_a_node(uintptr_t address) const {
-    constexpr size_t kLargestNode = 256;
-    const uintptr_t* after = std::ranges::upper_bound(links_, address);
-    return after != links_.begin() && address - after[-1] < kLargestNode && !is_fixed(address);
-  }
-  [[nodiscard]] bool is_fixed(uintptr_t address) const {
-    return std::ranges::any_of(period_.first(std::min<size_t>(period_.size(), 4096)), [&](const Move& move) {
-      return move.read_address == address && move.instruction->memory.base == x86::kNoRegister;
+  /// A flag beside the nodes looks much like a field of one, but only the fields come round with each node.
+  [[nodiscard]] bool is_in_a_node(const Move& load) const {
+    const auto offset_of = [&](uintptr_t address) {
+      const uintptr_t* after = std::ranges::upper_bound(links_, address);
+      return after != links_.begin() ? address - after[-1] : UINTPTR_MAX;
+    };
+    constexpr size_t kLargestOffset = 256;
+    if (load.instruction->memory.base == x86::kNoRegister || offset_of(load.read_address) >= kLargestOffset)
+      return false;
+    if (links_[0] == links_[links_.size() - 1])
+      return link_fields_.find(load.read_address) != nullptr || offset_of(load.read_address) < 2 * sizeof(void*);
+    return std::ranges::any_of(period_, [&](const Move& other) {
+      return other.instruction == load.instruction && other.read_address != load.read_address;
     });
   }
 

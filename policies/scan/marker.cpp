@@ -1,4 +1,5 @@
 #include "policies/scan/marker.h"
+#include "policies/tracing/traced_space.h"
 
 namespace stanch::scan {
 namespace {
@@ -27,41 +28,67 @@ bool Marker::counts_as_start(const Object& object, uintptr_t pointer) const {
   const uintptr_t before = word_at(object, offset - sizeof(void*));
   // A length or an array's count. Where the size is a size class, it may be up to a quarter more than was asked for.
   const bool is_count =
-      before != 0 && before <= rest && (object.tracked ? rest % before == 0 : rest % before <= rest / 4 + 16);
+      before != 0 && before <= rest && (object.record != nullptr ? rest % before == 0 : rest % before <= rest / 4 + 16);
   if (offset == sizeof(void*) && is_count) return true;
   constexpr size_t kOldStringHeader = 24;
   if (offset == kOldStringHeader && word_at(object, 8) + 1 == rest && word_at(object, 0) < rest) return true;
   return is_virtual_table(word_at(object, offset), offset);
 }
 
-void Marker::follow(const std::byte* words, size_t size, Reach best) {
+void Marker::follow(uintptr_t address, const std::byte* words, size_t size, Reach best) {
   for (size_t offset = 0; offset + sizeof(void*) <= size; offset += sizeof(void*)) {
     uintptr_t pointer = 0;
     std::memcpy(&pointer, words + offset, sizeof pointer);
-    if (!may_be_ours(pointer_at(pointer))) continue;
+    if (!may_be_ours(pointer_at(pointer)) && !Pieces::any) continue;
     const Object object = Objects::find(pointer);
     if (!object || *object.reach >= best || object.begin == leader_) continue;
     const Reach reach = best == Reach::kReachable && !counts_as_start(object, pointer) ? Reach::kPossiblyLost : best;
     if (reach <= *object.reach) continue;
     *object.reach = reach;
-    // An earlier leader has marked its followers already.
-    if (object.begin > leader_) pending_.push_back(pointer);
+    if (object.record != nullptr && options.mode == Mode::kWhy) object.record->note = address + offset;
+    pending_.push_back(pointer);
   }
 }
 
-void Marker::drain() {
-  while (!pending_.empty()) {
-    const Object object = Objects::find(pending_.pop_back());
-    Objects::prefetch(object);
-    follow(object.contents, object.size, *object.reach);
+/// What a declared object points to is reachable only if that object is.
+void Marker::follow_around_pieces(uintptr_t address, const std::byte* words, size_t size, Reach best) {
+  for (uintptr_t at = address; at < address + size;) {
+    const Piece* piece = Pieces::any ? pieces->first_in(at, address + size) : nullptr;
+    follow(at, words + (at - address), std::max(at, piece != nullptr ? piece->begin : address + size) - at, best);
+    at = piece != nullptr ? round_up(piece->end(), sizeof(void*)) : address + size;
   }
+}
+
+void Marker::follow(const Object& object, Reach best) {
+  Objects::prefetch(object);
+  object.tracked ? follow_around_pieces(address_of(object.begin), object.contents, object.size, best)
+                 : follow(address_of(object.begin), object.contents, object.size, best);
+}
+
+void Marker::drain() {
+  for (size_t next = 0; next < pending_.size(); ++next) {  // NOLINT(modernize-loop-convert): it grows.
+    const Object object = Objects::find(pending_[next]);
+    follow(object, *object.reach);
+  }
+  pending_.clear();
 }
 
 bool Marker::run(const Objects& objects, std::span<const Extent> roots, bool roots_are_complete) {
   for (const Extent root : roots) {
-    follow(pointer_at(root.begin), root.end - root.begin, Reach::kReachable);
+    follow_around_pieces(root.begin, pointer_at(root.begin), root.end - root.begin, Reach::kReachable);
+    // The program's globals come first, and a chain from one says more than a leftover on a stack.
     drain();
   }
+  // Nothing may point to a pool's block but the pointers to what is declared in it.
+  for (const Piece* piece = Pieces::any ? pieces->first_in(0, UINTPTR_MAX) : nullptr; piece != nullptr;) {
+    const Tracked block = Tracked::at(pointer_at(piece->begin));
+    if (block.is_live())
+      follow_around_pieces(address_of(block.begin()), traced_space.contents(address_of(block.begin())),
+                           block.record->size, Reach::kReachable);
+    piece =
+        pieces->first_in(block.is_live() ? std::max(address_of(block.end()), piece->end()) : piece->end(), UINTPTR_MAX);
+  }
+  drain();
   objects.for_each([&](const Object& object) {
     if (*object.reach != Reach::kLost) return;
     if (!roots_are_complete) {
@@ -69,8 +96,7 @@ bool Marker::run(const Objects& objects, std::span<const Extent> roots, bool roo
       return;
     }
     leader_ = object.begin;
-    Objects::prefetch(object);
-    follow(object.contents, object.size, Reach::kIndirectlyLost);
+    follow(object, Reach::kIndirectlyLost);
     drain();
   });
   return !pending_.failed();

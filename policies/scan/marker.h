@@ -23,12 +23,15 @@ class Marker {
   bool run(const Objects& objects, std::span<const Extent> roots, bool roots_are_complete);
 
  private:
-  void follow(const std::byte* words, size_t size, Reach best);
+  void follow(const Object& object, Reach best);
+  /// `words` are the bytes of `address`.
+  void follow_around_pieces(uintptr_t address, const std::byte* words, size_t size, Reach best);
+  void follow(uintptr_t address, const std::byte* words, size_t size, Reach best);
   void drain();
   [[nodiscard]] bool counts_as_start(const Object& object, uintptr_t pointer) const;
 
   Hooks hooks_;
-  Vector<uintptr_t> pending_;
+  Vector<uintptr_t> pending_;  ///< First in, first out, so that each object is first reached by a shortest chain.
   const std::byte* leader_ = nullptr;  ///< The lost object whose followers are being marked.
 };
 

@@ -2,6 +2,7 @@
 
 #include "policies/heap/census.h"
 #include "policies/heap/cursor.h"
+#include "policies/tracing/traced_space.h"
 #include "policies/training/rows.h"
 
 namespace stanch::scan {
@@ -56,13 +57,25 @@ Object Objects::describe(Tracked tracked) {
   const bool is_armed = row != nullptr && row->state == Wire::State::kArmed;
   return {tracked.begin(),
           tracked.record->size,
-          is_armed ? row->copy + (tracked.begin() - row->begin) : tracked.begin(),
+          is_armed ? row->copy + (tracked.begin() - row->begin) : traced_space.contents(address_of(tracked.begin())),
           &tracked.record->reach,
           static_cast<uint32_t>(tracked.record->stack),
-          tracked};
+          tracked,
+          tracked.record};
+}
+
+Object Objects::describe(Piece& piece) {
+  return {pointer_at(piece.begin),
+          piece.record.size,
+          traced_space.contents(piece.begin),
+          &piece.record.reach,
+          static_cast<uint32_t>(piece.record.stack),
+          {},
+          &piece.record};
 }
 
 Object Objects::find(uintptr_t address) {
+  if (Piece* piece = Pieces::any ? pieces->first_in(address, address + 1) : nullptr) return describe(*piece);
   const Span* span = span_of(pointer_at(address));
   if (!covers(span)) return {};
   Object object;
@@ -80,7 +93,7 @@ Object Objects::find(uintptr_t address) {
 }
 
 void Objects::prefetch(const Object& object) {
-  for (const std::byte* at = object.begin; !object.tracked && at < object.begin + object.size;) {
+  for (const std::byte* at = object.begin; object.record == nullptr && at < object.begin + object.size;) {
     const Span* span = span_of(at);
     if (!covers(span)) return;
     if (span->run.file_backed && !std::exchange(marks_of(*span).is_read_in, true))

@@ -3,6 +3,7 @@
 
 #include "base/options.h"
 #include "base/vector.h"
+#include "policies/tracked/pieces.h"
 #include "policies/tracked/slab.h"
 
 namespace stanch::scan {
@@ -14,6 +15,7 @@ struct Object {
   Reach* reach = nullptr;
   uint32_t site = 0;  ///< A StackId if it is tracked; otherwise the id of a site of the age-segregated heap.
   Tracked tracked;
+  Record* record = nullptr;  ///< If it is tracked or declared. The scan notes in it where it was reached from.
 
   explicit operator bool() const { return reach != nullptr; }
 };
@@ -33,14 +35,15 @@ class Objects {
            (span->use != Span::Use::kSlabs || options.mode != Mode::kEnforce);
   }
 
-  /// Calls `visit(object)` in address order.
+  /// Calls `visit(object)` for each.
   template <class Visit>
   void for_each(Visit visit) const {
     for (const Span* span : spans_) {
       if (span->use == Span::Use::kSlabs) {
         for_each_slab(*span, [&](Slab& slab) {
           for (Record& record : slab.used()) {
-            if (record.state == Record::State::kLive) visit(describe({&slab, &record}));
+            if (record.state == Record::State::kLive && !is_pool({&slab, &record}))
+              visit(describe(Tracked{&slab, &record}));
           }
         });
         continue;
@@ -51,13 +54,20 @@ class Objects {
       }
       let_go(*span);
     }
+    if (!Pieces::any) return;
+    for (Piece& piece : *pieces) visit(describe(piece));
   }
 
   /// Call before reading an object, which may be on disk.
   static void prefetch(const Object& object);
 
  private:
+  /// A block in which objects are declared stands for the pool, and is not counted itself.
+  static bool is_pool(Tracked block) {
+    return Pieces::any && pieces->first_in(address_of(block.begin()), address_of(block.end())) != nullptr;
+  }
   static Object describe(Tracked tracked);
+  static Object describe(Piece& piece);
   /// Drops from the page cache what the scan has read back.
   static void let_go(const Span& span);
 

@@ -2,6 +2,7 @@
 
 #include "base/kernel/proc.h"
 #include "policies/scan/objects.h"
+#include "policies/tracing/traced_space.h"
 
 namespace stanch::scan {
 namespace {
@@ -66,7 +67,10 @@ uintptr_t start_of_live_part(const Area& area, const RootSources& sources) {
   uintptr_t start = UINTPTR_MAX;
   bool has_thread = false;
   for (const StoppedThread& thread : sources.threads) {
-    if (area.range.contains(pointer_at(thread.stack_pointer))) start = std::min(start, thread.stack_pointer);
+    constexpr size_t kRedZone = 128;
+    for (const uintptr_t pointer : {thread.stack_pointer, thread.interrupted_at - kRedZone}) {
+      if (area.range.contains(pointer_at(pointer))) start = std::min(start, pointer);
+    }
     has_thread = has_thread || thread.thread_pointer == record;
   }
   if ((area.is_main_stack || record != 0) && start != UINTPTR_MAX) return round_down(start, sizeof(void*));
@@ -137,10 +141,18 @@ bool find_roots(const RootSources& sources, Vector<Extent>& roots) {
   const bool listed = list_areas(areas);
   Collector collector(sources, roots);
   for (const Area& area : areas) collector.add(area);
+  // A signal stack that tracing has given a thread is among our records, and has its registers near the top.
+  for (const StoppedThread& thread : sources.threads) {
+    constexpr size_t kLargestSignalFrame = 16 * kKiB;
+    uintptr_t end = round_up(thread.stack_pointer, kPageSize);
+    if (!arena::holds(pointer_at(thread.stack_pointer))) continue;
+    while (end < thread.stack_pointer + kLargestSignalFrame && sys::is_readable(end)) end += kPageSize;
+    roots.push_back({round_down(thread.stack_pointer, sizeof(void*)), end});
+  }
   // The host may have protected objects of its own.
   for (const Area& area : areas) {
     const Span* span = span_of(area.range.begin);
-    if (!area.is_readable && span != nullptr && span->run.exempt)
+    if (!area.is_readable && span != nullptr && span->run.exempt && !traced_space.traps(address_of(area.range.begin)))
       sys::call(SYS_mprotect, area.range.begin, area.range.size, PROT_READ);
   }
   return listed && !areas.failed() && !roots.failed();

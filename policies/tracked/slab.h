@@ -35,6 +35,7 @@ struct Slab {
     kPacked,
     kWatched,  ///< It is a training Row.
     kGuarded,  ///< Each slot is inaccessible but for a live object's pages.
+    kTraced,   ///< It is in the traced space.
   };
 
   std::byte* begin = nullptr;
@@ -43,9 +44,12 @@ struct Slab {
   Style style = Style::kPacked;
   Record* records = nullptr;
 
-  bool has_given_way = false;  ///< Some guard page has been opened.
-  uint32_t fresh = 0;          ///< Slots from here on have never been used.
-  uint32_t first_free = 0;     ///< Its index plus one.
+  bool has_given_way = false;    ///< Some guard page has been opened.
+  bool is_released = false;      ///< It is no longer traced.
+  uint16_t calls_under_way = 0;  ///< System calls that are using its mirror.
+  uint32_t traps = 0;
+  uint32_t fresh = 0;       ///< Slots from here on have never been used.
+  uint32_t first_free = 0;  ///< Its index plus one.
   Slab* next_with_room = nullptr;
   Slab** bin = nullptr;  ///< The list that it is in whenever it has room. Null if it holds one large object.
 

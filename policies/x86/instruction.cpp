@@ -4,6 +4,7 @@
 
 #include <algorithm>
 #include <bit>
+#include <string_view>
 
 namespace stanch::x86 {
 namespace {
@@ -39,10 +40,34 @@ bool is_any_of(ZydisMnemonic mnemonic, std::initializer_list<ZydisMnemonic> list
   return std::ranges::find(list, mnemonic) != list.end();
 }
 
-bool clears_its_register(const ZydisDecodedInstruction& decoded, Operands operands) {
-  return is_any_of(decoded.mnemonic, {ZYDIS_MNEMONIC_XOR, ZYDIS_MNEMONIC_SUB}) &&
-         operands[0].type == ZYDIS_OPERAND_TYPE_REGISTER && operands[1].type == ZYDIS_OPERAND_TYPE_REGISTER &&
-         operands[0].reg.value == operands[1].reg.value && operands[0].size >= 32;
+bool name_has(const ZydisDecodedInstruction& decoded, std::initializer_list<std::string_view> parts) {
+  const std::string_view name = ZydisMnemonicGetString(decoded.mnemonic);
+  return std::ranges::any_of(parts, [&](std::string_view part) { return name.find(part) != std::string_view::npos; });
+}
+
+/// Such as xor of a register with itself.
+bool ignores_its_inputs(const ZydisDecodedInstruction& decoded, Operands operands) {
+  const Operands last =
+      operands.first(decoded.operand_count_visible).last(std::min<size_t>(decoded.operand_count_visible, 2));
+  return last.size() == 2 && last[0].type == ZYDIS_OPERAND_TYPE_REGISTER &&
+         last[1].type == ZYDIS_OPERAND_TYPE_REGISTER && last[0].reg.value == last[1].reg.value && last[0].size >= 32 &&
+         decoded.avx.mask.mode <= ZYDIS_MASK_MODE_DISABLED &&
+         (decoded.mnemonic == ZYDIS_MNEMONIC_SUB || name_has(decoded, {"xor", "pcmpeq"}));
+}
+
+Instruction::Effect effect_of(const ZydisDecodedInstruction& decoded) {
+  using enum Instruction::Effect;
+  if (name_has(decoded, {"movmsk"}) || decoded.mnemonic == ZYDIS_MNEMONIC_TEST) return kComputes;
+  if (name_has(decoded, {"cmov", "set", "shuf", "unpck", "ins", "perm", "alignr", "blend", "movh", "movl"}) ||
+      decoded.mnemonic == ZYDIS_MNEMONIC_OR)
+    return kSetsBits;
+  if (name_has(decoded, {"mov", "push", "stos", "xchg", "broadcast", "extr", "fld", "fst", "cdqe"}) ||
+      decoded.mnemonic == ZYDIS_MNEMONIC_POP)
+    return kMoves;
+  const ZydisInstructionCategory category = decoded.meta.category;
+  return category == ZYDIS_CATEGORY_LOGICAL || category == ZYDIS_CATEGORY_SHIFT || category == ZYDIS_CATEGORY_ROTATE
+             ? kMasks
+             : kComputes;
 }
 
 void note_register(Instruction& to, const ZydisDecodedInstruction& decoded, const ZydisDecodedOperand& operand) {
@@ -210,7 +235,8 @@ bool Instruction::decode(uintptr_t at, std::span<const std::byte> code) {
   operand_size = decoded.operand_width / 8;
   condition = decoded.opcode & 0x0f;
   form = form_of(*this, decoded, operands);
-  if (clears_its_register(decoded, operands)) reads = 0;
+  effect = effect_of(decoded);
+  if (ignores_its_inputs(decoded, operands)) vectors_read = reads = 0;
   repeats = (decoded.attributes & (ZYDIS_ATTRIB_HAS_REP | ZYDIS_ATTRIB_HAS_REPE | ZYDIS_ATTRIB_HAS_REPNE)) != 0;
   repeats_while_equal = (decoded.attributes & ZYDIS_ATTRIB_HAS_REPE) != 0;
   is_atomic =

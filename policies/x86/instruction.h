@@ -27,6 +27,14 @@ struct Instruction {
     kBranch,
   };
 
+  /// What it does with the values that it reads.
+  enum class Effect : uint8_t {
+    kComputes,
+    kMoves,
+    kMasks,     ///< It keeps some of their bits.
+    kSetsBits,  ///< It mixes them with others.
+  };
+
   struct Operand {
     int64_t displacement = 0;  ///< With rip added, if it is relative to that.
     Register base = kNoRegister;
@@ -45,6 +53,7 @@ struct Instruction {
   std::array<std::byte, kLongest> bytes{};
   ZydisMnemonic mnemonic{};
   Form form = Form::kUnsupported;
+  Effect effect = Effect::kComputes;
   uint8_t operand_size = 0;
   Operand memory;
 

@@ -53,8 +53,7 @@ bool make_stub(Instruction& instruction) {
   *end = kJump;
   put(end + 1, static_cast<int32_t>(reinterpret_cast<uintptr_t>(stanch_stub_return) - address_of(end + kJumpSize)));
   if (!stays_writable && !protect(stub, kStubSize, PROT_READ | PROT_EXEC)) {
-    // Its neighbours cannot run either.
-    for (Instruction& each : std::span(instructions(), used)) each.stub = nullptr;
+    forget_stubs();  // Its neighbours cannot run either.
     return false;
   }
   instruction.stub = stub;
@@ -62,6 +61,10 @@ bool make_stub(Instruction& instruction) {
 }
 
 }  // namespace
+
+void forget_stubs() {
+  for (Instruction& each : std::span(instructions(), stays_writable ? 0 : used)) each.stub = nullptr;
+}
 
 uint64_t generation() { return flushes; }
 

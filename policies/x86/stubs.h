@@ -17,6 +17,9 @@ uint64_t generation();
 /// Runs an instruction of the form kRegisters or kMemory, and leaves rip alone. False if no memory may be executable.
 bool run_stub(Instruction& instruction, const Registers& registers);
 
+/// In a forked child, where another thread may have been making one.
+void forget_stubs();
+
 /// Leaves the stubs writable, which spares two system calls for each new one. Not for production.
 void allow_writable_stubs();
 

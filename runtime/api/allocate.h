@@ -4,6 +4,7 @@
 #include <cstring>
 
 #include "runtime/router.h"
+#include "runtime/tracing/tracing.h"
 
 namespace stanch {
 
@@ -13,6 +14,7 @@ inline void* try_allocate(size_t size, size_t alignment, bool zero, Frame caller
   if (reason == Reason::kNone) return nullptr;
   const Allocation ours = route(size, alignment, caller, reason, family);
   if (zero && ours.object != nullptr && !ours.zeroed) std::memset(ours.object, 0, usable_size_of(ours.object));
+  if (zero && tracing::on) tracing::note_zeroed(ours.object);
   return ours.object;
 }
 
@@ -30,9 +32,9 @@ inline void* allocate_aligned(size_t size, size_t alignment, Frame caller) {
 /// Moves `object` to `fresh`, which has room for `size`, unless `fresh` is null.
 inline void* move_object(void* object, void* fresh, size_t size) {
   if (fresh == nullptr) return nullptr;
-  if (tracking::is_on()) note_copy(object);
+  const size_t kept = std::min(size, usable_size_of(object));
   // A cyclic buffer may have come round to the same slot.
-  std::memmove(fresh, object, std::min(size, usable_size_of(object)));
+  tracking::is_on() ? copy_tracked(fresh, object, kept) : void(std::memmove(fresh, object, kept));
   free_any(object);
   return fresh;
 }

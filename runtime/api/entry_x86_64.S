@@ -104,6 +104,7 @@ forward valloc, stanch_valloc, %rsi, %rdx
 forward pvalloc, stanch_pvalloc, %rsi, %rdx
 forward mallocx, stanch_mallocx, %rdx, %rcx
 forward rallocx, stanch_rallocx, %rcx, %r8
+forward stanch_request_v1, stanch_serve_request, %rcx, %r8
 
 // Programs that wrap malloc reach glibc's through these names, and mix the results with what they did not wrap.
 alias __libc_malloc, malloc

@@ -66,10 +66,11 @@ void* stanch_calloc(size_t count, size_t size, Frame caller) {
   size_t total = 0;
   if (__builtin_mul_overflow(count, size, &total)) return jemalloc_calloc(count, size);
   const Reason reason = screen(total, caller);
-  if (total > kLargestTabled) return calloc_screened(total, caller, reason);
+  if (total > kLargestTabled || (reason >= Reason::kSpecial && tracking::is_on()))
+    return calloc_screened(total, caller, reason);
   // jemalloc's calloc has no fast path of its own, so this is quicker for its objects too.
   void* object = allocate_screened(total, caller, reason);
-  // A tracked object is zeroed already, and no larger than was asked.
+  // A guarded object is zeroed already, and no larger than was asked.
   if (reason >= Reason::kSpecial && span_of(object) != nullptr && span_of(object)->use == Span::Use::kSlabs)
     return object;
   return object != nullptr ? std::memset(object, 0, kClassSizes[fast_site_class(total)]) : nullptr;

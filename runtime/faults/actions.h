@@ -13,8 +13,16 @@ namespace stanch::faults {
 /// Returns whether it has dealt with the signal. `host_has_handler` says what would happen otherwise.
 using FirstLook = bool (*)(int signal, const siginfo_t& info, ucontext_t& context, bool host_has_handler);
 
+enum class Urgency : uint8_t {
+  kUnlessBlocked,  ///< The host may block it.
+  kUnblocked,
+  kAlways,  ///< Also in the host's own handler for it, and in the child of a vfork. It comes with every signal blocked.
+};
+
 /// At start-up.
-void take_over(int signal, FirstLook look);
+void take_over(int signal, FirstLook look, Urgency urgency);
+/// Leaves every signal to the host, for good.
+void give_back();
 bool owns(int signal);
 /// Whether the kernel still has our handler.
 bool is_in_place(int signal);
@@ -25,8 +33,8 @@ int change_action(int signal, const struct sigaction* action, struct sigaction* 
 using MaskFunction = int (*)(int, const sigset_t*, sigset_t*);
 /// Calls `change`, less the signals that we own.
 int change_mask(MaskFunction change, int how, const sigset_t* mask, sigset_t* previous);
-/// Takes those signals out of `mask`.
-void leave_unblocked(sigset_t& mask);
+/// In place of sigaction for any other signal: its handler, too, runs with ours unblocked.
+int change_other_action(int signal, const struct sigaction* action, struct sigaction* previous);
 
 void reset_in_child();
 

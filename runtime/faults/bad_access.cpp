@@ -2,6 +2,7 @@
 
 #include <dlfcn.h>
 
+#include "base/counters.h"
 #include "base/log.h"
 #include "policies/aging/aging.h"
 #include "policies/guard/checker.h"
@@ -22,6 +23,7 @@ using Form = x86::Instruction::Form;
 
 constinit oblivious::Storm storm;
 constinit log::Once say_storm;
+constinit log::Once say_unexamined;
 
 /// It has had a fault in generated code, as a JVM does on purpose.
 constinit std::atomic<bool> host_relies_on_faults{false};
@@ -124,10 +126,11 @@ class Fault {
 
     const Tracked object = Tracked::at(info_.si_addr);
     if (object) checker->suspect(object.record->stack);
-    if (handling.is_done || !handling.incidents.empty()) return handling;
-    handling.incidents.push_back(
-        {instruction.memory.is_written ? Incident::Kind::kInvalidWrite : Incident::Kind::kInvalidRead, address(),
-         instruction.memory.size, Incident::describe(object)});
+    if (handling.is_done || (instruction.form >= Form::kCall && !handling.incidents.empty())) return handling;
+    if (handling.incidents.empty())
+      handling.incidents.push_back(
+          {instruction.memory.is_written ? Incident::Kind::kInvalidWrite : Incident::Kind::kInvalidRead, address(),
+           instruction.memory.size, Incident::describe(object)});
     // Without our guard page, this would not have ended the process.
     handling.is_done = options.oblivious != Oblivious::kOff && checker->give_way(address());
     return handling;
@@ -141,11 +144,12 @@ class Fault {
 }  // namespace
 
 void start() {
-  if (options.mode == Mode::kTrain ||
+  if ((options.mode != Mode::kEnforce && options.mode != Mode::kCheck) ||
       (options.mode == Mode::kEnforce && options.oblivious == Oblivious::kOff && options.profile.empty()))
     return;
   // An address that is not canonical raises SIGBUS if it is based on rbp.
-  for (const int signal : {SIGSEGV, SIGBUS}) take_over(signal, look_at_fault);
+  take_over(SIGBUS, look_at_fault, Urgency::kUnlessBlocked);
+  take_over(SIGSEGV, look_at_fault, Urgency::kUnblocked);
   if (options.oblivious == Oblivious::kAll) aging::require_keeper();
 }
 
@@ -169,6 +173,13 @@ bool look_at_fault(int signal, const siginfo_t& info, ucontext_t& context, bool 
   const BlockedSignals uninterrupted;
   if (const Inside inside; inside)
     workshop::enter_blocked([&] { is_handled = Fault(info, context, is_guarded).handle(); });
+  // A handler of the host's has interrupted the runtime, whose locks cannot be taken.
+  if (this_thread.inside && is_guarded && options.oblivious != Oblivious::kOff) {
+    count(Counter::kHeapErrors);
+    say_unexamined("a signal handler has touched a guard page at 0x", Hex{address_of(info.si_addr)},
+                   "; the access is let through");
+    return GuardPages::give_way(address_of(info.si_addr));
+  }
   return is_handled;
 }
 

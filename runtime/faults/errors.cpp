@@ -92,7 +92,11 @@ void write_place(JsonWriter& json, const Place& place) {
 void report(const Incident& incident, StackId stack, bool survived) {
   count(counter_of(incident.kind));
   const uint64_t key = key_of(incident, stack);
-  if (const auto known = std::ranges::find(listed(), key, &Place::key); known != listed().end()) {
+  // A suppression speaks of a whole stack, so another way to the same place is looked at anew.
+  const auto known = std::ranges::find_if(listed(), [&](const Place& place) {
+    return place.key == key && (!place.is_suppressed || place.stack == stack || incident.kind == Kind::kDamage);
+  });
+  if (known != listed().end()) {
     ++known->count;
     return;
   }

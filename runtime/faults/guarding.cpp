@@ -89,10 +89,9 @@ void free(void* object, Family family, Frame caller) {
   report_all(findings, stack, object);
 }
 
-void report_bad_free(Incident::Kind kind, const void* object, Frame caller) {
-  Checker::Findings findings;
-  findings.push_back({kind, address_of(object), 0, {}});
-  report_all(findings, stacks.capture(this_thread.walker, caller, Stacks::kUsualDepth), object);
+void report(const Incident& incident, Frame caller) {
+  const StackId stack = stacks.capture(this_thread.walker, caller, Stacks::kUsualDepth);
+  workshop::enter([&] { errors::report(incident, stack); });
 }
 
 void patrol() {

@@ -15,8 +15,8 @@ Allocation allocate_at_random(size_t size, size_t alignment, Frame caller);
 
 void free(void* object, Family family, Frame caller);
 
-/// For a free of something that is not the checker's.
-void report_bad_free(Incident::Kind kind, const void* object, Frame caller);
+/// For a bad free of something that is not the checker's.
+void report(const Incident& incident, Frame caller);
 
 /// Reports the damage that no free has come upon.
 void patrol();

@@ -4,6 +4,7 @@
 
 #include "base/signals.h"
 #include "base/spare_stack.h"
+#include "policies/x86/stubs.h"
 
 namespace stanch::workshop {
 
@@ -25,6 +26,9 @@ bool enter(Body body) {
   return enter_blocked(body);
 }
 
-inline void reset_in_child() { new (&mutex) Mutex; }
+inline void reset_in_child() {
+  if (mutex.is_locked()) x86::forget_stubs();
+  new (&mutex) Mutex;
+}
 
 }  // namespace stanch::workshop

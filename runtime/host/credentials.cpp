@@ -8,6 +8,7 @@
 #include "base/log.h"
 #include "policies/aging/aging.h"
 #include "runtime/export.h"
+#include "runtime/faults/actions.h"
 #include "runtime/host/guards.h"
 #include "runtime/host/next.h"
 #include "runtime/host/syscall.h"
@@ -62,6 +63,9 @@ void before_seccomp(const sock_fprog* filter) {
     say_sandboxed("the program's seccomp filter leaves no room to work, so it is left to jemalloc from here on");
     process::stop_routing();
   }
+  if (!process::is_routing() || seccomp::may_punish(program, SYS_rt_sigaction) ||
+      seccomp::may_punish(program, SYS_rt_sigreturn))
+    faults::give_back();
   seccomp::respect(program);
 }
 

@@ -3,16 +3,24 @@
 
 #include <cstdarg>
 
+#include "runtime/ending.h"
 #include "runtime/export.h"
 #include "runtime/host/guards.h"
 #include "runtime/host/next.h"
 #include "runtime/process.h"
+#include "runtime/tracing/tracing.h"
 #include "uffd/gate.h"
 
 namespace stanch {
 namespace {
 
 using Strings = char* const*;
+
+void prepare(const char* path, Strings arguments, Strings environment) {
+  ending::before_exec();
+  tracing::release(path, 1);
+  for (const Strings strings : {arguments, environment}) tracing::release_strings(strings);
+}
 
 /// Calls `exec(arguments)` with `first` and the rest of `list` up to its null, which is consumed.
 template <class Exec>
@@ -41,23 +49,24 @@ NoPause::~NoPause() {
 }
 
 STANCH_EXPORT int execve(const char* path, Strings arguments, Strings environment) noexcept {
-  return NoPause(), next().execve(path, arguments, environment);
+  return prepare(path, arguments, environment), NoPause(), next().execve(path, arguments, environment);
 }
 STANCH_EXPORT int execveat(int directory, const char* path, Strings arguments, Strings environment,
                            int flags) noexcept {
-  return NoPause(), next().execveat(directory, path, arguments, environment, flags);
+  return prepare(path, arguments, environment), NoPause(),
+         next().execveat(directory, path, arguments, environment, flags);
 }
 STANCH_EXPORT int fexecve(int fd, Strings arguments, Strings environment) noexcept {
-  return NoPause(), next().fexecve(fd, arguments, environment);
+  return prepare(nullptr, arguments, environment), NoPause(), next().fexecve(fd, arguments, environment);
 }
 STANCH_EXPORT int execvpe(const char* file, Strings arguments, Strings environment) noexcept {
-  return NoPause(), next().execvpe(file, arguments, environment);
+  return prepare(file, arguments, environment), NoPause(), next().execvpe(file, arguments, environment);
 }
 STANCH_EXPORT int execv(const char* path, Strings arguments) noexcept {
-  return NoPause(), next().execve(path, arguments, environ);
+  return prepare(path, arguments, environ), NoPause(), next().execve(path, arguments, environ);
 }
 STANCH_EXPORT int execvp(const char* file, Strings arguments) noexcept {
-  return NoPause(), next().execvpe(file, arguments, environ);
+  return prepare(file, arguments, environ), NoPause(), next().execvpe(file, arguments, environ);
 }
 
 STANCH_EXPORT int execl(const char* path, const char* first, ...) noexcept {

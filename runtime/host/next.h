@@ -6,6 +6,7 @@
 #include <grp.h>
 #include <pthread.h>
 #include <sched.h>
+#include <spawn.h>
 #include <sys/epoll.h>
 #include <sys/mman.h>
 #include <sys/sem.h>
@@ -15,6 +16,7 @@
 #include <unistd.h>
 
 #include <csignal>
+#include <cstdio>
 #include <cstdlib>
 
 extern "C" int __register_atfork(void (*)(), void (*)(), void (*)(), void*);  // What pthread_atfork calls.
@@ -24,7 +26,8 @@ extern "C" int __register_atfork(void (*)(), void (*)(), void (*)(), void*);  //
   X(__register_atfork) X(_Fork) X(clone)                                                                        \
   X(execve) X(execveat) X(fexecve) X(execvpe)                                                                   \
   X(setuid) X(setgid) X(setreuid) X(setregid) X(setresuid) X(setresgid) X(setgroups) X(initgroups)              \
-  X(unshare) X(setns) X(exit) X(_exit)                                                                                           \
+  X(unshare) X(setns) X(exit) X(_exit) X(quick_exit) \
+  X(posix_spawn) X(posix_spawnp) X(system) X(popen)                                                                                           \
   X(mmap) X(munmap) X(mremap) X(mprotect) X(pkey_mprotect) X(madvise) X(mlock) X(mlock2)                        \
   X(pthread_attr_setstack) X(pthread_mutex_init)                                                                                      \
   X(dlopen) X(dlclose) X(sigaltstack) X(swapcontext) \

@@ -8,6 +8,8 @@
 #include "runtime/host/next.h"
 #include "runtime/host/syscall.h"
 #include "runtime/process.h"
+#include "runtime/tracing/stepper.h"
+#include "runtime/tracing/tracing.h"
 #include "runtime/tracking/tracking.h"
 #include "uffd/parking/monitor.h"
 #include "uffd/remap.h"
@@ -18,6 +20,10 @@ namespace {
 
 /// Returns whether a file may be mapped in the range.
 bool exempt(const void* start, size_t size, std::atomic<bool> Run::*flag = &Run::exempt) {
+  if (tracing::on) {
+    stepper::forget_page_rights();
+    tracing::release(start, size);
+  }
   if (size == 0 || !may_be_ours(start) || size > heap_range.extent) return false;
   const Inside inside;
   if (!inside) return false;

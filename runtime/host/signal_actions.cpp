@@ -25,7 +25,7 @@ sighandler_t set_handler(sighandler_t (*original)(int, sighandler_t), int number
 
 STANCH_EXPORT int sigaction(int number, const struct sigaction* action, struct sigaction* previous) noexcept {
   if (faults::owns(number)) return faults::change_action(number, action, previous);
-  const int result = next().sigaction(number, action, previous);
+  const int result = faults::change_other_action(number, action, previous);
   if (result != 0) return result;
   if (previous != nullptr && crash::is_stand_in(previous->sa_handler)) *previous = {};
   if (action != nullptr) crash::rearm(number);

@@ -4,6 +4,7 @@
 #include "runtime/export.h"
 #include "runtime/host/guards.h"
 #include "runtime/host/next.h"
+#include "runtime/tracing/tracing.h"
 #include "runtime/tracking/tracking.h"
 
 namespace stanch {
@@ -18,6 +19,7 @@ bool is_on_this_stack(uintptr_t above_us) {
 void note_stack(const stack_t& stack) {
   constexpr size_t kUsualStack = 8 * kMiB;
   if (may_be_ours(stack.ss_sp)) {
+    tracing::release(stack.ss_sp, stack.ss_size);
     if (tracking::is_on() && span_of(stack.ss_sp) != nullptr && !span_of(stack.ss_sp)->run.exempt)
       before_changing_pages(stack.ss_sp, stack.ss_size);
   } else if (address_of(stack.ss_sp) - current_stack_pointer() < kUsualStack &&

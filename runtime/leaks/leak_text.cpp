@@ -62,7 +62,7 @@ uint64_t log_leaks(const Marked& marked) {
       continue;
     }
     totals[static_cast<size_t>(record.reach)] += record.amount;
-    findings += record.reach != Reach::kPossiblyLost ? 1 : 0;
+    findings += record.reach != Reach::kPossiblyLost ? std::max<uint64_t>(record.amount.bytes, 1) : 0;
     if (++shown > kMostShown) continue;
     text.line(in_words(record.amount).view(), " are ", record.kind().words);
     text.stack(stacks.frames(record.stack), symbols);

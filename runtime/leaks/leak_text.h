@@ -5,7 +5,7 @@
 
 namespace stanch::leaks {
 
-/// Logs the report. Returns how many of its records show memory that is definitely or indirectly lost.
+/// Logs the report. Returns the bytes that are definitely or indirectly lost, and 1 for an empty block.
 uint64_t log_leaks(const Marked& marked);
 
 }  // namespace stanch::leaks

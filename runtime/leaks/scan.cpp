@@ -8,6 +8,7 @@
 #include "runtime/loaded_objects.h"
 #include "runtime/process.h"
 #include "runtime/sites/stacks.h"
+#include "runtime/tracing/why.h"
 #include "runtime/tracking/tracking.h"
 #include "uffd/parking/monitor.h"
 
@@ -35,6 +36,7 @@ void mark_and_report(const StoppedThreads& stopped, void* argument) {
   threads.append(stopped.threads);
   if (job.caller.stack_pointer != 0) threads.push_back(job.caller);
 
+  if (options.mode == Mode::kWhy) why::before_scan();
   const scan::Objects objects;
   Vector<scan::Extent> roots;
   if (!objects || threads.failed()) return;
@@ -63,7 +65,7 @@ int Scan::begin(const Caller& caller, Body body, void* argument) {
       sys::call(SYS_mmap, nullptr, kPageSize, PROT_READ | PROT_WRITE, MAP_SHARED | MAP_ANONYMOUS, -1, 0);
   shared_ = Mapping(page.pointer(), kPageSize);
   if (!page) return page.error();
-  Job job{{caller.stack_pointer, address_of(__builtin_thread_pointer())},
+  Job job{{caller.stack_pointer, address_of(__builtin_thread_pointer()), caller.interrupted_at},
           sys::process_id(),
           body,
           argument,

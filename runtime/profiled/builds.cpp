@@ -9,19 +9,23 @@ namespace {
 
 using profile::Problem;
 
-constinit bool is_helper = false;
+constinit bool has_preloaded_parent = false;
 
 }  // namespace
 
 void note_parent() {
   const Text<32> maps("/proc/", sys::call(SYS_getppid).value, "/maps");
   proc::for_each_line(maps.c_str(), [](std::string_view line) {
-    is_helper = is_helper || file_name_of(line).starts_with("libstanch");
+    has_preloaded_parent = has_preloaded_parent || file_name_of(line).starts_with("libstanch");
   });
 }
 
+bool is_helper() { return has_preloaded_parent; }
+
 profile::Role role_of(const Module& module) {
-  return !module.is_program() ? profile::Role::kLibrary : is_helper ? profile::Role::kHelper : profile::Role::kProgram;
+  return !module.is_program()   ? profile::Role::kLibrary
+         : has_preloaded_parent ? profile::Role::kHelper
+                                : profile::Role::kProgram;
 }
 
 Problem find_other_build(const profile::Profile& profile) {
@@ -42,7 +46,7 @@ Problem find_other_owner(const profile::Profile& profile) {
   const bool lists_ours = std::ranges::any_of(modules.all(), [&](const Module* module) {
     return module->is_program() && profile.find_build(module->identity.view()) != nullptr;
   });
-  if (is_helper || lists_ours || listed == profile.modules.end()) return {};
+  if (has_preloaded_parent || lists_ours || listed == profile.modules.end()) return {};
   return Problem(listed->line, "it is from another build or program, ", Quoted{profile[listed->path]},
                  "; train a new one");
 }

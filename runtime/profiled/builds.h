@@ -8,6 +8,7 @@ namespace stanch::profiled {
 
 /// Notes whether the program was started by another that is under the runtime. Such a helper shares the profile.
 void note_parent();
+bool is_helper();
 profile::Role role_of(const Module& module);
 
 /// A module that the profile lists, of which this process has another build.

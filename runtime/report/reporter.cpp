@@ -12,6 +12,7 @@
 #include "runtime/report/control_socket.h"
 #include "runtime/report/report_file.h"
 #include "runtime/report/snapshot.h"
+#include "runtime/tracing/tracing.h"
 
 namespace stanch::report {
 namespace {
@@ -68,6 +69,7 @@ void accompany(const Keeper& keeper, aging::Moment moment) {
       leak_service->step(keeper.monitor_id());
       profiled::check_ownership();
       loops::watch();
+      tracing::flush();
       // A service is usually ended by a signal, and then the last of these is all that there is.
       if (!options.report.empty() && now() >= next_save) save_from(keeper);
       break;

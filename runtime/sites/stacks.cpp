@@ -29,6 +29,14 @@ StackId Stacks::capture_interrupted(Walker& walker, const mcontext_t& context, s
   return capture_from(walker, value(REG_RIP) + 1, {value(REG_RSP) - sizeof(void*), value(REG_RBP)}, depth, true);
 }
 
+StackId Stacks::keep(std::span<const uintptr_t> return_addresses, bool is_exact) {
+  BoundedVector<uintptr_t, kDeepest> marked;
+  uint64_t hash = 0;
+  for (const uintptr_t address : return_addresses)
+    hash = mix(hash, marked.push_back(address | (is_exact && marked.empty() ? kExact : 0)));
+  return find_or_add(hash, marked, false);
+}
+
 StackId Stacks::capture_from(Walker& walker, uintptr_t first, Frame frame, size_t depth, bool is_exact) {
   std::array<uintptr_t, kDeepest> addresses;
   size_t size = 0;
@@ -36,7 +44,7 @@ StackId Stacks::capture_from(Walker& walker, uintptr_t first, Frame frame, size_
   uintptr_t mark = is_exact ? kExact : 0;
   const PageRange ours = our_extent();
   walker.visit_frames_from(first, frame, [&](const Step& step, Frame) {
-    if (size == 0 && ours.contains(pointer_at(step.return_address))) return (mark = 0, true);
+    if ((size == 0 || is_exact) && ours.contains(pointer_at(step.return_address))) return (mark = 0, true);
     hash = mix(hash, addresses[size++] = step.return_address | std::exchange(mark, 0));
     return size < depth;
   });

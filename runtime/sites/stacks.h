@@ -22,6 +22,9 @@ class Stacks {
   /// The same from an instruction that a signal has interrupted.
   StackId capture_interrupted(Walker& walker, const mcontext_t& context, size_t depth);
 
+  /// If it `is_exact`, the first address is one past the start of an instruction.
+  StackId keep(std::span<const uintptr_t> return_addresses, bool is_exact);
+
   /// Empty for none.
   [[nodiscard]] std::span<const CodeAddress> frames(StackId id) const;
   /// Whether it was cut short because there are too many, and so may stand for several.

@@ -2,17 +2,30 @@
 
 #include "base/log.h"
 #include "policies/aging/aging.h"
+#include "policies/tracked/pieces.h"
 #include "policies/training/trainer.h"
 #include "runtime/faults/guarding.h"
+#include "runtime/loaded_objects.h"
 #include "runtime/report/suppressions.h"
 #include "runtime/report/symbols.h"
 #include "runtime/sites/routes.h"
 #include "runtime/sites/stacks.h"
 #include "runtime/thread_state.h"
+#include "runtime/tracing/stepper.h"
+#include "runtime/tracing/tracing.h"
 #include "runtime/tracking/training.h"
 
 namespace stanch::tracking {
 namespace {
+
+/// The frame of the host's call into the runtime.
+Frame hosts_frame(Frame frame) {
+  this_thread.walker.visit_frames(frame, [&](const Step& step, Frame at) {
+    frame = at;
+    return our_extent().contains(pointer_at(step.return_address));
+  });
+  return frame;
+}
 
 bool is_training() { return is_on() && options.mode == Mode::kTrain; }
 
@@ -20,18 +33,26 @@ bool is_training() { return is_on() && options.mode == Mode::kTrain; }
 
 void start() {
   if (options.mode == Mode::kTrain && !training::start()) return;
-  if (options.mode == Mode::kCheck) {
+  if (options.mode == Mode::kCheck) heap_range.screened = SIZE_MAX;
+  if (options.mode != Mode::kTrain) {
+    pieces.construct();
     log::keep_stderr();
-    heap_range.screened = SIZE_MAX;
     Symbols::find_helper();
     suppressions.construct().load(options.suppressions);
   }
+  const bool only_traces = options.mode == Mode::kTrace || options.mode == Mode::kWhy;
+  options.uninit = options.uninit && options.mode == Mode::kCheck;
+  if ((only_traces || options.uninit) && !tracing::start() && only_traces) return;
   for (std::atomic<uint8_t>& entry : stanch_route_filter) entry.store(Routes::kSpecial, std::memory_order_relaxed);
   aging::require_keeper();
   on = true;
 }
 
 Allocation allocate(size_t size, size_t alignment, Family family, Frame caller) {
+  if (tracing::on) {
+    const Allocation traced = tracing::allocate(size, alignment, family, caller);
+    if (traced.object != nullptr || options.mode != Mode::kCheck) return traced;
+  }
   if (!is_training()) return guarding::allocate(size, alignment, family, caller, Checker::Guard::kIfAffordable);
   const StackId stack = stacks.capture(this_thread.walker, caller, Stacks::kDeepest);
   tracked_mutex.lock();
@@ -41,6 +62,10 @@ Allocation allocate(size_t size, size_t alignment, Family family, Frame caller) 
 }
 
 void free(void* object, Family family, Frame caller) {
+  if (tracing::on || Pieces::any) {
+    if (tracing::on) stepper::enter_runtime();
+    if (tracing::free(object, family, hosts_frame(caller))) return;
+  }
   if (!is_training()) return guarding::free(object, family, caller);
   const Lock lock(tracked_mutex);
   if (const Tracked tracked = Tracked::at(object); tracked.is_live() && tracked.begin() == object)
@@ -61,6 +86,7 @@ void restore_everything() {
 
 void reset_in_child() {
   if (is_training()) training::reset_in_child();
+  tracing::reset_in_child();
 }
 
 void stand_down(bool for_credentials) {

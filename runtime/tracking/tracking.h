@@ -1,4 +1,4 @@
-// The modes in which every object has a record: training and check mode.
+// The modes in which every object has a record: training, check mode, and the two that trace.
 #pragma once
 
 #include "policies/heap/heap.h"

@@ -203,8 +203,11 @@ TEST_CASE("api: jemalloc's entry points take parked and spilled objects") {
 TEST_CASE("api: the library needs no C++ runtime and exports only what it replaces") {
   const std::string library = built("libstanch.so");
   CHECK(run_command({}, "readelf -d " + library + " | grep -q 'NEEDED.*libc.so'").succeeded());
-  CHECK(!run_command({}, "readelf -d " + library + " | grep NEEDED | grep -Ev 'lib[cm].so|ld-linux'").succeeded());
-  CHECK(!run_command({}, "nm -D " + library + " | grep -E 'Unwind|stanch|je_|io_uring|_ZN|_ZSt|gxx'").succeeded());
+  CHECK(!run_command({}, "readelf -d " + library + " | grep NEEDED | grep -Ev 'lib[cm].so|libZydis|ld-linux'")
+             .succeeded());
+  CHECK(!run_command({}, "nm -D " + library +
+                             " | grep -v stanch_request_v1 | grep -E 'Unwind|stanch|je_|io_uring|_ZN|_ZSt|gxx'")
+             .succeeded());
 }
 
 }  // namespace

@@ -237,7 +237,7 @@ TEST_CASE("core dumps: a core is of ordinary size and holds the heap") {
       std::ofstream("expected").write(reinterpret_cast<const char*>(leak[index]), 256);
       std::ofstream("commands") << "dump binary memory dumped " << leak[index] << ' ' << leak[index] + 256 << '\n';
       stage->await(leak);
-      *static_cast<volatile char*>(mmap(nullptr, 1, PROT_NONE, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0)) = 1;
+      _exit(*static_cast<volatile char*>(mmap(nullptr, 1, PROT_NONE, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0)));
     });
     CHECK((WIFSIGNALED(crash.status) && WTERMSIG(crash.status) == SIGSEGV && WCOREDUMP(crash.status)));
     const Outcome examined = run_command(

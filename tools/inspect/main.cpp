@@ -10,6 +10,7 @@
 #include "tools/inspect/leaks_view.h"
 #include "tools/inspect/profile_view.h"
 #include "tools/inspect/source.h"
+#include "tools/inspect/trace_views.h"
 #include "tools/inspect/views.h"
 #include "tools/inspect/words.h"
 
@@ -17,6 +18,7 @@ namespace stanch::inspect {
 namespace {
 
 constexpr int kUsageError = 2;
+constexpr int kBroken = 3;
 constexpr int kOutputVersion = 1;
 
 struct Request {
@@ -28,6 +30,8 @@ struct Request {
   double interval = 2;
   LeakRequest leaks;
   ProfileRequest profile;
+  std::vector<std::string> findings;
+  GraphRequest graph;
 };
 
 CLI::App& add_command(CLI::App& app, Request& request, const std::string& name, const std::string& help) {
@@ -84,6 +88,29 @@ void add_profile(CLI::App& app, Request& request) {
   };
   profile.add_option_function<std::string>("--cyclic", store, "Judge as RUNTIME_CYCLIC=RULE does (default lost)")
       ->type_name("RULE");
+}
+
+void add_trace_views(CLI::App& app, Request& request) {
+  with_rows(add_command(app, request, "why", "Show again what stanch why --trace FILE has found"), request.display)
+      .add_option("files", request.findings, "Its files")
+      ->required()
+      ->type_name("FILE");
+  GraphRequest& wanted = request.graph;
+  CLI::App& graph = add_command(app, request, "graph", "Draw a trace's heap for Graphviz, roll it back, or check it");
+  graph.add_option("file", wanted.file, "A trace from stanch trace")->required()->type_name("FILE");
+  graph.add_option("--at", wanted.moment, "A time, a mark or end (default: before the final frees)")
+      ->type_name("MOMENT");
+  graph
+      .add_option("--check", wanted.constraints,
+                  "points SITE+OFFSET SITE, mirror SITE+OFFSET SITE+OFFSET, or acyclic SITE+OFFSET")
+      ->type_name("CONSTRAINT")
+      ->allow_extra_args(false);
+  graph.add_option("--fold", wanted.fold_above, "Fold by site above N nodes (default 200)")->type_name("N");
+  graph.add_flag_callback(
+      "--all", [&] { wanted.fold_above = SIZE_MAX; }, "Never fold");
+  graph.add_flag("--freed", wanted.with_freed, "Also show the freed nodes that nothing points to");
+  graph.add_flag("!--no-split", wanted.splits, "Do not split a block where pointers point into it");
+  graph.add_flag("--events", wanted.lists_events, "List the trace's events instead");
 }
 
 std::string json_text(const Json& members, bool one_line = false) {
@@ -166,6 +193,10 @@ void answer(Request& request) {
     json = show_leaks(std::cout, request.leaks, request.display, request.json);
   } else if (request.view == "profile") {
     json = show_profile(std::cout, request.profile, request.display, request.json);
+  } else if (request.view == "why") {
+    json = show_why(std::cout, request.findings, request.display, request.json);
+  } else if (request.view == "graph") {
+    json = show_graph(std::cout, request.graph, request.json);
   } else {
     show(request);
   }
@@ -183,6 +214,7 @@ int inspect(int argc, char** argv) {
   with_rows(add_view(app, request, "errors", "Dropped writes and heap errors, by place"), request.display);
   add_leaks(app, request);
   add_profile(app, request);
+  add_trace_views(app, request);
   add_command(app, request, "symbolize", "For the runtime's own use").group("");
   try {
     if (argc == 1) throw CLI::CallForHelp();
@@ -192,7 +224,7 @@ int inspect(int argc, char** argv) {
   }
   answer(request);
   if (!std::cout.flush()) throw Failure("cannot write the output");
-  return 0;
+  return request.graph.is_broken ? kBroken : 0;
 }
 
 }  // namespace

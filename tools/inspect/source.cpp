@@ -23,7 +23,7 @@ std::string read_all(const Descriptor& file, const std::string& origin) {
     if (got == 0) return text;
     if (got < 0) throw Failure(Line("cannot read ", origin, ": ", Errno{file ? errno : file.error()}).c_str());
     text.append(buffer.data(), static_cast<size_t>(got));
-    if (text.size() > kLargest) throw Failure(origin + " is too large to be a report");
+    if (text.size() > kLargest) throw Failure(origin + " is too large to be read");
   }
 }
 
@@ -104,6 +104,10 @@ ProcessAnswer request_scan(const std::string& target) {
   return ask_process(target, report::kLeaksSocketPrefix);
 }
 
+std::string read_file(const std::string& path) {
+  return read_all(Descriptor::open(path.c_str(), O_RDONLY), Line(Quoted{path}).c_str());
+}
+
 Report load_report(const std::string& target) {
   if (is_process_id(target)) {
     const auto [process, text] = ask_process(target, report::kSocketPrefix);
@@ -113,8 +117,7 @@ Report load_report(const std::string& target) {
     report.root = process.root;
     return report;
   }
-  const std::string origin = Line(Quoted{target}).c_str();
-  return parse_report(read_all(Descriptor::open(target.c_str(), O_RDONLY), origin), origin);
+  return parse_report(read_file(target), Line(Quoted{target}).c_str());
 }
 
 }  // namespace stanch::inspect

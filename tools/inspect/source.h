@@ -7,6 +7,9 @@ namespace stanch::inspect {
 /// `target` is the id of a live process, or else the path of a saved report. Throws a Failure.
 Report load_report(const std::string& target);
 
+/// Throws a Failure.
+std::string read_file(const std::string& path);
+
 struct ProcessAnswer {
   Report process;    ///< What can be seen from outside.
   std::string text;  ///< Empty if the runtime has no thread, and so holds nothing.

@@ -26,9 +26,11 @@ struct Findings {
   Finding pause = probe_pause();
   Finding disk = probe_spill_directory();
   Finding mappings = probe_mappings();
+  Finding watchpoints = probe_watchpoints();
 
   [[nodiscard]] auto all() const {
-    return std::array{&library, &kernel, &seccomp, &userfaultfd, &io_uring, &pagemap, &pause, &disk, &mappings};
+    return std::array{&library, &kernel, &seccomp, &userfaultfd, &io_uring,
+                      &pagemap, &pause,  &disk,    &mappings,    &watchpoints};
   }
 
   [[nodiscard]] Verdict verdict() const {

@@ -12,6 +12,7 @@
 #include "base/kernel/spill_file.h"
 #include "base/kernel/userfaultfd.h"
 #include "base/kernel/version.h"
+#include "base/kernel/watchpoint.h"
 #include "base/options.h"
 #include "tools/stanch/run.h"
 
@@ -155,6 +156,17 @@ Finding probe_spill_directory() {
     }
   }
   return finding;
+}
+
+Finding probe_watchpoints() {
+  static volatile uint64_t word;
+  const Descriptor watchpoint = open_watchpoint(reinterpret_cast<uintptr_t>(&word), false);
+  word = 1;
+  uint64_t hits = 0;
+  if (watchpoint && read(watchpoint.get(), &hits, sizeof hits) > 0 && hits != 0)
+    return {"watchpoints", true, "stanch why uses them"};
+  return {"watchpoints", false,
+          say(watchpoint ? "granted, but they never fire" : "refused", "; only stanch why would use them")};
 }
 
 Finding probe_mappings() {

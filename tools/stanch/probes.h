@@ -23,5 +23,6 @@ Finding probe_pagemap();
 Finding probe_pause();
 Finding probe_spill_directory();
 Finding probe_mappings();
+Finding probe_watchpoints();
 
 }  // namespace stanch::tools

@@ -44,6 +44,7 @@ void on_pause_signal(int signal, siginfo_t* info, void* context) {
   if (epoch.load() == pause) {
     RollCall::Entry& entry = roll[static_cast<uint32_t>(ticket)];
     call = entry.call;
+    entry.interrupted_at = static_cast<uintptr_t>(static_cast<ucontext_t*>(context)->uc_mcontext.gregs[REG_RSP]);
     wait_out(entry, pause, address_of(&call));
   } else {
     --threads_using_roll;  // The keeper gave up on that pause.

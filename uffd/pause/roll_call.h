@@ -17,6 +17,7 @@ class RollCall {
     BlockedCall call;
     uintptr_t stack_pointer = 0;
     uintptr_t thread_pointer = 0;
+    uintptr_t interrupted_at = 0;
     std::atomic<bool> arrived{false};
 
     [[nodiscard]] bool is_accounted_for() const { return exempt || arrived.load(std::memory_order_acquire); }

@@ -1,0 +1,239 @@
+#include "policies/tracing/follower.h"
+
+#include <dlfcn.h>
+#include <sys/single_threaded.h>
+
+#include "policies/tracing/traced_space.h"
+#include "policies/tracked/pieces.h"
+
+namespace stanch {
+namespace {
+
+using Form = x86::Instruction::Form;
+using trace::Loss;
+
+constexpr size_t kMostSamples = 20'000;
+constexpr size_t kWord = sizeof(void*);
+constexpr size_t kRedZone = 128;
+constexpr size_t kUsualStack = 8 * kMiB;
+/// From a return statement's jump to the end of the epilogue.
+constexpr unsigned kLongestEpilogue = 10;
+
+bool is_in_a_module(uintptr_t address) {
+  dl_find_object module;
+  return _dl_find_object(pointer_at(address), &module) == 0;
+}
+
+size_t hash_of(uintptr_t address) { return address / kWord % 4096; }
+
+}  // namespace
+
+uintptr_t Follower::word_at(uintptr_t address) {
+  return *reinterpret_cast<const uintptr_t*>(traced_space.contents(address));
+}
+
+uint32_t Follower::add(uintptr_t begin, size_t size, StackId site, const CallStack& calls) {
+  Sample sample{.begin = begin, .size = size, .site = site};
+  sample.owner = CallStack::serial();
+  sample.place = calls.place(0);
+  sample.known_since = gaps_;
+  return samples_.size() < kMostSamples && samples_.push_back(sample) ? static_cast<uint32_t>(samples_.size()) : 0;
+}
+
+Sample* Follower::sample_at(uintptr_t pointer) {
+  const Piece* piece = Pieces::any ? pieces->first_in(pointer, pointer + 1) : nullptr;
+  const Tracked object =
+      piece == nullptr && traced_space.contains(pointer) ? Tracked::at(pointer_at(pointer)) : Tracked{};
+  const uint64_t number = piece != nullptr ? piece->record.note : object.is_live() ? object.record->note : 0;
+  Sample* sample = number != 0 ? &samples_[number - 1] : nullptr;
+  return sample != nullptr && pointer - sample->begin < std::max<size_t>(sample->size, 1) ? sample : nullptr;
+}
+
+void Follower::hold(uintptr_t address, Sample& sample, bool is_on_stack) {
+  Holder* holder = holders_.find(address) == holders_.end() ? arena::create<Holder>() : nullptr;
+  if (holder == nullptr) return;
+  holder->address = address;
+  holder->sample = static_cast<uint32_t>(&sample - samples_.begin());
+  holder->is_on_stack = is_on_stack;
+  holder->is_spill = is_pushing_;
+  holders_.insert(*holder);
+  ++holders_by_hash_[hash_of(address)];
+  sample.holders += holder->is_spill ? 0 : 1;
+  if (is_on_stack) return;
+  next_recent_ = (next_recent_ + 1) % recent_.size();
+  recent_[next_recent_] = address;
+  recent_sites_[next_recent_] = sample.site;
+}
+
+Follower::Holders::iterator Follower::let_go(Holders::iterator holder, std::optional<Loss> loss, const Place& place) {
+  Sample& sample = samples_[holder->sample];
+  sample.holders -= holder->is_spill ? 0 : 1;
+  if (loss && sample.begin != 0) {
+    sample.loss = *loss;
+    sample.place = place;
+    if (!holder->is_on_stack) sample.owner = CallStack::serial();
+    sample.is_doubtful = *loss == Loss::kUnknown;
+    const bool may_have_copies = sample.known_since != gaps_ || (!holder->is_on_stack && __libc_single_threaded == 0);
+    sample.awaits_search = sample.holders == 0 && may_have_copies && *loss != Loss::kUnknown;
+    needs_search_ = needs_search_ || sample.awaits_search;
+  }
+  --holders_by_hash_[hash_of(holder->address)];
+  for (size_t index = 0; index < recent_.size(); ++index) {
+    if (recent_[index] == holder->address)
+      std::tie(recent_[index], recent_sites_[index]) = std::pair(0, StackId::kNone);
+  }
+  return holders_.erase_and_dispose(holder, arena::Destroy{});
+}
+
+void Follower::use(x86::RegisterSet names, const x86::Instruction& instruction, const x86::Registers& registers,
+                   const CallStack& calls) {
+  for (; names != 0; names &= names - 1) {
+    Sample* sample = sample_at(registers[static_cast<x86::Register>(std::countr_zero(names))]);
+    if (sample == nullptr) continue;
+    // A variadic callee spills registers that hold nothing but leftovers.
+    const bool only_stores = instruction.memory.is_written && !instruction.memory.is_read;
+    if (only_stores && calls.newer_than(sample->owner) != 0) continue;
+    sample->loss = Loss::kDropped;
+    sample->place = calls.place(instruction.address, sample->owner);
+  }
+}
+
+void Follower::before(const x86::Instruction& instruction, const x86::Registers& registers, CallStack& calls) {
+  is_pushing_ = instruction.form == Form::kPush && instruction.memory.size == 0;
+  if (instruction.form == Form::kReturn) leave_frame(instruction, registers[x86::kRsp], calls);
+  if (Sample* result = instruction.form == Form::kReturn && has_set_result_ ? sample_at(registers[x86::kRax]) : nullptr;
+      result != nullptr && calls.newer_than(result->owner) == 0) {
+    result->loss = Loss::kDropped;
+    result->place = calls.place(0);
+  }
+  if (instruction.form == Form::kCall || instruction.form == Form::kReturn ||
+      ((instruction.reads | instruction.writes) & bit_of(x86::kRax)) != 0)
+    has_set_result_ = (instruction.writes & bit_of(x86::kRax)) != 0;
+  if (is_pushing_ || instruction.form == Form::kPop || instruction.form == Form::kNothing) return;
+  // A register that is only partly written counts as read, and may hold a leftover.
+  const x86::RegisterSet partly_written = instruction.operand_size < sizeof(uint32_t) ? instruction.writes : 0;
+  const x86::RegisterSet address = instruction.memory.size != 0 ? bit_of(instruction.memory.base) : 0;
+  use((instruction.reads & ~partly_written) | address, instruction, registers, calls);
+}
+
+void Follower::leave_frame(const x86::Instruction& instruction, uintptr_t stack_pointer, const CallStack& calls) {
+  const uintptr_t statement = since_jump_ <= kLongestEpilogue ? last_jump_ : instruction.address;
+  for (auto holder = holders_.lower_bound(stack_pointer - kUsualStack / 8);
+       holder != holders_.end() && holder->address < stack_pointer;) {
+    const bool is_own = !holder->is_spill && calls.newer_than(samples_[holder->sample].owner) == 0;
+    holder = !holder->is_on_stack ? std::next(holder)
+                                  : let_go(holder, is_own ? std::optional(Loss::kOutOfScope) : std::nullopt,
+                                           is_own ? calls.place(statement) : Place{});
+  }
+}
+
+void Follower::after(const x86::Instruction& instruction, const x86::Registers& registers, CallStack& calls) {
+  is_pushing_ = false;
+  ++since_jump_;
+  if (instruction.form == Form::kCall) calls.enter(instruction.next(), registers[x86::kRsp]);
+  if (instruction.form == Form::kReturn) calls.unwind_to(registers[x86::kRsp]);
+  if (instruction.form == Form::kCall || instruction.form == Form::kReturn) since_jump_ = kLongestEpilogue + 1;
+  if ((instruction.form == Form::kJump || instruction.form == Form::kBranch) && registers.rip() != instruction.next()) {
+    const bool goes_on_in_function = instruction.memory.size == 0 && registers.rip() > instruction.address;
+    last_jump_ = instruction.form == Form::kJump ? instruction.address : registers.rip();
+    since_jump_ = goes_on_in_function ? 0 : kLongestEpilogue + 1;
+  }
+}
+
+void Follower::storing(uintptr_t address, size_t size) {
+  // What has changed unseen must not be put down to this store.
+  for (uintptr_t at = round_down(address, kWord); at < address + size; at += kWord) {
+    const auto holder = holders_by_hash_[hash_of(at)] != 0 ? holders_.find(at) : holders_.end();
+    if (holder != holders_.end() && sample_at(word_at(at)) != &samples_[holder->sample])
+      let_go(holder, holder->is_spill ? std::nullopt : std::optional(Loss::kUnknown), {});
+  }
+}
+
+void Follower::note_registers(const x86::Registers& registers, x86::RegisterSet names) {
+  in_registers_.clear();
+  for (; names != 0; names &= names - 1) {
+    if (const Sample* sample = sample_at(registers[static_cast<x86::Register>(std::countr_zero(names))]))
+      in_registers_.push_back(static_cast<uint32_t>(sample - samples_.begin()));
+  }
+}
+
+void Follower::note_gap() {
+  ++gaps_;
+  for (const uint32_t index : in_registers_) samples_[index].is_doubtful = true;
+  in_registers_.clear();
+}
+
+void Follower::stored(uintptr_t address, size_t size, uintptr_t instruction, uintptr_t stack_pointer,
+                      const CallStack& calls) {
+  for (uintptr_t at = round_down(address, kWord); at < address + size; at += kWord) {
+    Sample* now = sample_at(word_at(at));
+    const auto holder = holders_by_hash_[hash_of(at)] != 0 ? holders_.find(at) : holders_.end();
+    if (holder != holders_.end() && &samples_[holder->sample] != now) {
+      const bool is_borrowed =
+          holder->is_on_stack && (holder->is_spill || at < calls.newer_than(samples_[holder->sample].owner));
+      let_go(holder, is_borrowed ? std::nullopt : std::optional(Loss::kOverwritten), calls.place(instruction));
+    }
+    if (now != nullptr) hold(at, *now, at - (stack_pointer - kRedZone) < kUsualStack && !may_be_ours(pointer_at(at)));
+  }
+}
+
+bool Follower::holds_pointers(uintptr_t begin, size_t size) {
+  constexpr size_t kLongestLook = 4 * kKiB;
+  if (const auto known = holders_.lower_bound(begin); known != holders_.end() && known->address < begin + size)
+    return true;
+  for (uintptr_t at = round_up(begin, kWord); at + kWord <= begin + std::min(size, kLongestLook); at += kWord) {
+    if (sample_at(word_at(at)) != nullptr) return true;
+  }
+  return false;
+}
+
+void Follower::adopt(uintptr_t begin, size_t size) {
+  for (uintptr_t at = round_up(begin, kWord); at + kWord <= begin + size; at += kWord) {
+    if (Sample* sample = sample_at(word_at(at))) hold(at, *sample, false);
+  }
+}
+
+void Follower::freeing(uintptr_t begin, size_t size, StackId site, const CallStack& calls) {
+  adopt(begin, size);
+  for (auto holder = holders_.lower_bound(begin); holder != holders_.end() && holder->address < begin + size;) {
+    Sample& sample = samples_[holder->sample];
+    const bool was_seen = sample_at(word_at(holder->address)) == &sample;
+    sample.container = site;
+    holder = let_go(holder, was_seen ? Loss::kContainerFreed : Loss::kUnknown, calls.place(0));
+  }
+}
+
+void Follower::forget_stack(uintptr_t stack_pointer) {
+  for (auto holder = holders_.lower_bound(stack_pointer - kUsualStack);
+       holder != holders_.end() && holder->address < stack_pointer + kUsualStack;) {
+    Sample& sample = samples_[holder->sample];
+    const bool is_gone =
+        holder->is_on_stack && (holder->address < stack_pointer - kRedZone || !sys::is_readable(holder->address) ||
+                                sample_at(word_at(holder->address)) != &sample);
+    holder = is_gone ? let_go(holder, Loss::kUnknown, {}) : std::next(holder);
+  }
+}
+
+bool Follower::poll() {
+  const uintptr_t address = recent_[next_polled_++ % recent_.size()];
+  const auto holder = address != 0 && (may_be_ours(pointer_at(address)) || is_in_a_module(address))
+                          ? holders_.find(address)
+                          : holders_.end();
+  if (holder == holders_.end()) return false;
+  const Sample& sample = samples_[holder->sample];
+  if (sample_at(word_at(address)) == &sample) return false;
+  const bool was_live = sample.begin != 0;
+  let_go(holder, Loss::kUnknown, {});
+  return was_live;
+}
+
+void Follower::settle(bool has_searched) {
+  needs_search_ = false;
+  for (Sample& sample : samples_) {
+    if (!std::exchange(sample.awaits_search, false)) continue;
+    sample.is_doubtful = !has_searched;
+    if (has_searched) sample.known_since = gaps_;
+  }
+}
+
+}  // namespace stanch

@@ -1,0 +1,41 @@
+// The child of these calls runs without our handlers, so nothing that it reads may be traced.
+#include "runtime/export.h"
+#include "runtime/host/next.h"
+#include "runtime/tracing/tracing.h"
+
+namespace stanch {
+namespace {
+
+void release_all(const char* path, const void* actions, const void* attributes, char* const* arguments,
+                 char* const* environment) {
+  for (const void* part : {static_cast<const void*>(path), actions, attributes}) tracing::release(part, 1);
+  tracing::release_strings(arguments);
+  tracing::release_strings(environment);
+  tracing::release_strings(environ);
+}
+
+}  // namespace
+
+STANCH_EXPORT int posix_spawn(pid_t* child, const char* path, const posix_spawn_file_actions_t* actions,
+                              const posix_spawnattr_t* attributes, char* const* arguments, char* const* environment) {
+  release_all(path, actions, attributes, arguments, environment);
+  return next().posix_spawn(child, path, actions, attributes, arguments, environment);
+}
+
+STANCH_EXPORT int posix_spawnp(pid_t* child, const char* file, const posix_spawn_file_actions_t* actions,
+                               const posix_spawnattr_t* attributes, char* const* arguments, char* const* environment) {
+  release_all(file, actions, attributes, arguments, environment);
+  return next().posix_spawnp(child, file, actions, attributes, arguments, environment);
+}
+
+STANCH_EXPORT int system(const char* command) {
+  release_all(command, nullptr, nullptr, nullptr, nullptr);
+  return next().system(command);
+}
+
+STANCH_EXPORT FILE* popen(const char* command, const char* mode) {
+  release_all(command, nullptr, nullptr, nullptr, nullptr);
+  return next().popen(command, mode);
+}
+
+}  // namespace stanch

@@ -1,0 +1,42 @@
+// Traced objects as the router sees them: in stanch trace and stanch why, and in check mode with RUNTIME_UNINIT.
+#pragma once
+
+#include "policies/heap/heap.h"
+#include "policies/tracked/slab.h"
+#include "runtime/unwind/frame_rule.h"
+
+namespace stanch::tracing {
+
+inline constinit bool on = false;
+
+/// At start-up. False, having said why, if nothing can be traced.
+bool start();
+void reset_in_child();
+/// Writes out the trace so far. For the keeper.
+void flush();
+/// As the process ends.
+void finish();
+
+// These are for a thread that is inside the runtime.
+
+/// Null if it is for check mode to answer.
+Allocation allocate(size_t size, size_t alignment, Family family, Frame caller);
+/// False if it is for check mode to free.
+bool free(void* object, Family family, Frame caller);
+/// For realloc, which then frees `from`.
+void copy(void* to, const void* from, size_t size);
+/// For calloc.
+void note_zeroed(const void* object);
+
+void declare(uintptr_t begin, size_t size, Frame caller);
+void undeclare(uintptr_t begin, Frame caller);
+void mark(std::string_view name);
+
+// These are for any host thread.
+
+/// Stops tracing the objects in a range, which the host is about to use where no trap can be handled.
+void release(const void* start, size_t size);
+/// The same for an array of strings that ends in null, and for the strings.
+void release_strings(const char* const* strings);
+
+}  // namespace stanch::tracing
