@@ -51,6 +51,7 @@ add_runtime_library(stanch_library)
 set_target_properties(stanch_library PROPERTIES OUTPUT_NAME stanch)
 
 add_subdirectory(tools)
+include(cmake/Install.cmake)
 if(STANCH_TESTS)
   enable_testing()
   add_subdirectory(tests)

@@ -3,8 +3,8 @@ import re
 import subprocess
 from collections.abc import Iterator, Sequence
 
-from contenders import (BUILD, GLIBC, JEMALLOC, STANCH, STANCH_AS_NOBODY, STANCH_BARE, STANCH_CONTAINED, STANCH_NO_DISK,
-                        STANCH_PAGEMAP, Contender)
+from contenders import (BUILD, GLIBC, JEMALLOC, RIVALS, STANCH, STANCH_AS_NOBODY, STANCH_BARE, STANCH_CONTAINED,
+                        STANCH_NO_DISK, STANCH_PAGEMAP, Contender)
 from rows import Plan, Row, compare, take_turns
 
 # The most peak growth, as a share of jemalloc's. The last two are cases that Stanch cannot help and must not harm.
@@ -23,11 +23,11 @@ def compare_leaks(plan: Plan, targets: dict[str, float], contenders: Sequence[Co
         if plan.only in name:
             runs = take_turns(name, contenders, plan.repeat, lambda contender: contender.leak(name, plan.scale))
             yield from compare(name, runs, "growth_mb", "peak growth, MB", target)
-            yield from compare(name, runs, "seconds", "seconds", 1.10 if target > 1 and STANCH in contenders else None)
+            yield from compare(name, runs, "seconds", "seconds", 1.05 if STANCH in contenders else None)
 
 
 def leaks(plan: Plan) -> Iterator[Row]:
-    return compare_leaks(plan, LEAKS, [GLIBC, JEMALLOC, STANCH])
+    return compare_leaks(plan, LEAKS, [*RIVALS, STANCH])
 
 
 def unprivileged(plan: Plan) -> Iterator[Row]:
@@ -37,8 +37,8 @@ def unprivileged(plan: Plan) -> Iterator[Row]:
 def micro(plan: Plan) -> Iterator[Row]:
     for case in subprocess.run([BUILD / "bench/micro"], check=True, capture_output=True, text=True).stdout.split():
         if plan.only in case:
-            runs = take_turns(case, [GLIBC, JEMALLOC, STANCH], 7 * plan.repeat, lambda contender: contender.micro(case))
-            yield from compare(case, runs, "ns", "ns", 1.5 if "promoted" in case else 1.10)
+            runs = take_turns(case, [*RIVALS, STANCH], 7 * plan.repeat, lambda contender: contender.micro(case))
+            yield from compare(case, runs, "ns", "ns", 1.5 if "promoted" in case else 1.05)
 
 
 def flatness(plan: Plan) -> Iterator[Row]:

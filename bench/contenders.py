@@ -42,7 +42,7 @@ class Contender:
             for line in host.stdout:
                 key, value = line.split()
                 if key == "footprint":
-                    result[value] = footprint_kb(host.pid)
+                    result[value] = max(result.get(value, 0), footprint_kb(host.pid))
                     print(file=host.stdin, flush=True)
                 else:
                     result[key] = float(value)
@@ -64,6 +64,10 @@ _EXPECTING_FALLBACK = (*_STANCH, "--log=off", "--")
 # Debian's Redis links jemalloc, so glibc has to be preloaded like the others.
 GLIBC = Contender("glibc", ("env", "LD_PRELOAD=libc.so.6"))
 JEMALLOC = Contender("jemalloc", ("env", "LD_PRELOAD=libjemalloc.so.2"))
+JEMALLOC_AGAIN = Contender("jemalloc again", JEMALLOC.prefix)  # How far its ratio is from 1 is the noise.
+RIVALS = (GLIBC, JEMALLOC, Contender("mimalloc", ("env", "LD_PRELOAD=libmimalloc.so.2")),
+          Contender("tcmalloc", ("env", "LD_PRELOAD=libtcmalloc_minimal.so.4")))
+STANCH_AS_SHIPPED = Contender("stanch", ("env", f"LD_PRELOAD={BUILD / 'libstanch.so'}"))
 STANCH = Contender("stanch", (*_STANCH, "--"))
 STANCH_PAGEMAP = Contender("stanch, pagemap", (*_STANCH, "--uffd=off", "--"))
 STANCH_NO_DISK = Contender("stanch, no disk", (*_STANCH, "--spill-dir=none", "--"))

@@ -88,6 +88,16 @@ void two_threads() {
   malloc_free();
 }
 
+void many_threads() {
+  constexpr size_t kThreads = 64;
+  std::array<std::jthread, kThreads> threads;
+  // Each does eight times its share, so that starting it hardly counts.
+  for (std::jthread& thread : threads)
+    thread = std::jthread([] {
+      churn([](size_t index) { return malloc(mixed_size(index % kWindow)); }, plain_free, 8 * kOperations / kThreads);
+    });
+}
+
 void producer_and_consumer() {
   constexpr size_t kBatch = 1024;
   static std::array<std::array<Object, kBatch>, 8> batches;
@@ -111,6 +121,7 @@ const std::map<std::string, void (*)()> kCases{
     {"malloc-free", malloc_free},
     {"one-site", from_one_site},
     {"two-threads", two_threads},
+    {"64-threads-x8", many_threads},
     {"producer-consumer", producer_and_consumer},
     {"calloc", [] { churn([](size_t index) { return calloc(1, mixed_size(index % kWindow)); }, plain_free); }},
     {"realloc",

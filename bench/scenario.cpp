@@ -2,12 +2,17 @@
 // "footprint" waits for a line while the driver measures it. It expects RUNTIME_STALE_MS=250.
 #include <fcntl.h>
 #include <sys/mman.h>
+#include <sys/resource.h>
+#include <sys/wait.h>
 #include <unistd.h>
 
+#include <algorithm>
 #include <atomic>
 #include <chrono>
+#include <csignal>
 #include <cstdlib>
 #include <cstring>
+#include <fstream>
 #include <iostream>
 #include <map>
 #include <random>
@@ -155,6 +160,86 @@ void pauses() {
   }
 }
 
+/// The fewest that `call` takes, counted with the trap flag.
+template <class Call>
+long count_instructions(Call call) {
+  static std::atomic<long> steps;
+  signal(SIGTRAP, [](int) { ++steps; });
+  long fewest = LONG_MAX;
+  for (int turn = 0; turn < 16; ++turn) {
+    steps = 0;
+    __builtin_ia32_writeeflags_u64(__builtin_ia32_readeflags_u64() | 0x100);
+    call(turn);
+    __builtin_ia32_writeeflags_u64(__builtin_ia32_readeflags_u64() & ~0x100ULL);
+    fewest = std::min(fewest, steps.load());
+  }
+  return fewest;
+}
+
+/// They include the call, its argument and the jump through the linkage table.
+void instructions() {
+  static std::array<void*, 16> objects;
+  const long harness = count_instructions([](int) {});
+  std::cout << "malloc " << count_instructions([](int turn) { objects[turn] = malloc(64); }) - harness << '\n';
+  std::cout << "free " << count_instructions([](int turn) { free(objects[turn]); }) - harness << '\n';
+}
+
+/// Of the other threads, while this one sleeps.
+long wake_ups() {
+  const auto others = [] {
+    rusage all{}, own{};
+    getrusage(RUSAGE_THREAD, &own);
+    getrusage(RUSAGE_SELF, &all);
+    return all.ru_nvcsw - own.ru_nvcsw;
+  };
+  const long before = others();
+  std::this_thread::sleep_for(5s);
+  return others() - before;
+}
+
+void idle() {
+  std::cout << "fresh " << wake_ups() << '\n';
+  Objects leak(64 * kMiB / kObjectSize);
+  fill(leak, 1);
+  std::this_thread::sleep_for(8 * kStale);
+  for (uint64_t* object : std::exchange(leak, {})) free(object);
+  std::this_thread::sleep_for(40 * kStale);
+  std::cout << "freed " << wake_ups() << '\n';
+}
+
+/// At 200 MB a second, which a disk can follow.
+void leak_steadily(size_t bytes, bool is_measured) {
+  const auto began = Clock::now();
+  for (size_t step = 1; step <= bytes / kMiB; ++step) {
+    Objects leak(kMiB / kObjectSize);
+    fill(leak, 1);
+    if (is_measured && step % 256 == 0) measure_footprint("peak_kb");
+    std::this_thread::sleep_until(began + step * 5ms);
+  }
+}
+
+void fork_time() {
+  leak_steadily(2 * kGiB, false);
+  std::this_thread::sleep_for(8 * kStale);
+  std::array<double, 9> times{};
+  for (double& time : times) {
+    const auto began = Clock::now();
+    const pid_t child = fork();
+    if (child == 0) _exit(0);
+    time = seconds_since(began);
+    waitpid(child, nullptr, 0);
+  }
+  std::ranges::sort(times);
+  std::cout << "ms " << times[times.size() / 2] * 1000 << "\ndigest 0\n";
+}
+
+void huge_leak() {
+  measure_footprint("start_kb");
+  leak_steadily(20 * kGiB, true);
+  std::ifstream maps("/proc/self/maps");
+  std::cout << "mappings " << std::count(std::istreambuf_iterator<char>(maps), {}, '\n') << '\n';
+}
+
 }  // namespace
 
 int main(int argc, char** argv) {
@@ -162,6 +247,10 @@ int main(int argc, char** argv) {
                                                     {"rewrite", rewrite},
                                                     {"read-back", read_back},
                                                     {"pauses", pauses},
+                                                    {"instructions", instructions},
+                                                    {"idle", idle},
+                                                    {"fork", fork_time},
+                                                    {"20-gb", huge_leak},
                                                     {"sparse-random", [] { sparse(64 * kMiB, true); }},
                                                     {"sparse-regular", [] { sparse(64 * kMiB, false); }},
                                                     {"sparse-tenfold", [] { sparse(640 * kMiB, true); }}};

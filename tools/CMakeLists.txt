@@ -1,6 +1,8 @@
 find_package(CLI11 REQUIRED)
 find_package(nlohmann_json REQUIRED)
 find_library(DW_LIBRARY dw REQUIRED)
+find_package(ZLIB REQUIRED)
+find_path(PROTOZERO_INCLUDE protozero/pbf_writer.hpp REQUIRED)
 
 function(add_tool target folder output)
   file(GLOB sources CONFIGURE_DEPENDS ${folder}/*.cpp)
@@ -12,4 +14,5 @@ function(add_tool target folder output)
 endfunction()
 
 add_tool(stanch_launcher stanch stanch)
-add_tool(stanch_inspect inspect stanch-inspect nlohmann_json::nlohmann_json ${DW_LIBRARY})
+add_tool(stanch_inspect inspect stanch-inspect nlohmann_json::nlohmann_json ${DW_LIBRARY} ZLIB::ZLIB)
+target_include_directories(stanch_inspect SYSTEM PRIVATE ${PROTOZERO_INCLUDE})

@@ -64,7 +64,7 @@ void accompany(const Keeper& keeper, aging::Moment moment) {
       leak_service.construct();
       break;
     case aging::Moment::kTick:
-      note_disk_use();
+      note_sizes();
       serve_clients(keeper);
       leak_service->step(keeper.monitor_id());
       profiled::check_ownership();

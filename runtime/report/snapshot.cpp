@@ -5,6 +5,7 @@
 #include "policies/heap/census.h"
 #include "runtime/faults/errors.h"
 #include "runtime/profiled/profiled.h"
+#include "runtime/report/timeline.h"
 #include "runtime/sites/site_table.h"
 #include "runtime/sites/stacks.h"
 #include "uffd/residency.h"
@@ -14,6 +15,21 @@ namespace {
 
 constinit Time start_time{};
 constinit Trend disk_trend;
+constinit Timeline timeline;
+
+Timeline::Point present() {
+  return {now() - start_time, counter(Counter::kSpanBytes), counter(Counter::kMergedBytes),
+          counter(Counter::kSpilledBytes)};
+}
+
+void write_point(JsonWriter& json, const Timeline::Point& point) {
+  json.object([&] {
+    json.key("uptime_ms").value(point.uptime / 1ms);
+    json.key("span_bytes").value(point.span_bytes);
+    json.key("merged_bytes").value(point.merged_bytes);
+    json.key("spilled_bytes").value(point.spilled_bytes);
+  });
+}
 
 int64_t milliseconds_since(Time time) { return (now() - time) / 1ms; }
 
@@ -139,11 +155,13 @@ void write_modules(JsonWriter& json) {
 void note_start() {
   start_time = now();
   disk_trend = {};
+  if (!timeline.points().empty()) timeline = {};
 }
 
 Time started() { return start_time; }
 
-void note_disk_use() {
+void note_sizes() {
+  timeline.note(present());
   if (const uint64_t bytes = counter(Counter::kDiskBytes)) disk_trend.note(bytes, now());
 }
 
@@ -153,6 +171,10 @@ void write_snapshot(JsonWriter& json, const KeeperStatus* keeper) {
     json.key("version").value(kVersion);
     write_process(json);
     if (keeper != nullptr) json.key("keeper").object([&] { write_keeper(json, *keeper); });
+    json.key("timeline").array([&] {
+      for (const Timeline::Point& point : timeline.points()) write_point(json, point);
+      write_point(json, present());
+    });
     write_sites(json);
     errors::write(json.key("errors"));
     write_modules(json.key("modules"));

@@ -11,8 +11,8 @@ namespace stanch::report {
 void note_start();
 Time started();
 
-/// Keeps track of how fast the disk fills. For the keeper.
-void note_disk_use();
+/// Keeps track of the heap and the disk over time. For the keeper.
+void note_sizes();
 
 void write_stack(JsonWriter& json, std::span<const CodeAddress> stack);
 /// After the stacks that refer to them.

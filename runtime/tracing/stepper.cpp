@@ -75,7 +75,8 @@ uintptr_t past_wrapper(uintptr_t address) {
   X(read)
   X(write)
   X(writev)
-  X(recv) X(send) X(accept) X(epoll_wait)
+  X(recv)
+  X(send) X(accept) X(epoll_wait)
 #undef X
       return address;
 }

@@ -9,6 +9,7 @@
 #include "policies/aging/budget.h"
 #include "policies/aging/fingerprint.h"
 #include "policies/aging/history.h"
+#include "runtime/report/timeline.h"
 #include "uffd/spill/lineage.h"
 
 namespace stanch::test {
@@ -89,6 +90,20 @@ TEST_CASE("lineage: a generation is shared exactly while a child forked in or af
     }
     CHECK(lineage.oldest_unshared() == (children.empty() ? 1 : children.back().second + 1));
   }
+}
+
+TEST_CASE("timeline: it spans the whole life evenly, in fixed memory") {
+  Timeline timeline;
+  std::mt19937 random(1);
+  Duration uptime{};
+  for (int tick = 0; tick < 100'000; ++tick) timeline.note({uptime += 1ms * (1 + random() % 100)});
+  const std::span points = timeline.points();
+  REQUIRE(points.size() >= 128);
+  CHECK(points.front().uptime <= 100ms);
+  const Duration widest = 4 * uptime / points.size();
+  CHECK(uptime - points.back().uptime < widest);
+  for (size_t index = 1; index < points.size(); ++index)
+    CHECK(points[index].uptime - points[index - 1].uptime < widest);
 }
 
 }  // namespace

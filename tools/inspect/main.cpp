@@ -2,116 +2,20 @@
 #include <sys/ioctl.h>
 #include <unistd.h>
 
-#include <CLI/CLI.hpp>
 #include <iostream>
 #include <nlohmann/json.hpp>
 #include <thread>
 
-#include "tools/inspect/leaks_view.h"
-#include "tools/inspect/profile_view.h"
+#include "tools/inspect/command_line.h"
+#include "tools/inspect/exports.h"
 #include "tools/inspect/source.h"
-#include "tools/inspect/trace_views.h"
-#include "tools/inspect/views.h"
 #include "tools/inspect/words.h"
 
 namespace stanch::inspect {
 namespace {
 
-constexpr int kUsageError = 2;
 constexpr int kBroken = 3;
 constexpr int kOutputVersion = 1;
-
-struct Request {
-  std::string view;
-  std::string target;
-  Display display;
-  bool json = false;
-  bool watch = false;
-  double interval = 2;
-  LeakRequest leaks;
-  ProfileRequest profile;
-  std::vector<std::string> findings;
-  GraphRequest graph;
-};
-
-CLI::App& add_command(CLI::App& app, Request& request, const std::string& name, const std::string& help) {
-  CLI::App& command = *app.add_subcommand(name, help);
-  command.callback([&request, name] { request.view = name; });
-  command.add_flag("--json", request.json, "Print JSON");
-  return command;
-}
-
-CLI::App& add_view(CLI::App& app, Request& request, const std::string& name, const std::string& help) {
-  CLI::App& view = add_command(app, request, name, help);
-  view.add_option("target", request.target, "A process id, or a report saved through RUNTIME_REPORT")
-      ->required()
-      ->type_name("PID|FILE");
-  view.add_flag("-w,--watch", request.watch,
-                "Read again and again, until the process ends; JSON is then one line each");
-  view.add_option("--interval", request.interval, "Seconds between readings (default 2)")
-      ->check(CLI::Range(0.05, 86400.0))
-      ->type_name("SECONDS");
-  return view;
-}
-
-CLI::App& with_rows(CLI::App& view, Display& display) {
-  view.add_option_function<size_t>(
-          "--top", [&](size_t rows) { display.rows = rows; }, "List at most N rows")
-      ->check(CLI::Range(1, INT32_MAX))
-      ->type_name("N");
-  view.add_flag_callback(
-      "--all", [&] { display.rows = SIZE_MAX; }, "List every row");
-  view.add_option_function<uint64_t>(
-          "--site", [&](uint64_t site) { display.site = site; }, "Show one site")
-      ->type_name("ID");
-  return view;
-}
-
-void add_leaks(CLI::App& app, Request& request) {
-  CLI::App& leaks = with_rows(
-      add_command(app, request, "leaks", "Scan a live process for memory that nothing points to"), request.display);
-  leaks.add_option("process", request.leaks.process, "A process id")->required()->type_name("PID");
-  leaks.add_flag("--new", request.leaks.only_new, "Show only what has been added since the last scan");
-  leaks.add_flag("--reachable", request.leaks.with_reachable, "Also list sites whose objects are all reachable");
-}
-
-void add_profile(CLI::App& app, Request& request) {
-  CLI::App& profile = with_rows(add_command(app, request, "profile", "Explain each site's verdict, and merge profiles"),
-                                request.display);
-  profile.add_option("files", request.profile.files, "Profiles from stanch train")->required()->type_name("FILE");
-  profile.add_option("-o,--output", request.profile.output, "Add them all to this profile")->type_name("FILE");
-  const OptionSpec& spec = *std::ranges::find(option_specs(), "CYCLIC", &OptionSpec::name);
-  const auto store = [&](const std::string& value) {
-    if (!set_option(options, spec, value))
-      throw CLI::ValidationError("--cyclic", Line(Quoted{value}, " is not valid: expected ", spec.valid).c_str());
-    request.profile.rule = options.cyclic;
-  };
-  profile.add_option_function<std::string>("--cyclic", store, "Judge as RUNTIME_CYCLIC=RULE does (default lost)")
-      ->type_name("RULE");
-}
-
-void add_trace_views(CLI::App& app, Request& request) {
-  with_rows(add_command(app, request, "why", "Show again what stanch why --trace FILE has found"), request.display)
-      .add_option("files", request.findings, "Its files")
-      ->required()
-      ->type_name("FILE");
-  GraphRequest& wanted = request.graph;
-  CLI::App& graph = add_command(app, request, "graph", "Draw a trace's heap for Graphviz, roll it back, or check it");
-  graph.add_option("file", wanted.file, "A trace from stanch trace")->required()->type_name("FILE");
-  graph.add_option("--at", wanted.moment, "A time, a mark or end (default: before the final frees)")
-      ->type_name("MOMENT");
-  graph
-      .add_option("--check", wanted.constraints,
-                  "points SITE+OFFSET SITE, mirror SITE+OFFSET SITE+OFFSET, or acyclic SITE+OFFSET")
-      ->type_name("CONSTRAINT")
-      ->allow_extra_args(false);
-  graph.add_option("--fold", wanted.fold_above, "Fold by site above N nodes (default 200)")->type_name("N");
-  graph.add_flag_callback(
-      "--all", [&] { wanted.fold_above = SIZE_MAX; }, "Never fold");
-  graph.add_flag("--freed", wanted.with_freed, "Also show the freed nodes that nothing points to");
-  graph.add_flag("!--no-split", wanted.splits, "Do not split a block where pointers point into it");
-  graph.add_flag("--events", wanted.lists_events, "List the trace's events instead");
-}
 
 std::string json_text(const Json& members, bool one_line = false) {
   Json json{{"version", kOutputVersion}};
@@ -185,6 +89,19 @@ void show(Request& request) {
   }
 }
 
+std::string exported(const Request& request) {
+  Symbolizer symbolizer;
+  if (request.view == "report") return html_page(load_report(request.target), request.profile_file, symbolizer);
+  if (request.view == "pprof") {
+    if (request.output.empty() && isatty(STDOUT_FILENO) != 0)
+      throw Failure("a heap profile is not text; name a file with --output");
+    return heap_profile(load_report(request.target), symbolizer);
+  }
+  std::vector<Report> reports = request.targets.empty() ? load_every_process() : std::vector<Report>();
+  for (const std::string& target : request.targets) reports.push_back(load_report(target));
+  return metrics_text(reports, symbolizer);
+}
+
 void answer(Request& request) {
   Json json;
   if (request.view == "symbolize") {
@@ -194,34 +111,21 @@ void answer(Request& request) {
   } else if (request.view == "profile") {
     json = show_profile(std::cout, request.profile, request.display, request.json);
   } else if (request.view == "why") {
-    json = show_why(std::cout, request.findings, request.display, request.json);
+    json = show_why(std::cout, request.targets, request.display, request.json);
   } else if (request.view == "graph") {
     json = show_graph(std::cout, request.graph, request.json);
+  } else if (request.view == "report" || request.view == "metrics" || request.view == "pprof") {
+    write_export(request.output, exported(request));
   } else {
     show(request);
   }
   if (!json.is_null()) std::cout << json_text(json);
 }
 
-int inspect(int argc, char** argv) {
-  CLI::App app("Shows what Stanch holds in a live process, or in a saved report.", "stanch-inspect");
-  app.set_version_flag("--version", "stanch-inspect " STANCH_VERSION);
-  app.require_subcommand(1);
-  Request request;
-  add_view(app, request, "status", "What is saved, what it cost, and how long the disk will last");
-  with_rows(add_view(app, request, "sites", "Where the memory is allocated, fastest growth first"), request.display);
-  with_rows(add_view(app, request, "pages", "The page map: spans, their states, and shared frames"), request.display);
-  with_rows(add_view(app, request, "errors", "Dropped writes and heap errors, by place"), request.display);
-  add_leaks(app, request);
-  add_profile(app, request);
-  add_trace_views(app, request);
-  add_command(app, request, "symbolize", "For the runtime's own use").group("");
-  try {
-    if (argc == 1) throw CLI::CallForHelp();
-    app.parse(argc, argv);
-  } catch (const CLI::ParseError& error) {
-    return app.exit(error) == 0 ? 0 : kUsageError;
-  }
+int inspect(std::span<char*> words) {
+  std::variant<Request, int> parsed = parse_command_line(words);
+  if (const int* status = std::get_if<int>(&parsed)) return *status;
+  auto& request = std::get<Request>(parsed);
   answer(request);
   if (!std::cout.flush()) throw Failure("cannot write the output");
   return request.graph.is_broken ? kBroken : 0;
@@ -232,7 +136,7 @@ int inspect(int argc, char** argv) {
 
 int main(int argc, char** argv) {
   try {
-    return stanch::inspect::inspect(argc, argv);
+    return stanch::inspect::inspect({argv, static_cast<size_t>(argc)});
   } catch (const std::exception& error) {
     std::cerr << "stanch-inspect: " << stanch::inspect::printable(error.what()) << '\n';
     return 1;

@@ -1,8 +1,8 @@
-#include <bit>
 #include <nlohmann/json.hpp>
 #include <span>
 
 #include "base/pages.h"
+#include "tools/inspect/totals.h"
 #include "tools/inspect/views.h"
 #include "tools/inspect/words.h"
 
@@ -53,26 +53,15 @@ void print_table(std::ostream& out, const Cells& cells, std::string_view alignme
     out << "... and " << all_rows + 1 - cells.size() << " more " << what << "; --all lists them.\n";
 }
 
-/// The spans in address order, without the gaps between them. Each cell shows the state of most of its pages.
 void print_map(std::ostream& out, const Spans& spans, const Display& display) {
-  std::array<uint64_t, kStates> totals{};
-  uint64_t pages = 0;
-  for (const Span* span : spans) pages += span->pages, totals[static_cast<size_t>(span->state)] += span->pages;
   const size_t columns = std::clamp<size_t>(display.width, 32, 144) / 16 * 16 - 16;
-  const uint64_t cell_pages = std::bit_ceil((pages + columns * kMapRows - 1) / (columns * kMapRows));
-  out << spans.size() << " spans, " << size_text(pages * kPageSize) << ". Each cell is "
-      << size_text(cell_pages * kPageSize) << ".\n";
-
-  std::array<uint64_t, kStates> cell{};
-  uint64_t done = 0;
-  for (const Span* span : spans) {
-    for (uint64_t page = 0; page < span->pages; ++page) {
-      if (done % (columns * cell_pages) == 0) out << '\n' << hex_text(span->address + page * kPageSize) << ' ';
-      ++cell[static_cast<size_t>(span->state)];
-      if (++done % cell_pages != 0 && done != pages) continue;
-      out << mark_of(static_cast<size_t>(std::ranges::max_element(cell) - cell.begin()), display.colour);
-      cell = {};
-    }
+  const PageCells map(spans, columns * kMapRows);
+  const auto& totals = map.pages_by_state;
+  out << spans.size() << " spans, " << size_text(map.pages * kPageSize) << ". Each cell is "
+      << size_text(map.cell_pages * kPageSize) << ".\n";
+  for (size_t index = 0; index < map.cells.size(); ++index) {
+    if (index % columns == 0) out << '\n' << hex_text(map.cells[index].address) << ' ';
+    out << mark_of(static_cast<size_t>(map.cells[index].state), display.colour);
   }
   out << "\n\n";
   for (size_t state = 0; state < kStates; ++state) {

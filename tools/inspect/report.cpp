@@ -82,6 +82,11 @@ Report read_report(const Value& json) {
     for (const Value& error : collection(json, "errors")) report.errors.push_back(read_error(error, report));
   }
   for (const Value& span : collection(json, "spans")) report.spans.push_back(read_span(span));
+  if (json.contains("timeline")) {
+    for (const Value& point : collection(json, "timeline"))
+      report.timeline.push_back({number(point, "uptime_ms"), number(point, "span_bytes"), number(point, "merged_bytes"),
+                                 number(point, "spilled_bytes")});
+  }
   return report;
 }
 

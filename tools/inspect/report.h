@@ -70,6 +70,14 @@ struct Error {
   std::vector<ReturnAddress> freed;
 };
 
+/// One point of the timeline.
+struct Moment {
+  uint64_t uptime_ms = 0;
+  uint64_t span_bytes = 0;
+  uint64_t merged_bytes = 0;
+  uint64_t spilled_bytes = 0;
+};
+
 struct KeeperFacts {
   std::map<std::string, bool> features;
   uint64_t disk_limit_bytes = 0;
@@ -95,6 +103,7 @@ struct Report : Code {
   std::vector<Site> sites;
   std::vector<Span> spans;
   std::vector<Error> errors;
+  std::vector<Moment> timeline;
 
   bool live = false;  ///< It came from a process, not a file.
 

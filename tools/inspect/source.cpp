@@ -4,9 +4,11 @@
 #include <unistd.h>
 
 #include <ctime>
+#include <iostream>
 
 #include "base/kernel/proc.h"
 #include "tools/inspect/control_client.h"
+#include "tools/inspect/words.h"
 
 namespace stanch::inspect {
 namespace {
@@ -27,24 +29,31 @@ std::string read_all(const Descriptor& file, const std::string& origin) {
   }
 }
 
-/// The runtime starts no thread, and so answers no question, until something grows.
-void require_dormant(const std::string& directory, const std::string& name) {
-  bool preloaded = false;
-  bool has_memory = false;
+enum class Standing : uint8_t { kHidden, kGone, kPlain, kPreloaded };
+
+Standing standing_of(const std::string& directory) {
+  Standing standing = Standing::kGone;
   const auto look = [&](const std::string& maps) {
     return proc::for_each_line(maps.c_str(), [&](std::string_view line) {
-      has_memory = true;
-      preloaded = preloaded || line.find("/libstanch") != std::string_view::npos;
+      standing = std::max(standing,
+                          line.find("/libstanch") != std::string_view::npos ? Standing::kPreloaded : Standing::kPlain);
     });
   };
-  if (!look(directory + "/maps"))
-    throw Failure(name + " belongs to another user, or has changed its user; ask as root");
+  if (!look(directory + "/maps")) return Standing::kHidden;
   // The process's own map is empty once its main thread has exited.
   proc::for_each_numbered((directory + "/task").c_str(), [&](int id) {
-    if (!has_memory) look(directory + "/task/" + std::to_string(id) + "/maps");
+    if (standing == Standing::kGone) look(directory + "/task/" + std::to_string(id) + "/maps");
   });
-  if (!has_memory) throw Failure(name + " has exited, or is a kernel thread");
-  if (!preloaded) throw Failure(name + " is not running under Stanch");
+  return standing;
+}
+
+/// The runtime starts no thread, and so answers no question, until something grows.
+void require_dormant(const std::string& directory, const std::string& name) {
+  const Standing standing = standing_of(directory);
+  if (standing == Standing::kHidden)
+    throw Failure(name + " belongs to another user, or has changed its user; ask as root");
+  if (standing == Standing::kGone) throw Failure(name + " has exited, or is a kernel thread");
+  if (standing == Standing::kPlain) throw Failure(name + " is not running under Stanch");
 
   bool has_keeper = false;
   proc::for_each_numbered((directory + "/task").c_str(), [&](int id) {
@@ -106,6 +115,21 @@ ProcessAnswer request_scan(const std::string& target) {
 
 std::string read_file(const std::string& path) {
   return read_all(Descriptor::open(path.c_str(), O_RDONLY), Line(Quoted{path}).c_str());
+}
+
+std::vector<Report> load_every_process() {
+  std::vector<Report> reports;
+  proc::for_each_numbered("/proc", [&](int pid) {
+    const std::string directory = "/proc/" + std::to_string(pid);
+    if (pid == getpid() || standing_of(directory) != Standing::kPreloaded) return;
+    try {
+      reports.push_back(load_report(std::to_string(pid)));
+    } catch (const Failure& failure) {
+      if (standing_of(directory) == Standing::kPreloaded)
+        std::cerr << "stanch-inspect: " << printable(failure.what()) << '\n';
+    }
+  });
+  return reports;
 }
 
 Report load_report(const std::string& target) {

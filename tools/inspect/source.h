@@ -7,6 +7,9 @@ namespace stanch::inspect {
 /// `target` is the id of a live process, or else the path of a saved report. Throws a Failure.
 Report load_report(const std::string& target);
 
+/// Of those under Stanch that this user may ask. One that fails to answer is named on standard error.
+std::vector<Report> load_every_process();
+
 /// Throws a Failure.
 std::string read_file(const std::string& path);
 

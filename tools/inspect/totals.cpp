@@ -1,5 +1,8 @@
 #include "tools/inspect/totals.h"
 
+#include <algorithm>
+#include <bit>
+
 #include "base/pages.h"
 
 namespace stanch::inspect {
@@ -39,6 +42,25 @@ Totals::Totals(const Report& report) {
   if (!report.keeper) return;
   footprint += report.keeper->resident_frame_bytes + report.keeper->mappings * kMappingBytes;
   saved_by_merging -= std::min(saved_by_merging, report.keeper->resident_frame_bytes);
+}
+
+PageCells::PageCells(std::span<const Span* const> spans, uint64_t most_cells) {
+  for (const Span* span : spans) {
+    pages += span->pages;
+    pages_by_state[static_cast<size_t>(span->state)] += span->pages;
+  }
+  cell_pages = std::bit_ceil((pages + most_cells - 1) / most_cells);
+  decltype(pages_by_state) votes{};
+  uint64_t done = 0;
+  for (const Span* span : spans) {
+    for (uint64_t page = 0; page < span->pages; ++page) {
+      if (done % cell_pages == 0) cells.push_back({span->address + page * kPageSize, span->site});
+      ++votes[static_cast<size_t>(span->state)];
+      if (++done % cell_pages != 0 && done != pages) continue;
+      cells.back().state = static_cast<SpanState>(std::ranges::max_element(votes) - votes.begin());
+      votes = {};
+    }
+  }
 }
 
 }  // namespace stanch::inspect

@@ -1,5 +1,7 @@
-// Sums over a report's spans, which all three views share.
+// Sums over a report's spans, which the views share.
 #pragma once
+
+#include <span>
 
 #include "tools/inspect/report.h"
 
@@ -27,6 +29,21 @@ struct Totals {
   /// What the merged and spilled pages would add to that if they were in RAM.
   uint64_t saved_by_spilling = 0;
   uint64_t saved_by_merging = 0;
+};
+
+/// The page map: spans in address order, without the gaps between them. Each cell has the state of most of its pages.
+struct PageCells {
+  PageCells(std::span<const Span* const> spans, uint64_t most_cells);
+
+  struct Cell {
+    uint64_t address = 0;
+    uint64_t site = 0;  ///< Of its first page.
+    SpanState state{};
+  };
+  std::vector<Cell> cells;
+  uint64_t pages = 0;
+  uint64_t cell_pages = 1;
+  std::array<uint64_t, report::kSpanStateNames.size()> pages_by_state{};
 };
 
 }  // namespace stanch::inspect

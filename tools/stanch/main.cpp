@@ -3,6 +3,7 @@
 #include <iostream>
 
 #include "base/options.h"
+#include "tools/self_description.h"
 #include "tools/stanch/doctor.h"
 #include "tools/stanch/run.h"
 #include "tools/stanch/why.h"
@@ -11,6 +12,13 @@ namespace stanch::tools {
 namespace {
 
 constexpr int kUsageError = 2;
+
+constexpr std::string_view kManualEnd = R"(.SH EXIT STATUS
+The command's own. The launcher's failures are 2 (usage), 125 (cannot start), 126 (cannot execute) and 127 (not found).
+.SH SEE ALSO
+.BR stanch\-inspect (1),
+and the manual in share/doc/stanch/docs.
+)";
 
 std::string flag_for(const OptionSpec& spec) {
   std::string flag = "--";
@@ -91,6 +99,7 @@ int launch(std::span<char*> words) {
       ->check(CLI::Range(1, INT32_MAX))
       ->type_name("N");
 
+  if (SelfDescription(app, kManualEnd).answer(words)) return 0;
   const size_t command = find_command(app, words);
   const size_t own_words = command - (std::string_view(words[command - 1]) == "--" ? 1 : 0);
   try {

@@ -1,0 +1,29 @@
+#pragma once
+
+#include <variant>
+
+#include "tools/inspect/leaks_view.h"
+#include "tools/inspect/profile_view.h"
+#include "tools/inspect/trace_views.h"
+
+namespace stanch::inspect {
+
+struct Request {
+  std::string view;
+  std::string target;
+  std::vector<std::string> targets;  ///< For the views that take several.
+  std::string output;
+  std::string profile_file;
+  Display display;
+  bool json = false;
+  bool watch = false;
+  double interval = 2;
+  LeakRequest leaks;
+  ProfileRequest profile;
+  GraphRequest graph;
+};
+
+/// What is asked for, or the exit status if that has been answered already: with help, or with what is wrong.
+std::variant<Request, int> parse_command_line(std::span<char*> words);
+
+}  // namespace stanch::inspect
