@@ -34,7 +34,7 @@ enum class Tag : uint8_t {
 enum class Ending : uint8_t { kExited, kAtLimit };
 
 /// How a sample's last pointer went.
-enum class Loss : uint8_t { kUnknown, kOverwritten, kOutOfScope, kDropped, kContainerFreed, kContainerLost };
+enum class Loss : uint8_t { kUnknown, kOverwritten, kOutOfScope, kDropped, kContainerFreed, kContainerLost, kInCycle };
 
 enum class Root : uint8_t { kObject, kGlobal, kOther };
 

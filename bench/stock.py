@@ -20,7 +20,7 @@ from rows import Plan, Row, compare, take_turns
 
 INPUTS = BENCH / "inputs"
 BATCH = {"gcc": ["g++", "-O2", "-S", "-o", "-", "-xc++", str(INPUTS / "compile.txt")],
-         "cpython": ["env", "PYTHONMALLOC=malloc", "PYTHONHASHSEED=0", "python3", str(INPUTS / "records.py")],
+         "cpython": ["env", "PYTHONMALLOC=malloc", "PYTHONHASHSEED=0", "/usr/bin/python3", str(INPUTS / "records.py")],
          "sqlite3": ["sqlite3", ":memory:", f".read '{INPUTS / 'orders.sql'}'"],
          "lua": ["lua5.4", str(INPUTS / "trees.lua")],
          "jq": ["jq", "-nf", str(INPUTS / "group.jq")]}

@@ -19,8 +19,10 @@ namespace {
 
 using Phase = ThreadState::Phase;
 
-// A sample costs a fraction of a microsecond, so the interval stretches to keep samples this far apart in time.
-constexpr Duration kSampleSpacing = 100us;
+// A sample costs microseconds in page faults, so the interval stretches to keep samples apart in time. The longer a leak
+// stays in RAM anyway, the less it matters how soon it is found.
+constexpr Duration kClosestSpacing = 100us;
+Duration sample_spacing() { return std::clamp<Duration>(options.stale / 1000, kClosestSpacing, 4ms); }
 constexpr uint64_t kShortestInterval = 32 * kKiB;
 constexpr uint64_t kLongestInterval = 8 * kMiB;
 
@@ -32,9 +34,12 @@ uint64_t restart_countdown(ThreadState& thread) {
   const uint64_t weight = thread.sample_interval;
   const Time time = now();
   if (weight == 0) thread.random.state = address_of(&thread) + static_cast<uint64_t>(time.count());
-  const Duration spacing = std::max(time - std::exchange(thread.last_sample, time), kSampleSpacing / 2);
-  thread.sample_interval = std::clamp(weight * kSampleSpacing.count() / static_cast<uint64_t>(spacing.count()),
-                                      kShortestInterval, kLongestInterval);
+  const Duration wanted = sample_spacing();
+  const Duration spacing = std::max(time - std::exchange(thread.last_sample, time), wanted / 2);
+  // A first interval that is long spares short programs and threads altogether.
+  const uint64_t interval = weight != 0 ? weight * static_cast<uint64_t>(wanted.count()) / static_cast<uint64_t>(spacing.count())
+                                        : kShortestInterval * static_cast<uint64_t>(wanted / kClosestSpacing) / 2;
+  thread.sample_interval = std::clamp(interval, kShortestInterval, kLongestInterval);
   // Random, so that it cannot fall into step with a loop.
   stanch_countdown = thread.sample_interval / 2 + thread.random.below(thread.sample_interval);
   return weight;

@@ -11,7 +11,7 @@ namespace stanch {
 
 /// Return addresses, innermost first. The first may instead be one past the start of an instruction.
 struct Place {
-  BoundedVector<uintptr_t, 8> addresses;
+  BoundedVector<uintptr_t, 20> addresses;
   bool is_exact = false;
 };
 
@@ -37,6 +37,9 @@ class CallStack {
     while (!calls_.empty() && calls_[calls_.size() - 1].slot < stack_pointer) calls_.pop_back();
   }
 
+  [[nodiscard]] uintptr_t innermost_slot() const {
+    return calls_.empty() ? UINTPTR_MAX : calls_[calls_.size() - 1].slot;
+  }
   [[nodiscard]] static uint64_t serial() { return last_serial_; }
 
   /// Frames below this address belong to calls made since `serial`. 0 if there are none.

@@ -39,8 +39,11 @@ std::optional<Incident> Definedness::load(const x86::Instruction& instruction, u
     }
     steps_left_ = std::max(steps_left_, may_report_ ? kStepsToFollow : 64);
   }
-  const bool is_wide = is_in_libc || instruction.memory.is_masked ||
-                       (size >= sizeof(void*) && address % size == 0 && states[0] != ByteState::kUnallocated);
+  constexpr size_t kVector = 16;
+  const bool is_wide =
+      (size >= kVector && (states.front() != ByteState::kUnallocated || states.back() != ByteState::kUnallocated)) ||
+      is_in_libc || instruction.memory.is_masked ||
+      (size >= sizeof(void*) && address % size == 0 && states[0] != ByteState::kUnallocated);
   return is_wide && !(is_at_start && !object.is_live()) ? std::nullopt
                                                         : stray_access(Kind::kInvalidRead, address, states);
 }

@@ -50,7 +50,8 @@ Sample* Follower::sample_at(uintptr_t pointer) {
 }
 
 void Follower::hold(uintptr_t address, Sample& sample, bool is_on_stack) {
-  Holder* holder = holders_.find(address) == holders_.end() ? arena::create<Holder>() : nullptr;
+  const bool is_its_own = address - sample.begin < sample.size;
+  Holder* holder = !is_its_own && holders_.find(address) == holders_.end() ? arena::create<Holder>() : nullptr;
   if (holder == nullptr) return;
   holder->address = address;
   holder->sample = static_cast<uint32_t>(&sample - samples_.begin());
@@ -100,7 +101,9 @@ void Follower::use(x86::RegisterSet names, const x86::Instruction& instruction, 
 
 void Follower::before(const x86::Instruction& instruction, const x86::Registers& registers, CallStack& calls) {
   is_pushing_ = instruction.form == Form::kPush && instruction.memory.size == 0;
-  if (instruction.form == Form::kReturn) leave_frame(instruction, registers[x86::kRsp], calls);
+  if (instruction.form == Form::kReturn)
+    leave_frame(calls.place(since_jump_ <= kLongestEpilogue ? last_jump_ : instruction.address), registers[x86::kRsp],
+                calls);
   if (Sample* result = instruction.form == Form::kReturn && has_set_result_ ? sample_at(registers[x86::kRax]) : nullptr;
       result != nullptr && calls.newer_than(result->owner) == 0) {
     result->loss = Loss::kDropped;
@@ -116,14 +119,21 @@ void Follower::before(const x86::Instruction& instruction, const x86::Registers&
   use((instruction.reads & ~partly_written) | address, instruction, registers, calls);
 }
 
-void Follower::leave_frame(const x86::Instruction& instruction, uintptr_t stack_pointer, const CallStack& calls) {
-  const uintptr_t statement = since_jump_ <= kLongestEpilogue ? last_jump_ : instruction.address;
+/// An exception or a longjmp ends each frame in the call that it was making.
+void Follower::abandon_frames(uintptr_t stack_pointer, CallStack& calls) {
+  while (calls.innermost_slot() < stack_pointer) {
+    const Place place = calls.place(0);
+    calls.unwind_to(calls.innermost_slot() + 1);
+    if (calls.innermost_slot() < stack_pointer) leave_frame(place, calls.innermost_slot(), calls);
+  }
+}
+
+void Follower::leave_frame(const Place& place, uintptr_t stack_pointer, const CallStack& calls) {
   for (auto holder = holders_.lower_bound(stack_pointer - kUsualStack / 8);
        holder != holders_.end() && holder->address < stack_pointer;) {
     const bool is_own = !holder->is_spill && calls.newer_than(samples_[holder->sample].owner) == 0;
     holder = !holder->is_on_stack ? std::next(holder)
-                                  : let_go(holder, is_own ? std::optional(Loss::kOutOfScope) : std::nullopt,
-                                           is_own ? calls.place(statement) : Place{});
+                                  : let_go(holder, is_own ? std::optional(Loss::kOutOfScope) : std::nullopt, place);
   }
 }
 
@@ -132,6 +142,7 @@ void Follower::after(const x86::Instruction& instruction, const x86::Registers& 
   ++since_jump_;
   if (instruction.form == Form::kCall) calls.enter(instruction.next(), registers[x86::kRsp]);
   if (instruction.form == Form::kReturn) calls.unwind_to(registers[x86::kRsp]);
+  if (instruction.form == Form::kJump) abandon_frames(registers[x86::kRsp], calls);
   if (instruction.form == Form::kCall || instruction.form == Form::kReturn) since_jump_ = kLongestEpilogue + 1;
   if ((instruction.form == Form::kJump || instruction.form == Form::kBranch) && registers.rip() != instruction.next()) {
     const bool goes_on_in_function = instruction.memory.size == 0 && registers.rip() > instruction.address;

@@ -108,7 +108,8 @@ class Follower {
   Holders::iterator let_go(Holders::iterator holder, std::optional<trace::Loss> loss, const Place& place);
   void use(x86::RegisterSet names, const x86::Instruction& instruction, const x86::Registers& registers,
            const CallStack& calls);
-  void leave_frame(const x86::Instruction& instruction, uintptr_t stack_pointer, const CallStack& calls);
+  void leave_frame(const Place& place, uintptr_t stack_pointer, const CallStack& calls);
+  void abandon_frames(uintptr_t stack_pointer, CallStack& calls);
 
   Vector<Sample> samples_;
   Holders holders_;

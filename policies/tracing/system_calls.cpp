@@ -47,6 +47,7 @@ constexpr auto kCalls = std::to_array<Call>({
     C(rt_sigprocmask, "-io"), C(rt_sigtimedwait, "ioi"), C(rt_sigsuspend, "i"), C(rt_sigpending, "o"), C(wait4, "-o-o"),
     C(waitid, "--o-o"), C(uname, "o"), C(sysinfo, "o"), C(getrusage, "-o"), C(prlimit64, "--io"), C(getgroups, "-o"),
     C(setgroups, "-i"), C(sched_getaffinity, "--o"), C(sched_setaffinity, "--i"), C(prctl, "-o"), C(mincore, "--o"),
+    C(vmsplice, "-v"), C(sched_getparam, "-o"), C(getresuid, "ooo"), C(getresgid, "ooo"), C(getcpu, "oo"), C(capget, "oo"),
     C(msgsnd, "-i"), C(msgrcv, "-o"), C(semtimedop, "-i-i"), C(mq_timedsend, "-i--i"), C(mq_timedreceive, "-n-oi")});
 #undef C
 // clang-format on

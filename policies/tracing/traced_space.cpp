@@ -1,5 +1,9 @@
 #include "policies/tracing/traced_space.h"
 
+#include <linux/futex.h>
+
+#include "base/owned.h"
+
 namespace stanch {
 namespace {
 
@@ -58,9 +62,38 @@ void TracedSpace::free(Tracked object) {
     sys::advise({contents(address_of(object.slot())), object.slab->slot_size}, MADV_DONTNEED);
 }
 
+/// The kernel goes on using the mirror. The states, which have no more use, keep what that held for catch_up().
+bool TracedSpace::release_under_calls(Slab& slab, size_t bytes) {
+  std::byte* mirror = mirror_of(address_of(slab.begin));
+  const Mapping spare(arena::map(bytes), bytes);
+  if (!spare) return false;
+  std::byte* copy = spare.page(0);
+  std::memcpy(copy, mirror, bytes);
+  std::memcpy(states(address_of(slab.begin), bytes).data(), copy, bytes);
+  slab.is_released = static_cast<bool>(
+      sys::call(SYS_mremap, copy, bytes, bytes, MREMAP_MAYMOVE | MREMAP_FIXED | MREMAP_DONTUNMAP, slab.begin));
+  slab.was_released_under_calls = slab.is_released;
+  // Whoever waits there would miss a wake-up at the true address.
+  for (size_t at = 0; at < std::min(bytes, kBlockSize); at += sizeof(uint32_t)) {
+    for (const int wake : {FUTEX_WAKE_PRIVATE, FUTEX_WAKE}) sys::call(SYS_futex, mirror + at, wake, INT32_MAX);
+  }
+  return slab.is_released;
+}
+
+void TracedSpace::catch_up(uintptr_t address, size_t size) const {
+  const std::span<std::byte> before = std::as_writable_bytes(states(address, size));
+  const std::byte* mirror = mirror_of(address);
+  for (size_t at = 0; at < before.size(); ++at) {
+    if (mirror[at] != before[at]) *pointer_at(address + at) = before[at] = mirror[at];
+  }
+}
+
+void TracedSpace::release_all() { release(PageRange{range().begin, used_}); }
+
 bool TracedSpace::release(Slab& slab) {
   if (slab.is_released) return true;
   const size_t bytes = slab.slots == 1 ? slab.slot_size : kBlockSize;
+  if (slab.calls_under_way != 0) return release_under_calls(slab, bytes);
   // One step, so that no thread finds the pages open and empty.
   slab.is_released = static_cast<bool>(sys::call(SYS_mremap, contents(address_of(slab.begin)), bytes, bytes,
                                                  MREMAP_MAYMOVE | MREMAP_FIXED | MREMAP_DONTUNMAP, slab.begin));

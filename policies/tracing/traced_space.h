@@ -21,6 +21,9 @@ class TracedSpace {
   bool release(Slab& slab);
   /// The same for every slab that the range overlaps, and for a page of the space that has none.
   void release(PageRange range);
+  void release_all();
+  /// For a slab that was released during a system call: copies what the call has written to the mirror since.
+  void catch_up(uintptr_t address, size_t size) const;
 
   [[nodiscard]] PageRange range() const { return region_.range; }
   [[nodiscard]] bool contains(uintptr_t address) const { return range().contains(pointer_at(address)); }
@@ -30,7 +33,10 @@ class TracedSpace {
   }
   /// Where the byte at any address really is.
   [[nodiscard]] std::byte* contents(uintptr_t address) const {
-    return traps(address) ? mirror_ + (address - address_of(range().begin)) : pointer_at(address);
+    return traps(address) ? mirror_of(address) : pointer_at(address);
+  }
+  [[nodiscard]] std::byte* mirror_of(uintptr_t address) const {
+    return mirror_ + (address - address_of(range().begin));
   }
   [[nodiscard]] std::span<ByteState> states(uintptr_t address, size_t size) const {
     return {states_ + (address - address_of(range().begin)), std::min(size, address_of(range().end()) - address)};
@@ -38,6 +44,7 @@ class TracedSpace {
 
  private:
   Slab* make_slab(size_t slot_size, size_t bytes);
+  bool release_under_calls(Slab& slab, size_t bytes);
 
   Region region_;
   std::byte* mirror_ = nullptr;

@@ -34,7 +34,8 @@ int install(int signal, const struct sigaction& host) {
     return next().sigaction(signal, &host, nullptr);
   struct sigaction ours = host;
   if (!has_handler(host) || owned[signal].urgency == Urgency::kAlways) {
-    ours.sa_flags = SA_ONSTACK | SA_RESTART;
+    // A system call that we make for the host needs the room of its own stack, as do the handlers that interrupt it.
+    ours.sa_flags = (signal != SIGSYS ? SA_ONSTACK : 0) | SA_RESTART;
     std::memset(&ours.sa_mask, 0xff, sizeof ours.sa_mask);
   }
   ours.sa_flags = static_cast<int>((ours.sa_flags | SA_SIGINFO) & ~SA_RESETHAND);
@@ -159,6 +160,17 @@ int change_mask(MaskFunction change, int how, const sigset_t* mask, sigset_t* pr
   if (mask != nullptr)
     believed_blocked = how == SIG_BLOCK ? believed | named : how == SIG_UNBLOCK ? believed & ~named : named;
   return 0;
+}
+
+sigset_t without_ours(sigset_t mask) {
+  first_word(mask) &= ~unblocked_set;
+  return mask;
+}
+
+bool can_be_caught() {
+  SignalSet blocked = 0;
+  sys::raw(SYS_rt_sigprocmask, SIG_BLOCK, 0, sys::word(&blocked), sizeof blocked);
+  return (blocked & unblocked_set) == 0;
 }
 
 void reset_in_child() { new (&actions_mutex) Mutex; }

@@ -36,6 +36,11 @@ int change_mask(MaskFunction change, int how, const sigset_t* mask, sigset_t* pr
 /// In place of sigaction for any other signal: its handler, too, runs with ours unblocked.
 int change_other_action(int signal, const struct sigaction* action, struct sigaction* previous);
 
+/// The mask, less the signals that are never blocked.
+sigset_t without_ours(sigset_t mask);
+/// False while libc has blocked them for this thread behind our back.
+bool can_be_caught();
+
 void reset_in_child();
 
 }  // namespace stanch::faults

@@ -4,6 +4,7 @@
 
 #include <dlfcn.h>
 #include <grp.h>
+#include <poll.h>
 #include <pthread.h>
 #include <sched.h>
 #include <spawn.h>
@@ -26,12 +27,13 @@ extern "C" int __register_atfork(void (*)(), void (*)(), void (*)(), void*);  //
   X(__register_atfork) X(_Fork) X(clone)                                                                        \
   X(execve) X(execveat) X(fexecve) X(execvpe)                                                                   \
   X(setuid) X(setgid) X(setreuid) X(setregid) X(setresuid) X(setresgid) X(setgroups) X(initgroups)              \
-  X(unshare) X(setns) X(exit) X(_exit) X(quick_exit) \
-  X(posix_spawn) X(posix_spawnp) X(system) X(popen)                                                                                           \
+  X(unshare) X(setns) X(exit) X(_exit) X(quick_exit)                                                            \
+  X(posix_spawn) X(posix_spawnp) X(system) X(popen)                                                             \
   X(mmap) X(munmap) X(mremap) X(mprotect) X(pkey_mprotect) X(madvise) X(mlock) X(mlock2)                        \
-  X(pthread_attr_setstack) X(pthread_mutex_init)                                                                                      \
-  X(dlopen) X(dlclose) X(sigaltstack) X(swapcontext) \
-  X(sigaction) X(signal) X(__sysv_signal) X(sigprocmask) X(pthread_sigmask)                                                                   \
+  X(pthread_attr_setstack) X(pthread_mutex_init)                                                                \
+  X(dlopen) X(dlclose) X(sigaltstack) X(swapcontext)                                                            \
+  X(sigaction) X(signal) X(__sysv_signal) X(sigprocmask) X(pthread_sigmask)                                     \
+  X(sigsuspend) X(pselect) X(ppoll) X(pthread_attr_setsigmask_np) X(pthread_create) X(timer_create)             \
   X(epoll_wait) X(epoll_pwait) X(epoll_pwait2) X(sigtimedwait) X(semtimedop)                                    \
   X(read) X(recv) X(recvfrom) X(recvmsg) X(accept) X(accept4) X(write) X(writev) X(send) X(sendto) X(sendmsg)
 // clang-format on

@@ -152,6 +152,7 @@ STANCH_EXPORT int munlockall() noexcept { return static_cast<int>(stanch_syscall
 
 /// The kernel writes to a thread's record as it exits, when it no longer waits for a userfaultfd.
 STANCH_EXPORT int pthread_attr_setstack(pthread_attr_t* attributes, void* stack, size_t size) noexcept {
+  stack = tracing::place_for_stack(stack);
   exempt(stack, size);
   return next().pthread_attr_setstack(attributes, stack, size);
 }

@@ -14,18 +14,27 @@ void release_all(const char* path, const void* actions, const void* attributes, 
   tracing::release_strings(environ);
 }
 
+/// The child passes the mask in them to the kernel, where a traced address is caught even once it is released.
+const posix_spawnattr_t* untraced(const posix_spawnattr_t* attributes, posix_spawnattr_t& copy) {
+  return tracing::on && attributes != nullptr ? &(copy = *attributes) : attributes;
+}
+
 }  // namespace
 
 STANCH_EXPORT int posix_spawn(pid_t* child, const char* path, const posix_spawn_file_actions_t* actions,
                               const posix_spawnattr_t* attributes, char* const* arguments, char* const* environment) {
   release_all(path, actions, attributes, arguments, environment);
-  return next().posix_spawn(child, path, actions, attributes, arguments, environment);
+  tracing::release(child, sizeof *child);
+  posix_spawnattr_t copy;
+  return next().posix_spawn(child, path, actions, untraced(attributes, copy), arguments, environment);
 }
 
 STANCH_EXPORT int posix_spawnp(pid_t* child, const char* file, const posix_spawn_file_actions_t* actions,
                                const posix_spawnattr_t* attributes, char* const* arguments, char* const* environment) {
   release_all(file, actions, attributes, arguments, environment);
-  return next().posix_spawnp(child, file, actions, attributes, arguments, environment);
+  tracing::release(child, sizeof *child);
+  posix_spawnattr_t copy;
+  return next().posix_spawnp(child, file, actions, untraced(attributes, copy), arguments, environment);
 }
 
 STANCH_EXPORT int system(const char* command) {

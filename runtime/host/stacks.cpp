@@ -31,6 +31,7 @@ void note_stack(const stack_t& stack) {
 }  // namespace
 
 STANCH_EXPORT int sigaltstack(const stack_t* stack, stack_t* previous) noexcept {
+  for (const stack_t* each : {stack, static_cast<const stack_t*>(previous)}) tracing::release(each, sizeof *each);
   if (stack != nullptr && sys::is_readable(address_of(stack))) note_stack(*stack);
   return next().sigaltstack(stack, previous);
 }

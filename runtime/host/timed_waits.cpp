@@ -3,6 +3,7 @@
 
 #include "base/clock.h"
 #include "runtime/export.h"
+#include "runtime/host/masks.h"
 #include "runtime/host/next.h"
 #include "uffd/pause/resume.h"
 
@@ -47,12 +48,14 @@ STANCH_EXPORT int epoll_wait(int fd, epoll_event* events, int most, int timeout)
 }
 
 STANCH_EXPORT int epoll_pwait(int fd, epoll_event* events, int most, int timeout, const sigset_t* mask) {
-  return with_milliseconds(timeout, [&](int left) { return next().epoll_pwait(fd, events, most, left, mask); });
+  return with_milliseconds(
+      timeout, [&](int left) { return next().epoll_pwait(fd, events, most, left, PassedMask(mask).get()); });
 }
 
 STANCH_EXPORT int epoll_pwait2(int fd, epoll_event* events, int most, const timespec* timeout, const sigset_t* mask) {
-  return with_timespec(timeout,
-                       [&](const timespec* left) { return next().epoll_pwait2(fd, events, most, left, mask); });
+  return with_timespec(timeout, [&](const timespec* left) {
+    return next().epoll_pwait2(fd, events, most, left, PassedMask(mask).get());
+  });
 }
 
 STANCH_EXPORT int sigtimedwait(const sigset_t* signals, siginfo_t* info, const timespec* timeout) {

@@ -18,15 +18,12 @@ using trace::Tag;
 
 constinit Immortal<TimeBudget> time_budget;
 
-/// The statement is what matters, unless it is memcpy's.
-StackId place_of(const mcontext_t& context) {
-  return stacks.capture_interrupted(this_thread.walker, context,
-                                    is_in_libc(static_cast<uintptr_t>(context.gregs[REG_RIP])) ? 6 : 2);
-}
+/// Deep enough to get out of memcpy, or of a small template.
+StackId place_of(const mcontext_t& context) { return stacks.capture_interrupted(this_thread.walker, context, 6); }
 
 void note_use(uintptr_t address, const mcontext_t& context) {
   if (Sample* sample = why::follower().sample_at(address))
-    sample->last_use = stacks.capture_interrupted(this_thread.walker, context, 12);
+    sample->last_use = stacks.capture_interrupted(this_thread.walker, context, 16);
 }
 
 template <class Body>
@@ -52,6 +49,7 @@ void after_call(uintptr_t address, size_t written, void* context) {
     if (object && object.slab->calls_under_way != 0) --object.slab->calls_under_way;
     if (!object.is_live() || address - address_of(object.begin()) >= object.record->size || written == 0) return;
     const size_t size = std::min(written, address_of(object.end()) - address);
+    if (object.slab->was_released_under_calls) return traced_space.catch_up(address, size);
     if (options.uninit) std::ranges::fill(traced_space.states(address, size), ByteState::kInitialised);
     note_store(address, {traced_space.contents(address), size}, *static_cast<mcontext_t*>(context));
   });

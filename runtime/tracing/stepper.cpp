@@ -36,16 +36,46 @@ constexpr x86::RegisterSet kAll = 0xffff;
 /// Across a call: rbx, rbp, and r12 to r15.
 constexpr x86::RegisterSet kPreserved = 0xf028;
 
+/// What a thread needs to be stepped. It passes to the next thread that has the same thread-local storage.
+struct Equipment {
+  Equipment* next = nullptr;
+  const void* owner = nullptr;
+  std::byte* signal_stack = nullptr;
+  CallStack calls;
+  Watchpoints watchpoints;
+};
+constinit Equipment* all_equipment = nullptr;
+
+/// Where the thread goes on after a trap at stanch_resume with this stack pointer.
+struct Resumption {
+  uintptr_t stack_pointer = 0;
+  uintptr_t address = 0;
+};
+
 struct ThreadSteps {
   uint64_t steps_left = 0;
+  Equipment* equipment = nullptr;
   CallStack* calls = nullptr;
 
   uintptr_t native_store = 0;  ///< What the instruction that the processor is stepping may write.
+  bool is_in_system_call = false;
   /// The stack pointer and return address as the thread last entered the runtime with its calls known.
   std::pair<uintptr_t, uintptr_t> entry;
   uintptr_t* borrowed_slot = nullptr;
-  uintptr_t borrowed_address = 0;
-  Watchpoints watchpoints;
+  /// Newest first. A signal handler may be stepped while what it has interrupted is on its way to the trap.
+  std::array<Resumption, 8> resumptions{};
+
+  void expect(uintptr_t stack_pointer, uintptr_t address) {
+    take(stack_pointer);
+    std::shift_right(resumptions.begin(), resumptions.end(), 1);
+    resumptions[0] = {stack_pointer, address};
+  }
+  uintptr_t take(uintptr_t stack_pointer) {
+    auto* found = std::ranges::find(resumptions, stack_pointer, &Resumption::stack_pointer);
+    if (found == resumptions.end()) return 0;
+    std::rotate(found, found + 1, resumptions.end());
+    return std::exchange(resumptions.back(), {}).address;
+  }
 };
 constinit thread_local ThreadSteps thread;
 
@@ -54,9 +84,22 @@ constinit std::atomic<bool> rights_are_stale{false};
 constinit Immortal<Definedness> definedness;
 constinit StackId origin_stack{};
 
+/// Null if there is no memory.
+Equipment* equipment() {
+  if (thread.equipment != nullptr) return thread.equipment;
+  Equipment* found = all_equipment;
+  while (found != nullptr && found->owner != &thread) found = found->next;
+  if (found != nullptr) found->watchpoints.watch(std::array<uintptr_t, 4>{});
+  if (found == nullptr && (found = arena::create<Equipment>()) != nullptr) {
+    found->next = std::exchange(all_equipment, found);
+    found->owner = &thread;
+  }
+  return thread.equipment = found;
+}
+
 CallStack* unwound(uintptr_t first, Frame frame, bool keeps_first) {
-  if (thread.calls == nullptr) thread.calls = arena::create<CallStack>();
-  if (thread.calls == nullptr) return nullptr;
+  if (equipment() == nullptr) return nullptr;
+  thread.calls = &equipment()->calls;
   BoundedVector<CallStack::Call, 64> found;
   this_thread.walker.visit_frames_from(first, frame, [&](const Step& step, Frame at) {
     if (std::exchange(keeps_first, true)) found.push_back({step.return_address, at.sp});
@@ -76,7 +119,8 @@ uintptr_t past_wrapper(uintptr_t address) {
   X(write)
   X(writev)
   X(recv)
-  X(send) X(accept) X(epoll_wait)
+  X(send)
+  X(accept) X(epoll_wait)
 #undef X
       return address;
 }
@@ -97,7 +141,9 @@ class Run final : x86::Memory {
   /// `fault` is the traced address that the first instruction has touched, or 0.
   void go(uintptr_t fault) {
     was_following_ = is_following();
-    if (rights_are_stale.exchange(false)) rights.forget();
+    if (const bool is_stale = rights_are_stale.exchange(false);
+        std::exchange(thread.is_in_system_call, false) || is_stale)
+      rights.forget();
     registers_.flags() &= ~x86::kTrapFlag;
     thread.entry = {};
     if (const uintptr_t address = std::exchange(thread.native_store, 0);
@@ -131,9 +177,11 @@ class Run final : x86::Memory {
   bool has_own_stack() {
     stack_t& stack = context_.uc_stack;
     const PageRange range{static_cast<std::byte*>(stack.ss_sp), stack.ss_size};
-    // A leak scan reads a little past its top.
-    if (range.size == 0 && (stack.ss_sp = arena::map(kSignalStackSize + 8 * kPageSize)) != nullptr)
-      stack = {stack.ss_sp, 0, kSignalStackSize};
+    if (Equipment* own = range.size == 0 ? equipment() : nullptr) {
+      // A leak scan reads a little past its top.
+      if (own->signal_stack == nullptr) own->signal_stack = arena::map(kSignalStackSize + 8 * kPageSize);
+      if (own->signal_stack != nullptr) stack = {own->signal_stack, 0, kSignalStackSize};
+    }
     return range.contains(&context_) && !range.contains(pointer_at(registers_[x86::kRsp]));
   }
 
@@ -173,12 +221,13 @@ class Run final : x86::Memory {
     // Otherwise it is taken up again at the thread's next allocation.
     if (instruction == nullptr || !may_step_natively(*instruction, registers_)) return;
     thread.native_store = instruction->memory.is_written ? instruction->operand_address(registers_) : 0;
+    thread.is_in_system_call = instruction->mnemonic == ZYDIS_MNEMONIC_SYSCALL;
     registers_.flags() |= x86::kTrapFlag;
   }
 
   /// By way of the kernel, which delivers the signals that have waited.
   void come_back() {
-    thread.borrowed_address = std::exchange(registers_.rip(), reinterpret_cast<uintptr_t>(stanch_resume));
+    thread.expect(registers_[x86::kRsp], std::exchange(registers_.rip(), reinterpret_cast<uintptr_t>(stanch_resume)));
   }
 
   void note(const Incident& incident, StackId stack) {
@@ -255,8 +304,8 @@ bool run(ucontext_t& context, uintptr_t fault, Prepare prepare) {
              prepare();
              steps.go(traced_space.traps(fault) ? fault : 0);
              why::search_if_needed();
-             if (options.mode == Mode::kWhy && !is_following() && !why::is_over_budget())
-               thread.watchpoints.watch(why::follower().recent_holders());
+             if (options.mode == Mode::kWhy && !is_following() && !why::is_over_budget() && equipment() != nullptr)
+               equipment()->watchpoints.watch(why::follower().recent_holders());
            }
            steps.report();
          });
@@ -292,7 +341,7 @@ bool look_at_trap(int /*signal*/, const siginfo_t& info, ucontext_t& context, bo
   const x86::Registers registers(context.uc_mcontext);
   if (options.mode != Mode::kWhy) return false;
   if (registers.rip() == reinterpret_cast<uintptr_t>(stanch_resume) + 1) {
-    registers.rip() = thread.borrowed_address;
+    registers.rip() = thread.take(registers[x86::kRsp]);
     thread.borrowed_slot = nullptr;
     run(context, 0, [&] { thread.calls->unwind_to(registers[x86::kRsp]); });
   } else if (info.si_code == Watchpoints::kSignalCode) {
@@ -324,7 +373,11 @@ void start() {
 bool is_following() { return thread.steps_left != 0; }
 
 void enter_runtime() {
-  if (thread.borrowed_slot != nullptr) *std::exchange(thread.borrowed_slot, nullptr) = thread.borrowed_address;
+  uintptr_t* slot = std::exchange(thread.borrowed_slot, nullptr);
+  if (slot == nullptr || *slot != reinterpret_cast<uintptr_t>(stanch_resume)) return;
+  // The entry stays: if this is a signal handler, the return may have been taken already.
+  const auto* owed = std::ranges::find(thread.resumptions, address_of(slot + 1), &Resumption::stack_pointer);
+  if (owed != thread.resumptions.end()) *slot = owed->address;
 }
 
 const CallStack* calls_at(Frame caller) {
@@ -335,10 +388,13 @@ const CallStack* calls_at(Frame caller) {
 }
 
 void follow(Frame caller, uint64_t steps) {
-  if ((steps == 0 && !is_following()) || calls_at(caller) == nullptr) return;
+  if (steps == 0 && !is_following()) return;
+  if (!faults::can_be_caught()) return void(thread.steps_left = 0);
+  if (calls_at(caller) == nullptr) return;
   thread.steps_left = std::max(thread.steps_left, steps);
   thread.borrowed_slot = reinterpret_cast<uintptr_t*>(caller.sp);
-  thread.borrowed_address = std::exchange(*thread.borrowed_slot, reinterpret_cast<uintptr_t>(stanch_resume));
+  thread.expect(caller.sp + sizeof(void*),
+                std::exchange(*thread.borrowed_slot, reinterpret_cast<uintptr_t>(stanch_resume)));
 }
 
 void forget_page_rights() { rights_are_stale = true; }

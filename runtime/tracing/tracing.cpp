@@ -27,6 +27,9 @@ using Address = TraceWriter::Address;
 
 /// Each takes a page of bytes and a page of states, for good.
 constexpr uint64_t kMostCheckedObjects = 50'000;
+constexpr size_t kSmallestStack = 16 * kKiB;
+
+constinit bool has_given_up = false;
 
 bool is_writing() { return on && options.mode == Mode::kTrace; }
 bool is_explaining() { return on && options.mode == Mode::kWhy; }
@@ -40,7 +43,8 @@ bool wants(StackId site, size_t size) {
 }
 
 void set_states(Tracked object, ByteState state) {
-  if (options.uninit) std::ranges::fill(traced_space.states(address_of(object.begin()), object.record->size), state);
+  if (options.uninit && !object.slab->is_released)
+    std::ranges::fill(traced_space.states(address_of(object.begin()), object.record->size), state);
 }
 
 void remove(Piece& piece, Frame caller) {
@@ -66,6 +70,8 @@ bool start() {
   if (options.mode != Mode::kCheck && options.trace.empty()) return refuse("there is no RUNTIME_TRACE=FILE");
   if (!traced_space.create()) return refuse("there is no room for its addresses");
   const PageRange libc = modules.locate(reinterpret_cast<uintptr_t>(&getauxval) + 1).module()->range;
+  // Also if the next step fails, for the filters that an exec has passed on.
+  faults::take_over(SIGSYS, accesses::look_at_system_call, faults::Urgency::kAlways);
   if (const int error = traced_calls::install_filter(libc, our_extent()))
     return refuse("a seccomp filter is needed for system calls: ", Errno{error});
   profiled::note_parent();
@@ -74,7 +80,6 @@ bool start() {
   accesses::start();
   why::start();
   if (options.mode == Mode::kTrace) trace_writer.construct(sys::process_id());
-  faults::take_over(SIGSYS, accesses::look_at_system_call, faults::Urgency::kAlways);
   stepper::start();
   return on = true;
 }
@@ -103,7 +108,10 @@ Allocation allocate(size_t size, size_t alignment, Family family, Frame caller) 
   Placed placed;
   {
     const Lock lock(tracked_mutex);
-    if (wants(site, size)) placed = traced_space.allocate(size, alignment, site, is_writing());
+    // What is large and aligned to a page may be a thread's stack.
+    const bool may_trap = !has_given_up && (alignment < kPageSize || size < kSmallestStack);
+    if (may_trap && wants(site, size) && faults::can_be_caught())
+      placed = traced_space.allocate(size, alignment, site, is_writing());
     const bool is_traced = static_cast<bool>(placed.object);
     if (!is_traced && options.mode != Mode::kCheck) placed = packed_heap.allocate(size, alignment, 0, site);
     if (!placed.object) return {};
@@ -204,6 +212,20 @@ void release(const void* start, size_t size) {
   if (!inside) return;
   const Lock lock(tracked_mutex);
   traced_space.release(PageRange::covering(start, std::max<size_t>(size, 1)));
+}
+
+void give_up(std::string_view reason) {
+  const Inside inside;
+  if (!on || !inside) return;
+  const Lock lock(tracked_mutex);
+  if (std::exchange(has_given_up, true)) return;
+  log::write(Line("tracing ends here: the program uses ", reason, ", whose thread blocks every signal").view());
+  traced_space.release_all();
+  if (is_writing()) trace_writer->end(trace::Ending::kAtLimit);
+}
+
+void* place_for_stack(void* stack) {
+  return traced_space.contains(address_of(stack)) ? traced_space.mirror_of(address_of(stack)) : stack;
 }
 
 void release_strings(const char* const* strings) {

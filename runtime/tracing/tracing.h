@@ -38,5 +38,9 @@ void mark(std::string_view name);
 void release(const void* start, size_t size);
 /// The same for an array of strings that ends in null, and for the strings.
 void release_strings(const char* const* strings);
+/// The same for all objects, for good.
+void give_up(std::string_view reason);
+/// Where a thread may have this stack. It starts with signals blocked, so its system calls must not be caught.
+void* place_for_stack(void* stack);
 
 }  // namespace stanch::tracing

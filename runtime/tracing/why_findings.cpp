@@ -75,7 +75,11 @@ void write_findings(const scan::Objects& objects, int process_id) {
     if (!object || object.site >= sites.size()) continue;
     const bool is_lost = *object.reach < Reach::kPossiblyLost;
     const scan::Object container = is_lost ? scan::Objects::find(sample.last_holder) : scan::Object{};
-    const Loss loss = container ? Loss::kContainerLost
+    // The scan calls one object of a cycle lost, and the others indirectly so.
+    const bool leads_cycle =
+        container && *object.reach == Reach::kLost && !sample.is_doubtful && sample.loss != Loss::kUnknown;
+    const Loss loss = leads_cycle ? Loss::kInCycle
+                      : container ? Loss::kContainerLost
                       : sample.holders != 0 || sample.is_doubtful || *object.reach == Reach::kIndirectlyLost
                           ? Loss::kUnknown
                           : sample.loss;

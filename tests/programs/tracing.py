@@ -40,6 +40,13 @@ class Why(ProgramTest):
                                rf".*3200 bytes in 200 blocks forgotten, last used at close_entry \S*losses.c:{used}\n"
                                r".*Held by\s+the global journal\s+-> a chain of \d+ objects")
 
+    def test_a_loss_in_cpp_is_put_at_the_programs_own_line(self):
+        program = self.compile("losses.cpp", "-O0", compiler="g++")
+        for shape in ("thrown", "erased", "cycle"):
+            with self.subTest(shape):
+                first = self.findings(program, shape)[0]
+                self.assertAlmostEqual(int(first["statement"].split("losses.cpp:")[1]), line_of("losses.cpp", shape), delta=shape == "cycle")
+
     def test_threads_are_followed(self):
         first = self.findings(self.compile("losses.c", "-O0"), "threads")[0]
         self.assertEqual((first["place"][0]["function"], first["blocks"]), ("early", 800))
@@ -190,6 +197,17 @@ class Graphs(ProgramTest):
             content[chance.randrange(len(content))] = chance.randrange(256)
             damaged.write_bytes(content)
             self.assertIn(self.run_to_end(BUILD / "stanch-inspect", "graph", damaged, status=None).returncode, (0, 1))
+
+
+class Hosts(ProgramTest):
+    def test_what_blocks_signals_or_waits_in_the_kernel_survives_tracing(self):
+        program = self.compile("awkward.c", "-O0")
+        for case in self.run_to_end(program).stdout.split():
+            for mode in (["why"], ["trace"], ["check", "--uninit"]):
+                with self.subTest(case=case, mode=mode):
+                    self.assertEqual(self.stanch(*mode, "--report=report", "--", program, case).stdout, "passed\n")
+                    self.assertGreater(json.loads((self.dir / "report").read_text())["counters"]["traced_objects"], 0)
+                    (self.dir / "report").unlink()
 
 
 class Uninitialised(ProgramTest):

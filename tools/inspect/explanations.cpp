@@ -32,7 +32,7 @@ Evidence gather(const Trace& trace) {
     last = &sites[n[0]].samples[n[1] != 0 ? 1 : 0].emplace_back();
     last->is_lost = n[1] != 0;
     last->loss =
-        last->is_lost && n[2] <= static_cast<uint64_t>(Loss::kContainerLost) ? static_cast<Loss>(n[2]) : Loss::kUnknown;
+        last->is_lost && n[2] <= static_cast<uint64_t>(Loss::kInCycle) ? static_cast<Loss>(n[2]) : Loss::kUnknown;
     last->place = !last->is_lost ? n[5] : last->loss != Loss::kUnknown ? n[3] : 0;
     last->container = last->loss >= Loss::kContainerFreed ? n[4] : 0;
     last->is_unused = !last->is_lost && n[5] == 0 && n[6] != 0;
@@ -65,7 +65,7 @@ class Explainer {
   /// Empty if nothing is known.
   std::string key_of(const Explanation& sample) {
     if (sample.place == 0 || trace_.stack(sample.place).empty()) return sample.is_unused ? "unused" : "";
-    return (sample.is_lost ? "lost " : "used ") + stacks_.place(trace_.own_part(sample.place).front());
+    return (sample.is_lost ? "lost " : "used ") + stacks_.statement(trace_.own_part(sample.place));
   }
 
   /// What is lost along with another object is lost where most of that site's objects are.
@@ -103,7 +103,7 @@ class Explainer {
 
     for (const Explanation& sample : samples) {
       const std::string key = key_of(sample);
-      const std::string site = trace_.stack(id).empty() ? "" : stacks_.place(trace_.own_part(id).front());
+      const std::string site = trace_.stack(id).empty() ? "" : stacks_.statement(trace_.own_part(id));
       const auto [place, is_new] = merged_.try_emplace(
           key.size() > sizeof "unused" ? key : key + (is_lost ? "lost at? " : "used at? ") + site, sample);
       Explanation& sum = place->second;

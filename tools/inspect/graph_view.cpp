@@ -46,7 +46,7 @@ class GraphPrinter {
 
   std::string statement(uint64_t stack) {
     const auto [known, is_new] = statements_.try_emplace(stack, "unknown");
-    if (is_new && !trace_.stack(stack).empty()) known->second = stacks_.place(trace_.own_part(stack).front());
+    if (is_new && !trace_.stack(stack).empty()) known->second = stacks_.statement(trace_.own_part(stack));
     return known->second;
   }
   StackPrinter& stacks() { return stacks_; }

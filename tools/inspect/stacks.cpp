@@ -10,6 +10,10 @@ namespace {
 
 Json or_null(const std::string& text) { return text.empty() ? Json() : Json(text); }
 
+bool is_system(const SourceFrame& frame) {
+  return frame.file.starts_with("/usr/") && frame.file.find("/include/") != std::string::npos;
+}
+
 }  // namespace
 
 std::string StackPrinter::describe(const ReturnAddress& address, const SourceFrame& frame, const char* gap) {
@@ -23,6 +27,25 @@ std::string StackPrinter::describe(const ReturnAddress& address, const SourceFra
 
 std::string StackPrinter::place(const ReturnAddress& address) {
   return describe(address, symbolizer_.describe(code_, address).front(), " ");
+}
+
+bool StackPrinter::is_in_header(const ReturnAddress& address) {
+  return is_system(symbolizer_.describe(code_, address).front());
+}
+
+std::span<const ReturnAddress> StackPrinter::past_headers(std::span<const ReturnAddress> stack) {
+  const auto own = std::ranges::find_if(stack, [&](const ReturnAddress& address) {
+    return !std::ranges::all_of(symbolizer_.describe(code_, address), is_system);
+  });
+  return own != stack.end() ? std::span(own, stack.end()) : stack;
+}
+
+std::string StackPrinter::statement(std::span<const ReturnAddress> stack) {
+  if (stack.empty()) return "unknown";
+  const ReturnAddress& address = past_headers(stack).front();
+  const std::vector<SourceFrame>& frames = symbolizer_.describe(code_, address);
+  const auto own = std::ranges::find_if_not(frames, is_system);
+  return describe(address, own != frames.end() ? *own : frames.front(), " ");
 }
 
 void StackPrinter::print(std::ostream& out, std::span<const ReturnAddress> stack, size_t indent) {

@@ -20,6 +20,11 @@ class StackPrinter {
   void print(std::ostream& out, std::span<const ReturnAddress> stack, size_t indent = 6);
   /// "FUNCTION FILE:LINE", or as much of that as is known, for the innermost frame.
   std::string place(const ReturnAddress& address);
+  /// The same for the first frame that is in no system header, such as a template of the C++ library; or "unknown".
+  std::string statement(std::span<const ReturnAddress> stack);
+  /// From the address that has that frame.
+  std::span<const ReturnAddress> past_headers(std::span<const ReturnAddress> stack);
+  [[nodiscard]] bool is_in_header(const ReturnAddress& address);
   /// Names the modules that had no lines to show, if there were any.
   void print_stripped(std::ostream& out) const;
 

@@ -12,14 +12,15 @@ using trace::Loss;
 using trace::Root;
 
 constexpr size_t kExplanationRows = 10;
-constexpr std::array kLossNames{"unknown", "overwritten",     "out-of-scope",
-                                "dropped", "container-freed", "container-lost"};
+constexpr std::array kLossNames{"unknown",         "overwritten",    "out-of-scope", "dropped",
+                                "container-freed", "container-lost", "cycle"};
 constexpr std::array kLossWords{"",
                                 "The last pointer was overwritten there.",
                                 "The last pointer went out of scope there.",
                                 "The last pointer was used there, and then kept nowhere.",
                                 "The object that held the last pointer was freed there.",
-                                ""};
+                                "",
+                                "It is in a cycle that nothing else points to, and was last handled there."};
 
 class WhyPrinter {
  public:
@@ -33,6 +34,9 @@ class WhyPrinter {
     if (!each.is_unused) out << place(each.place);
     out << "\n  " << each.agreeing << " of " << each.samples << " samples agree.";
     if (each.place != 0 && each.is_lost) out << ' ' << kLossWords[static_cast<size_t>(each.loss)];
+    if (each.loss == Loss::kOverwritten && each.place != 0 && !trace_.stack(each.place).empty() &&
+        stacks_.is_in_header(trace_.own_part(each.place).front()))
+      out << "\n  That was inside a container, which may have let go of the object earlier.";
     if (each.indirect_bytes >= 1)
       out << "\n  " << std::llround(each.indirect_bytes) << " of the bytes went with the objects that point to them.";
     out << '\n';
@@ -64,19 +68,19 @@ class WhyPrinter {
             {"blocks", std::llround(each.blocks)},
             {"agreeing", each.agreeing},
             {"samples", each.samples},
+            {"statement", place(each.place)},
             {"place", stacks_.json(trace_.own_part(each.place))},
             {"sites", std::move(sites)},
             {"held_by", std::move(chain)}};
   }
 
  private:
-  std::string place(uint64_t stack) {
-    return trace_.stack(stack).empty() ? "unknown" : stacks_.place(trace_.own_part(stack).front());
-  }
+  std::string place(uint64_t stack) { return stacks_.statement(trace_.own_part(stack)); }
 
   /// It goes past `depth` to reach the program's own code.
   void print_stack(std::ostream& out, uint64_t id, size_t depth) {
-    const Stack stack = trace_.own_part(id);
+    const Stack whole = trace_.own_part(id);
+    const std::span stack = stacks_.past_headers(whole);
     const auto own = std::ranges::find_if(stack, [&](const ReturnAddress& frame) {
       return frame.module && trace_.modules[*frame.module].path == trace_.program;
     });

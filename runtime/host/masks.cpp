@@ -1,0 +1,35 @@
+// Calls under which signals are blocked without sigprocmask. A touch of a traced object would then kill the process.
+#include "runtime/host/masks.h"
+
+#include "runtime/export.h"
+#include "runtime/host/next.h"
+
+namespace stanch {
+
+STANCH_EXPORT int sigsuspend(const sigset_t* mask) { return next().sigsuspend(PassedMask(mask).get()); }
+
+STANCH_EXPORT int pselect(int count, fd_set* reading, fd_set* writing, fd_set* exceptional, const timespec* timeout,
+                          const sigset_t* mask) {
+  return next().pselect(count, reading, writing, exceptional, timeout, PassedMask(mask).get());
+}
+
+STANCH_EXPORT int ppoll(pollfd* files, nfds_t count, const timespec* timeout, const sigset_t* mask) {
+  return next().ppoll(files, count, timeout, PassedMask(mask).get());
+}
+
+STANCH_EXPORT int pthread_attr_setsigmask_np(pthread_attr_t* attributes, const sigset_t* mask) {
+  return next().pthread_attr_setsigmask_np(attributes, PassedMask(mask).get());
+}
+
+STANCH_EXPORT int pthread_create(pthread_t* thread, const pthread_attr_t* attributes, void* (*body)(void*),
+                                 void* argument) noexcept {
+  tracing::release(attributes, sizeof *attributes);
+  return next().pthread_create(thread, attributes, body, argument);
+}
+
+STANCH_EXPORT int timer_create(clockid_t clock, sigevent* event, timer_t* timer) noexcept {
+  if (tracing::on && event != nullptr && event->sigev_notify == SIGEV_THREAD) tracing::give_up("a SIGEV_THREAD timer");
+  return next().timer_create(clock, event, timer);
+}
+
+}  // namespace stanch
