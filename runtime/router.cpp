@@ -19,12 +19,12 @@ namespace {
 
 using Phase = ThreadState::Phase;
 
-// A sample costs microseconds in page faults, so the interval stretches to keep samples apart in time. The longer a leak
-// stays in RAM anyway, the less it matters how soon it is found.
+// A sample costs microseconds in page faults, so the interval stretches to keep samples apart in time. The longer a
+// leak stays in RAM anyway, the less it matters how soon it is found.
 constexpr Duration kClosestSpacing = 100us;
 Duration sample_spacing() { return std::clamp<Duration>(options.stale / 1000, kClosestSpacing, 4ms); }
 constexpr uint64_t kShortestInterval = 32 * kKiB;
-constexpr uint64_t kLongestInterval = 8 * kMiB;
+constexpr uint64_t kLongestInterval = 16 * kMiB;
 
 /// Larger requests cannot succeed, and are left for jemalloc to refuse.
 constexpr size_t kLargestRequest = size_t{1} << 41;
@@ -37,8 +37,9 @@ uint64_t restart_countdown(ThreadState& thread) {
   const Duration wanted = sample_spacing();
   const Duration spacing = std::max(time - std::exchange(thread.last_sample, time), wanted / 2);
   // A first interval that is long spares short programs and threads altogether.
-  const uint64_t interval = weight != 0 ? weight * static_cast<uint64_t>(wanted.count()) / static_cast<uint64_t>(spacing.count())
-                                        : kShortestInterval * static_cast<uint64_t>(wanted / kClosestSpacing) / 2;
+  const uint64_t interval =
+      weight != 0 ? weight * static_cast<uint64_t>(wanted.count()) / static_cast<uint64_t>(spacing.count())
+                  : kShortestInterval * static_cast<uint64_t>(wanted / kClosestSpacing) / 2;
   thread.sample_interval = std::clamp(interval, kShortestInterval, kLongestInterval);
   // Random, so that it cannot fall into step with a loop.
   stanch_countdown = thread.sample_interval / 2 + thread.random.below(thread.sample_interval);

@@ -43,15 +43,19 @@ inline bool is_screened(const void* object) {
   return address_of(object) - heap_range.base < heap_range.screened.load(std::memory_order_relaxed);
 }
 
-inline void free_any(void* object, Family family = Family::kMalloc) {
-  if (!is_screened(object)) [[likely]] {
-    return jemalloc_free(object);
-  }
+inline void free_screened(void* object, Family family = Family::kMalloc) {
   Span* span = span_of(object);
   if (span != nullptr && (span->use == Span::Use::kRing || this_thread.heap.try_free(*span, object))) [[likely]] {
     return;
   }
   free_slowly(object, span, family);
+}
+
+inline void free_any(void* object, Family family = Family::kMalloc) {
+  if (!is_screened(object)) [[likely]] {
+    return jemalloc_free(object);
+  }
+  free_screened(object, family);
 }
 
 /// For an address that is screened and has no span.

@@ -36,16 +36,16 @@ void Cursor::flush(size_t count) {
     uint64_t bits = 0;
     for (size_t slot = 0; index < count && (slot = span_->slot_of(stack_[index])) / 64 == word; ++index) {
       bits |= uint64_t{1} << (slot % 64);
-      flag_of(stack_[index]) = 0;
     }
     heap->free_slots(*span_, word, bits);
   }
   std::copy(stack_.begin() + count, stack_.begin() + top_, stack_.begin());
   top_ -= count;
+  note_places();
 }
 
-void Cursor::raise_flags() {
-  for (size_t index = 0; index < top_; ++index) flag_of(stack_[index]) = 1;
+void Cursor::note_places() {
+  for (size_t index = 0; index < top_; ++index) places_[key_of(stack_[index])] = static_cast<uint8_t>(index);
 }
 
 // A cursor's memory stays readable after it is destroyed.
@@ -53,11 +53,9 @@ bool Cursor::has_in_hand(const Span& span, const void* object) const {
   const uint32_t before = __atomic_load_n(&busy_, __ATOMIC_ACQUIRE);
   if (before % 256 != 0 || __atomic_load_n(&span_, __ATOMIC_ACQUIRE) != &span) return false;
   bool found = span.slot_of(object) >= __atomic_load_n(&next_fresh_, __ATOMIC_ACQUIRE);
-  if (flags_[flag_index(object)] != 0) {
-    const size_t top = std::min(__atomic_load_n(&top_, __ATOMIC_ACQUIRE), stack_.size());
-    for (size_t index = 0; index < top; ++index)
-      found = found || __atomic_load_n(&stack_[index], __ATOMIC_ACQUIRE) == object;
-  }
+  const size_t place = __atomic_load_n(&places_[key_of(object)], __ATOMIC_ACQUIRE);
+  found = found || (place < std::min(__atomic_load_n(&top_, __ATOMIC_ACQUIRE), stack_.size()) &&
+                    __atomic_load_n(&stack_[place], __ATOMIC_ACQUIRE) == object);
   return found && __atomic_load_n(&busy_, __ATOMIC_ACQUIRE) == before;
 }
 
@@ -81,11 +79,20 @@ bool Cursor::take_freed_slots() {
     if (top_ == 0) continue;
     span_->freed_count.fetch_sub(static_cast<int32_t>(top_), std::memory_order_relaxed);
     left_to_take_ -= static_cast<int32_t>(top_);
-    raise_flags();
+    note_places();
     return true;
   }
   left_to_take_ = 0;
   return false;
+}
+
+/// One call for a block costs two thirds of what its page faults would. A span of one block is for a slow site.
+void Cursor::populate(size_t end_slot) {
+  const PageRange range = span_->run.range;
+  const size_t from = round_up(size_t{next_fresh_} * span_->slot_size, kBlockSize);
+  const size_t to = round_up(end_slot * span_->slot_size, kBlockSize);
+  if (to > from && range.size > kBlockSize && span_->slot_size <= kPageSize)
+    sys::advise({range.begin + from, to - from}, MADV_POPULATE_WRITE);
 }
 
 Allocation Cursor::take_fresh_slots() {
@@ -93,13 +100,14 @@ Allocation Cursor::take_fresh_slots() {
   // Each batch starts at a random slot. Otherwise a program that keeps every sixteenth object would keep the same slot
   // of every page, and no two pages could be merged.
   const size_t batch = std::min<size_t>(64, span_->slots - next_fresh_);
+  populate(next_fresh_ + batch);
   size_t offset = span_->slot_size < kPageSize ? random_.below(batch) : 0;
   for (size_t index = batch; index-- > 0; offset = offset + 1 < batch ? offset + 1 : 0) {
     stack_[index] = span_->slot(next_fresh_ + offset);
   }
   next_fresh_ += static_cast<uint32_t>(batch);
   top_ = batch;
-  raise_flags();
+  note_places();
   return {pop(), true};
 }
 

@@ -13,30 +13,29 @@ namespace stanch {
 class Cursor {
  public:
   Cursor(Pool& pool, OwnerId owner)
-      : flag_shift_(static_cast<uint8_t>(std::bit_width(class_size(pool.size_class)) - 1)),
+      : key_shift_(static_cast<uint8_t>(std::bit_width(class_size(pool.size_class)) - 1)),
         pool_(pool),
         owner_(owner),
         random_{address_of(this)} {}
 
   [[nodiscard]] bool has_slot() const { return top_ != 0; }
-  void* pop() {
-    void* object = stack_[--top_];
-    flag_of(object) = 0;
-    return object;
-  }
+  void* pop() { return stack_[--top_]; }
 
   /// For an address in the active span. False if the stack is full, or the address may be no live object's.
   bool push(const Span& span, void* object) {
     const uint64_t product = (address_of(object) - address_of(span.run.range.begin)) * span.slot_reciprocal;
     const size_t slot = product >> Span::kReciprocalShift;
-    uint8_t& flag = flag_of(object);
-    if (top_ == stack_.size() || flag != 0 || !span.is_slot_start(product) || slot >= next_fresh_ ||
+    const size_t top = top_;
+    const size_t key = key_of(object);
+    const size_t place = places_[key];
+    const bool is_key_taken = (key_of(stack_[place]) == key ? place : SIZE_MAX) < top;
+    if (top == stack_.size() || is_key_taken || !span.is_slot_start(product) || slot >= next_fresh_ ||
         span.is_marked_free(slot)) [[unlikely]] {
       return false;
     }
-    flag = 1;
-    stack_[top_] = object;
-    __atomic_store_n(&top_, top_ + 1, __ATOMIC_RELEASE);
+    places_[key] = static_cast<uint8_t>(top);
+    stack_[top] = object;
+    __atomic_store_n(&top_, top + 1, __ATOMIC_RELEASE);
     return true;
   }
   [[nodiscard]] bool is_full() const { return top_ == stack_.size(); }
@@ -71,22 +70,23 @@ class Cursor {
   [[nodiscard]] const Pool& pool() const { return pool_; }
 
  private:
-  [[nodiscard]] size_t flag_index(const void* object) const {
-    return address_of(object) >> flag_shift_ & (flags_.size() - 1);
+  [[nodiscard]] size_t key_of(const void* object) const {
+    return address_of(object) >> key_shift_ & (places_.size() - 1);
   }
-  uint8_t& flag_of(const void* object) { return flags_[flag_index(object)]; }
-  void raise_flags();
+  void note_places();
   void flush(size_t count);
   bool take_freed_slots();
+  void populate(size_t end_slot);
   Allocation take_fresh_slots();
   size_t next_span_size();
 
   size_t top_ = 0;
   uint32_t next_fresh_ = 0;  ///< Slots from here on have never been used.
-  const uint8_t flag_shift_;
-  std::array<void*, 116> stack_;
-  /// Raised for each object on the stack, by its address. No two there share a flag.
-  std::array<uint8_t, 1024> flags_{};
+  const uint8_t key_shift_;
+  std::array<void*, 116> stack_{};
+  /// Where each object is on the stack, by its key, which shows a double free. No two there share a key. Other entries
+  /// are stale, since clearing one would slow pop() by half.
+  std::array<uint8_t, 1024> places_{};
 
   Pool& pool_;
   const OwnerId owner_;

@@ -1,5 +1,7 @@
 #include "policies/heap/samples.h"
 
+#include "base/options.h"
+
 namespace stanch {
 
 Allocation Samples::allocate_shared(SizeClass size_class, Tally& tally, uint64_t weight) {
@@ -24,12 +26,14 @@ Allocation Samples::allocate_solo(Pool& pool, size_t size, size_t alignment, Tal
 void Samples::note_free_of_solo(Span& first) {
   Tally* tally = first.solo_note.tally;
   if (tally == nullptr) return;
-  if (tally->grace.load(std::memory_order_relaxed) > 0) {
-    --tally->grace;
-  } else {
-    // A hundred times what its page faults and system call cost.
-    tally->rests_until = now() + 200us + 100us * (first.object_size / kPageSize);
-  }
+  // With a long staleness period there is no hurry to find a leak, and a large loss counts for more.
+  const auto leisure = static_cast<size_t>(std::clamp<int64_t>(options.stale / 2s, 1, 16));
+  const auto loss =
+      static_cast<int32_t>(std::min<size_t>(1 + (leisure - 1) * first.object_size / (4 * kBlockSize), 1024));
+  const int32_t grace = tally->grace.load(std::memory_order_relaxed);
+  tally->grace.store(std::max(grace - loss, 0), std::memory_order_relaxed);
+  // At least a hundred times what its page faults and system call cost.
+  if (grace < loss) tally->rests_until = now() + (200us + 100us * (first.object_size / kPageSize)) * leisure;
   first.solo_note.withdraw();
 }
 

@@ -22,7 +22,7 @@ struct HeapRange {
   std::atomic<bool> has_foreign_mappings{false};
 };
 
-inline constinit HeapRange heap_range;
+inline constinit HeapRange heap_range asm("stanch_heap_range");
 
 /// One subtraction and one comparison: false for nearly everything that jemalloc holds, and for null.
 inline bool may_be_ours(const void* pointer) {

@@ -44,6 +44,7 @@
 .endm
 
   .hidden stanch_route_filter, stanch_countdown, stanch_operators_are_ours, jemalloc_malloc
+  .hidden stanch_heap_range, jemalloc_free
   .text
 
 begin malloc
@@ -56,6 +57,15 @@ begin malloc
 1:
   with_caller stanch_malloc_sampled, %rsi, %rdx
 end malloc
+
+// The router's is_screened(), in the four instructions that no compiler settles for.
+begin free
+  mov %rdi, %rax
+  sub stanch_heap_range(%rip), %rax
+  cmp stanch_heap_range+8(%rip), %rax
+  jae jemalloc_free
+  jmp stanch_free_screened
+end free
 
 // `family` is as in policies/tracked/slab.h.
 .macro operator_new name, replaced, family
@@ -108,6 +118,8 @@ forward stanch_request_v1, stanch_serve_request, %rcx, %r8
 
 // Programs that wrap malloc reach glibc's through these names, and mix the results with what they did not wrap.
 alias __libc_malloc, malloc
+alias __libc_free, free
+alias cfree, free
 alias __libc_calloc, calloc
 alias __libc_realloc, realloc
 alias __libc_memalign, memalign

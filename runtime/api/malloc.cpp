@@ -62,6 +62,9 @@ void* stanch_malloc_sampled(size_t size, Frame caller) {
   return allocate_slowly<plain_malloc>(size, caller, Reason::kSample);
 }
 
+static_assert(offsetof(HeapRange, base) == 0 && offsetof(HeapRange, screened) == 8, "entry_x86_64.S reads these");
+void stanch_free_screened(void* object) { free_screened(object); }
+
 void* stanch_calloc(size_t count, size_t size, Frame caller) {
   size_t total = 0;
   if (__builtin_mul_overflow(count, size, &total)) return jemalloc_calloc(count, size);
@@ -119,9 +122,6 @@ void* stanch_pvalloc(size_t size, Frame caller) {
 
 }  // extern "C"
 
-STANCH_EXPORT __attribute__((aligned(64))) void free(void* object) noexcept { free_any(object); }
-STANCH_EXPORT void cfree(void* object) noexcept { free_any(object); }
-STANCH_EXPORT void __libc_free(void* object) noexcept { free_any(object); }
 STANCH_EXPORT void free_sized(void* object, size_t /*size*/) noexcept { free_any(object); }
 STANCH_EXPORT void free_aligned_sized(void* object, size_t /*alignment*/, size_t /*size*/) noexcept {
   free_any(object);

@@ -120,9 +120,10 @@ uintptr_t past_wrapper(uintptr_t address) {
   X(writev)
   X(recv)
   X(send)
-  X(accept) X(epoll_wait)
+  X(accept)
+  X(epoll_wait)
 #undef X
-      return address;
+  return address;
 }
 
 /// The trap flag must not reach a new thread, or one that blocks SIGTRAP.
