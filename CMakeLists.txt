@@ -52,6 +52,9 @@ set_target_properties(stanch_library PROPERTIES OUTPUT_NAME stanch)
 
 add_subdirectory(tools)
 include(cmake/Install.cmake)
+
+add_executable(shop examples/shop.cpp)
+target_compile_options(shop PRIVATE -O0 -g)
 if(STANCH_TESTS)
   enable_testing()
   add_subdirectory(tests)

@@ -37,6 +37,10 @@ def sites_of(profile: Path) -> dict[str, Result]:
     return {str([(frame["build_id"], frame["offset"]) for frame in site["stack"]]): site for site in view["sites"]}
 
 
+def allocations_of(site: Result) -> int:
+    return int(site["runs"][-1]["allocations"])
+
+
 def pinned(profile: Path, site: int, lines: str) -> Path:
     copy = profile.with_suffix(".pinned")
     copy.write_text(re.sub(rf"(?m)^site {site}\n  policy auto$", f"site {site}\n{lines}", profile.read_text()))
@@ -65,7 +69,7 @@ def cyclic(plan: Plan) -> Iterator[Row]:
         with tempfile.TemporaryDirectory() as directory:
             profile = Path(directory) / "profile"
             trainer(profile).micro("one-site")
-            busiest = max(sites_of(profile).values(), key=lambda site: site["runs"][-1]["allocations"])
+            busiest = max(sites_of(profile).values(), key=allocations_of)
             ours = enforcer(pinned(profile, busiest["id"], "policy cyclic"))
             runs = take_turns("one-site", [JEMALLOC, ours], 7 * plan.repeat, lambda contender: contender.micro("one-site"))
             yield Row("one-site", ours.name, "laps of the buffer", runs[ours][0]["laps"], at_least=1)
@@ -97,7 +101,7 @@ def conflicts(plan: Plan) -> Iterator[Row]:
                  if site["finding"] in ("bounded", "reachable", "lost") and site["bound"] > 1]
         expected = JEMALLOC.leak(name, VALIDATION_SCALE)["digest"]
         outcomes: Counter[str] = Counter()
-        for site in sorted(sites, key=lambda site: -site["runs"][-1]["allocations"])[:CONFLICT_SITES]:
+        for site in sorted(sites, key=allocations_of, reverse=True)[:CONFLICT_SITES]:
             halved = pinned(profile, site["id"], f"policy cyclic\ncapacity {(site['bound'] + 1) // 2}")
             try:
                 digest = enforcer(halved, "--log=off").leak(name, VALIDATION_SCALE, patience=20)["digest"]

@@ -81,7 +81,7 @@ foreach(class Views Sources Channel)
 endforeach()
 foreach(class training.Bounds training.Buffers training.Profiles scanning.AtExit scanning.Live
               faults.Stores faults.Crashes faults.Loops faults.Checking faults.StockPrograms
-              tracing.Why tracing.Graphs tracing.Hosts tracing.Uninitialised tracing.Header adopting.Exports adopting.Installed)
+              tracing.Why tracing.Watchpoints tracing.Graphs tracing.Hosts tracing.Uninitialised tracing.Header adopting.Exports adopting.Installed manual.Manual manual.Training)
   string(REPLACE "." ": " name ${class})
   add_python_test(${name} ${class} auto)
 endforeach()

@@ -16,3 +16,5 @@ endfunction()
 add_tool(stanch_launcher stanch stanch)
 add_tool(stanch_inspect inspect stanch-inspect nlohmann_json::nlohmann_json ${DW_LIBRARY} ZLIB::ZLIB)
 target_include_directories(stanch_inspect SYSTEM PRIVATE ${PROTOZERO_INCLUDE})
+# Each of its files would otherwise compile the JSON library again.
+set_target_properties(stanch_inspect PROPERTIES UNITY_BUILD ON UNITY_BUILD_BATCH_SIZE 15)

@@ -11,6 +11,8 @@ namespace {
 constexpr Duration kRefundPerPage = 10us;
 
 void exempt_if_ours(PageRange mapping) {
+  // Guard pages are our own doing.
+  if (const Span* span = span_of(mapping.begin); span != nullptr && span->is_guarded) return;
   if (mapping.overlaps({pointer_at(heap_range.base), heap_range.extent})) heap->exempt(mapping);
 }
 

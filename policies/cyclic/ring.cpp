@@ -56,6 +56,7 @@ Ring::Outcome Ring::allocate(CyclicSite& site, size_t size, size_t alignment) {
 
   void* object = report.object != nullptr ? report.object : pop();
   counted_to_ = next_;
+  // NOLINTNEXTLINE(clang-analyzer-core.DivideZero): a ring that has room has a slot size.
   stop_ = next_ + std::min(static_cast<size_t>(end_ - next_) / slot_size_, report.next_count - count_ - 1) * slot_size_;
   return {object};
 }

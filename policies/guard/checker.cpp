@@ -14,6 +14,7 @@ constexpr std::byte kRedZoneByte{0xfb};
 /// The host's first touch of a fresh page cannot be timed from here.
 constexpr Duration kTouchCost = 10us;
 
+// NOLINTNEXTLINE(clang-analyzer-core.NullDereference): an object that has a record has a slab.
 bool is_guarded(Tracked object) { return object.slab->style == Slab::Style::kGuarded; }
 
 /// Before the object, and after it.

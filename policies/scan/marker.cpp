@@ -41,7 +41,7 @@ void Marker::follow(uintptr_t address, const std::byte* words, size_t size, Reac
     std::memcpy(&pointer, words + offset, sizeof pointer);
     if (!may_be_ours(pointer_at(pointer)) && !Pieces::any) continue;
     const Object object = Objects::find(pointer);
-    if (!object || *object.reach >= best || object.begin == leader_) continue;
+    if (object.reach == nullptr || *object.reach >= best || object.begin == leader_) continue;
     const Reach reach = best == Reach::kReachable && !counts_as_start(object, pointer) ? Reach::kPossiblyLost : best;
     if (reach <= *object.reach) continue;
     *object.reach = reach;
@@ -68,7 +68,7 @@ void Marker::follow(const Object& object, Reach best) {
 void Marker::drain() {
   for (size_t next = 0; next < pending_.size(); ++next) {  // NOLINT(modernize-loop-convert): it grows.
     const Object object = Objects::find(pending_[next]);
-    follow(object, *object.reach);
+    if (object.reach != nullptr) follow(object, *object.reach);
   }
   pending_.clear();
 }

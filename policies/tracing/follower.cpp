@@ -44,7 +44,9 @@ Sample* Follower::sample_at(uintptr_t pointer) {
   const Piece* piece = Pieces::any ? pieces->first_in(pointer, pointer + 1) : nullptr;
   const Tracked object =
       piece == nullptr && traced_space.contains(pointer) ? Tracked::at(pointer_at(pointer)) : Tracked{};
-  const uint64_t number = piece != nullptr ? piece->record.note : object.is_live() ? object.record->note : 0;
+  const uint64_t number = piece != nullptr                               ? piece->record.note
+                          : object.record != nullptr && object.is_live() ? object.record->note
+                                                                         : 0;
   Sample* sample = number != 0 ? &samples_[number - 1] : nullptr;
   return sample != nullptr && pointer - sample->begin < std::max<size_t>(sample->size, 1) ? sample : nullptr;
 }
@@ -66,7 +68,8 @@ void Follower::hold(uintptr_t address, Sample& sample, bool is_on_stack) {
   recent_sites_[next_recent_] = sample.site;
 }
 
-Follower::Holders::iterator Follower::let_go(Holders::iterator holder, std::optional<Loss> loss, const Place& place) {
+Follower::Holders::iterator Follower::let_go(const Holders::iterator& holder, std::optional<Loss> loss,
+                                             const Place& place) {
   Sample& sample = samples_[holder->sample];
   sample.holders -= holder->is_spill ? 0 : 1;
   if (loss && sample.begin != 0) {

@@ -105,7 +105,7 @@ class Follower {
   static uintptr_t word_at(uintptr_t address);
   void hold(uintptr_t address, Sample& sample, bool is_on_stack);
   /// Ends a holder, and with a `loss` makes that its sample's last event.
-  Holders::iterator let_go(Holders::iterator holder, std::optional<trace::Loss> loss, const Place& place);
+  Holders::iterator let_go(const Holders::iterator& holder, std::optional<trace::Loss> loss, const Place& place);
   void use(x86::RegisterSet names, const x86::Instruction& instruction, const x86::Registers& registers,
            const CallStack& calls);
   void leave_frame(const Place& place, uintptr_t stack_pointer, const CallStack& calls);

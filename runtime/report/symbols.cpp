@@ -42,7 +42,9 @@ void Symbols::find_helper() {
 
 void Symbols::resolve() {
   std::ranges::sort(wanted_, {}, key_of);
-  wanted_.resize(static_cast<size_t>(std::ranges::unique(wanted_, {}, key_of).begin() - wanted_.begin()));
+  const auto* end = std::unique(wanted_.begin(), wanted_.end(),
+                                [](CodeAddress one, CodeAddress other) { return key_of(one) == key_of(other); });
+  wanted_.resize(static_cast<size_t>(end - wanted_.begin()));
   if (helper.empty() || wanted_.empty()) return;
 
   Document asked;

@@ -1,6 +1,7 @@
 """The HTML page, metrics and heap profiles in the tools that read them, and Stanch as it is installed."""
 import html
 import json
+import os
 import re
 import shutil
 import subprocess
@@ -33,7 +34,8 @@ class Exports(ProgramTest):
 
     def render(self, width=1100):
         (self.dir / "measure.html").write_text(MEASURE.format(width=width))
-        dom = self.run_to_end("chromium", "--headless", "--no-sandbox", "--disable-gpu", "--allow-file-access-from-files",
+        dom = self.run_to_end("chromium", "--headless", *["--no-sandbox"] * (os.geteuid() == 0), "--disable-gpu", "--no-first-run", "--disable-component-update",
+                              "--allow-file-access-from-files",
                               "--disable-background-networking", "--host-resolver-rules=MAP * ~NOTFOUND",
                               f"--user-data-dir={self.dir}/browser", "--dump-dom", (self.dir / "measure.html").as_uri()).stdout
         return json.loads(html.unescape(re.search(r'<pre id="out">(.*?)</pre>', dom, re.S)[1]))

@@ -121,6 +121,10 @@ class Loops(ProgramTest):
 
 
 class Checking(ProgramTest):
+    def test_every_overflow_into_slack_is_counted(self):
+        for side in ("start", "end"):
+            self.assertIn("ERROR SUMMARY: 500 errors", self.stanch("check", "--guard-side", side, "--", BUILD / "shop", 1000, "careless").stderr)
+
     def test_each_faulty_program_is_reported_and_goes_on(self):
         program = self.compile("faulty.c", "-fno-builtin", "-lstdc++")
 

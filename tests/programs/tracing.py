@@ -16,11 +16,13 @@ def line_of(source, name):
     return next(number for number, line in enumerate(lines, 1) if re.search(rf"// \w+: {name}$", line))
 
 
-class Why(ProgramTest):
+class Findings(ProgramTest):
     def findings(self, *command, flags=(), **options):
         result = self.stanch("why", "--json", *flags, "--", *command, **options)
         return json.loads(result.stderr)["processes"][0]["leaks"]
 
+
+class Why(Findings):
     def test_each_shape_is_lost_at_its_line_or_in_its_function(self):
         for level in ("-O0", "-O2"):
             for shape, (function, how) in SHAPES.items():
@@ -82,18 +84,20 @@ class Why(ProgramTest):
         self.assertNotEqual(*places)  # One allocation stack, and two places to fix.
         self.assertLess(abs(places[0] - places[1]), 2048)
 
-    def test_a_hardware_watchpoint_sees_a_late_loss(self):
-        if "watchpoints      yes" not in self.stanch("doctor", status=None).stdout:
-            self.skipTest("hardware watchpoints do not fire here")
-        first = self.findings(self.compile("losses.c", "-O0", "-DDELAY=3000000"), "callback", 20)[0]
-        self.assertEqual(first["place"][0]["line"], line_of("losses.c", "callback"))
-
     @needs_root
     def test_it_needs_no_privilege(self):
         for name in ("stanch", "stanch-inspect", "libstanch.so"):
             shutil.copy(BUILD / name, self.dir)
         text = self.run_to_end(*as_user(65534), "./stanch", "why", "--", self.compile("losses.c", "-O0"), "global").stderr
         self.assertIn("lost at global", text)
+
+
+class Watchpoints(Findings):
+    def test_a_hardware_watchpoint_sees_a_late_loss(self):
+        if "watchpoints      yes" not in self.stanch("doctor", status=None).stdout:
+            self.skipTest("hardware watchpoints do not fire here")
+        first = self.findings(self.compile("losses.c", "-O0", "-DDELAY=3000000"), "callback", 20)[0]
+        self.assertEqual(first["place"][0]["line"], line_of("losses.c", "callback"))
 
 
 class Graphs(ProgramTest):

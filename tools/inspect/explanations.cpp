@@ -8,13 +8,13 @@ namespace {
 using trace::Loss;
 using trace::Tag;
 
-struct Amount {
+struct Quantity {
   uint64_t bytes = 0;
   uint64_t blocks = 0;
 };
 
 struct SiteEvidence {
-  std::array<Amount, 2> amounts;  ///< Forgotten, and lost.
+  std::array<Quantity, 2> amounts;  ///< Forgotten, and lost.
   /// One for each sample, with nothing counted yet.
   std::array<std::vector<Explanation>, 2> samples;
 };
@@ -88,7 +88,7 @@ class Explainer {
   }
 
   void add_site(uint64_t id, bool is_lost) {
-    const Amount amount = sites_[id].amounts[is_lost];
+    const Quantity amount = sites_[id].amounts[is_lost];
     // A few reachable objects are a program's ordinary state.
     constexpr uint64_t kFewestForgotten = 8;
     if (amount.blocks < (is_lost ? 1 : kFewestForgotten)) return;
@@ -105,7 +105,9 @@ class Explainer {
       const std::string key = key_of(sample);
       const std::string site = trace_.stack(id).empty() ? "" : stacks_.statement(trace_.own_part(id));
       const auto [place, is_new] = merged_.try_emplace(
-          key.size() > sizeof "unused" ? key : key + (is_lost ? "lost at? " : "used at? ") + site, sample);
+          key.size() > sizeof "unused" ? key
+                                       : std::string(key).append(is_lost ? "lost at? " : "used at? ").append(site),
+          sample);
       Explanation& sum = place->second;
       if (is_new) sum.indirect_bytes = 0;
       if (sum.chain.empty()) sum.chain = chain;

@@ -130,8 +130,9 @@ std::string errors_table(const Report& report, Symbolizer& symbolizer) {
 }  // namespace
 
 std::string html_page(const Report& report, const std::string& profile, Symbolizer& symbolizer) {
-  std::string page = std::string(kHead) + "<title>Stanch: " + escape(report.command) + "</title></head>\n<body><h1>" +
-                     escape(headline(report)) + "</h1>" + summary(report);
+  std::string page(kHead);
+  page += "<title>Stanch: " + escape(report.command) + "</title></head>\n<body><h1>" + escape(headline(report)) +
+          "</h1>" + summary(report);
   const auto add = [&](const std::string& id, const char* title, const std::string& content) {
     page += "\n<section id=\"" + id + "\"><h2>" + title + "</h2>\n" + content + "</section>";
   };

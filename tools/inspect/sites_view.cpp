@@ -10,7 +10,7 @@
 namespace stanch::inspect {
 namespace {
 
-constexpr size_t kDefaultRows = 5;
+constexpr size_t kSiteRows = 5;
 
 struct Row {
   const Site* site;
@@ -57,7 +57,7 @@ void print_sites(std::ostream& out, const Report& report, const Display& display
     return;
   }
 
-  const size_t shown = std::min(rows.size(), display.rows.value_or(kDefaultRows));
+  const size_t shown = std::min(rows.size(), display.rows.value_or(kSiteRows));
   std::vector<std::vector<std::string>> cells{
       {"site", "growth/hour", "live", "stale", "merged", "spilled", "objects", "policy"}};
   const auto add = [&](const std::string& name, const std::string& growth, const Holdings& bytes) -> auto& {

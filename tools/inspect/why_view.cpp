@@ -52,11 +52,11 @@ class WhyPrinter {
 
   Json json(const Explanation& each) {
     Json chain = Json::array();
-    for (auto link = each.chain.rbegin(); link != each.chain.rend(); ++link)
-      chain.push_back({{"text", describe(*link)},
-                       {"count", link->count},
-                       {"offset", link->offset},
-                       {"stack", stacks_.json(trace_.stack(link->stack))}});
+    for (const Link& link : each.chain)
+      chain.insert(chain.begin(), Json{{"text", describe(link)},
+                                       {"count", link.count},
+                                       {"offset", link.offset},
+                                       {"stack", stacks_.json(trace_.stack(link.stack))}});
     Json sites = Json::array();
     for (const uint64_t site : each.sites) sites.push_back(stacks_.json(trace_.stack(site)));
     return {{"state", each.is_lost ? "lost" : "forgotten"},
