@@ -59,20 +59,18 @@ size_t Survey::count_mappings() {
 
 void Survey::read_credentials() {
   uint64_t hash = 1;
-  const bool complete = proc::for_each_line(Text<80>(host_directory().value_or(Text<64>()).view(), "/status").c_str(),
-                                            [&](std::string_view line) {
-                                              std::string_view value = line;
-                                              const std::string_view label = take_until(value, ':');
-                                              if (label == "Uid" || label == "Gid") {
-                                                // The real and saved ids. A host that only borrows an effective id has
-                                                // given nothing up.
-                                                hash = scramble(hash + take_number(value = trim(value)).value_or(0));
-                                                take_number(value = trim(value));
-                                                hash = scramble(hash + take_number(value = trim(value)).value_or(0));
-                                              } else if (label == "CapPrm" || label == "Seccomp_filters") {
-                                                hash = scramble(hash + leading_number(trim(value), 16).value_or(0));
-                                              }
-                                            });
+  const Text<80> path(host_directory().value_or(Text<64>()).view(), "/status");
+  const bool complete = proc::for_each_line(path.c_str(), [&](std::string_view value) {
+    const std::string_view label = take_until(value, ':');
+    if (label == "Uid" || label == "Gid") {
+      // The real and saved ids. A host that only borrows an effective id has given nothing up.
+      hash = scramble(hash + take_number(value = trim(value)).value_or(0));
+      take_number(value = trim(value));
+      hash = scramble(hash + take_number(value = trim(value)).value_or(0));
+    } else if (label == "CapPrm" || label == "Seccomp_filters") {
+      hash = scramble(hash + leading_number(trim(value), 16).value_or(0));
+    }
+  });
   if (!complete) return;
   credentials_changed_ = credentials_ != 0 && credentials_ != hash;
   if (credentials_ == 0) credentials_ = hash;

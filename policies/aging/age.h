@@ -28,6 +28,7 @@ struct Age {
   Duration charged{};              ///< What watching it has cost the host so far.
   Watch* watch = nullptr;
 
+  void back_off() { backoff = static_cast<uint8_t>(std::min(backoff + 1, 8)); }
   /// Doubles with each watch that finds the span in use.
   [[nodiscard]] Duration backoff_delay() const { return options.stale * ((1 << std::min<int>(backoff, 7)) / 2); }
 };

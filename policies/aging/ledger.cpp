@@ -49,7 +49,7 @@ void Ledger::found_hot(Span& span, Duration cost) {
   end_watch(span);
   charge(span, cost);
   span.pool->history.note_verdict(true);
-  span.age.backoff = static_cast<uint8_t>(std::min(span.age.backoff + 1, 8));
+  span.age.back_off();
   span.age.quiet = {};
   const bool mostly_in_memory = !span.run.file_backed || span.age.pages_in_memory > span.run.range.pages() / 2;
   heap->give_back(span, now() + span.age.backoff_delay(), mostly_in_memory);
@@ -66,7 +66,7 @@ void Ledger::found_stale(Span& span, size_t pages_left) {
     span.age.stage = Age::Stage::kSettled;
     span.age.backoff /= 2;
   } else {
-    span.age.backoff = static_cast<uint8_t>(std::min(span.age.backoff + 1, 8));
+    span.age.back_off();
     heap->give_back(span, now() + span.age.backoff_delay(), !span.run.file_backed);
   }
 }

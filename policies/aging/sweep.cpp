@@ -80,7 +80,7 @@ void Sweep::note_return(Span& span, const PageSet& touched, size_t pages) {
   if ((stalling_ || read_ahead) && span.run.merged != Merged::kInMemory && Readahead::looks_scanned(span, touched))
     readahead_.follow(span);
   if (span.age.stage != Stage::kSettled) return;
-  span.age.backoff = static_cast<uint8_t>(std::min(span.age.backoff + 1, 8));
+  span.age.back_off();
   ledger_.end_watch(span);
   heap->give_back(span, last_return_ + span.age.backoff_delay() / 2, false);
 }

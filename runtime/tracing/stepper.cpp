@@ -3,7 +3,6 @@
 #include "base/counters.h"
 #include "policies/tracing/definedness.h"
 #include "policies/tracing/traced_space.h"
-#include "policies/tracing/watchpoints.h"
 #include "policies/x86/emulate.h"
 #include "policies/x86/page_rights.h"
 #include "runtime/faults/actions.h"
@@ -15,6 +14,7 @@
 #include "runtime/process.h"
 #include "runtime/sites/stacks.h"
 #include "runtime/tracing/accesses.h"
+#include "runtime/tracing/thread_steps.h"
 #include "runtime/tracing/why.h"
 
 // A borrowed return address leads here.
@@ -36,47 +36,6 @@ constexpr x86::RegisterSet kAll = 0xffff;
 /// Across a call: rbx, rbp, and r12 to r15.
 constexpr x86::RegisterSet kPreserved = 0xf028;
 
-/// What a thread needs to be stepped. It passes to the next thread that has the same thread-local storage.
-struct Equipment {
-  Equipment* next = nullptr;
-  const void* owner = nullptr;
-  std::byte* signal_stack = nullptr;
-  CallStack calls;
-  Watchpoints watchpoints;
-};
-constinit Equipment* all_equipment = nullptr;
-
-/// Where the thread goes on after a trap at stanch_resume with this stack pointer.
-struct Resumption {
-  uintptr_t stack_pointer = 0;
-  uintptr_t address = 0;
-};
-
-struct ThreadSteps {
-  uint64_t steps_left = 0;
-  Equipment* equipment = nullptr;
-  CallStack* calls = nullptr;
-
-  uintptr_t native_store = 0;  ///< What the instruction that the processor is stepping may write.
-  bool is_in_system_call = false;
-  /// The stack pointer and return address as the thread last entered the runtime with its calls known.
-  std::pair<uintptr_t, uintptr_t> entry;
-  uintptr_t* borrowed_slot = nullptr;
-  /// Newest first. A signal handler may be stepped while what it has interrupted is on its way to the trap.
-  std::array<Resumption, 8> resumptions{};
-
-  void expect(uintptr_t stack_pointer, uintptr_t address) {
-    take(stack_pointer);
-    std::shift_right(resumptions.begin(), resumptions.end(), 1);
-    resumptions[0] = {stack_pointer, address};
-  }
-  uintptr_t take(uintptr_t stack_pointer) {
-    auto* found = std::ranges::find(resumptions, stack_pointer, &Resumption::stack_pointer);
-    if (found == resumptions.end()) return 0;
-    std::rotate(found, found + 1, resumptions.end());
-    return std::exchange(resumptions.back(), {}).address;
-  }
-};
 constinit thread_local ThreadSteps thread;
 
 constinit x86::PageRights rights;
@@ -84,22 +43,9 @@ constinit std::atomic<bool> rights_are_stale{false};
 constinit Immortal<Definedness> definedness;
 constinit StackId origin_stack{};
 
-/// Null if there is no memory.
-Equipment* equipment() {
-  if (thread.equipment != nullptr) return thread.equipment;
-  Equipment* found = all_equipment;
-  while (found != nullptr && found->owner != &thread) found = found->next;
-  if (found != nullptr) found->watchpoints.watch(std::array<uintptr_t, 4>{});
-  if (found == nullptr && (found = arena::create<Equipment>()) != nullptr) {
-    found->next = std::exchange(all_equipment, found);
-    found->owner = &thread;
-  }
-  return thread.equipment = found;
-}
-
 CallStack* unwound(uintptr_t first, Frame frame, bool keeps_first) {
-  if (equipment() == nullptr) return nullptr;
-  thread.calls = &equipment()->calls;
+  if (thread.equip() == nullptr) return nullptr;
+  thread.calls = &thread.equip()->calls;
   BoundedVector<CallStack::Call, 64> found;
   this_thread.walker.visit_frames_from(first, frame, [&](const Step& step, Frame at) {
     if (std::exchange(keeps_first, true)) found.push_back({step.return_address, at.sp});
@@ -178,7 +124,7 @@ class Run final : x86::Memory {
   bool has_own_stack() {
     stack_t& stack = context_.uc_stack;
     const PageRange range{static_cast<std::byte*>(stack.ss_sp), stack.ss_size};
-    if (Equipment* own = range.size == 0 ? equipment() : nullptr) {
+    if (Equipment* own = range.size == 0 ? thread.equip() : nullptr) {
       // A leak scan reads a little past its top.
       if (own->signal_stack == nullptr) own->signal_stack = arena::map(kSignalStackSize + 8 * kPageSize);
       if (own->signal_stack != nullptr) stack = {own->signal_stack, 0, kSignalStackSize};
@@ -305,8 +251,8 @@ bool run(ucontext_t& context, uintptr_t fault, Prepare prepare) {
              prepare();
              steps.go(traced_space.traps(fault) ? fault : 0);
              why::search_if_needed();
-             if (options.mode == Mode::kWhy && !is_following() && !why::is_over_budget() && equipment() != nullptr)
-               equipment()->watchpoints.watch(why::follower().recent_holders());
+             if (options.mode == Mode::kWhy && !is_following() && !why::is_over_budget() && thread.equip() != nullptr)
+               thread.equip()->watchpoints.watch(why::follower().recent_holders());
            }
            steps.report();
          });

@@ -1,10 +1,11 @@
 """Runs the manual's commands as they are written, each page as one script.
 
-A block that is marked "sh long" takes minutes, and one marked "sh elsewhere" changes the machine. Neither is run.
+A block that is marked "sh long" takes minutes, and is not run.
 """
 import re
 import subprocess
 import tempfile
+from pathlib import Path
 
 from support import BUILD, FIXTURES, ProgramTest, needs_userfaultfd
 
@@ -19,7 +20,7 @@ def anchors(page):
 class Manual(ProgramTest):
     def run_page(self, page):
         script = "".join(re.findall(r"(?ms)^```sh\n(.*?)^```", page.read_text()))
-        self.dir = self.dir.parent / self.enterContext(tempfile.TemporaryDirectory())
+        self.dir = Path(self.enterContext(tempfile.TemporaryDirectory()))
         (self.dir / "build").symlink_to(BUILD)
         (self.dir / "recipes").symlink_to(ROOT / "recipes")
         with tempfile.TemporaryFile("w+") as output:
