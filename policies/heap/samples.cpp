@@ -33,7 +33,9 @@ void Samples::note_free_of_solo(Span& first) {
   const int32_t grace = tally->grace.load(std::memory_order_relaxed);
   tally->grace.store(std::max(grace - loss, 0), std::memory_order_relaxed);
   // At least a hundred times what its page faults and system call cost.
-  if (grace < loss) tally->rests_until = now() + (200us + 100us * (first.object_size / kPageSize)) * leisure;
+  const Time rested = now() + (200us + 100us * (first.object_size / kPageSize)) * leisure;
+  if (grace < loss) tally->rests_until = rested;
+  if (grace < loss && rested > latest_rest()) latest_rest_ = rested;
   first.solo_note.withdraw();
 }
 

@@ -17,7 +17,11 @@ class Samples {
 
   static void note_free_of_solo(Span& first);
 
+  /// When the last of the sites' rests ends.
+  static Time latest_rest() { return latest_rest_.load(std::memory_order_relaxed); }
+
  private:
+  static inline constinit std::atomic<Time> latest_rest_{Time{}};
   struct Shared {
     explicit Shared(SizeClass size_class) : pool(size_class, true), cursor(pool, OwnerId::kNobody) {}
     Pool pool;

@@ -51,7 +51,11 @@ void SiteTable::discard_idle_sites() {
 
 Allocation SiteTable::place(Site& site, size_t size, size_t alignment, uint64_t weight) {
   if (size <= Samples::kLargestShared) return samples_.allocate_shared(site.key.size_class, site.tally, weight);
-  if (now() < site.tally.rests_until.load(std::memory_order_relaxed) || pool_of(site) == nullptr) return {};
+  // While the process is young, sites rest together. That spares a short program, and delays no leak by much.
+  const Time shared_rest =
+      site.tally.samples == 0 ? std::min(Samples::latest_rest(), born_ + options.stale / 8) : Time{};
+  if (now() < std::max(shared_rest, site.tally.rests_until.load(std::memory_order_relaxed)) || pool_of(site) == nullptr)
+    return {};
   return Samples::allocate_solo(*site.pool, size, alignment, site.tally, weight);
 }
 

@@ -53,6 +53,7 @@ class SiteTable {
   boost::intrusive::set<Site, boost::intrusive::key_of_value<Site::Key>> sites_ GUARDED_BY(mutex_);
   size_t discard_at_ GUARDED_BY(mutex_) = 1024;
   Samples samples_ GUARDED_BY(mutex_);
+  const Time born_ = now();
 
   uint32_t last_id_ GUARDED_BY(mutex_) = 0;
   size_t lanes_used_ GUARDED_BY(mutex_) = 0;
