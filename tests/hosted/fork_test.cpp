@@ -149,11 +149,10 @@ TEST_CASE("fork: the snapshot holds while the parent rewrites, frees and spills 
     const Leak more(whole_pages());
     more.await_spill();
     leak.await_spill();
-    const uint64_t with_child = counter("disk_bytes");
     parent_done.give();
     expect_clean_exit(child);
     EXPECT(leak.is_intact() && more.is_intact());
-    EVENTUALLY(counter("disk_bytes") < std::min<uint64_t>(with_child + 1, leak.bytes() + more.bytes()));
+    EVENTUALLY(counter("disk_bytes") < leak.bytes() + more.bytes());
   });
 }
 

@@ -79,11 +79,15 @@ TEST_CASE("sites: a site that leaks one object in fifty fills its spans with sur
   passes({"RUNTIME_STALE_MS=1000"}, [] {
     constexpr size_t kLeaked = 200'000;
     std::vector<void*> window(49);
-    for (size_t round = 0; round < kLeaked * 50; ++round) {
-      void* object = xmalloc(128);
-      if (round % 50 != 49) free(std::exchange(window[round % 50], object));
+    // Samples are spaced in time, so how much leaks before the promotion depends on the machine's speed.
+    for (size_t leaked = 0; leaked < kLeaked;) {
+      leaked += counter("promotions") != 0 ? 1000 : 0;
+      for (size_t round = 0; round < size_t{1000} * 50; ++round) {
+        void* object = xmalloc(128);
+        if (round % 50 != 49) free(std::exchange(window[round % 50], object));
+      }
     }
-    EXPECT(counter("span_bytes") > kLeaked * 128 / 3 && counter("span_bytes") < kLeaked * 128 * 5 / 4);
+    EXPECT(counter("span_bytes") >= kLeaked * 128 && counter("span_bytes") < kLeaked * 128 * 5 / 4);
   });
 }
 
