@@ -64,7 +64,8 @@ class AtExit(Scanning):
 class Live(Scanning):
     def test_new_shows_what_was_lost_since_the_last_scan(self):
         process = self.serve("lost.c", "check", "--log=off")
-        self.assertEqual(summary(self.inspect("leaks", process.pid).split("\n\n")[-1]), EXPECTED)
+        text = self.inspect("leaks", process.pid)
+        self.assertEqual(summary(text[text.index("\n\ndefinitely lost"):]), EXPECTED, text)
         for _ in range(3):
             process.stdin.write(b"\n")
             process.stdout.readline()
