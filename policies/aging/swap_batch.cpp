@@ -95,7 +95,8 @@ void SwapBatch::swap_in_pauses() {
           next = std::ranges::find(next + 1, jobs_.end(), true, &Job::ready);
       } while (next != jobs_.end() && !pause.is_overdue());
       failed_batches_ = 0;
-      rest -= pause.began() - turn_began;  // Preparing for the next one will take as long.
+      // Preparing for the next one will take as long. With no thread left to stop, a pause has no beginning.
+      rest -= std::max(pause.began(), turn_began) - turn_began;
     } else if (++failures == 6 || !options.pause) {
       // The disk write was for nothing, so the next attempt waits longer.
       failed_batches_ = std::min(failed_batches_ + 1, 6U);
