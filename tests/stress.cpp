@@ -31,7 +31,19 @@ struct Object {
   std::byte* shadow = nullptr;
   size_t size = 0;
 
-  void check() const { EXPECT(size == 0 || std::memcmp(data, shadow, size) == 0); }
+  void check() const {
+    const bool is_intact = size == 0 || std::memcmp(data, shadow, size) == 0;
+    if (!is_intact) describe_damage();
+    EXPECT(is_intact);
+  }
+
+  /// A soak fails too rarely to be asked again. This allocates nothing, since the child of a bare fork may not.
+  void describe_damage() const {
+    const auto [found, expected] = std::mismatch(data, data + size, shadow);
+    if (found == data + size) return;
+    std::fprintf(stderr, "process %d: byte %td of %zu at %p is %d, not %d\n", getpid(), found - data, size, data,
+                 static_cast<int>(*found), static_cast<int>(*expected));
+  }
 };
 
 /// An object for which the caller names an arena is never the runtime's.

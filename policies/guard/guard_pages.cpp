@@ -8,11 +8,14 @@ constexpr size_t kGapBefore = 16 * kKiB;
 constexpr size_t kGapAfter = 108 * kKiB;
 constexpr size_t kSlabSize = 2 * kMiB;
 
-/// Mapped anew, the pages rejoin the mapping around them.
-bool make_inaccessible(PageRange range) {
-  return sys::call(SYS_mmap, range.begin, range.size, PROT_NONE,
-                   MAP_PRIVATE | MAP_ANONYMOUS | MAP_NORESERVE | MAP_FIXED, -1, 0) ||
-         sys::call(SYS_mprotect, range.begin, range.size, PROT_NONE);
+/// Mapped anew, the pages are empty and rejoin the mapping around them. A process at its limit of mappings or addresses
+/// is refused that, and the rest may fail too.
+void make_inaccessible(Slab& slab, PageRange range) {
+  constexpr int kFlags = MAP_PRIVATE | MAP_ANONYMOUS | MAP_NORESERVE | MAP_FIXED;
+  if (sys::call(SYS_mmap, range.begin, range.size, PROT_NONE, kFlags, -1, 0)) return;
+  slab.may_hold_old_bytes = true;
+  sys::call(SYS_mprotect, range.begin, range.size, PROT_NONE);
+  sys::advise(range, MADV_DONTNEED);
 }
 
 Slab* make_guarded_slab(size_t slot_size, size_t bytes) {
@@ -20,7 +23,7 @@ Slab* make_guarded_slab(size_t slot_size, size_t bytes) {
   if (slab == nullptr) return nullptr;
   slab->style = Slab::Style::kGuarded;
   span_of(slab->begin)->is_guarded = true;
-  make_inaccessible({slab->begin, bytes});
+  make_inaccessible(*slab, {slab->begin, bytes});
   return slab;
 }
 
@@ -46,7 +49,7 @@ Placed GuardPages::allocate(size_t size, size_t alignment, bool guard_start, Sta
   if (slab == nullptr) return {};
 
   const Tracked object = PackedHeap::take_slot(*slab, size, stack).object;
-  if (slab->has_given_way) make_inaccessible({object.slot(), slab->slot_size});
+  if (slab->has_given_way) make_inaccessible(*slab, {object.slot(), slab->slot_size});
   // jemalloc, too, aligns only the smallest objects to less than 16.
   const size_t unit = std::max<size_t>(alignment, size <= 8 ? 8 : 16);
   object.record->offset =
@@ -57,7 +60,7 @@ Placed GuardPages::allocate(size_t size, size_t alignment, bool guard_start, Sta
     return {};
   }
   ++open_count_;
-  return {object, true};
+  return {object, !slab->may_hold_old_bytes};
 }
 
 bool GuardPages::give_way(uintptr_t address) {
@@ -68,7 +71,7 @@ bool GuardPages::give_way(uintptr_t address) {
 void GuardPages::close(Tracked object) {
   --open_count_;
   const PageRange open = pages_of(object);
-  if (open.size != 0 && !make_inaccessible(open)) sys::advise(open, MADV_DONTNEED);
+  if (open.size != 0) make_inaccessible(*object.slab, open);
 }
 
 }  // namespace stanch

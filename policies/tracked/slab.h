@@ -44,7 +44,8 @@ struct Slab {
   Style style = Style::kPacked;
   Record* records = nullptr;
 
-  bool has_given_way = false;  ///< Some guard page has been opened.
+  bool has_given_way = false;       ///< Some guard page has been opened.
+  bool may_hold_old_bytes = false;  ///< Some guard page could not be mapped anew.
   bool was_released_under_calls = false;
   bool is_released = false;      ///< It is no longer traced.
   uint16_t calls_under_way = 0;  ///< System calls that are using its mirror.

@@ -7,13 +7,10 @@
 
 #include "base/counters.h"
 #include "policies/heap/thread_heap.h"
+#include "tests/unit/heap_set_up.h"
 
 namespace stanch::test {
 namespace {
-
-void set_up() {
-  [[maybe_unused]] static const bool done = (read_options(options, nullptr, nullptr), heap.construct(1), true);
-}
 
 /// The objects that should be live. Adding one checks that it overlaps no other.
 class Model {
