@@ -1,4 +1,5 @@
 #include <doctest/doctest.h>
+#include <sys/mman.h>
 #include <sys/resource.h>
 
 #include <algorithm>
@@ -6,6 +7,7 @@
 
 #include "policies/guard/guard_pages.h"
 #include "tests/unit/heap_set_up.h"
+#include "uffd/residency.h"
 
 namespace stanch::test {
 namespace {
@@ -24,6 +26,13 @@ TEST_CASE("guards: a slot that was closed while mmap was refused is zeroed for i
   const std::span<std::byte> first = allocate(pages);
   std::ranges::fill(first, std::byte{0x4d});
   const Tracked object = Tracked::at(first.data());
+  const PageRange page = GuardPages::pages_of(object);
+  bool is_locked = false;
+  SUBCASE("its page can be dropped") {}
+  SUBCASE("its page is locked, and so keeps its bytes") {
+    REQUIRE(mlock(page.begin, page.size) == 0);
+    is_locked = true;
+  }
 
   rlimit usual{};
   REQUIRE(getrlimit(RLIMIT_AS, &usual) == 0);
@@ -34,6 +43,7 @@ TEST_CASE("guards: a slot that was closed while mmap was refused is zeroed for i
   REQUIRE(setrlimit(RLIMIT_AS, &usual) == 0);
   REQUIRE(was_refused);
   CHECK_FALSE(sys::is_readable(address_of(first.data())));
+  CHECK(resident_pages(page).contains(0) == is_locked);
   PackedHeap::release(object);
 
   const std::span<std::byte> second = allocate(pages);
