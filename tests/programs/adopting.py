@@ -53,15 +53,15 @@ class Exports(ProgramTest):
         self.assertIn("nothing points to 3997 of the 4000 objects", page["text"])
 
     def test_users_text_stays_text_on_a_narrow_page_with_dropped_writes(self):
-        (self.dir / "<i>.c").write_text('void f(void) __asm__("\\"<img onerror=x>\\""); void f(void) { *(volatile int*)0 = 1; }\nint main() { f(); }')
-        self.run_to_end("clang", "-g", "<i>.c", "-o", "<u>")
+        (self.dir / "<q>.c").write_text('void f(void) __asm__("\\"<img onerror=x>\\""); void f(void) { *(volatile int*)0 = 1; }\nint main() { f(); }')
+        self.run_to_end("clang", "-g", "<q>.c", "-o", "<u>")
         self.stanch("run", "--report=saved", "--", "./<u>")
         self.inspect("report", "saved", "-o", "page.html")
         page = self.render(width=400)
         self.assertIn("<img onerror=x>", page["text"])
-        self.assertIn("<i>.c:1", page["text"])
+        self.assertIn("<q>.c:1", page["text"])
         self.assertRegex(page["text"], "dropped writes1")
-        self.assertFalse({"IMG", "U", "I"} & set(page["tags"]))
+        self.assertFalse({"IMG", "U", "Q"} & set(page["tags"]))
         self.assertEqual(page["overflow"], 0)
 
     def test_promtool_accepts_the_metrics_and_the_alerts_fire(self):
