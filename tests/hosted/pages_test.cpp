@@ -209,7 +209,8 @@ TEST_CASE("userfaultfd: its requests fail now and then, with EAGAIN among others
       EVENTUALLY((unshare(0), Leak({.bytes = 4 * kMiB}), counter("parked_bytes") > 0));
       const Leak leak;
       EVENTUALLY(counter("parked_bytes") > leak.bytes() / 4);
-      EXPECT(leak.is_intact() && counter("faults") > 0);
+      // What is parked may belong to the earlier leaks, so this one is read until its turn has come.
+      EVENTUALLY((EXPECT(leak.is_intact()), counter("faults") > 0));
     });
   }
 }
