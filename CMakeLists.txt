@@ -7,6 +7,8 @@ endif()
 option(STANCH_WERROR "Treat warnings as errors" OFF)
 option(STANCH_TESTS "Build the tests and benchmarks" ON)
 
+# A debug build checks the invariants. It is optimised all the same, since the entry points rely on tail calls.
+set(CMAKE_CXX_FLAGS_DEBUG "-O2 -g1")
 set(CMAKE_CXX_STANDARD 20)
 set(CMAKE_CXX_STANDARD_REQUIRED ON)
 set(CMAKE_EXPORT_COMPILE_COMMANDS ON)

@@ -22,7 +22,7 @@ struct FreeRecord {
   FreeRecord* next;
 };
 
-constinit Mutex arena_mutex;
+constinit Mutex arena_mutex{LockRank::kArena};
 constinit std::array<FreeRecord*, size_class(kLargest) + 1> free_lists GUARDED_BY(arena_mutex){};
 constinit uintptr_t slab_next GUARDED_BY(arena_mutex) = 0;
 constinit uintptr_t slab_end GUARDED_BY(arena_mutex) = 0;

@@ -1,8 +1,18 @@
-// Invariants. A debug build traps when one is broken; the shipped library does not look.
+// Invariants. A debug build names the one that is broken and traps; the shipped library does not look.
 #pragma once
 
-#ifndef NDEBUG
-#define STANCH_CHECK(condition) ((condition) ? void() : __builtin_trap())
+namespace stanch {
+
+#ifdef NDEBUG
+inline constexpr bool kChecksInvariants = false;
 #else
-#define STANCH_CHECK(condition) void(sizeof(condition))
+inline constexpr bool kChecksInvariants = true;
 #endif
+
+/// Safe on any thread, under any lock, and in a signal handler.
+[[noreturn]] void fail_check(const char* file, int line, const char* condition);
+
+}  // namespace stanch
+
+#define STANCH_CHECK(...) \
+  (!stanch::kChecksInvariants || (__VA_ARGS__) ? void() : stanch::fail_check(__FILE__, __LINE__, #__VA_ARGS__))

@@ -1,9 +1,8 @@
 // The runtime's lock. It uses no libc and no thread-local storage, and its zero state is unlocked.
-//
-// Lock order: aging, sites, tracked, stacks, heap, arena, the gate (uffd/gate.h), parking or tripwires.
 #pragma once
 
 #include "base/futex.h"
+#include "base/lock_order.h"
 
 #ifdef __clang__
 #define STANCH_LOCKING(annotation) __attribute__((annotation))
@@ -18,17 +17,22 @@ namespace stanch {
 
 class STANCH_LOCKING(capability("mutex")) Mutex {
  public:
+  constexpr explicit Mutex(LockRank rank = LockRank::kUnranked) : rank_(rank) {}
+
   void lock() STANCH_LOCKING(acquire_capability()) UNCHECKED_LOCKING {
+    if (kChecksInvariants && !held_for_my_fork()) lock_order::check_may_wait(rank_);
     if (!try_lock()) lock_contended();
   }
-
   bool try_lock() STANCH_LOCKING(try_acquire_capability(true)) {
     uint32_t expected = kFree;
-    return state_.compare_exchange_strong(expected, kHeld, std::memory_order_acquire) || held_for_my_fork();
+    if (!state_.compare_exchange_strong(expected, kHeld, std::memory_order_acquire)) return held_for_my_fork();
+    lock_order::note_taken(rank_);
+    return true;
   }
-
   void unlock() STANCH_LOCKING(release_capability()) UNCHECKED_LOCKING {
     if (held_for_my_fork()) return;
+    STANCH_CHECK(is_locked());
+    lock_order::note_released(rank_);
     if (state_.exchange(kFree, std::memory_order_release) == kContended) wake(state_, 1);
   }
 
@@ -57,9 +61,11 @@ class STANCH_LOCKING(capability("mutex")) Mutex {
   [[gnu::noinline]] void lock_contended() {
     for (int spin = 0; spin < 100 && is_locked(); ++spin) __builtin_ia32_pause();
     while (state_.exchange(kContended, std::memory_order_acquire) != kFree) wait_while_equal(state_, kContended);
+    lock_order::note_taken(rank_);
   }
 
   FutexWord state_{kFree};
+  LockRank rank_;
   std::atomic<void*> forker_{nullptr};
 };
 

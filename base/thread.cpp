@@ -8,6 +8,7 @@
 
 #include "base/arena.h"
 #include "base/kernel/clone.h"
+#include "base/lock_order.h"
 #include "base/signals.h"
 
 namespace stanch {
@@ -19,6 +20,7 @@ constexpr size_t kStackSize = 512 * kKiB;
 struct ControlBlock {
   ControlBlock* self;
   const void* mark;  ///< glibc keeps a pointer to its own data here.
+  uint32_t held_locks;
 };
 constexpr char kOurMark = 0;
 
@@ -36,7 +38,7 @@ int Thread::start(const char* name, Descriptors descriptors, void (*body)(void*)
   if (stack_.begin == nullptr) return ENOMEM;
   sys::call(SYS_mprotect, stack_.begin, kPageSize, PROT_NONE);
   auto* control = reinterpret_cast<ControlBlock*>(stack_.end() - kKiB);
-  *control = {control, &kOurMark};
+  *control = {control, &kOurMark, 0};
 
   name_ = name;
   body_ = body;
@@ -89,5 +91,11 @@ Duration Thread::cpu_time() const {
 }
 
 bool Thread::is_current_ours() { return static_cast<ControlBlock*>(__builtin_thread_pointer())->mark == &kOurMark; }
+
+uint32_t& lock_order::held() {
+  static constinit thread_local uint32_t by_host_thread = 0;
+  return Thread::is_current_ours() ? static_cast<ControlBlock*>(__builtin_thread_pointer())->held_locks
+                                   : by_host_thread;
+}
 
 }  // namespace stanch

@@ -1,6 +1,7 @@
 #include "uffd/gate.h"
 
 #include "base/futex.h"
+#include "base/lock_order.h"
 
 namespace stanch::gate {
 namespace {
@@ -27,10 +28,13 @@ bool is_closed() { return state.load(std::memory_order_relaxed) >= kOneClosing; 
 Pass::Pass() {
   uint32_t open = 0;
   granted_ = state.compare_exchange_strong(open, kKeeperInside);
+  if (granted_) lock_order::note_taken(LockRank::kGate);
 }
 
 Pass::~Pass() {
-  if (granted_ && state.fetch_sub(kKeeperInside) != kKeeperInside) wake(state);
+  if (!granted_) return;
+  lock_order::note_released(LockRank::kGate);
+  if (state.fetch_sub(kKeeperInside) != kKeeperInside) wake(state);
 }
 
 }  // namespace stanch::gate

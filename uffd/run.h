@@ -2,6 +2,7 @@
 
 #include <atomic>
 
+#include "base/check.h"
 #include "base/pages.h"
 
 namespace stanch {
@@ -44,6 +45,12 @@ struct Run {
 
   /// Whether dropping its pages would leave it different from fresh memory.
   [[nodiscard]] bool needs_remapping() const { return file_backed || exempt || may_be_huge || has_own_mapping; }
+
+  void check_invariants() const {
+    STANCH_CHECK(file_backed || (segment == nullptr && merged == Merged::kNo && !inherited));
+    STANCH_CHECK(!file_backed || segment != nullptr || merged != Merged::kNo || inherited);
+    STANCH_CHECK(!inherited || segment == nullptr);
+  }
 };
 
 }  // namespace stanch

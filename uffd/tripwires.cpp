@@ -132,7 +132,7 @@ void Tripwires::reset_in_child() {
   process_id_ = sys::process_id();
   thread_.forget();
   doorbell_.reset_in_child();
-  new (&mutex_) Mutex;
+  new (&mutex_) Mutex(LockRank::kFaults);
 }
 
 void Tripwires::serve() {

@@ -91,7 +91,7 @@ class Tripwires {
   std::pair<long, long> user_and_group_;
 
   /// Held with signals blocked, and never across a touch of the host's heap.
-  Mutex mutex_;
+  Mutex mutex_{LockRank::kFaults};
   boost::intrusive::set<Wire, boost::intrusive::key_of_value<Start>> armed_ GUARDED_BY(mutex_);
   boost::intrusive::list<Wire> tripped_ GUARDED_BY(mutex_);
   std::atomic<size_t> armed_count_{0};

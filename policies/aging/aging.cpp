@@ -15,7 +15,7 @@ constexpr size_t kWorthWatching = kMiB;
 constexpr Duration kRestartGap = 100ms;
 constexpr int kQuickRestarts = 16;
 
-constinit Mutex lifecycle_mutex;
+constinit Mutex lifecycle_mutex{LockRank::kKeeper};
 constinit Thread thread GUARDED_BY(lifecycle_mutex);
 constinit unsigned suspensions GUARDED_BY(lifecycle_mutex) = 0;
 constinit const char* reason_suspended GUARDED_BY(lifecycle_mutex) = nullptr;

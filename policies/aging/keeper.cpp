@@ -91,6 +91,7 @@ Keeper::Next Keeper::step() {
   const bool hurried = sweep_.step();
   ledger_.frames.tidy(now());
   ledger_.disk.tidy(now());
+  if constexpr (kChecksInvariants) heap->check_invariants();
   if (parking_error_ != 0 && !ledger_.disk.is_unused()) {
     say_no_userfaultfd("userfaultfd is not available (", Errno{parking_error_},
                        "), so stale pages take the pagemap route; \"stanch doctor\" explains");

@@ -9,18 +9,15 @@ void Heap::attach_keeper(void (*found)(Span&, void*), void* argument) {
   const Lock lock(mutex_);
   has_keeper_ = true;
   unattended_bytes_ = 0;
-  for (uintptr_t at = heap_range.base; at < heap_range.base + heap_range.extent;) {
-    Span* span = span_of(pointer_at(at));
-    at += span != nullptr ? span->run.range.size : kBlockSize;
-    if (span == nullptr) continue;
-    span->age = {};
-    new (&span->sweep_hook) ListHook;  // Its list may be gone, so it cannot be unlinked.
-    span->run.segment = nullptr;
-    span->run.inherited = false;
-    if (span->state == State::kUnused) continue;  // A host thread is releasing it.
-    if (span->state == State::kClaimed) enqueue(*span, now());
-    found(*span, argument);
-  }
+  for_each_span([&](Span& span) UNCHECKED_LOCKING {
+    span.age = {};
+    new (&span.sweep_hook) ListHook;  // Its list may be gone, so it cannot be unlinked.
+    span.run.segment = nullptr;
+    span.run.inherited = false;
+    if (span.state == State::kUnused) return;  // A host thread is releasing it.
+    if (span.state == State::kClaimed) enqueue(span, now());
+    found(span, argument);
+  });
 }
 
 void Heap::detach_keeper() {

@@ -90,6 +90,9 @@ class Heap {
   /// How much has been retired for watching while there was no keeper.
   [[nodiscard]] size_t unattended_bytes() const { return unattended_bytes_.load(std::memory_order_relaxed); }
 
+  /// For the keeper of a debug build, between its steps (invariants.cpp).
+  void check_invariants();
+
   Mutex& mutex() { return mutex_; }
 
  private:
@@ -106,6 +109,15 @@ class Heap {
     Time freed{};
   };
 
+  template <class Visit>
+  void for_each_span(Visit visit) REQUIRES(mutex_) {
+    for (uintptr_t at = heap_range.base; at < heap_range.base + heap_range.extent;) {
+      Span* span = span_of(pointer_at(at));
+      at += span != nullptr ? span->run.range.size : kBlockSize;
+      if (span != nullptr) visit(*span);
+    }
+  }
+
   Span* make_span(Pool* pool, PageRange range) REQUIRES(mutex_);
   void move_to_pool(Span& span, Pool* pool) REQUIRES(mutex_);
   void enqueue(Span& span, Time due) REQUIRES(mutex_);
@@ -121,7 +133,7 @@ class Heap {
   Span* take_spare(size_t size, size_t alignment) REQUIRES(mutex_);
   bool keep_as_spare(Span& first) REQUIRES(mutex_);
 
-  Mutex mutex_;
+  Mutex mutex_{LockRank::kHeap};
   Space space_ GUARDED_BY(mutex_);
   Schedule schedule_ GUARDED_BY(mutex_);
   SpanList emptied_ GUARDED_BY(mutex_);

@@ -8,7 +8,7 @@
 namespace stanch {
 
 /// Guards every slab, and the policies that use them.
-inline constinit Mutex tracked_mutex;
+inline constinit Mutex tracked_mutex{LockRank::kTracked};
 
 /// An object that has just been given a slot.
 struct Placed {

@@ -12,7 +12,7 @@
 namespace stanch {
 
 /// Guards changes to the modules and to the stacks. What they already hold may be read without it.
-inline constinit Mutex stacks_mutex;
+inline constinit Mutex stacks_mutex{LockRank::kStacks};
 
 struct Module {
   uintptr_t bias = 0;

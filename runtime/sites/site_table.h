@@ -49,7 +49,7 @@ class SiteTable {
   void demote(Site& site) REQUIRES(mutex_);
   void discard_idle_sites() REQUIRES(mutex_);
 
-  Mutex mutex_;
+  Mutex mutex_{LockRank::kSites};
   boost::intrusive::set<Site, boost::intrusive::key_of_value<Site::Key>> sites_ GUARDED_BY(mutex_);
   size_t discard_at_ GUARDED_BY(mutex_) = 1024;
   Samples samples_ GUARDED_BY(mutex_);

@@ -146,6 +146,7 @@ void Parking::restore(ParkedRun& run, State state) {
 }
 
 void Parking::add(ParkedRun& run) {
+  STANCH_CHECK(run.state != State::kParked && run.returned.empty());
   if (runs_.empty() && fork_brake_page_) {
     (void)FaultChannel(fork_brake_descriptor()).trap_missing(fork_brake_page_.range());
   }
@@ -156,6 +157,7 @@ void Parking::add(ParkedRun& run) {
 }
 
 void Parking::remove(ParkedRun& run, State state) {
+  STANCH_CHECK(run.state == State::kParked && state != State::kParked && (run.replaced - run.returned).empty());
   runs_.erase(runs_.iterator_to(run));
   if (runs_.empty() && fork_brake_page_) FaultChannel(fork_brake_descriptor()).unregister(fork_brake_page_.range());
   uncount(Counter::kParkedBytes, run.range.size);

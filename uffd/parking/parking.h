@@ -83,7 +83,7 @@ class Parking {
   Userfaultfd fork_brake_;
   Mapping fork_brake_page_;
 
-  Mutex mutex_;
+  Mutex mutex_{LockRank::kFaults};
   Runs runs_ GUARDED_BY(mutex_);
 };
 
