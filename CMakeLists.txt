@@ -32,6 +32,16 @@ function(add_layer name)
   # Copying a Frame as one vector would stall on the two stores that made it.
   target_compile_options(${name} PRIVATE $<$<COMPILE_LANGUAGE:CXX>:-fno-tree-slp-vectorize>)
   target_link_libraries(${name} PUBLIC Boost::headers)
+  # The standard headers take most of the time, so a folder's files are compiled as one. Their private names must differ.
+  set_target_properties(${name} PROPERTIES UNITY_BUILD ON UNITY_BUILD_MODE GROUP)
+  list(FILTER sources INCLUDE REGEX "[.]cpp$")
+  # The unit tests link these without the entry points.
+  list(FILTER sources EXCLUDE REGEX "/runtime/(api/|loaded_objects)")
+  foreach(source ${sources})
+    cmake_path(GET source PARENT_PATH folder)
+    cmake_path(GET folder FILENAME folder)
+    set_source_files_properties(${source} PROPERTIES UNITY_GROUP ${folder})
+  endforeach()
 endfunction()
 
 foreach(layer base uffd policies runtime)

@@ -16,6 +16,8 @@
   X(kParkings, "parkings")                         \
   X(kFaults, "faults")                             \
   X(kSpilledBytes, "spilled_bytes")                \
+  X(kSharedBytes, "shared_bytes")                  \
+  X(kMadePrivateBytes, "made_private_bytes")       \
   X(kMergedBytes, "merged_bytes")                  \
   X(kFrameBytes, "frame_bytes")                    \
   X(kMerges, "merges")                             \

@@ -47,6 +47,7 @@ class STANCH_LOCKING(capability("mutex")) Mutex {
     unlock();
   }
 
+  [[nodiscard]] bool is_held_for_fork() const { return forker_.load(std::memory_order_relaxed) != nullptr; }
   [[nodiscard]] bool is_locked() const { return state_.load(std::memory_order_relaxed) != kFree; }
 
  private:

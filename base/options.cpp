@@ -91,11 +91,16 @@ constexpr auto kOptions = std::to_array<OptionSpec>({
        to.spill_limit = size;
        return true;
      }},
-    {"UFFD", "auto|off", "auto", "auto or off", "off takes the pagemap route, without userfaultfd or io_uring",
+    {"CACHE", "keep|drop", "keep", "keep or drop",
+     "whether spilled pages stay in the page cache until the kernel wants the memory",
+     [](Options& to, std::string_view value) {
+       return parse_choice(value, {{"keep", true}, {"drop", false}}, to.keep_cache);
+     }},
+    {"UFFD", "auto|off", "auto", "auto or off", "off does without userfaultfd and io_uring",
      [](Options& to, std::string_view value) {
        return parse_choice(value, {{"auto", true}, {"off", false}}, to.uffd);
      }},
-    {"PAUSE", "auto|off", "auto", "auto or off", "off forbids pausing the program's threads to swap pages",
+    {"PAUSE", "auto|off", "auto", "auto or off", "off forbids stopping the program's threads through ptrace",
      [](Options& to, std::string_view value) {
        return parse_choice(value, {{"auto", true}, {"off", false}}, to.pause);
      }},

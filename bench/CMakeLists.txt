@@ -3,3 +3,5 @@ add_compile_options(-fno-builtin -fsized-deallocation)
 
 add_executable(micro micro.cpp)
 add_executable(scenario scenario.cpp)
+add_executable(drip drip.cpp)
+target_link_libraries(drip PRIVATE base_for_programs)

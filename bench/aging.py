@@ -4,13 +4,13 @@ import subprocess
 from collections.abc import Iterator, Sequence
 
 from contenders import (BUILD, GLIBC, JEMALLOC, RIVALS, STANCH, STANCH_AS_NOBODY, STANCH_BARE, STANCH_CONTAINED,
-                        STANCH_NO_DISK, STANCH_PAGEMAP, Contender)
+                        STANCH_NO_DISK, STANCH_NO_UFFD, STANCH_AS_SHIPPED, STANCH_NO_UFFD_AS_SHIPPED, Contender)
 from rows import Plan, Row, compare, take_turns
 
-# The most peak growth, as a share of jemalloc's. The last two are cases that Stanch cannot help and must not harm.
+# The most peak growth in held memory, as a share of jemalloc's. The last two are cases that Stanch cannot help and must not harm.
 LEAKS = {"jq-ltrimstr": 0.10, "sqlite-unfinalized": 0.10, "redis-stream": 0.10, "python-tls-session": 0.15,
          "perl-cycles": 1.10, "redis-eval": 1.10}
-UNPRIVILEGED_LEAKS = {"jq-ltrimstr": 0.15, "sqlite-unfinalized": 0.15, "redis-stream": 0.15, "perl-cycles": 1.10}
+UNPRIVILEGED_LEAKS = LEAKS | {"go-cstring": 0.10, "java-deflater": 0.10}
 
 # A function on the stack of what each program leaks.
 CULPRITS = {"jq-ltrimstr": "jv_invalid_with_msg|jv_string", "sqlite-unfinalized": "sqlite3_prepare|sqlite3Prepare|sqlite3RunParser",
@@ -22,7 +22,8 @@ def compare_leaks(plan: Plan, targets: dict[str, float], contenders: Sequence[Co
     for name, target in targets.items():
         if plan.only in name:
             runs = take_turns(name, contenders, plan.repeat, lambda contender: contender.leak(name, plan.scale))
-            yield from compare(name, runs, "growth_mb", "peak growth, MB", target)
+            yield from compare(name, runs, "held_growth_mb", "peak growth, held, MB", target)
+            yield from compare(name, runs, "growth_mb", "peak growth, footprint, MB", None)
             yield from compare(name, runs, "seconds", "seconds", 1.05 if STANCH in contenders else None)
 
 
@@ -46,32 +47,50 @@ def flatness(plan: Plan) -> Iterator[Row]:
     for name, target in LEAKS.items():
         if target < 1 and plan.only in name:
             extra_leak = 9 * JEMALLOC.leak(name, 2)["growth_mb"]
-            extra_peak = STANCH.leak(name, 20)["growth_mb"] - STANCH.leak(name, 2)["growth_mb"]
+            extra_peak = STANCH.leak(name, 20)["held_growth_mb"] - STANCH.leak(name, 2)["held_growth_mb"]
             yield Row(name, STANCH.name, "extra peak, MB, to extra leak", extra_peak, extra_peak / extra_leak, 0.01)
 
 
 def scenarios(plan: Plan) -> Iterator[Row]:
     if plan.only in "hot-table":
         yield Row("hot-table", STANCH.name, "spilled, MB", STANCH.scenario("hot-table")["spilled_mb"], at_most=0)
-    for stanch in (STANCH, STANCH_PAGEMAP):
+    for stanch in (STANCH, STANCH_NO_UFFD):
         if plan.only in "rewrite":
             result = stanch.scenario("rewrite")
             left = result["end_kb"] - result["start_kb"]
             yield Row("rewrite", stanch.name, "left in RAM, MB, to its size", left / 1024, left / result["size_kb"], 0.10)
         if plan.only in "read-back":
-            result = stanch.scenario("read-back")
+            result = stanch.scenario("read-back", "RUNTIME_CACHE=drop")
             speed = result["heap_mb_per_s"]
             yield Row("read-back", stanch.name, "MB/s, to the disk's", speed, speed / result["disk_mb_per_s"], at_least=0.5)
     if plan.only in "pauses":
-        result = STANCH_PAGEMAP.scenario("pauses")
+        result = STANCH_NO_UFFD.scenario("pauses")
         count = result["pauses"] + result["failed_pauses"]
-        yield Row("pauses", STANCH_PAGEMAP.name, "mean, ms", result["paused_us"] / count / 1000)
-        yield Row("pauses", STANCH_PAGEMAP.name, "longest, ms", result["longest_pause_us"] / 1000)
-        yield Row("pauses", STANCH_PAGEMAP.name, "over 5 ms, to all", result["slow_pauses"], result["slow_pauses"] / count, 0.01)
+        yield Row("pauses", STANCH_NO_UFFD.name, "mean, ms", result["paused_us"] / count / 1000)
+        yield Row("pauses", STANCH_NO_UFFD.name, "longest, ms", result["longest_pause_us"] / 1000)
+        yield Row("pauses", STANCH_NO_UFFD.name, "over 5 ms, to all", result["slow_pauses"], result["slow_pauses"] / count, 0.01)
     if plan.only in "redis-eval-idle":
-        runs = take_turns("redis-eval-idle", [JEMALLOC, STANCH, STANCH_PAGEMAP], 1,
+        runs = take_turns("redis-eval-idle", [JEMALLOC, STANCH, STANCH_NO_UFFD], 1,
                           lambda contender: contender.leak("redis-eval", plan.scale, settle=10))
-        yield from compare("redis-eval-idle", runs, "end_kb", "kB after 10 s idle", 0.50)
+        yield from compare("redis-eval-idle", runs, "held_end_kb", "kB held after 10 s idle", 0.50)
+
+
+def harmless(plan: Plan) -> Iterator[Row]:
+    """Programs whose memory is wanted again, with RAM to spare."""
+    if plan.only in "redis-idle-cache":
+        runs = take_turns("redis-idle-cache", [JEMALLOC, STANCH, STANCH_NO_UFFD], 3 * plan.repeat,
+                          lambda contender: contender.leak("redis-idle-cache", 1, settle=4))
+        yield from compare("redis-idle-cache", runs, "idle_kb", "kB held while idle", 0.20)
+        for key, measure in (("p50_us", "median read, us"), ("p99_us", "99th percentile, us"), ("seconds", "all reads, seconds")):
+            yield from compare("redis-idle-cache", runs, key, measure, 1.5)
+    for stale, contenders in (("250ms", [STANCH, STANCH_NO_UFFD]), ("30s", [STANCH_AS_SHIPPED, STANCH_NO_UFFD_AS_SHIPPED])):
+        if plan.only in (name := f"growing-table-{stale}"):
+            runs = take_turns(name, [JEMALLOC, *contenders], 3 * plan.repeat, lambda contender: contender.scenario("growing-table"))
+            yield from compare(name, runs, "seconds", "seconds", 1.05)
+            yield from compare(name, runs, "p99_us", "99th percentile, us", 1.10)
+            for contender in contenders:
+                late = max(run["late_dirtied_mb"] for run in runs[contender])
+                yield Row(name, contender.name, "MB dirtied in the last quarter", late, at_most=0)
 
 
 def merging(plan: Plan) -> Iterator[Row]:
@@ -90,8 +109,8 @@ def merging(plan: Plan) -> Iterator[Row]:
     if plan.only in "redis-lru":
         runs = take_turns("redis-lru", [GLIBC, JEMALLOC, STANCH_NO_DISK, STANCH], plan.repeat,
                           lambda contender: contender.leak("redis-lru", 1, settle=12))
-        yield from compare("redis-lru", runs, "peak_kb", "kB at the peak", None)
-        yield from compare("redis-lru", runs, "end_kb", "kB after 12 s idle", None)
+        yield from compare("redis-lru", runs, "held_peak_kb", "kB held at the peak", None)
+        yield from compare("redis-lru", runs, "held_end_kb", "kB held after 12 s idle", None)
         yield from compare("redis-lru", runs, "seconds", "seconds", None)
 
 
@@ -105,7 +124,7 @@ def inspection(plan: Plan) -> Iterator[Row]:
         yield Row(name, STANCH.name, "the top row is the leak", bool(found), at_least=1)
         status = ours["status"]
         for measure, claimed, measured in [
-                ("in RAM, MB, off by", status["footprint_bytes"], ours["end_kb"]),
+                ("in RAM, MB, off by", status["footprint_bytes"], ours["held_end_kb"]),
                 ("with saved, off jemalloc by", status["footprint_bytes"] + status["saved_bytes"], plain["end_kb"]),
                 ("live, off jemalloc's growth by", status["live_bytes"], plain["end_kb"] - plain["start_kb"])]:
             yield Row(name, STANCH.name, measure, claimed / 2**20, abs(claimed / 1024 / measured - 1), 0.10)

@@ -9,7 +9,7 @@ LEFT, WIDTH, BAR = 215, 470, 11
 
 def draw(growth: dict[str, dict[str, float]]) -> str:
     largest = max(max(each.values()) for each in growth.values())
-    parts = ['<text x="10" y="20" font-size="14" font-weight="bold">Peak memory growth on real leaks, in MB</text>']
+    parts = ['<text x="10" y="20" font-size="14" font-weight="bold">Peak growth in held memory on real leaks, in MB</text>']
     y = 36
     for workload, each in growth.items():
         parts.append(f'<text x="10" y="{y + len(each) * BAR // 2 + 4}" font-size="13">{escape(workload)}</text>')
@@ -30,7 +30,7 @@ def main() -> None:
         sys.exit(__doc__)
     growth: dict[str, dict[str, float]] = {}
     for row in json.loads(Path(sys.argv[1]).read_text())["rows"]:
-        if row["suite"] == "leaks" and row["measure"].startswith("peak growth"):
+        if row["suite"] == "leaks" and row["measure"].startswith("peak growth, held"):
             growth.setdefault(row["workload"], {})[row["contender"]] = row["value"]
     if not growth:
         sys.exit(f"{sys.argv[1]} has no rows of the leaks suite; run bench/run leaks")

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from leaks.footprint import footprint_kb
+from leaks.footprint import memory_of
 
 BENCH = Path(__file__).resolve().parent
 BUILD = Path(os.environ.get("STANCH_BUILD", BENCH.parent / "build"))
@@ -28,21 +28,25 @@ class Contender:
                     "INSPECT": str(BUILD / "stanch-inspect") if inspect else "", "READ_BACK": str(int(read_back))}
         limit = [] if patience is None else ["timeout", str(patience)]
         result = _last_json([*limit, sys.executable, "-B", str(script)], os.environ | settings)
+        if "peak_kb" not in result:
+            return result
         result["growth_mb"] = (result["peak_kb"] - result["start_kb"]) / 1024
+        result["held_growth_mb"] = (result["held_peak_kb"] - result["held_start_kb"]) / 1024
         return result
 
     def micro(self, case: str) -> Result:
         return _last_json([*self.prefix, str(BUILD / "bench/micro"), case], dict(os.environ))
 
-    def scenario(self, name: str) -> Result:
+    def scenario(self, name: str, *settings: str) -> Result:
+        """Runs one of scenario.cpp. Its figures for memory are what it holds."""
         result: Result = {}
-        command = [*self.prefix, str(BUILD / "bench/scenario"), name]
+        command = [*self.prefix, "env", *settings, str(BUILD / "bench/scenario"), name]
         with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True) as host:
             assert host.stdin and host.stdout
             for line in host.stdout:
                 key, value = line.split()
                 if key == "footprint":
-                    result[value] = max(result.get(value, 0), footprint_kb(host.pid))
+                    result[value] = max(result.get(value, 0), memory_of(host.pid).held_kb)
                     print(file=host.stdin, flush=True)
                 else:
                     result[key] = float(value)
@@ -69,7 +73,8 @@ RIVALS = (GLIBC, JEMALLOC, Contender("mimalloc", ("env", "LD_PRELOAD=libmimalloc
           Contender("tcmalloc", ("env", "LD_PRELOAD=libtcmalloc_minimal.so.4")))
 STANCH_AS_SHIPPED = Contender("stanch", ("env", f"LD_PRELOAD={BUILD / 'libstanch.so'}"))
 STANCH = Contender("stanch", (*_STANCH, "--"))
-STANCH_PAGEMAP = Contender("stanch, pagemap", (*_STANCH, "--uffd=off", "--"))
+STANCH_NO_UFFD = Contender("stanch, no uffd", (*_STANCH, "--uffd=off", "--"))
+STANCH_NO_UFFD_AS_SHIPPED = Contender("stanch, no uffd", (*STANCH_AS_SHIPPED.prefix, "RUNTIME_UFFD=off"))
 STANCH_NO_DISK = Contender("stanch, no disk", (*_STANCH, "--spill-dir=none", "--"))
 STANCH_BARE = Contender("stanch, neither", (*_STANCH, "--spill-dir=none", "--uffd=off", "--"))
 STANCH_AS_NOBODY = Contender(

@@ -1,4 +1,4 @@
-"""Runs a real leak in jq with and without Stanch, and draws both footprints in the terminal."""
+"""Runs a real leak in jq with and without Stanch, and draws the memory that each holds in the terminal."""
 import os
 import shutil
 import sys
@@ -16,10 +16,10 @@ def paint(text: str, colour: int) -> str:
 def chart(curves: dict[str, Result]) -> str:
     """Draws each curve with its key, from the start of its work to the end."""
     width = min(max(shutil.get_terminal_size().columns - 12, 20), 72)
-    top = max(curve["peak_kb"] for curve in curves.values())
+    top = max(curve["held_peak_kb"] for curve in curves.values())
     grid = [[" "] * width for _ in range(HEIGHT + 1)]
     for mark, curve in curves.items():
-        readings = curve["readings_kb"]
+        readings = curve["held_readings_kb"]
         for column in range(width):
             grid[round(readings[round(column * (len(readings) - 1) / (width - 1))] / top * HEIGHT)][column] = mark
     lines = [(f"{top * row / HEIGHT / 1024:5.0f} MB |" if row % 4 == 0 else f"{'|':>10}") + "".join(grid[row]).rstrip()
@@ -36,14 +36,15 @@ def main() -> int:
     marks = paint("x", 31), paint("o", 32)
     print(chart(dict(zip(marks, (plain, protected)))), end="\n\n")
     for mark, name, result in zip(marks, ("without Stanch", "with Stanch"), (plain, protected)):
-        print(f"  {mark} {name:15} peak {result['peak_kb'] / 1024:4.0f} MB, answers {result['digest']}")
+        print(f"  {mark} {name:15} holds {result['held_peak_kb'] / 1024:4.0f} MB at its peak "
+              f"({result['peak_kb'] / 1024:.0f} MB with the cache that the kernel may drop), answers {result['digest']}")
 
     if plain["digest"] != protected["digest"]:
         print("\nThe answers differ. That is a bug in Stanch.")
         return 1
-    if plain["growth_mb"] < 50:
+    if plain["held_growth_mb"] < 50:
         print("\nThis jq does not leak: its version has the fix. bench/run has five other leaks.")
-    elif protected["growth_mb"] > plain["growth_mb"] / 2:
+    elif protected["held_growth_mb"] > plain["held_growth_mb"] / 2:
         print("\nThe curve is not flat here. build/stanch doctor says why.")
         return 1
     else:

@@ -21,6 +21,7 @@
 #include <vector>
 
 #include "base/pages.h"
+#include "base/random.h"
 #include "tests/support/counters.h"
 
 namespace {
@@ -68,6 +69,32 @@ void hot_table() {
     table[filled] = static_cast<uint64_t*>(std::memset(malloc(kObjectSize), 1, kObjectSize));
   std::this_thread::sleep_for(40 * kStale);
   std::cout << "spilled_mb " << counter("spilled_bytes") / kMiB << "\nfaults " << counter("faults") << '\n';
+}
+
+/// A table grows to 256 MiB while requests update entries all over it. Each request is timed.
+void growing_table() {
+  constexpr size_t kEntries = 256 * kMiB / kObjectSize;
+  constexpr size_t kUpdates = 3000;
+  const auto dirtied_mb = [] {
+    rusage usage{};
+    getrusage(RUSAGE_SELF, &usage);
+    return static_cast<double>(usage.ru_oublock) / 2048;
+  };
+  Objects table(kEntries);
+  std::vector<double> waits(kEntries);
+  stanch::Random random;
+  double dirtied_before = 0;
+  const auto began = Clock::now();
+  for (size_t size = 1; size <= kEntries; ++size) {
+    const auto asked = Clock::now();
+    table[size - 1] = static_cast<uint64_t*>(std::memset(malloc(kObjectSize), 1, kObjectSize));
+    for (size_t update = 0; update < kUpdates; ++update) ++*table[random.below(size)];
+    waits[size - 1] = seconds_since(asked);
+    if (size == kEntries / 4 * 3) dirtied_before = dirtied_mb();
+  }
+  std::cout << "seconds " << seconds_since(began) << "\nlate_dirtied_mb " << dirtied_mb() - dirtied_before;
+  std::ranges::sort(waits);
+  std::cout << "\np99_us " << waits[kEntries / 100 * 99] * 1e6 << "\ndigest " << sum(table) % 1000 << '\n';
 }
 
 void rewrite() {
@@ -141,18 +168,18 @@ void sparse(size_t bytes, bool at_random) {
   std::printf("spare_mappings %d\ndigest %lu\n", spare, total % 1'000'003);
 }
 
+/// Aligned buffers are never shared, so without userfaultfd they need pauses.
 void pauses() {
   std::vector<std::jthread> threads;
-  threads.emplace_back([](const std::stop_token& stop) {
-    while (!stop.stop_requested()) free(malloc(64));
-  });
-  for (int sleeper = 0; sleeper < 14; ++sleeper) {
+  threads.reserve(15);
+  for (int sleeper = 0; sleeper < 15; ++sleeper) {
     threads.emplace_back([](const std::stop_token& stop) {
       while (!stop.stop_requested()) std::this_thread::sleep_for(20ms);
     });
   }
   for (int step = 0; step < 2000; ++step, std::this_thread::sleep_for(8ms)) {
     Objects leak(kMiB / kObjectSize);
+    for (uint64_t*& object : leak) object = static_cast<uint64_t*>(aligned_alloc(kObjectSize, kObjectSize));
     fill(leak, 1);
   }
   for (const char* name : {"pauses", "failed_pauses", "slow_pauses", "paused_us", "longest_pause_us"}) {
@@ -244,6 +271,7 @@ void huge_leak() {
 
 int main(int argc, char** argv) {
   const std::map<std::string, void (*)()> scenarios{{"hot-table", hot_table},
+                                                    {"growing-table", growing_table},
                                                     {"rewrite", rewrite},
                                                     {"read-back", read_back},
                                                     {"pauses", pauses},

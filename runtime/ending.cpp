@@ -6,6 +6,7 @@
 #include "base/files.h"
 #include "base/kernel/seccomp.h"
 #include "base/log.h"
+#include "base/options.h"
 #include "base/signals.h"
 #include "base/spare_stack.h"
 #include "policies/aging/aging.h"
@@ -19,7 +20,6 @@
 #include "runtime/tracing/tracing.h"
 #include "runtime/tracing/why.h"
 #include "runtime/tracking/tracking.h"
-#include "uffd/pause/roll_call.h"
 
 extern "C" void* __libc_stack_end;
 
@@ -81,9 +81,7 @@ void take_turn(Body body) {
   const BlockedSignals uninterrupted;
   const Inside inside;
   if (!inside) return;
-  // A second thread that ends the process must not cut the first one's work short. It may be paused meanwhile.
-  const SignalSet pause = signal_bit(kPauseSignal);
-  sys::raw(SYS_rt_sigprocmask, SIG_UNBLOCK, sys::word(&pause), 0, sizeof pause);
+  // A second thread that ends the process must not cut the first one's work short.
   const Lock lock(finishing);
   call_on_spare_stack([&] {
     aging::suspend();
@@ -110,7 +108,8 @@ int finish(uintptr_t stack_pointer, Extent extent, uintptr_t interrupted_at) {
                                    : options.mode == Mode::kWhy ? write_explanations
                                                                 : log_report;
     const bool scans = options.mode == Mode::kWhy || (options.mode != Mode::kTrace && extent == Extent::kWithLeaks);
-    has_found = (scans && run_scan({stack_pointer, 0, interrupted_at}, body) != 0) || errors::summary().errors != 0;
+    has_found =
+        (scans && run_scan({stack_pointer, 0, interrupted_at, true}, body) != 0) || errors::summary().errors != 0;
     log::flush();
   });
   return has_found && options.mode == Mode::kCheck ? options.error_exit_status : 0;

@@ -4,6 +4,7 @@
 #include <unistd.h>
 
 #include "base/log.h"
+#include "base/options.h"
 #include "runtime/api/operators.h"
 #include "runtime/crash.h"
 #include "runtime/ending.h"

@@ -3,8 +3,11 @@
 #include <sys/auxv.h>
 
 #include "base/log.h"
+#include "base/options.h"
+#include "base/pressure.h"
 #include "base/signals.h"
 #include "policies/aging/aging.h"
+#include "policies/heap/sharing.h"
 #include "policies/tracked/packed_heap.h"
 #include "runtime/ending.h"
 #include "runtime/faults/actions.h"
@@ -57,6 +60,8 @@ void become_child() {
   Monitor::reset_in_child();
   Pause::reset_in_child();
   log::reset_in_child();
+  pressure::reset_in_child();
+  sharing::reset_in_child();
   report::note_start();
   forked = true;
   ending::reset_in_child();
@@ -149,9 +154,11 @@ void before_fork(bool waits_for_child) UNCHECKED_LOCKING {
   if (this_thread.forking) {
     for (Mutex* lock : all_locks()) lock->lock_for_fork();
   }
-  // A child would see zeros where pages are parked, and libc touches the heap there before any handler runs.
+  // A child would see zeros where pages are parked and nothing where they are shared, and libc touches the heap there
+  // before any handler runs.
   gate::close();
   Monitor::restore_everything();
+  sharing::make_all_private();
   tracking::restore_everything();
 }
 

@@ -4,6 +4,7 @@
 #include <unistd.h>
 
 #include "base/log.h"
+#include "base/pressure.h"
 #include "policies/aging/aging.h"
 #include "runtime/crash.h"
 #include "runtime/faults/guarding.h"
@@ -22,7 +23,7 @@ using Phase = ThreadState::Phase;
 // A sample costs microseconds in page faults, so the interval stretches to keep samples apart in time. The longer a
 // leak stays in RAM anyway, the less it matters how soon it is found.
 constexpr Duration kClosestSpacing = 100us;
-Duration sample_spacing() { return std::clamp<Duration>(options.stale / 1000, kClosestSpacing, 4ms); }
+Duration sample_spacing() { return std::clamp<Duration>(pressure::promotion_period() / 1000, kClosestSpacing, 4ms); }
 constexpr uint64_t kShortestInterval = 32 * kKiB;
 constexpr uint64_t kLongestInterval = 16 * kMiB;
 
@@ -86,6 +87,7 @@ constexpr aging::Hooks kKeeperHooks{prepare_for_keeper, report::accompany};
 
 /// What a thread does for the runtime once an interval.
 void do_chores(ThreadState& thread) {
+  if (!tracking::is_on()) pressure::note_heap_size(sampled_bytes + counter(Counter::kSpanBytes));
   site_table->review_one();
   if (std::exchange(thread.demotions_seen, site_table->demotions()) != thread.demotions_seen)
     thread.heap.retire_demoted();

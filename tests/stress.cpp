@@ -224,10 +224,10 @@ int main(int argc, char** argv) {
   threads.clear();
 
   for (const char* name : {"promotions", "parkings", "faults", "ring_written_bytes", "plain_written_bytes",
-                           "returned_bytes", "merges", "pauses", "failed_pauses"}) {
+                           "returned_bytes", "merges", "made_private_bytes", "pauses", "failed_pauses"}) {
     std::printf("%s %lu\n", name, test::counter(name));
   }
   std::fflush(stdout);
   EXPECT(test::counter("ring_written_bytes") + test::counter("plain_written_bytes") > 0);
-  EXPECT(test::counter("parkings") + test::counter("pauses") > 0);
+  EXPECT(test::counter("parkings") + test::counter("made_private_bytes") > 0);
 }

@@ -66,7 +66,8 @@ std::optional<Residency> PageObserver::look(const Run& run) const {
 PageSet PageObserver::in_memory(const Run& run) const {
   // mincore calls every page resident in a file that the caller may not write, as an inherited one may be.
   // Frames are accounted for by their file.
-  return run.inherited || run.merged != Merged::kNo ? touched(run) : resident_pages(run.range);
+  const bool may_be_idle_cache = run.spilled && keeps_cache();
+  return run.inherited || run.merged != Merged::kNo || may_be_idle_cache ? touched(run) : resident_pages(run.range);
 }
 
 PageSet PageObserver::touched(const Run& run) const {
@@ -89,9 +90,9 @@ void PageObserver::open_pipe() {
 // MADV_DONTNEED would unmap and keep the cache, but loses a write that races with it. MADV_PAGEOUT is safe, but drops
 // the page, unless something else holds a reference. A pipe that the pages have been spliced into does.
 void PageObserver::page_out_pinned(PageRange range) {
-  // A large folio that reaches outside the range must be split first, which the reference would prevent.
-  sys::advise(range.slice(0, 1), MADV_COLD);
-  sys::advise(range.slice(range.pages() - 1, 1), MADV_COLD);
+  // This takes the pages off the active list. It also splits a large folio that reaches outside the range, which the
+  // reference would prevent.
+  sys::advise(range, MADV_COLD);
   const iovec pages{range.begin, range.size};
   sys::call(SYS_vmsplice, pipe_in_.get(), &pages, 1, SPLICE_F_NONBLOCK);
   sys::advise(range, MADV_PAGEOUT);
@@ -113,6 +114,11 @@ void PageObserver::unmap_keeping_cache(const Run& run, const PageSet& pages) {
   });
   pipe_in_ = {};
   pipe_out_ = {};
+}
+
+void PageObserver::drop_cache_behind(const Run& run, const PageSet& copies) {
+  if (run.segment != nullptr)
+    copies.for_each_range(run.range, [&](PageRange range) { run.segment->drop_cache(range); });
 }
 
 void PageObserver::drop_unmapped(const Run& run, const PageSet& known) const {

@@ -5,6 +5,7 @@
 
 #include <optional>
 
+#include "base/options.h"
 #include "base/owned.h"
 #include "base/page_set.h"
 #include "uffd/run.h"
@@ -33,7 +34,11 @@ class PageObserver {
   /// Like look(), but it disturbs nothing and needs the pagemap.
   [[nodiscard]] std::optional<Residency> read_pagemap(PageRange range) const;
 
-  /// The pages of a file-backed run that take RAM, mapped or not. It disturbs nothing.
+  /// Whether spilled pages stay cached. Without the pagemap, a page that is touched can be told only by dropping the
+  /// rest.
+  [[nodiscard]] bool keeps_cache() const { return options.keep_cache && has_pagemap(); }
+
+  /// The pages of a file-backed run that take RAM, mapped or not, but for the cache that is kept. It disturbs nothing.
   [[nodiscard]] PageSet in_memory(const Run& run) const;
 
   /// The pages of a file-backed run that the host has touched, or failing that, those in memory.
@@ -42,6 +47,8 @@ class PageObserver {
   /// Unmaps the clean `pages` of a file-backed run but leaves them cached, so that the next touch is cheap and shows.
   void unmap_keeping_cache(const Run& run, const PageSet& pages);
 
+  /// Drops the file's version of `copies`, which are private, so that they are not in RAM twice.
+  static void drop_cache_behind(const Run& run, const PageSet& copies);
   /// Drops what is cached and unmapped. `known` are pages believed to be so, for runs that we cannot ask about.
   void drop_unmapped(const Run& run, const PageSet& known) const;
 

@@ -3,6 +3,7 @@
 #include <atomic>
 
 #include "base/check.h"
+#include "base/counters.h"
 #include "base/pages.h"
 
 namespace stanch {
@@ -13,6 +14,9 @@ class Segment;
 enum class FrameId : uint32_t { kNone = 0 };
 
 enum class Merged : uint8_t { kNo, kInMemory, kOnDisk };
+
+/// Set for good once the host may pin any of its memory, or the disk has failed a store. Then close the gate.
+inline constinit std::atomic<bool> sharing_is_barred{false};
 
 /// Whole blocks, within one chunk, that age together. The mechanisms in this layer know nothing else about them.
 struct Run {
@@ -27,6 +31,17 @@ struct Run {
   /// It maps a segment that an earlier keeper wrote, in this process or a parent. We have no descriptor for it.
   bool inherited = false;
 
+  /// Its segment is mapped shared, so the kernel can write its pages back and drop them, and a fork leaves them out.
+  /// It is set last, and cleared either with the gate closed or by the keeper inside it.
+  std::atomic<bool> shared{false};
+  /// Its present mapping is or was shared, so its segment may hold the only copy of writes that are not yet on the
+  /// disk.
+  bool was_shared = false;
+  /// Its bytes have been written to its segment. A run that is born in a segment is not spilled until it goes stale.
+  bool spilled = false;
+  /// Blocks of its dead pages have been punched out, so they must be reserved again before a store through a shared
+  /// mapping.
+  bool has_holes = false;
   /// The segment that is mapped here, if this keeper wrote it.
   Segment* segment = nullptr;
 
@@ -37,19 +52,37 @@ struct Run {
   /// or closed, and read by the keeper once it has passed the gate.
   std::atomic<bool> exempt{false};
 
+  /// While it mapped a file, the host gave some of its pages a protection, a lock or lasting advice.
+  std::atomic<bool> has_attributes{false};
   /// The host has asked for huge pages. Some kernels retry for ever to move one that is pinned, so it is never parked.
   std::atomic<bool> may_be_huge{false};
 
+  /// The host may pin these pages or wait on them with a futex that is not private. Neither survives a shared mapping.
+  std::atomic<bool> stays_private{false};
   /// Parking by mremap leaves a mapping that no longer merges with its neighbours.
   bool has_own_mapping = false;
 
   /// Whether dropping its pages would leave it different from fresh memory.
   [[nodiscard]] bool needs_remapping() const { return file_backed || exempt || may_be_huge || has_own_mapping; }
 
+  void mark_shared() {
+    was_shared = true;
+    count(Counter::kSharedBytes, range.size);
+    shared.store(true, std::memory_order_release);
+  }
+  /// Returns whether it was shared.
+  bool unmark_shared() {
+    if (!shared.exchange(false)) return false;
+    uncount(Counter::kSharedBytes, range.size);
+    return true;
+  }
+
   void check_invariants() const {
     STANCH_CHECK(file_backed || (segment == nullptr && merged == Merged::kNo && !inherited));
     STANCH_CHECK(!file_backed || segment != nullptr || merged != Merged::kNo || inherited);
     STANCH_CHECK(!inherited || segment == nullptr);
+    STANCH_CHECK(!shared || (segment != nullptr && merged == Merged::kNo));
+    STANCH_CHECK(!spilled || segment != nullptr || inherited);
   }
 };
 

@@ -52,14 +52,18 @@ class HiddenMemory {
   Vector<Part> parts_;
 };
 
-[[noreturn]] void run_in_copy(bool paused, Snapshot::Body body, void* argument) {
+[[noreturn]] void run_in_copy(const Pause& pause, Snapshot::Body body, void* argument) {
   // If memory runs short, the copy should go before the host does.
   sys::call(SYS_write, Descriptor::open("/proc/self/oom_score_adj", O_WRONLY).get(), "1000", 4);
   Vector<StoppedThread> threads;
-  for (const RollCall::Entry& entry : paused ? Pause::threads() : std::span<const RollCall::Entry>()) {
-    if (!entry.exempt) threads.push_back({entry.stack_pointer, entry.thread_pointer, entry.interrupted_at});
+  for (const RollCall::Entry& entry : pause ? Pause::threads() : std::span<const RollCall::Entry>()) {
+    if (!entry.exempt) threads.push_back({entry.stack_pointer, entry.thread_pointer});
   }
-  body({{threads.begin(), threads.size()}, paused && !threads.failed()}, argument);
+  const auto registers = pause.registers();
+  body({{threads.begin(), threads.size()},
+        registers.value_or(std::span<const uintptr_t>()),
+        pause && registers && !threads.failed()},
+       argument);
   for (;;) sys::raw(SYS_exit, 0);
 }
 
@@ -67,18 +71,18 @@ class HiddenMemory {
 
 void Snapshot::note_hidden_memory() { host_hides_memory = true; }
 
-int Snapshot::take(int our_thread, bool holds_host, Body body, void* argument) {
+int Snapshot::take(int our_thread, bool holds_host, bool is_ending, Body body, void* argument) {
   if (sys::is_forbidden(SYS_wait4)) return EPERM;
   const BlockedSignals inherited_by_the_copy;
   for (int attempt = 1;; ++attempt) {
     {
-      const Pause pause(our_thread);
+      const Pause pause(is_ending ? Pause::Need::kLastScan : Pause::Need::kScan, our_thread);
       if (pause || attempt == kPauseAttempts || !options.pause) {
         // Only in a pause is the list sure to stay true until the advice is put back.
         const std::optional<HiddenMemory> hidden = pause ? std::optional<HiddenMemory>(std::in_place) : std::nullopt;
         if (hidden) hidden->show();
         const sys::Result child = sys::call(SYS_clone, 0, 0, 0, 0, 0);
-        if (child.value == 0) run_in_copy(static_cast<bool>(pause), body, argument);
+        if (child.value == 0) run_in_copy(pause, body, argument);
         if (hidden) hidden->hide();
         process_id_ = child ? static_cast<int>(child.value) : 0;
         if (holds_host) reap(0);

@@ -8,7 +8,7 @@
 
 namespace stanch {
 
-/// Where a thread's live stack begins. Its registers are saved above that.
+/// Where a thread's live stack begins. A thread that stopped of its own accord has saved its registers above that.
 struct StoppedThread {
   uintptr_t stack_pointer = 0;
   uintptr_t thread_pointer = 0;
@@ -17,7 +17,8 @@ struct StoppedThread {
 
 struct StoppedThreads {
   std::span<const StoppedThread> threads;  ///< The host's, but for the one that took the snapshot.
-  bool complete = false;                   ///< If not, some thread's registers are missing.
+  std::span<const uintptr_t> registers;
+  bool complete = false;  ///< If not, some thread's registers are missing.
 };
 
 class Snapshot {
@@ -25,9 +26,9 @@ class Snapshot {
   using Body = void (*)(const StoppedThreads&, void* argument);
 
   /// Runs `body` in the copy, with every signal blocked. `our_thread` is the id of our one other thread, or 0. No page
-  /// may be parked, and only one thread at a time may be pausing the host. Returns 0 or an errno.
+  /// may be parked or shared, and only one thread at a time may be pausing the host. Returns 0 or an errno.
   /// If it `holds_host`, the threads stay paused until the copy has ended.
-  int take(int our_thread, bool holds_host, Body body, void* argument);
+  int take(int our_thread, bool holds_host, bool is_ending, Body body, void* argument);
 
   [[nodiscard]] bool is_running() const { return process_id_ != 0; }
   /// Whether the copy has ended since the last call.

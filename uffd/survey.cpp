@@ -10,6 +10,8 @@ namespace {
 /// A survey that took some time is not repeated for this many times as long.
 constexpr int kRestFactor = 50;
 
+constexpr std::array kPinningDevices{"/dev/vfio", "/dev/iommu", "/dev/infiniband/uverbs", "/dev/nvidia", "/dev/kfd"};
+
 constinit log::Once say_out_of_mappings;
 
 }  // namespace
@@ -32,7 +34,7 @@ void Survey::read_mappings() {
   const bool complete = proc::for_each_line("/proc/thread-self/maps", [&](std::string_view text) {
     const proc::MapsLine line(text);
     ++mappings;
-    if (line.permissions != "rw-p") on_foreign_(line.range);
+    if (line.permissions != "rw-p") on_foreign_(line);
     const bool is_ring =
         line.name == "anon_inode:[io_uring]" || line.name.starts_with("/[aio]") || line.name.starts_with("socket:[");
     rings = rings || (is_ring && !writer_.owns(line.range));
@@ -48,7 +50,14 @@ bool Survey::has_pinned_pages() { return proc::number("/proc/thread-self/status"
 bool Survey::has_background_writers() {
   refresh(now());
   scan_descriptors();
-  return ring_noted_ || may_have_rings_ || ring_descriptor_ || has_pinned_pages();
+  return rings_noted_ != 0 || may_have_rings_ || ring_descriptor_ || device_descriptor_ || has_pinned_pages();
+}
+
+bool Survey::may_pin_for_long() {
+  scan_descriptors();
+  // A host that sets up its ring through libc's syscall() registers its buffers that way too.
+  return (ring_descriptor_ && rings_noted_ == 0) || device_descriptor_ ||
+         proc::number("/proc/thread-self/status", "VmPin:").value_or(0) != 0;
 }
 
 size_t Survey::count_mappings() {
@@ -116,17 +125,20 @@ void Survey::scan_descriptors() {
   if (began < next_descriptor_scan_) return;
   const Text<64> host = host_directory().value_or(Text<64>());
   bool ring = false;
+  bool device = false;
   descriptors_known_ = proc::for_each_numbered(Text<80>(host.view(), "/fd").c_str(), [&](int fd) {
     // Some rings and devices pin memory without mapping anything or showing in VmPin.
     std::array<char, 32> target{};
     sys::call(SYS_readlinkat, AT_FDCWD, Text<96>(host.view(), "/fd/", fd).c_str(), target.data(), target.size() - 1);
     const std::string_view name = target.data();
-    ring = ring || name == "anon_inode:[io_uring]" || name.starts_with("/dev/vfio") || name == "/dev/iommu";
+    ring = ring || name == "anon_inode:[io_uring]";
+    device = device || std::ranges::any_of(kPinningDevices, [&](const char* start) { return name.starts_with(start); });
     if (!wants_direct_io_ || direct_io_ || !name.starts_with('/')) return;
     direct_io_ = (proc::number(Text<96>(host.view(), "/fdinfo/", fd).c_str(), "flags:", 8).value_or(0) & O_DIRECT) != 0;
   });
   if (!descriptors_known_) return;
   ring_descriptor_ = ring;
+  device_descriptor_ = device;
   next_descriptor_scan_ = began + (now() - began) * kRestFactor;
 }
 

@@ -2,6 +2,7 @@
 #pragma once
 
 #include "base/clock.h"
+#include "base/kernel/proc.h"
 #include "base/pages.h"
 #include "base/text.h"
 #include "uffd/spill/writer.h"
@@ -11,7 +12,7 @@ namespace stanch {
 class Survey {
  public:
   /// `on_foreign` is called for each mapping that is not plain private read-write memory.
-  Survey(const Writer& writer, void (*on_foreign)(PageRange)) : writer_(writer), on_foreign_(on_foreign) {}
+  Survey(const Writer& writer, void (*on_foreign)(const proc::MapsLine&)) : writer_(writer), on_foreign_(on_foreign) {}
 
   /// Reads /proc again, unless that would take more than a small share of the time.
   void refresh(Time now);
@@ -36,16 +37,19 @@ class Survey {
   /// The first of those, as it is at this moment. It allocates nothing, so it can be asked during a pause.
   static bool has_pinned_pages();
 
+  /// Whether the host has a device or a ring through which it could pin pages for long without our seeing the request.
+  /// The kernel refuses such a pin on a shared mapping of a file.
+  bool may_pin_for_long();
   /// Whether the host has ever been seen with a descriptor open for O_DIRECT, which pins pages for the length of a
   /// call.
   bool has_used_direct_io();
 
   /// Publishes the two for may_pin_unseen(), which any thread may ask.
   void publish_pinning() { may_pin_ = may_pin_ || has_used_direct_io() || has_background_writers(); }
-  static bool may_pin_unseen() { return may_pin_ || ring_noted_; }
+  static bool may_pin_unseen() { return may_pin_ || rings_noted_ != 0; }
 
-  /// For a host thread that is about to set up asynchronous I/O.
-  static void note_ring() { ring_noted_ = true; }
+  /// For a host thread: 1 before it sets up asynchronous I/O, and -1 if that fails.
+  static void note_ring(int change) { rings_noted_ += change; }
 
   /// The directory in /proc of a live thread of the host's. Nothing if there is certainly none.
   static std::optional<Text<64>> host_directory();
@@ -58,11 +62,11 @@ class Survey {
   void read_credentials();
   void scan_descriptors();
 
-  static inline constinit std::atomic<bool> ring_noted_{false};
+  static inline constinit std::atomic<int> rings_noted_{0};
   static inline constinit std::atomic<bool> may_pin_{false};
 
   const Writer& writer_;
-  void (*on_foreign_)(PageRange);
+  void (*on_foreign_)(const proc::MapsLine&);
   Time next_refresh_{};
   Time next_descriptor_scan_{};
   size_t mappings_ = 0;
@@ -73,6 +77,7 @@ class Survey {
   bool has_swap_ = false;
   bool is_strict_ = false;
   bool ring_descriptor_ = false;
+  bool device_descriptor_ = false;
   bool wants_direct_io_ = false;
   bool direct_io_ = false;
   bool descriptors_known_ = false;

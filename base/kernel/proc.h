@@ -67,6 +67,12 @@ struct MapsLine {
     for (int skipped = 0; skipped < 3; ++skipped) take_until(line, ' ');  // Offset, device and inode.
     name = trim(line);
   }
+
+  /// As mprotect takes it.
+  [[nodiscard]] int protection() const {
+    const auto has = [&](char letter) { return permissions.find(letter) != std::string_view::npos; };
+    return (has('r') ? PROT_READ : 0) | (has('w') ? PROT_WRITE : 0) | (has('x') ? PROT_EXEC : 0);
+  }
 };
 
 }  // namespace stanch::proc

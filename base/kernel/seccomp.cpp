@@ -68,7 +68,8 @@ constexpr auto kUsedCalls = std::to_array<UsedCall>({
     OPTIONAL(rt_tgsigqueueinfo),
     OPTIONAL(rt_sigpending),
     OPTIONAL(rt_sigtimedwait),
-    OPTIONAL(restart_syscall),
+    OPTIONAL(ptrace),
+    OPTIONAL(sync_file_range),
     OPTIONAL(pidfd_open),
     OPTIONAL(pidfd_getfd),
     OPTIONAL(unlinkat),
@@ -105,8 +106,8 @@ constexpr auto kUsedCalls = std::to_array<UsedCall>({
 #undef OPTIONAL
 
 /// No process gets as far as the probe without these.
-constexpr std::array<long, 8> kNeverTried{SYS_clone, SYS_exit, SYS_rt_sigreturn, SYS_restart_syscall,
-                                          SYS_prctl, SYS_mmap, SYS_munmap,       SYS_madvise};
+constexpr std::array<long, 7> kNeverTried{SYS_clone, SYS_exit,   SYS_rt_sigreturn, SYS_prctl,
+                                          SYS_mmap,  SYS_munmap, SYS_madvise};
 
 constinit std::atomic<const UsedCall*> first_missing{nullptr};
 

@@ -1,5 +1,6 @@
 #include "base/kernel/spill_file.h"
 
+#include <linux/fs.h>
 #include <linux/magic.h>
 #include <sys/statfs.h>
 
@@ -8,6 +9,26 @@
 #include "base/text.h"
 
 namespace stanch {
+namespace {
+
+FileSystem file_system_of(const struct statfs& disk) {
+  switch (static_cast<uint32_t>(disk.f_type)) {
+    case TMPFS_MAGIC:
+    case RAMFS_MAGIC:
+      return FileSystem::kInMemory;
+    case EXT4_SUPER_MAGIC:
+    case XFS_SUPER_MAGIC:
+      return FileSystem::kInPlace;
+    case BTRFS_SUPER_MAGIC:
+      return FileSystem::kBtrfs;
+    case OVERLAYFS_SUPER_MAGIC:
+      return FileSystem::kOverlay;
+    default:
+      return FileSystem::kOther;
+  }
+}
+
+}  // namespace
 
 Descriptor create_spill_file(const char* directory) {
   // O_EXCL forbids ever giving the file a name.
@@ -22,13 +43,23 @@ Descriptor create_spill_file(const char* directory) {
   return unlinked ? std::move(file) : Descriptor(unlinked);
 }
 
+bool prepare_for_sharing(const Descriptor& file, FileSystem file_system) {
+  if (file_system != FileSystem::kBtrfs && file_system != FileSystem::kOverlay)
+    return file_system == FileSystem::kInPlace;
+  // This also clears the flag for compression. An overlay that refuses it is not on btrfs.
+  long flags = FS_NOCOW_FL;
+  if (sys::call(SYS_ioctl, file.get(), FS_IOC_GETFLAGS, &flags))
+    flags = (flags | FS_NOCOW_FL) & ~(FS_COMPR_FL | FS_NOCOMP_FL);
+  return sys::call(SYS_ioctl, file.get(), FS_IOC_SETFLAGS, &flags) || file_system == FileSystem::kOverlay;
+}
+
 DiskSpace DiskSpace::at(const char* directory) {
   struct statfs disk {};
   if (const sys::Result result = sys::call(SYS_statfs, directory, &disk); !result) return {.error = result.error()};
   const auto unit = static_cast<uint64_t>(disk.f_frsize != 0 ? disk.f_frsize : disk.f_bsize);
   return {.free = disk.f_bavail * unit,
           .reserve = std::min<uint64_t>(disk.f_blocks * unit / 20, kGiB),
-          .in_memory = disk.f_type == TMPFS_MAGIC || disk.f_type == RAMFS_MAGIC};
+          .file_system = file_system_of(disk)};
 }
 
 }  // namespace stanch

@@ -4,6 +4,9 @@ RSS flatters a runtime that moves data into a memfd or leaves it in the page cac
 and counts a merged frame once per alias. The footprint is anonymous memory, page tables,
 the kernel's record of each mapping, and the resident pages of every unlinked file
 that the process maps or holds open, each counted once.
+
+The held memory leaves out cached pages that are clean and that nothing maps. The kernel takes those back at no cost, and
+`free` counts them as available. Before Linux 6.5 dirty pages cannot be counted, and it is the same as the footprint.
 """
 import ctypes
 import glob
@@ -11,8 +14,11 @@ import mmap
 import os
 import stat
 import sys
+from typing import NamedTuple
 
-MAPPING_BYTES = 256  # An estimate: a vm_area_struct with its share of the tree that indexes it.
+MAPPING_BYTES = 256  # An estimate: a vm_area_struct with its share of the tree that indexes it.SYS_CACHESTAT = 451
+TMPFS_MAGIC = 0x01021994
+
 _libc = ctypes.CDLL(None, use_errno=True)
 _libc.mmap.restype = ctypes.c_void_p
 _libc.mmap.argtypes = [ctypes.c_void_p, ctypes.c_size_t, ctypes.c_int, ctypes.c_int, ctypes.c_int, ctypes.c_long]
@@ -32,7 +38,38 @@ def _resident_bytes(path: str, info: os.stat_result) -> int:
     return (len(pages) - pages.raw.count(0)) * mmap.PAGESIZE
 
 
+def _dirty_bytes(path: str) -> int | None:
+    """Dirty or being written. None if the file is not on a disk, or the kernel will not say."""
+    file_system, whole, pages = (ctypes.c_long * 16)(), (ctypes.c_uint64 * 2)(), (ctypes.c_uint64 * 5)()
+    with open(path, "rb") as file:
+        on_disk = _libc.fstatfs(file.fileno(), file_system) == 0 and file_system[0] != TMPFS_MAGIC
+        if not on_disk or _libc.syscall(SYS_CACHESTAT, file.fileno(), whole, pages, 0) != 0:
+            return None
+    return int(pages[1] + pages[2]) * mmap.PAGESIZE
+
+
+def _mapped_bytes(pid: int) -> int:
+    """The pages of unlinked files that the process has mapped in."""
+    total, unlinked = 0, False
+    with open(f"/proc/{pid}/smaps") as smaps:
+        for words in map(str.split, smaps):
+            if not words[0].endswith(":"):
+                unlinked = words[-1] == "(deleted)"
+            elif unlinked and words[0] in ("Rss:", "Anonymous:"):
+                total += (int(words[1]) << 10) * (1 if words[0] == "Rss:" else -1)
+    return total
+
+
+class Memory(NamedTuple):
+    footprint_kb: int
+    held_kb: int
+
+
 def footprint_kb(pid: int) -> int:
+    return memory_of(pid).footprint_kb
+
+
+def memory_of(pid: int) -> Memory:
     with open(f"/proc/{pid}/status") as status:
         total = sum(int(line.split()[1]) << 10 for line in status if line.startswith(("RssAnon", "VmPTE", "VmSwap")))
     with open(f"/proc/{pid}/maps") as maps:
@@ -41,20 +78,26 @@ def footprint_kb(pid: int) -> int:
     unlinked = {(m[3], m[4]): m[0] for m in mappings if m[-1] == "(deleted)"}
     ranges = ("-".join(end.lstrip("0") for end in span.split("-")) for span in unlinked.values())
     seen = set()
+    cached = dirty = 0
     for path in [f"/proc/{pid}/map_files/{span}" for span in ranges] + glob.glob(f"/proc/{pid}/task/*/fd/*"):
         try:
             info = os.stat(path)
             identity = info.st_dev, info.st_ino
             if stat.S_ISREG(info.st_mode) and info.st_nlink == 0 and info.st_size and identity not in seen:
-                total += _resident_bytes(path, info)
+                resident, unwritten = _resident_bytes(path, info), _dirty_bytes(path)
+                if unwritten is None:
+                    total += resident
+                else:
+                    cached, dirty = cached + resident, dirty + unwritten
                 seen.add(identity)
         except (FileNotFoundError, ProcessLookupError):
             pass  # Unmapped or closed since it was listed.
         except PermissionError:
             if os.geteuid() == 0:
                 raise  # Only root may follow map_files. Other users still see each segment through its descriptor.
-    return total >> 10
+    held = min(cached, dirty + _mapped_bytes(pid)) if cached else 0
+    return Memory((total + cached) >> 10, (total + held) >> 10)
 
 
 if __name__ == "__main__":
-    print(footprint_kb(int(sys.argv[1])), "kB")
+    print("footprint {} kB, held {} kB".format(*memory_of(int(sys.argv[1]))))

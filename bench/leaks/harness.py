@@ -8,7 +8,8 @@ Environment:
   INSPECT the path of stanch-inspect, whose status and sites are then added to the result
 
 A workload prints one JSON line: a digest of everything the program answered, its
-footprint at the start, peak and end of the work and every quarter second between, and the seconds the work took.
+footprint and held memory at the start, peak and end of the work and every quarter second between, and the seconds
+that the work took.
 """
 import atexit
 import hashlib
@@ -27,7 +28,7 @@ import time
 from collections.abc import Callable
 from typing import IO, Any
 
-from footprint import footprint_kb
+from footprint import memory_of
 
 WRAP = shlex.split(os.environ.get("WRAP", ""))
 SCALE = float(os.environ.get("SCALE") or 1)
@@ -82,12 +83,12 @@ def text(seed: int, length: int) -> bytes:
 
 def measure(pid: int, work: Callable[[], object], readback: Callable[[], None] | None = None) -> None:
     """`readback` fetches old data after the last reading, so a lost byte changes the digest."""
-    readings = [footprint_kb(pid)]
+    readings = [memory_of(pid)]
     finished = threading.Event()
 
     def sample() -> None:
         while not finished.wait(0.25):
-            readings.append(footprint_kb(pid))
+            readings.append(memory_of(pid))
 
     sampler = threading.Thread(target=sample, daemon=True)
     sampler.start()
@@ -97,8 +98,9 @@ def measure(pid: int, work: Callable[[], object], readback: Callable[[], None] |
     time.sleep(SETTLE)
     finished.set()
     sampler.join()
-    readings.append(footprint_kb(pid))
-    result.update(start_kb=readings[0], peak_kb=max(readings), end_kb=readings[-1], readings_kb=readings)
+    readings.append(memory_of(pid))
+    for prefix, kb in zip(("", "held_"), zip(*readings)):
+        result |= {prefix + "start_kb": kb[0], prefix + "peak_kb": max(kb), prefix + "end_kb": kb[-1], prefix + "readings_kb": kb}
     if inspector := os.environ.get("INSPECT"):
         for view in ("status", "sites"):
             result[view] = json.loads(subprocess.check_output([inspector, view, str(pid), "--json"]))

@@ -25,6 +25,7 @@ constinit std::atomic<bool> running{false};
 constinit std::atomic<bool> stopping{false};
 constinit std::atomic<bool> owed{false};  ///< A keeper was stopped, and its spans still want one.
 constinit std::atomic<bool> required{false};
+constinit std::atomic<bool> process_ending{false};
 constinit std::atomic<Keeper*> current{nullptr};
 
 constinit std::atomic<decltype(Hooks::accompany)> accompany{nullptr};
@@ -60,8 +61,10 @@ void start() REQUIRES(lifecycle_mutex) {
   thread.join();
   stopping = false;
   running = true;
+  heap->set_supply(Supply::kAlways);  // New spans wait until the keeper has found out what it can do.
   if (const int error = thread.start("stanch-keeper", Thread::Descriptors::kOwn, keep, nullptr)) {
     say_cannot_start("cannot start a thread (", Errno{error}, "), so stale pages stay in RAM until one can be started");
+    heap->set_supply(Supply::kNever);
     running = false;
     not_before = now() + kRestartGap;
     return;
@@ -100,6 +103,9 @@ void resume() {
   if (--suspensions == 0) reason_suspended = nullptr;
   if (owed) start();
 }
+
+void note_process_ending() { process_ending = true; }
+bool is_process_ending() { return process_ending; }
 
 Mutex& mutex() { return lifecycle_mutex; }
 

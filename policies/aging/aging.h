@@ -32,6 +32,10 @@ void suspend(const char* lasting_reason = nullptr);
 /// A keeper that was running starts again, with the caller's credentials.
 void resume();
 
+/// Call before the last suspend(), so that the keeper does not wait for writes that nobody will read.
+void note_process_ending();
+bool is_process_ending();
+
 /// Held while threads start and stop.
 Mutex& mutex();
 

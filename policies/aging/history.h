@@ -3,7 +3,7 @@
 
 #include <algorithm>
 
-#include "base/options.h"
+#include "base/pressure.h"
 
 namespace stanch {
 
@@ -12,6 +12,22 @@ class History {
   /// The chance that a watch finds a span in use.
   [[nodiscard]] double heat() const { return heat_; }
   void note_verdict(bool hot) { heat_ += ((hot ? 1.0F : 0.0F) - heat_) / 4; }
+
+  /// Whether its spans go on being rewritten however old they are.
+  [[nodiscard]] bool is_written_constantly() const { return old_rewrites_ >= 3; }
+  [[nodiscard]] bool is_young(Duration span_age) const { return span_age < std::max(youth_, pressure::period() / 4); }
+  void note_rewritten(Duration span_age) {
+    if (!is_young(span_age) && !is_written_constantly()) ++old_rewrites_;
+  }
+  /// A span that was rewritten for a while and then left alone shows how long the site's objects are young.
+  void note_unwritten(Duration span_age, bool was_rewritten) {
+    old_rewrites_ = 0;
+    if (was_rewritten) youth_ = std::clamp(span_age, youth_, std::max(youth_, 64 * pressure::period()));
+  }
+
+  /// Whether the host has written to pages that had been spilled privately, as it is then likely to do again.
+  [[nodiscard]] bool rewrites_spilled_pages() const { return copied_pages_ >= kFewPages; }
+  void note_private_copies(size_t pages) { copied_pages_ += pages; }
 
   /// A strike is an episode in which a good part of what the site had spilled was read back.
   [[nodiscard]] uint8_t strikes() const { return strikes_; }
@@ -38,7 +54,7 @@ class History {
 
   /// Takes back a strike after a long time without one.
   void forgive(Time now) {
-    if (strikes_ == 0 || now - last_strike_ < 4 * penalty() + 64 * options.stale) return;
+    if (strikes_ == 0 || now - last_strike_ < 4 * penalty() + 64 * pressure::period()) return;
     --strikes_;
     last_strike_ = now - penalty();
   }
@@ -47,10 +63,13 @@ class History {
   static constexpr size_t kFewPages = 64;
   static constexpr uint8_t kMostStrikes = 4;
 
-  [[nodiscard]] Duration penalty() const { return strikes_ < 2 ? 0ns : options.stale * (2 << 2 * strikes_); }
+  [[nodiscard]] Duration penalty() const { return strikes_ < 2 ? 0ns : pressure::period() * (2 << 2 * strikes_); }
 
   float heat_ = 0.5F;
   uint8_t strikes_ = 0;
+  uint8_t old_rewrites_ = 0;
+  Duration youth_{};
+  size_t copied_pages_ = 0;
   size_t spilled_pages_ = 0;
   size_t returned_pages_ = 0;
   Time last_strike_{};

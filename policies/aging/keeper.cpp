@@ -2,8 +2,10 @@
 
 #include "base/counters.h"
 #include "base/log.h"
+#include "base/options.h"
 #include "policies/aging/aging.h"
 #include "policies/heap/heap.h"
+#include "policies/heap/sharing.h"
 
 namespace stanch {
 namespace {
@@ -14,8 +16,10 @@ constexpr size_t kMostWatches = 4096;
 /// How many periods the host must be idle before what was backed off gets another chance.
 constexpr unsigned kIdlePeriods = 3;
 
+/// Parking takes mappings too, and must not use up those that the merge will need.
+constexpr size_t kLeastMappingsToMerge = 128;
 constexpr Duration kHurriedTick = 2ms;
-Duration tick() { return std::clamp<Duration>(options.stale / 8, 1ms, 100ms); }
+Duration tick() { return std::clamp<Duration>(pressure::period() / 8, 1ms, 100ms); }
 
 constinit log::Once say_no_userfaultfd;
 
@@ -23,11 +27,13 @@ constinit log::Once say_no_userfaultfd;
 
 Keeper::Keeper()
     : parking_error_(start_monitor()),
-      pagemap_route_(ledger_, monitor_ ? monitor_->thread().id() : 0),
+      private_route_(ledger_, monitor_ ? monitor_->thread().id() : 0),
       sweep_(ledger_) {
   ledger_.survey.refresh(now());
+  ledger_.has_monitor = monitor_.has_value();
   if (monitor_) parking_route_.emplace(ledger_, *monitor_);
   for (const Counter gauge : {Counter::kSpilledBytes, Counter::kMergedBytes, Counter::kFrameBytes}) counter(gauge) = 0;
+  sharing::make_all_private();
   heap->attach_keeper(
       [](Span& span, void* argument) {
         auto& ledger = *static_cast<Ledger*>(argument);
@@ -51,11 +57,27 @@ int Keeper::start_monitor() {
 
 Keeper::~Keeper() {
   if (parking_route_) parking_route_->abandon();
-  pagemap_route_.abandon();
+  private_route_.abandon();
+  shared_route_.abandon();
+  supplier_.abandon();
+  sharing::make_all_private();
   heap->trim_spares(Time::max());
   release_emptied();
+  ledger_.disk.tidy(now());
+  if (!aging::is_process_ending()) rescue_.write_everything();
   ledger_.file_backed.clear();
   heap->detach_keeper();
+}
+
+uint64_t Keeper::held_frame_bytes() const {
+  const uint64_t on_disk = ledger_.frames.resident_bytes(true);
+  uint64_t mapped = 0;
+  for (const Span& span : ledger_.file_backed) {
+    const auto pages =
+        span.run.merged == Merged::kOnDisk ? ledger_.observer.read_pagemap(span.run.range) : std::nullopt;
+    mapped += pages ? pages->read.count() * kPageSize : 0;
+  }
+  return ledger_.frames.resident_bytes(false) + (ledger_.observer.keeps_cache() ? std::min(on_disk, mapped) : on_disk);
 }
 
 KeeperStatus Keeper::status() const {
@@ -67,7 +89,7 @@ KeeperStatus Keeper::status() const {
           .disk_limit = ledger_.disk.limit(),
           .mappings = Survey::count_mappings(),
           .mapping_budget = ledger_.survey.mapping_budget(),
-          .resident_frame_bytes = ledger_.frames.resident_bytes(),
+          .resident_frame_bytes = held_frame_bytes(),
           .observer = &ledger_.observer};
 }
 
@@ -77,8 +99,11 @@ void Keeper::forget_threads() {
 
 Keeper::Next Keeper::step() {
   ledger_.budget.advance(now());
+  follow_pressure();
+  rescue_.step();
   release_emptied();
-  heap->trim_spares(now() - std::min<Duration>(options.stale, 1s));
+  supplier_.step();
+  heap->trim_spares(now() - std::min<Duration>(pressure::period(), 1s));
   notice_idleness();
   if (options.mode == Mode::kTrain) {
     ledger_.survey.refresh(now());
@@ -87,14 +112,15 @@ Keeper::Next Keeper::step() {
 
   bool more = admit_due_spans();
   if (parking_route_) more |= parking_route_->step();
-  more |= pagemap_route_.step();
-  const bool hurried = sweep_.step();
+  more |= shared_route_.step();
+  more |= private_route_.step();
+  const bool hurried = sweep_.step(may_merge_shared_spans());
   ledger_.frames.tidy(now());
   ledger_.disk.tidy(now());
   if constexpr (kChecksInvariants) heap->check_invariants();
-  if (parking_error_ != 0 && !ledger_.disk.is_unused()) {
+  if (parking_error_ != 0 && !ledger_.file_backed.empty()) {
     say_no_userfaultfd("userfaultfd is not available (", Errno{parking_error_},
-                       "), so stale pages take the pagemap route; \"stanch doctor\" explains");
+                       "), so growing sites live in the spill file; \"stanch doctor\" explains");
   }
 
   if (ledger_.survey.credentials_changed()) return Next::kRestart;
@@ -109,7 +135,8 @@ bool Keeper::is_needed() {
   // A host whose last thread leaves by the bare exit call would otherwise be kept alive by ours.
   if (!Survey::host_directory()) return false;
   if (aging::is_keeper_required()) return true;
-  const bool has_nothing = ledger_.watches == 0 && ledger_.file_backed.empty() && !heap->has_spans_waiting();
+  const bool has_nothing =
+      ledger_.watches == 0 && ledger_.file_backed.empty() && !heap->has_spans_waiting() && !supplier_.is_in_demand();
   return !(std::exchange(had_nothing_, has_nothing) && has_nothing);
 }
 
@@ -124,9 +151,12 @@ void Keeper::release_emptied() {
       span->sweep_hook.unlink();
     }
     ledger_.end_watch(*span);
+    ledger_.note_stranded(*span, 0);
+    if (supplier_.take_back(*span)) continue;
     Run& run = span->run;
     // The blocks are vacated only once nothing maps them. Anonymous memory amid a file's mapping splits it in three.
     if (run.file_backed) {
+      sharing::forget(run);
       ledger_.survey.refresh(now());
       const bool splits = run.merged == Merged::kNo && heap->is_file_backed(run.range.begin - 1) &&
                           heap->is_file_backed(run.range.end());
@@ -157,29 +187,46 @@ bool Keeper::admit_due_spans() {
 
 void Keeper::admit(Span& span) {
   ledger_.drop_dead_pages(span);
-  History& history = span.pool->history;
-  history.forgive(now());
+  span.pool->history.forgive(now());
   const bool has_somewhere_to_go =
-      ledger_.disk.is_accepting(now()) || ledger_.survey.has_swap() || is_worth_merging(span);
+      ledger_.disk.is_accepting(now()) || ledger_.survey.has_swap() ||
+      (is_worth_merging(span) && ledger_.survey.mappings_for_merging() >= kLeastMappingsToMerge);
   if (span.run.exempt || (!span.run.file_backed && !has_somewhere_to_go)) {
-    return ledger_.postpone(span, options.stale);
+    return ledger_.postpone(span, pressure::period());
   }
-  if (!ledger_.host_is_idle) {
-    if (now() < history.resumes_at()) return ledger_.postpone(span, history.resumes_at() - now());
-    if (history.is_costly() && ledger_.budget.owes_for_returns()) return ledger_.postpone(span, 2 * options.stale);
-    if (!ledger_.budget.admits(history.heat()))
-      return ledger_.postpone(span, options.stale / 2 + span.age.backoff_delay());
-  }
+  // A sparse span that is spilled already has only disk to gain from merging.
+  if (span.run.shared && span.run.spilled && is_worth_merging(span) && may_merge_shared_spans())
+    sharing::make_private(span.run.range);
+  if (span.run.shared) return shared_route_.admit(span);
+  if (!ledger_.admits(span)) return;
+
   if (parking_route_ && parking_route_->suits(span)) {
     parking_route_->admit(span);
   } else {
-    pagemap_route_.admit(span);
+    private_route_.admit(span);
   }
+}
+
+bool Keeper::may_merge_shared_spans() {
+  return ledger_.host_is_idle && !pressure::is_tight() && counter(Counter::kSharedBytes) != 0 &&
+         private_route_.may_merge_spilled();
+}
+
+void Keeper::follow_pressure() {
+  if (now() >= pressure_check_at_) {
+    const Time began = now();
+    pressure::refresh();
+    pressure_check_at_ = began + std::max<Duration>(pressure::is_tight() ? 20ms : 500ms, (now() - began) * 100);
+  }
+  scheduled_period_ = std::max(scheduled_period_, pressure::period());
+  if (pressure::period() > scheduled_period_ / 4) return;
+  scheduled_period_ = pressure::period();
+  heap->bring_forward(now() + scheduled_period_);
 }
 
 /// What was hot while the host worked is stale once it rests, and a host that does nothing takes no faults.
 void Keeper::notice_idleness() {
-  const Duration period = std::max<Duration>(options.stale, 50ms);
+  const Duration period = std::max<Duration>(pressure::period(), 50ms);
   if (now() < idle_check_at_) return;
   idle_check_at_ = now() + period;
   const Duration ours = read_clock(CLOCK_THREAD_CPUTIME_ID) + (monitor_ ? monitor_->thread().cpu_time() : 0ns);

@@ -2,9 +2,12 @@
 // Everything that it knows can be rebuilt from the heap, so a forked child simply starts a new one.
 #pragma once
 
-#include "policies/aging/pagemap_route.h"
 #include "policies/aging/parking_route.h"
+#include "policies/aging/private_route.h"
+#include "policies/aging/rescue.h"
+#include "policies/aging/shared_route.h"
 #include "policies/aging/status.h"
+#include "policies/aging/supplier.h"
 #include "policies/aging/sweep.h"
 
 namespace stanch {
@@ -15,7 +18,7 @@ class Keeper {
   Keeper();
   Keeper(const Keeper&) = delete;
   Keeper& operator=(const Keeper&) = delete;
-  /// Leaves no page parked and no thread running.
+  /// Leaves no page parked or shared, and no thread running.
   ~Keeper();
 
   enum class Next : uint8_t {
@@ -40,14 +43,22 @@ class Keeper {
   bool admit_due_spans();
   void admit(Span& span);
   void notice_idleness();
+  void follow_pressure();
+  [[nodiscard]] uint64_t held_frame_bytes() const;
+  bool may_merge_shared_spans();
   bool is_needed();
 
   Ledger ledger_;
   std::optional<Monitor> monitor_;
   int parking_error_;  ///< Why there is no monitor, if one was wanted.
   std::optional<ParkingRoute> parking_route_;
-  PagemapRoute pagemap_route_;
+  PrivateRoute private_route_;
+  SharedRoute shared_route_{ledger_};
+  Supplier supplier_{ledger_};
+  Rescue rescue_{ledger_};
   Sweep sweep_;
+  Time pressure_check_at_{};
+  Duration scheduled_period_ = pressure::period();  ///< The longest by which a waiting span may have been scheduled.
 
   Time need_check_at_{};
   bool had_nothing_ = false;

@@ -1,6 +1,8 @@
 #include "policies/aging/ledger.h"
 
+#include "base/options.h"
 #include "policies/heap/heap.h"
+#include "policies/heap/sharing.h"
 #include "uffd/heap_access.h"
 
 namespace stanch {
@@ -10,16 +12,76 @@ namespace {
 /// whose spans are hot at first keep up with its leak, and funds no probing of sites that stay hot.
 constexpr Duration kRefundPerPage = 10us;
 
-void exempt_if_ours(PageRange mapping) {
-  // Guard pages are our own doing.
-  if (const Span* span = span_of(mapping.begin); span != nullptr && span->is_guarded) return;
-  if (mapping.overlaps({pointer_at(heap_range.base), heap_range.extent})) heap->exempt(mapping);
+/// For what the host has done to its mappings behind libc's back.
+void exempt_if_ours(const proc::MapsLine& mapping) {
+  const PageRange range = mapping.range;
+  if (!range.overlaps({pointer_at(heap_range.base), heap_range.extent})) return;
+  // Guard pages and shared spans are our own doing.
+  const Span* span = span_of(range.begin);
+  if ((span != nullptr && span->is_guarded) || mapping.permissions == "rw-s") return;
+  heap->exempt(range);
+  if (span == nullptr || !span->run.shared || !sharing::make_private(range)) return;
+  sys::call(SYS_mprotect, range.begin, range.size, mapping.protection());
 }
 
 }  // namespace
 
 Ledger::Ledger()
     : writer(options.uffd), survey(writer, exempt_if_ours), disk(pointer_at(heap_range.base)), frames(disk) {}
+
+bool Ledger::admits(Span& span) {
+  if (host_is_idle) return true;
+  const History& history = span.pool->history;
+  const Duration period = pressure::period();
+  const Duration delay = now() < history.resumes_at()                       ? history.resumes_at() - now()
+                         : history.is_costly() && budget.owes_for_returns() ? 2 * period
+                         : !budget.admits(history.heat())                   ? period / 2 + span.age.backoff_delay()
+                                                                            : 0ns;
+  if (delay > 0ns) postpone(span, delay);
+  return delay <= 0ns;
+}
+
+void Ledger::give_back(Span& span, Duration delay, bool mostly_in_memory) {
+  Run& run = span.run;
+  if (mostly_in_memory && run.shared && run.has_holes) run.has_holes = run.segment->reserve_for_sharing(run.range) != 0;
+  // New objects in a private span would be stranded there.
+  const bool suits_new_objects = run.shared ? !run.has_holes : !run.file_backed || !heap->wants_shared(*span.pool);
+  heap->give_back(span, now() + delay, mostly_in_memory && suits_new_objects);
+}
+
+void Ledger::note_rewritten(Span& span) {
+  span.age.rewrites = static_cast<uint8_t>(std::min(span.age.rewrites + 1, 100));
+  span.pool->history.note_rewritten(now() - span.born);
+  span.pool->is_written_constantly = span.pool->history.is_written_constantly();
+}
+
+void Ledger::note_unwritten(Span& span) {
+  span.pool->history.note_unwritten(now() - span.born, std::exchange(span.age.rewrites, 0) != 0);
+  span.pool->is_written_constantly = false;
+}
+
+void Ledger::note_stranded(Span& span, size_t pages) {
+  stranded_pages += pages - std::exchange(span.age.stranded_pages, static_cast<uint16_t>(pages));
+}
+
+bool Ledger::may_share() {
+  if (!sharing_is_barred && now() >= next_look_for_pins_) {
+    next_look_for_pins_ = now() + std::clamp<Duration>(pressure::period(), 20ms, 1s);
+    if (survey.may_pin_for_long()) sharing_is_barred = true;
+  }
+  return !sharing_is_barred && options.mode == Mode::kEnforce;
+}
+
+Sharing Ledger::sharing_for(const Span& span) {
+  // A private mapping is the more like anonymous memory, but a write to it makes a copy that the kernel cannot take
+  // away. So it is kept for as much as could all be rewritten without reaching the limit.
+  const uint64_t all_spilled = counter(Counter::kSpilledBytes);
+  const bool could_reach_limit =
+      pressure::is_tight() || all_spilled > pressure::last_reading().headroom_without_cache / 4;
+  const bool is_wanted = !has_monitor || could_reach_limit || span.pool->history.rewrites_spilled_pages();
+  return is_wanted && !span.pool->stays_private && stanch::may_share(span.run) && may_share() ? Sharing::kShared
+                                                                                              : Sharing::kPrivate;
+}
 
 Watch* Ledger::begin_watch(Span& span, Age::Stage stage, Duration cost_if_hot) {
   Watch* watch = arena::create<Watch>(span, now());
@@ -51,8 +113,8 @@ void Ledger::found_hot(Span& span, Duration cost) {
   span.pool->history.note_verdict(true);
   span.age.back_off();
   span.age.quiet = {};
-  const bool mostly_in_memory = !span.run.file_backed || span.age.pages_in_memory > span.run.range.pages() / 2;
-  heap->give_back(span, now() + span.age.backoff_delay(), mostly_in_memory);
+  const bool mostly_in_memory = !span.sweep_hook.is_linked() || span.age.pages_in_memory > span.run.range.pages() / 2;
+  give_back(span, span.age.backoff_delay(), mostly_in_memory);
 }
 
 void Ledger::found_stale(Span& span, size_t pages_left) {
@@ -64,21 +126,23 @@ void Ledger::found_stale(Span& span, size_t pages_left) {
   span.pool->history.note_verdict(false);
   if (pages_left == 0 && span.run.file_backed) {
     span.age.stage = Age::Stage::kSettled;
+    span.adoptable = false;
     span.age.backoff /= 2;
   } else {
     span.age.back_off();
-    heap->give_back(span, now() + span.age.backoff_delay(), !span.run.file_backed);
+    give_back(span, span.age.backoff_delay(), !span.run.file_backed);
   }
 }
 
 void Ledger::postpone(Span& span, Duration delay) {
   end_watch(span);
-  heap->give_back(span, now() + delay, !span.run.file_backed || span.adoptable);
+  give_back(span, delay, !span.run.file_backed || span.adoptable);
 }
 
 void Ledger::note_spill(Span& span, size_t pages) {
   if (pages != 0) budget.earn(std::min<Duration>(std::exchange(span.age.charged, {}), kRefundPerPage * pages));
   span.pool->history.note_spill(pages);
+  if (span.run.segment != nullptr) Disk::note_spilled(span.run);
   if (!span.sweep_hook.is_linked()) file_backed.push_back(span);
 }
 
@@ -90,9 +154,10 @@ void Ledger::drop_dead_pages(Span& span) {
   dead.for_each_range(run.range, [](PageRange range) { sys::advise(range, MADV_DONTNEED); });
   frames.release(run, dead);
   if (run.segment != nullptr && !dead.empty()) {
-    disk.refresh_lineage();
-    if (!disk.is_unshared(run)) return;  // They may be live in a child. The next sweep asks again.
+    // They may be live in a child, unless the span has been shared all along. The next sweep asks again.
+    if (!run.shared && (disk.refresh_lineage(), !disk.is_unshared(run))) return;
     dead.for_each_range(run.range, [&](PageRange range) { run.segment->punch(range); });
+    run.has_holes = true;
     disk.note_change();
   }
   span.age.freed_count = freed_count;

@@ -1,4 +1,4 @@
-// What both routes share: the mechanisms, the budget, and the ways in which a watch can end. For the keeper alone.
+// What the routes share: the mechanisms, the budget, and the ways in which a watch can end. For the keeper alone.
 #pragma once
 
 #include "policies/aging/budget.h"
@@ -14,6 +14,8 @@ class Ledger {
  public:
   Ledger();
 
+  /// Whether the budget and its site's history allow a watch on the span now. If not, the span is postponed.
+  bool admits(Span& span);
   /// Starts a watch on a claimed span, which would cost the host `cost_if_hot` at worst. Null if there is no memory.
   Watch* begin_watch(Span& span, Age::Stage stage, Duration cost_if_hot);
 
@@ -32,7 +34,17 @@ class Ledger {
   /// Nothing was learnt.
   void postpone(Span& span, Duration delay);
 
-  /// Records that the span's pages now map a file.
+  /// The verdict of a watch for writes: most of the span's pages changed, or most did not.
+  static void note_rewritten(Span& span);
+  static void note_unwritten(Span& span);
+  /// Records how many of the span's pages wait for a pause.
+  void note_stranded(Span& span, size_t pages);
+  /// How a span that is about to be written to a segment should map it.
+  Sharing sharing_for(const Span& span);
+  /// Whether the host may be given shared mappings, as far as it and the options go.
+  bool may_share();
+
+  /// Records that the span's pages are now in a file.
   void note_spill(Span& span, size_t pages);
 
   /// Gives back the memory and disk space of pages whose objects have all been freed. For a claimed span.
@@ -51,12 +63,20 @@ class Ledger {
   PageObserver observer;
   FaultBudget budget;
 
-  /// Every file-backed span, claimed or not. The heap leaves such spans for the keeper to release.
+  /// Every span that has been spilled or merged, claimed or not. The heap leaves such spans for the keeper to release.
   boost::intrusive::list<Span, boost::intrusive::member_hook<Span, ListHook, &Span::sweep_hook>,
                          boost::intrusive::constant_time_size<false>>
       file_backed;
   size_t watches = 0;
+  size_t stranded_pages = 0;
   bool host_is_idle = false;
+  bool has_monitor = false;
+
+ private:
+  /// Hands the span back to the heap. `mostly_in_memory` says that filling its holes would read nothing from disk.
+  void give_back(Span& span, Duration delay, bool mostly_in_memory);
+
+  Time next_look_for_pins_{};
 };
 
 }  // namespace stanch

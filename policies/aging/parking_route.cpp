@@ -74,9 +74,9 @@ int ParkingRoute::park(Watch& watch) {
 void ParkingRoute::admit(Span& span) {
   const std::optional<Residency> pages = ledger_.observer.look(span.run);
   const bool nothing_to_gain = !pages || pages->own.empty() || Ledger::is_shared_with_fork(span, *pages);
-  if (nothing_to_gain || !ledger_.survey.take_mappings(3)) return ledger_.postpone(span, options.stale);
+  if (nothing_to_gain || !ledger_.survey.take_mappings(3)) return ledger_.postpone(span, pressure::period());
   Watch* watch = ledger_.begin_watch(span, Age::Stage::kParked, cost_of(span, fault_limit(span)));
-  if (watch == nullptr) return ledger_.postpone(span, options.stale);
+  if (watch == nullptr) return ledger_.postpone(span, pressure::period());
   watch->parked.range = span.run.range;
   watch->parked.fault_limit = fault_limit(span);
 
@@ -89,13 +89,13 @@ void ParkingRoute::admit(Span& span) {
     error = park(*watch);
   }
   if (error == 0) {
-    watch->since = now() - std::min(span.age.quiet, options.stale / 2);
+    watch->since = now() - std::min(span.age.quiet, pressure::period() / 2);
     parked_.push_back(*watch);
   } else if (error == EBUSY) {
     ledger_.found_hot(span, cost_of(span, 0));
   } else {
     if (error != EAGAIN) ++span.age.interruptions;
-    ledger_.postpone(span, options.stale / 8);
+    ledger_.postpone(span, pressure::period() / 8);
   }
 }
 
@@ -106,12 +106,12 @@ void ParkingRoute::conclude(Watch& watch) {
   ledger_.charge(span, cost);
   span.age.quiet = now() - watch.since;
   ++span.age.interruptions;
-  ledger_.postpone(span, options.stale / 8);
+  ledger_.postpone(span, pressure::period() / 8);
 }
 
 bool ParkingRoute::step() {
   calibrate();
-  const Time stale_before = now() - options.stale;
+  const Time stale_before = now() - pressure::period();
   BoundedVector<Watch*, kBatchSpans> stale;
   size_t stale_bytes = 0;
   bool more = false;
@@ -146,6 +146,7 @@ bool ParkingRoute::merge(Watch& watch) {
 void ParkingRoute::spill(std::span<Watch* const> watches) {
   BoundedVector<Transfer, kBatchSpans> transfers;
   BoundedVector<Transfer*, kBatchSpans> to_write;
+  BoundedVector<Sharing, kBatchSpans> sharings;
   for (Watch* watch : watches) {
     const ParkedRun& run = watch->parked;
     PageSet pages = watch->span.live_pages() - parking_.returned(run);
@@ -153,31 +154,35 @@ void ParkingRoute::spill(std::span<Watch* const> watches) {
     (pages - resident_pages(run.lot.range())).for_each([&](size_t page) {
       if (page_is_zero(run.lot.page(page))) pages.erase(page);
     });
-    Segment* segment = ledger_.disk.reserve(run.range, pages.count() * kPageSize);
+    Segment* segment = ledger_.disk.reserve(run.range, pages.count() * kPageSize,
+                                            sharings.push_back(ledger_.sharing_for(watch->span)));
     Transfer& transfer = transfers.push_back({segment, run.range, run.lot.page(0), pages});
     if (segment != nullptr) to_write.push_back(&transfer);
   }
-  ledger_.writer.write_uncached({to_write.begin(), to_write.size()});
-  for (size_t index = 0; index < watches.size(); ++index) swap_in_file(*watches[index], transfers[index]);
+  // A cached write holds the pages twice until it is done, which a process near its limit cannot afford.
+  const bool caches = ledger_.observer.keeps_cache() && !pressure::is_tight();
+  ledger_.writer.write({to_write.begin(), to_write.size()}, caches ? Writer::Caching::kKeep : Writer::Caching::kNone);
+  for (size_t index = 0; index < watches.size(); ++index)
+    swap_in_file(*watches[index], transfers[index], sharings[index]);
 }
 
-void ParkingRoute::swap_in_file(Watch& watch, const Transfer& transfer) {
+void ParkingRoute::swap_in_file(Watch& watch, const Transfer& transfer, Sharing sharing) {
   Span& span = watch.span;
   Staging staging =
-      transfer.segment != nullptr && transfer.error == 0 ? transfer.segment->stage(transfer.range) : Staging();
-  // Pages that were touched stay in RAM, as private copies within the one mapping. More may be touched meanwhile.
+      transfer.segment != nullptr && transfer.error == 0 ? transfer.segment->stage(transfer.range, sharing) : Staging();
+  // Pages that were touched stay in RAM, within the one mapping. More may be touched meanwhile.
   for (int tries = 0; tries < 3 && staging && watch.parked.state == State::kParked; ++tries) {
     const PageSet hot = parking_.returned(watch.parked);
-    if (!staging.make_private(hot) || (!hot.empty() && may_move_pinned_page())) break;
+    if (!staging.populate(hot) || (!hot.empty() && may_move_pinned_page())) break;
     {
       const gate::Pass pass;
-      if (!may_move(span.run, pass)) break;
+      if (!may_move(span.run, pass) || (sharing == Sharing::kShared && !may_share(span.run))) break;
       span.run.file_backed = true;
       span.run.file_backed = parking_.replace(watch.parked, staging, hot, pass);
+      if (span.run.file_backed) ledger_.disk.rebind(span.run, transfer.segment, sharing);
     }
     if (!span.run.file_backed) continue;
-    if (!hot.empty()) transfer.segment->drop_cache(transfer.range);
-    ledger_.disk.rebind(span.run, transfer.segment);
+    if (!hot.empty() && !ledger_.observer.keeps_cache()) transfer.segment->drop_cache(transfer.range);
     ledger_.charge(span, fault_cost_ * watch.parked.faults.load());
     ledger_.note_spill(span, transfer.pages.count());
     return ledger_.found_stale(span, hot.count());
@@ -188,7 +193,7 @@ void ParkingRoute::swap_in_file(Watch& watch, const Transfer& transfer) {
   parking_.unpark(watch.parked);
   if (watch.parked.state != State::kInPlace) return conclude(watch);
   if (ledger_.may_offer_to_swap()) return offer_to_swap(ledger_, span, transfer.pages, true);
-  ledger_.postpone(span, options.stale);
+  ledger_.postpone(span, pressure::period());
 }
 
 void ParkingRoute::abandon() {

@@ -35,7 +35,7 @@ class ParkingRoute {
   void conclude(Watch& watch);
   bool merge(Watch& watch);
   void spill(std::span<Watch* const> watches);
-  void swap_in_file(Watch& watch, const Transfer& transfer);
+  void swap_in_file(Watch& watch, const Transfer& transfer, Sharing sharing);
 
   Ledger& ledger_;
   Monitor& monitor_;

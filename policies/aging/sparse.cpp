@@ -40,11 +40,12 @@ void conclude_merge(Ledger& ledger, Span& span, Merge& merge) {
   if (span.run.file_backed) ledger.note_spill(span, 0);
   if (swapped.empty()) {
     span.age.slots_when_merged = 0;
-    return ledger.postpone(span, options.stale);
+    return ledger.postpone(span, pressure::period());
   }
   count(Counter::kMerges);
   if (merge.was_cut_short()) span.age.slots_when_merged = 0;
   span.age.private_pages = 0;
+  ledger.note_stranded(span, 0);
   ledger.note_spill(span, (merge.live_pages() & swapped).count());
   ledger.found_stale(span, (span.live_pages() - swapped).count());
 }

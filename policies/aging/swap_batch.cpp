@@ -1,6 +1,7 @@
 #include "policies/aging/swap_batch.h"
 
 #include "base/log.h"
+#include "base/options.h"
 #include "uffd/heap_access.h"
 
 namespace stanch {
@@ -8,6 +9,10 @@ namespace {
 
 /// Between pauses, so that the host gets most of the time even in a burst.
 constexpr Duration kRest = 3ms;
+
+/// Less private memory than this is left in RAM. Any leak has some, from before the keeper started.
+constexpr size_t kWorthMoving = 4 * kMiB;
+constexpr size_t kWorthMentioning = 16 * kMiB;
 
 constinit log::Once say_cannot_pause;
 
@@ -18,18 +23,38 @@ bool is_worth_moving(const Span& span, const PageSet& own) {
 
 }  // namespace
 
-bool SwapBatch::can_pause() {
-  if (now() < next_check_) return pause_possible_;
-  const std::optional<std::string_view> obstacle =
-      ledger_.survey.has_background_writers()
-          ? "the program uses io_uring, asynchronous I/O or pinned memory, or /proc is missing"
-          : Pause::obstacle(monitor_id_);
-  pause_possible_ = !obstacle;
-  // Threads block signals for an instant when they start and exit, so one sighting means little.
-  obstacles_in_a_row_ = obstacle ? obstacles_in_a_row_ + 1 : 0;
-  if (obstacles_in_a_row_ == 8) say_cannot_pause("pages that need a pause to leave RAM stay there: ", *obstacle);
-  next_check_ = now() + std::max<Duration>(options.stale / 8, 2ms);
-  return pause_possible_;
+bool SwapBatch::can_pause(Pause::Need need) {
+  Look& look = looks_[static_cast<size_t>(need)];
+  if (now() >= look.valid_until) {
+    const Time began = now();
+    look.obstacle = ledger_.survey.has_background_writers()
+                        ? "the program uses io_uring, asynchronous I/O or pinned memory, or /proc is missing"
+                        : Pause::obstacle(need, monitor_id_);
+    look.valid_until = now() + std::max<Duration>({pressure::period() / 8, 2ms, (now() - began) * 50});
+  }
+  return !look.obstacle && now() >= resting_until_;
+}
+
+std::optional<Pause::Need> SwapBatch::need_for(bool merging) const {
+  const bool is_worth_moving = ledger_.stranded_pages * kPageSize >= kWorthMoving;
+  if (is_worth_moving && pressure::is_short()) return Pause::Need::kUrgent;
+  if (merging && !ledger_.disk.is_accepting(now())) return Pause::Need::kWorthwhile;
+  return merging || is_worth_moving ? std::optional(Pause::Need::kOptional) : std::nullopt;
+}
+
+bool SwapBatch::asks_for_pause(bool merging) {
+  const std::optional<Pause::Need> need = need_for(merging);
+  if (!need) return false;
+  if (can_pause(*need)) {
+    need_ = std::max(need_, *need);
+    return true;
+  }
+  // Threads come and go in their calls, so one refusal means little.
+  const std::optional<std::string_view> obstacle = looks_[static_cast<size_t>(*need)].obstacle;
+  if (++refusals_in_a_row_ >= 16 && ledger_.stranded_pages * kPageSize >= kWorthMentioning)
+    say_cannot_pause("pages that need a pause to leave RAM stay there: ",
+                     obstacle.value_or("the program's threads could not be stopped unnoticed"));
+  return false;
 }
 
 bool SwapBatch::plan_merge_of(Job& job) {
@@ -45,10 +70,15 @@ bool SwapBatch::plan_merge_of(Job& job) {
 
 bool SwapBatch::plan_rewrite_of(Job& job, const PageSet& own) {
   Span& span = *job.span;
-  if (own.empty() || !ledger_.disk.is_accepting(now())) return false;
-  const bool planned = job.rewrite.plan_in_place(ledger_.disk, span.run, own) ||
-                       (is_worth_moving(span, own) && ledger_.survey.take_mappings(4) &&
-                        job.rewrite.plan_whole(ledger_.disk, span.run, span.live_pages()));
+  if (own.empty() || !ledger_.disk.is_accepting(now()) || !asks_for_pause(false)) return false;
+  // Shared, the span needs no further pause, but it must move to blocks of its own for that.
+  const Sharing sharing = ledger_.sharing_for(span);
+  const auto plan_whole = [&] {
+    return is_worth_moving(span, own) && ledger_.survey.take_mappings(4) &&
+           job.rewrite.plan_whole(ledger_.disk, span.run, span.live_pages(), sharing);
+  };
+  const auto plan_in_place = [&] { return job.rewrite.plan_in_place(ledger_.disk, span.run, own); };
+  const bool planned = sharing == Sharing::kShared ? plan_whole() || plan_in_place() : plan_in_place() || plan_whole();
   if (planned) bytes_ += job.rewrite.transfer().pages.count() * kPageSize;
   return planned;
 }
@@ -58,10 +88,13 @@ void SwapBatch::add(Watch& watch) {
   Job& job = jobs_.push_back({&span, nullptr, {}, false});
   // Pages that writes have split off make a merged span worth merging again.
   if (span.run.merged != Merged::kNo && is_worth_moving(span, watch.own)) span.age.slots_when_merged = 0;
-  if (can_pause() && ((is_worth_merging(span) && plan_merge_of(job)) || plan_rewrite_of(job, watch.own))) return;
+  if ((is_worth_merging(span) && asks_for_pause(true) && plan_merge_of(job)) || plan_rewrite_of(job, watch.own)) return;
   jobs_.pop_back();
   if (ledger_.may_offer_to_swap()) return offer_to_swap(ledger_, span, watch.own, false);
-  ledger_.postpone(span, options.stale * (span.run.file_backed ? 8 : 1));
+  if (watch.own.empty()) return ledger_.found_stale(span, span.age.pages_in_memory);
+  // It is looked at less and less often, unless there is enough for a pause and only the moment was wrong.
+  if (!need_for(false) || refusals_in_a_row_ > 64) span.age.back_off();
+  ledger_.postpone(span, pressure::period() / 2 + span.age.backoff_delay());
 }
 
 void SwapBatch::run(WatchList& spilled) {
@@ -69,7 +102,7 @@ void SwapBatch::run(WatchList& spilled) {
   for (Job& job : jobs_) {
     if (!job.merge) transfers.push_back(&job.rewrite.transfer());
   }
-  Writer::write_cached({transfers.begin(), transfers.size()});
+  ledger_.writer.write({transfers.begin(), transfers.size()}, Writer::Caching::kKeep);
   // An error from a sync is reported once, but concerns every write to that file.
   bool synced = true;
   for (Job& job : jobs_) synced = synced && (!job.merge || job.merge->sync());
@@ -80,6 +113,7 @@ void SwapBatch::run(WatchList& spilled) {
   for (Job& job : jobs_) job.merge ? conclude_merge(ledger_, *job.span, *job.merge) : conclude_rewrite(job, spilled);
   jobs_.clear();
   bytes_ = 0;
+  need_ = {};
 }
 
 void SwapBatch::swap_in_pauses() {
@@ -88,20 +122,19 @@ void SwapBatch::swap_in_pauses() {
     const Time turn_began = now();
     Duration rest = kRest;
     if (ledger_.survey.has_background_writers()) return;
-    if (const Pause pause(monitor_id_); pause && !Survey::has_pinned_pages()) {
+    if (const Pause pause(need_, monitor_id_); pause && !Survey::has_pinned_pages()) {
       do {
-        if (!next->merge) next->rewrite.swap(pause);
+        if (!next->merge) next->rewrite.swap(ledger_.disk, pause);
         if (!next->merge || next->merge->swap_paused(pause))
           next = std::ranges::find(next + 1, jobs_.end(), true, &Job::ready);
       } while (next != jobs_.end() && !pause.is_overdue());
-      failed_batches_ = 0;
+      failed_batches_ = refusals_in_a_row_ = 0;
       // Preparing for the next one will take as long. With no thread left to stop, a pause has no beginning.
       rest -= std::max(pause.began(), turn_began) - turn_began;
-    } else if (++failures == 6 || !options.pause) {
+    } else if (++failures == 8 || now() - turn_began > 200ms || !options.pause) {
       // The disk write was for nothing, so the next attempt waits longer.
       failed_batches_ = std::min(failed_batches_ + 1, 6U);
-      next_check_ = now() + options.stale * (1U << failed_batches_) / 2;
-      pause_possible_ = false;
+      resting_until_ = now() + pressure::period() * (1U << failed_batches_) / 2;
       return;
     }
     if (next != jobs_.end()) sleep_for(rest);
@@ -110,9 +143,11 @@ void SwapBatch::swap_in_pauses() {
 
 void SwapBatch::conclude_rewrite(Job& job, WatchList& spilled) {
   Span& span = *job.span;
-  if (!job.rewrite.finish(ledger_.disk)) return ledger_.postpone(span, options.stale * (1U << failed_batches_));
+  if (!job.rewrite.finish(ledger_.disk)) return ledger_.postpone(span, pressure::period() * (1U << failed_batches_));
   ledger_.frames.forget(span.run);
   ledger_.note_spill(span, 0);
+  ledger_.note_stranded(span, 0);
+  if (span.run.shared) return ledger_.postpone(span, {});
   Watch& watch = *span.age.watch;
   watch.unmapped = job.rewrite.transfer().pages - job.rewrite.kept();
   watch.own = {};

@@ -11,15 +11,14 @@ class SwapBatch {
  public:
   SwapBatch(Ledger& ledger, int monitor_id) : ledger_(ledger), monitor_id_(monitor_id) {}
 
-  /// Whether a pause can be had, as of a recent look. If not, the cause is logged once.
-  bool can_pause();
-
+  /// Whether a pause can be had, as of a recent look.
+  bool can_pause(Pause::Need need);
   [[nodiscard]] bool is_full() const { return jobs_.full() || bytes_ >= kBatchBytes; }
 
   /// Takes the span of a watch that found `watch.own` unchanged. If nothing can be done with it, the watch is ended.
   void add(Watch& watch);
 
-  /// Makes the swaps. The watches of spans that now map a segment move to `spilled`; the others are ended.
+  /// Makes the swaps. The watches of spans that now map a segment privately move to `spilled`; the others are ended.
   void run(WatchList& spilled);
 
  private:
@@ -34,6 +33,9 @@ class SwapBatch {
     bool ready = false;
   };
 
+  /// Nothing if the pause is not worth having yet.
+  [[nodiscard]] std::optional<Pause::Need> need_for(bool merging) const;
+  bool asks_for_pause(bool merging);
   bool plan_merge_of(Job& job);
   bool plan_rewrite_of(Job& job, const PageSet& own);
   void swap_in_pauses();
@@ -43,10 +45,16 @@ class SwapBatch {
   int monitor_id_;
   BoundedVector<Job, kBatchSpans> jobs_;
   size_t bytes_ = 0;
-  Time next_check_{};
-  bool pause_possible_ = false;
+  Pause::Need need_{};  ///< The greatest of the jobs'.
+
+  struct Look {
+    Time valid_until{};
+    std::optional<std::string_view> obstacle;
+  };
+  std::array<Look, 3> looks_;  ///< For each need but a scan's.
+  Time resting_until_{};
   unsigned failed_batches_ = 0;
-  unsigned obstacles_in_a_row_ = 0;
+  unsigned refusals_in_a_row_ = 0;
 };
 
 }  // namespace stanch

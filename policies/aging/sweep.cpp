@@ -11,13 +11,13 @@ namespace {
 
 using Stage = Age::Stage;
 
-// What the host pays for a page that comes back alone, and for one that is read ahead.
+// What the host pays for a page that comes back alone, and for one that is read ahead or still cached.
 constexpr Duration kColdFaultCost = 100us;
 constexpr Duration kReadAheadCost = 5us;
 
 }  // namespace
 
-bool Sweep::step() {
+bool Sweep::step(bool may_merge_shared) {
   const Time began = now();
   const Duration since_last = began - std::exchange(last_step_, began);
   if (ledger_.file_backed.empty()) return false;
@@ -31,6 +31,7 @@ bool Sweep::step() {
   const long faults = major_faults + process.ru_minflt - keeper.ru_minflt;
   if (std::exchange(faults_, faults) != faults || !counted) ++fault_epoch_;
   // A host that waits for the disk much of the time has nothing to lose by our hurry.
+  if (major_faults != major_faults_ || !counted) last_major_fault_ = began;
   stalling_ = (major_faults - std::exchange(major_faults_, major_faults)) * kColdFaultCost * 4 > since_last;
 
   const Time deadline = began + std::min<Duration>(stalling_ ? since_last : since_last / 100, 10ms);
@@ -40,19 +41,21 @@ bool Sweep::step() {
     lap_done = &span == last || now() >= deadline;
     ledger_.file_backed.pop_front();
     ledger_.file_backed.push_back(span);
-    visit(span);
+    visit(span, may_merge_shared);
   }
   if (readahead_.close_idle_windows()) ++fault_epoch_;
   return readahead_.is_active() || (stalling_ && began - last_return_ < 1s);
 }
 
-void Sweep::visit(Span& span) {
+void Sweep::visit(Span& span, bool may_merge_shared) {
   Age& age = span.age;
   if (age.stage == Stage::kSettled && span.run.exempt) ledger_.postpone(span, {});
   look_for_returns(span);
-  if (age.stage != Stage::kSettled || span.freed_count.load(std::memory_order_relaxed) == age.freed_count) return;
-  ledger_.drop_dead_pages(span);
-  if (is_worth_merging(span)) ledger_.postpone(span, options.stale);
+  if (age.stage != Stage::kSettled) return;
+  const bool has_thinned = span.freed_count.load(std::memory_order_relaxed) != age.freed_count;
+  if (has_thinned) ledger_.drop_dead_pages(span);
+  if ((span.run.shared ? may_merge_shared : has_thinned) && is_worth_merging(span))
+    ledger_.postpone(span, span.run.shared ? 0ns : pressure::period());
 }
 
 void Sweep::look_for_returns(Span& span) {
@@ -61,7 +64,7 @@ void Sweep::look_for_returns(Span& span) {
 
   const size_t in_memory = ledger_.observer.in_memory(span.run).count();
   if (in_memory == 0) return;
-  if (age.stage != Stage::kFingerprinted) {
+  if (age.stage != Stage::kWatched) {
     const PageSet touched = ledger_.observer.touched(span.run);
     const size_t before = std::exchange(age.pages_in_memory, static_cast<uint16_t>(touched.count()));
     if (touched.count() > before) note_return(span, touched, touched.count() - before);
@@ -76,7 +79,9 @@ void Sweep::note_return(Span& span, const PageSet& touched, size_t pages) {
   count(Counter::kReturnedBytes, pages * kPageSize);
   span.pool->history.note_return(pages, span.age.strikes_when_spilled, last_return_);
   const bool read_ahead = readahead_.covers(span) || span.run.merged == Merged::kInMemory;
-  ledger_.budget.spend_on_returns((read_ahead ? kReadAheadCost : kColdFaultCost) * pages, 128 * options.stale);
+  const bool has_read_from_disk = last_return_ - last_major_fault_ < pressure::period() + 100ms;
+  ledger_.budget.spend_on_returns((read_ahead || !has_read_from_disk ? kReadAheadCost : kColdFaultCost) * pages,
+                                  128 * pressure::period());
   if ((stalling_ || read_ahead) && span.run.merged != Merged::kInMemory && Readahead::looks_scanned(span, touched))
     readahead_.follow(span);
   if (span.age.stage != Stage::kSettled) return;
@@ -91,10 +96,11 @@ void Sweep::drop_cache_behind_copies(Span& span) {
   const std::optional<Residency> pages = ledger_.observer.read_pagemap(run.range);
   if (!pages) return;
   const auto copies = static_cast<uint16_t>(pages->own.count());
-  if (std::exchange(span.age.private_pages, copies) >= copies) return;
+  const uint16_t before = std::exchange(span.age.private_pages, copies);
+  if (before >= copies) return;
+  span.pool->history.note_private_copies(copies - before);
   ledger_.frames.release(run, pages->own);
-  if (run.segment != nullptr)
-    pages->own.for_each_range(run.range, [&](PageRange range) { run.segment->drop_cache(range); });
+  PageObserver::drop_cache_behind(run, pages->own);
 }
 
 }  // namespace stanch

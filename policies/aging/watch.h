@@ -5,7 +5,7 @@
 
 namespace stanch {
 
-/// One period of watching one claimed span, by either route.
+/// One period of watching one claimed span, by any route.
 struct Watch {
   Watch(Span& span, Time since) : span(span), since(since) {}
   Watch(const Watch&) = delete;
@@ -19,10 +19,16 @@ struct Watch {
 
   ParkedRun parked;
 
-  // The pagemap route.
-  PageSet own;                       ///< Private pages: those fingerprinted, and then those found unchanged.
+  /// Hashes `pages`, so that unchanged() can tell which of them are written from now on. False if they cannot be read.
+  bool take_fingerprints(const PageSet& pages);
+  /// Those of `pages`, which were hashed and are mapped, that still hash the same.
+  [[nodiscard]] PageSet unchanged(const PageSet& pages) const;
+
+  // The shared and the private route.
+  PageSet own;                       ///< The pages that were fingerprinted, and then those found unchanged.
   PageSet unmapped;                  ///< Cached pages that show in the pagemap if they are touched.
   uint32_t* fingerprints = nullptr;  ///< One for each page of the span.
+  bool has_unmapped = false;
   bool just_swapped = false;
 };
 

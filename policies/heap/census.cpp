@@ -12,9 +12,9 @@ SpanState state_of(const Span& span) {
   if (span.run.exempt) return SpanState::kExempt;
   if (span.state == Span::State::kActive) return SpanState::kActive;
   if (span.run.merged != Merged::kNo) return SpanState::kMerged;
-  if (span.run.file_backed) return SpanState::kSpilled;
+  if (span.run.spilled) return SpanState::kSpilled;
   if (span.age.stage == Age::Stage::kParked) return SpanState::kParked;
-  return span.age.stage == Age::Stage::kFingerprinted ? SpanState::kWatched : SpanState::kRetired;
+  return span.age.stage == Age::Stage::kWatched ? SpanState::kWatched : SpanState::kRetired;
 }
 
 }  // namespace

@@ -11,8 +11,10 @@ void Heap::attach_keeper(void (*found)(Span&, void*), void* argument) {
   unattended_bytes_ = 0;
   for_each_span([&](Span& span) UNCHECKED_LOCKING {
     span.age = {};
-    new (&span.sweep_hook) ListHook;  // Its list may be gone, so it cannot be unlinked.
+    new (&span.sweep_hook) ListHook;                       // Its list may be gone, so it cannot be unlinked.
+    if (span.run.unmark_shared()) span.run.exempt = true;  // It could not be made private.
     span.run.segment = nullptr;
+    span.run.spilled = false;
     span.run.inherited = false;
     if (span.state == State::kUnused) return;  // A host thread is releasing it.
     if (span.state == State::kClaimed) enqueue(span, now());
@@ -23,8 +25,12 @@ void Heap::attach_keeper(void (*found)(Span&, void*), void* argument) {
 void Heap::detach_keeper() {
   const Lock lock(mutex_);
   has_keeper_ = false;
-
   unattended_bytes_ = 0;
+  // A keeper that ends has given up the stock. In a forked child its addresses are unmapped, and so stay unused.
+  while (stock_.ranges.bytes() != 0) stock_.ranges.take_at(stock_.ranges.highest());
+  stock_.segment_of_chunk.clear();
+  stock_.low_mark = 0;
+  set_supply(Supply::kNever);
 }
 
 Span* Heap::claim(Time time) {

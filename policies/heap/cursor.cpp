@@ -1,6 +1,6 @@
 #include "policies/heap/cursor.h"
 
-#include "base/options.h"
+#include "base/pressure.h"
 
 namespace stanch {
 namespace {
@@ -117,8 +117,8 @@ size_t Cursor::next_span_size() {
   if (pool_.holds_samples) return kBlockSize;
   const Duration since_last = now() - last_fresh_span_;
   const size_t held = pool_.span_bytes.load(std::memory_order_relaxed);
-  if (since_last < options.stale / 2 && paced_size_ < std::min(kChunkSize, held / 64)) paced_size_ *= 2;
-  if (since_last > options.stale * 2 && paced_size_ > kBlockSize) paced_size_ /= 2;
+  if (since_last < pressure::period() / 2 && paced_size_ < std::min(kChunkSize, held / 64)) paced_size_ *= 2;
+  if (since_last > pressure::period() * 2 && paced_size_ > kBlockSize) paced_size_ /= 2;
 
   const size_t slot_size = class_size(pool_.size_class);
   const size_t balanced = size_t{1} << (std::bit_width(held) + 10) / 2;
@@ -126,9 +126,18 @@ size_t Cursor::next_span_size() {
   return std::min({wanted, kChunkSize, std::bit_floor(FreedSlots::kMostSlots * slot_size)});
 }
 
+/// After a fork, whatever is written to the rest of the span would be a private copy, which needs a pause to leave RAM.
+/// A span that holds little is kept all the same, so that frequent forks do not multiply the spans.
+bool Cursor::should_leave_private_span() const {
+  const Run& run = span_->run;
+  return run.file_backed && !run.shared.load(std::memory_order_relaxed) && next_fresh_ < span_->slots &&
+         size_t{next_fresh_} * span_->slot_size >= kBlockSize / 2 && heap->wants_shared(pool_);
+}
+
 Allocation Cursor::refill() {
   const Busy busy(busy_);
   for (;;) {
+    if (span_ != nullptr && should_leave_private_span()) retire(false);
     if (span_ != nullptr) {
       if (take_freed_slots()) return {pop(), false};
       if (next_fresh_ < span_->slots) return take_fresh_slots();
@@ -143,14 +152,14 @@ Allocation Cursor::refill() {
   }
 }
 
-void Cursor::retire() {
+void Cursor::retire(bool adoptable) {
   if (span_ == nullptr) return;
   const Busy busy(busy_);
   flush(top_);
   for (size_t slot = next_fresh_; slot < span_->slots; slot = round_down(slot, 64) + 64) {
     heap->free_slots(*span_, slot / 64, low_bits(span_->slots - round_down(slot, 64)) & ~low_bits(slot % 64));
   }
-  heap->retire(*std::exchange(span_, nullptr));
+  heap->retire(*std::exchange(span_, nullptr), adoptable);
 }
 
 }  // namespace stanch

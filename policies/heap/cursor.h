@@ -50,7 +50,7 @@ class Cursor {
   Allocation refill();
 
   /// Gives up the active span, however full it is.
-  void retire();
+  void retire(bool adoptable = true);
 
   /// Roughly how many slots of its active span are free and not in the bitmap. Any thread may ask, under the heap's
   /// lock.
@@ -79,6 +79,7 @@ class Cursor {
   void populate(size_t end_slot);
   Allocation take_fresh_slots();
   size_t next_span_size();
+  [[nodiscard]] bool should_leave_private_span() const;
 
   size_t top_ = 0;
   uint32_t next_fresh_ = 0;  ///< Slots from here on have never been used.

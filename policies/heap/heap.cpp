@@ -1,7 +1,8 @@
 #include "policies/heap/heap.h"
 
 #include "base/counters.h"
-#include "base/options.h"
+#include "base/pressure.h"
+#include "policies/heap/sharing.h"
 
 namespace stanch {
 namespace {
@@ -49,11 +50,11 @@ Span* Heap::activate(Pool& pool, size_t size, Cursor& cursor, OwnerId owner, boo
   Span* span = nullptr;
   fresh = pool.roomy.empty();
   if (fresh) {
-    const PageRange range{space_.take(size, size), size};
-    if (range.begin == nullptr) return nullptr;
-    span = make_span(&pool, range);
+    const Place place = take_place(pool, size, size);
+    if (place.range.begin == nullptr) return nullptr;
+    span = make_span(&pool, place.range);
     if (span == nullptr) {
-      space_.put(range);
+      place.source->put(place.range);
       return nullptr;
     }
     span->slot_size = static_cast<uint32_t>(class_size(pool.size_class));
@@ -63,10 +64,12 @@ Span* Heap::activate(Pool& pool, size_t size, Cursor& cursor, OwnerId owner, boo
     if (pool.holds_samples) {
       span->notes = static_cast<SampleNote*>(arena::allocate(span->slots * sizeof(SampleNote)));
       if (span->notes == nullptr) {
-        forget(*span);
+        forget(*span, *place.source);
         return nullptr;
       }
     }
+    note_origin(*span, place);
+    if (pool.watched && !has_keeper_) unattended_bytes_ += size / 2;
   } else {
     span = &pool.roomy.front();
     dequeue(*span);
@@ -83,7 +86,7 @@ Span* Heap::lend(size_t size, Span::Use use, void* tenant, size_t slot_size) {
   const PageRange range{space_.take(size, kBlockSize), size};
   Span* span = range.begin != nullptr ? make_span(nullptr, range) : nullptr;
   if (span == nullptr) {
-    if (range.begin != nullptr) space_.put(range);
+    if (range.begin != nullptr) space_.gaps().put(range);
     return nullptr;
   }
   uncount(Counter::kSpanBytes, size);
@@ -103,12 +106,13 @@ void Heap::take_back(Span& span) {
   release(span);
 }
 
-void Heap::retire(Span& span) {
+void Heap::retire(Span& span, bool adoptable) {
   SpanList doomed;
   {
     const Lock lock(mutex_);
     span.owner.store(OwnerId::kNobody, std::memory_order_relaxed);
     span.cursor = nullptr;
+    span.adoptable = span.adoptable && adoptable;
     span.pool->active_bytes -= span.run.range.size;
     if (span.is_empty()) {
       dispose(span, doomed);
@@ -121,7 +125,7 @@ void Heap::retire(Span& span) {
 
 void Heap::enqueue_retired(Span& span) {
   // Its youngest objects are still being filled in and linked to their successors.
-  enqueue(span, now() + options.stale / 8 + span.age.backoff_delay());
+  enqueue(span, now() + pressure::period() / 8 + span.age.backoff_delay());
   if (span.state == State::kRetired && !has_keeper_) unattended_bytes_ += span.run.range.size;
 }
 
@@ -207,12 +211,13 @@ void Heap::release_all(SpanList& doomed) {
 }
 
 bool Heap::release(Span& span) {
+  sharing::forget(span.run);
   if (!Space::wipe(span.run.range, span.run.needs_remapping())) {
     put_off_release(span);
     return false;
   }
   const Lock lock(mutex_);
-  forget(span);
+  forget(span, space_.gaps());
   return true;
 }
 
@@ -222,10 +227,11 @@ void Heap::put_off_release(Span& span) {
   emptied_.push_back(span);
 }
 
-void Heap::forget(Span& span) {
+void Heap::forget(Span& span, FreeRanges& addresses_to) {
+  STANCH_CHECK(!span.run.shared);
   const PageRange range = span.run.range;
   Space::assign(range, nullptr);
-  space_.put(range);
+  addresses_to.put(range);
   span.freed.release(span.words());
   arena::release(span.run.frames, range.pages() * sizeof(FrameId));
   arena::release(span.notes, span.slots * sizeof(SampleNote));
@@ -244,6 +250,7 @@ Heap::Exemption Heap::exempt(PageRange range, std::atomic<bool> Run::*flag) {
     Span* span = span_of(pointer_at(at));
     if (span == nullptr) continue;
     found.holds_slabs |= !(span->run.*flag).exchange(true) && span->use == Span::Use::kSlabs;
+    if (flag == &Run::stays_private && span->pool != nullptr) span->pool->stays_private = true;
     found.claimed |= span->state == State::kClaimed;
     found.file_backed |= span->run.file_backed;
   }

@@ -11,6 +11,7 @@
 #include "base/mutex.h"
 #include "policies/heap/pool.h"
 #include "policies/heap/space.h"
+#include "policies/heap/stock.h"
 
 namespace stanch {
 
@@ -28,7 +29,8 @@ class Heap {
 
   /// A span of `pool` for `cursor`: a roomy one if there is one, or else a new one of `size`, which sets `fresh`.
   Span* activate(Pool& pool, size_t size, Cursor& cursor, OwnerId owner, bool& fresh);
-  void retire(Span& span);
+  /// If not `adoptable`, no cursor takes the span up again until the keeper says so.
+  void retire(Span& span, bool adoptable = true);
 
   /// Frees some slots of one word of `span`. It takes the lock only if that leaves the span roomy or empty.
   void free_slots(Span& span, size_t word, uint64_t bits);
@@ -64,6 +66,24 @@ class Heap {
   Span* lend(size_t size, Span::Use use, void* tenant, size_t slot_size = 0);
   void take_back(Span& span);
 
+  // ---- The stock (stock.cpp). All but the first two are for the keeper.
+
+  /// Whether the pool's next span should be born in the spill file.
+  [[nodiscard]] bool wants_shared(const Pool& pool) const;
+  void set_supply(Supply supply);
+  Demand take_demand();
+  /// Wakes the threads that wait for stock.
+  void answer_demand(size_t low_mark);
+  /// Whole chunks of unused addresses, or an empty range. Pass them to add_to_stock() or return_addresses().
+  PageRange take_for_stock(size_t size);
+  void add_to_stock(PageRange range, Segment& segment);
+  /// Ends an emptied span that still has its shared mapping, zeroed and reserved. False if it must be released instead.
+  bool return_to_stock(Span& span);
+  /// Takes out part of the stock if it holds more than `kept`, and names its segment. Otherwise that is null.
+  std::pair<PageRange, Segment*> take_surplus(size_t kept);
+  /// `range` is anonymous memory that reads as zeros.
+  void return_addresses(PageRange range);
+
   // ---- For the keeper (claims.cpp)
 
   /// Voids the claims and records of any earlier keeper, and calls `found(span, argument)` for each span.
@@ -87,7 +107,7 @@ class Heap {
   void wait_for_work(Duration timeout);
   void ring();
 
-  /// How much has been retired for watching while there was no keeper.
+  /// How much has been taken for spans that age while there was no keeper.
   [[nodiscard]] size_t unattended_bytes() const { return unattended_bytes_.load(std::memory_order_relaxed); }
 
   /// For the keeper of a debug build, between its steps (invariants.cpp).
@@ -109,6 +129,20 @@ class Heap {
     Time freed{};
   };
 
+  /// Addresses for new spans, and where they go back to if no span comes of them. `range.begin` is null if there are
+  /// none.
+  struct Place {
+    PageRange range;
+    FreeRanges* source = nullptr;
+  };
+
+  /// It may wait for the keeper to restock, and lets go of the lock meanwhile.
+  Place take_place(const Pool& pool, size_t size, size_t alignment) REQUIRES(mutex_);
+  Place take_place_at(const Pool& pool, PageRange range) REQUIRES(mutex_);
+  void note_taken_from_stock(size_t bytes) REQUIRES(mutex_);
+  /// The last step in making a span.
+  void note_origin(Span& span, const Place& place) REQUIRES(mutex_);
+
   template <class Visit>
   void for_each_span(Visit visit) REQUIRES(mutex_) {
     for (uintptr_t at = heap_range.base; at < heap_range.base + heap_range.extent;) {
@@ -127,14 +161,15 @@ class Heap {
   void dispose(Span& span, SpanList& doomed) REQUIRES(mutex_);
   void review(Span& span);
   void release_all(SpanList& doomed);
-  void forget(Span& span) REQUIRES(mutex_);
+  void forget(Span& span, FreeRanges& addresses_to) REQUIRES(mutex_);
 
-  bool add_pieces(Pool& pool, PageRange range) REQUIRES(mutex_);
-  Span* take_spare(size_t size, size_t alignment) REQUIRES(mutex_);
+  bool add_pieces(Pool& pool, const Place& place) REQUIRES(mutex_);
+  Span* take_spare(const Pool& pool, size_t size, size_t alignment) REQUIRES(mutex_);
   bool keep_as_spare(Span& first) REQUIRES(mutex_);
 
   Mutex mutex_{LockRank::kHeap};
   Space space_ GUARDED_BY(mutex_);
+  Stock stock_;
   Schedule schedule_ GUARDED_BY(mutex_);
   SpanList emptied_ GUARDED_BY(mutex_);
   SpanList unused_ GUARDED_BY(mutex_);

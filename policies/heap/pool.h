@@ -10,6 +10,11 @@ namespace stanch {
 struct Pool {
   Pool(SizeClass size_class, bool holds_samples) : size_class(size_class), holds_samples(holds_samples) {}
 
+  /// A buffer that is aligned to a sector or a page is likely meant for a device.
+  void note_alignment(size_t alignment) {
+    if (alignment >= 512) stays_private.store(true, std::memory_order_relaxed);
+  }
+
   const SizeClass size_class;
   /// Its spans mix small samples from every site, and are never watched.
   const bool holds_samples;
@@ -21,6 +26,10 @@ struct Pool {
   std::atomic<bool> promoted{false};
   bool watched = false;  ///< Whether it has ever been promoted, so that its spans age.
 
+  /// Its objects may be pinned for I/O or hold a futex that is not private, so its spans are never shared.
+  std::atomic<bool> stays_private{false};
+  /// As the keeper's history has it. Each write-back of a shared page would make the next store fault.
+  std::atomic<bool> is_written_constantly{false};
   std::atomic<size_t> span_bytes{0};
   size_t active_bytes = 0;  ///< Of those, the spans that cursors allocate from.
   std::atomic<size_t> peak_bytes{0};

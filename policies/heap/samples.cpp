@@ -1,6 +1,6 @@
 #include "policies/heap/samples.h"
 
-#include "base/options.h"
+#include "base/pressure.h"
 
 namespace stanch {
 
@@ -18,6 +18,7 @@ Allocation Samples::allocate_shared(SizeClass size_class, Tally& tally, uint64_t
 }
 
 Allocation Samples::allocate_solo(Pool& pool, size_t size, size_t alignment, Tally& tally, uint64_t weight) {
+  pool.note_alignment(alignment);
   const Allocation sample = heap->allocate_solo(pool, size, alignment);
   if (sample.object != nullptr) (span_of(sample.object)->solo_note = {&tally}).add(weight);
   return sample;
@@ -27,7 +28,7 @@ void Samples::note_free_of_solo(Span& first) {
   Tally* tally = first.solo_note.tally;
   if (tally == nullptr) return;
   // With a long staleness period there is no hurry to find a leak, and a large loss counts for more.
-  const auto leisure = static_cast<size_t>(std::clamp<int64_t>(options.stale / 2s, 1, 16));
+  const auto leisure = static_cast<size_t>(std::clamp<int64_t>(pressure::promotion_period() / 2s, 1, 16));
   const auto loss =
       static_cast<int32_t>(std::min<size_t>(1 + (leisure - 1) * first.object_size / (4 * kBlockSize), 1024));
   const int32_t grace = tally->grace.load(std::memory_order_relaxed);

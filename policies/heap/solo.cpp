@@ -24,24 +24,28 @@ bool fits_snugly(size_t size, size_t capacity) { return size <= capacity && roun
 
 }  // namespace
 
-bool Heap::add_pieces(Pool& pool, PageRange range) {
+bool Heap::add_pieces(Pool& pool, const Place& place) {
+  const PageRange range = place.range;
   for (std::byte* at = range.begin; at < range.end();) {
     std::byte* end = std::min(range.end(), pointer_at(round_down(address_of(at), kChunkSize) + kChunkSize));
     if (make_span(&pool, {at, static_cast<size_t>(end - at)}) == nullptr) {
       for_each_piece({range.begin, static_cast<size_t>(at - range.begin)},
-                     [&](Span& piece) UNCHECKED_LOCKING { forget(piece); });
-      space_.put({at, static_cast<size_t>(range.end() - at)});
+                     [&](Span& piece) UNCHECKED_LOCKING { forget(piece, *place.source); });
+      place.source->put({at, static_cast<size_t>(range.end() - at)});
       return false;
     }
     at = end;
   }
-  for_each_piece(range, [&](Span& piece) UNCHECKED_LOCKING { enqueue_retired(piece); });
+  for_each_piece(range, [&](Span& piece) UNCHECKED_LOCKING {
+    note_origin(piece, place);
+    enqueue_retired(piece);
+  });
   return true;
 }
 
 Allocation Heap::allocate_solo(Pool& pool, size_t size, size_t alignment) {
   const Lock lock(mutex_);
-  if (Span* spare = take_spare(size, alignment)) {
+  if (Span* spare = take_spare(pool, size, alignment)) {
     for_each_piece(extent_of(*spare), [&](Span& piece) UNCHECKED_LOCKING {
       move_to_pool(piece, &pool);
       enqueue_retired(piece);
@@ -52,9 +56,10 @@ Allocation Heap::allocate_solo(Pool& pool, size_t size, size_t alignment) {
 
   // On a chunk's boundary, an object of whole chunks takes its page tables with it when it is spilled.
   const size_t capacity = round_up(size, kBlockSize);
-  const PageRange range{
-      space_.take(capacity, std::max(alignment, capacity % kChunkSize == 0 ? kChunkSize : kBlockSize)), capacity};
-  if (range.begin == nullptr || !add_pieces(pool, range)) return {};
+  const Place place =
+      take_place(pool, capacity, std::max(alignment, capacity % kChunkSize == 0 ? kChunkSize : kBlockSize));
+  const PageRange range = place.range;
+  if (range.begin == nullptr || !add_pieces(pool, place)) return {};
   Span& first = *span_of(range.begin);
   first.object_size = size;
   first.capacity = capacity;
@@ -65,7 +70,8 @@ bool Heap::resize_solo(Span& first, size_t size) {
   const Lock lock(mutex_);
   if (size > first.capacity) {
     const PageRange more{extent_of(first).end(), round_up(size, kBlockSize) - first.capacity};
-    if (!space_.take_at(more) || !add_pieces(*first.pool, more)) return false;
+    const Place place = take_place_at(*first.pool, more);
+    if (place.range.begin == nullptr || !add_pieces(*first.pool, place)) return false;
     first.capacity += more.size;
   }
   if (!fits_snugly(size, first.capacity)) return false;
@@ -103,7 +109,8 @@ bool Heap::keep_as_spare(Span& first) {
   // Only the keeper trims spares, so without one they would stay for good.
   bool keep = has_keeper_ && !spares_.full() && spare_bytes <= kMostSpareBytes;
   for_each_piece(extent_of(first), [&](const Span& piece) {
-    keep = keep && piece.state == State::kRetired && !piece.run.file_backed && !piece.run.exempt;
+    const Run& run = piece.run;
+    keep = keep && piece.state == State::kRetired && (!run.file_backed || (run.shared && !run.spilled)) && !run.exempt;
   });
   if (!keep) return false;
   for_each_piece(extent_of(first), [&](Span& piece) UNCHECKED_LOCKING {
@@ -115,10 +122,15 @@ bool Heap::keep_as_spare(Span& first) {
   return true;
 }
 
-Span* Heap::take_spare(size_t size, size_t alignment) {
+Span* Heap::take_spare(const Pool& pool, size_t size, size_t alignment) {
   for (Spare& spare : spares_) {
     Span* first = spare.first;
     if (!fits_snugly(size, first->capacity) || address_of(first->run.range.begin) % alignment != 0) continue;
+    bool suits = true;
+    for_each_piece(extent_of(*first), [&](const Span& piece) {
+      suits = suits && !(piece.run.file_backed && (pool.stays_private || !pool.watched));
+    });
+    if (!suits) continue;
     spares_.erase_unordered(spare);
     return first;
   }

@@ -1,7 +1,7 @@
 #include "policies/heap/space.h"
 
-#include "base/arena.h"
 #include "base/random.h"
+#include "base/sys.h"
 
 namespace stanch {
 namespace {
@@ -58,7 +58,7 @@ bool Space::grow(size_t size) {
     if (!mapped) return false;
     heap_range.extent.store(start + size, std::memory_order_release);
     heap_range.screened = std::max(heap_range.screened.load(), start + size);
-    put(range);
+    gaps_.put(range);
     return true;
   }
   return false;
@@ -66,70 +66,15 @@ bool Space::grow(size_t size) {
 
 std::byte* Space::take(size_t size, size_t alignment) {
   if (size > kLargestHeap || alignment > kLargestHeap) return nullptr;
-  if (std::byte* found = take_from_gaps(size, alignment)) return found;
-  return grow(size + alignment - kBlockSize) ? take_from_gaps(size, alignment) : nullptr;
-}
-
-std::byte* Space::take_from_gaps(size_t size, size_t alignment) {
-  // The best fit may be misaligned. After a few of those, skip to the sizes that always fit.
-  int misfits = 0;
-  for (auto gap = by_size_.lower_bound({size, nullptr}); gap != by_size_.end();) {
-    std::byte* start = pointer_at(round_up(address_of(gap->range.begin), alignment));
-    if (start + size <= gap->range.end()) {
-      cut(*gap, {start, size});
-      return start;
-    }
-    gap = ++misfits < 16 ? std::next(gap) : by_size_.lower_bound({size + alignment - kBlockSize, nullptr});
-  }
-  return nullptr;
-}
-
-Space::Gap* Space::gap_at_or_before(std::byte* address) {
-  const auto after = by_address_.upper_bound(address);
-  return after != by_address_.begin() ? &*std::prev(after) : nullptr;
+  if (std::byte* found = gaps_.take(size, alignment)) return found;
+  return grow(size + alignment - kBlockSize) ? gaps_.take(size, alignment) : nullptr;
 }
 
 bool Space::take_at(PageRange range) {
-  Gap* gap = gap_at_or_before(range.begin);
-  std::byte* free_until = gap != nullptr ? std::max(gap->range.end(), range.begin) : range.begin;
-  if (free_until < range.end()) {
-    const bool at_the_top = address_of(free_until) == heap_range.base + heap_range.extent;
-    if (!at_the_top || !grow(static_cast<size_t>(range.end() - free_until))) return false;
-    gap = gap_at_or_before(range.begin);
-  }
-  if (gap == nullptr || gap->range.end() < range.end()) return false;
-  cut(*gap, range);
-  return true;
-}
-
-void Space::cut(Gap& gap, PageRange range) {
-  const PageRange whole = gap.range;
-  remove(gap);
-  put({whole.begin, static_cast<size_t>(range.begin - whole.begin)});
-  put({range.end(), static_cast<size_t>(whole.end() - range.end())});
-}
-
-void Space::remove(Gap& gap) {
-  by_address_.erase(by_address_.iterator_to(gap));
-  by_size_.erase(by_size_.iterator_to(gap));
-  arena::destroy(&gap);
-}
-
-void Space::put(PageRange range) {
-  if (range.size == 0) return;
-  if (Gap* before = gap_at_or_before(range.begin); before != nullptr && before->range.end() == range.begin) {
-    range = {before->range.begin, before->range.size + range.size};
-    remove(*before);
-  }
-  if (const auto after = by_address_.find(range.end()); after != by_address_.end()) {
-    range.size += after->range.size;
-    remove(*after);
-  }
-  Gap* gap = arena::create<Gap>();
-  if (gap == nullptr) return;  // The addresses are lost, but they hold no memory.
-  gap->range = range;
-  by_address_.insert(*gap);
-  by_size_.insert(*gap);
+  std::byte* free_until = gaps_.free_until(range.begin);
+  const bool reaches_the_top = address_of(free_until) == heap_range.base + heap_range.extent;
+  if (free_until < range.end() && reaches_the_top) grow(static_cast<size_t>(range.end() - free_until));
+  return gaps_.take_at(range);
 }
 
 void Space::assign(PageRange range, Span* span) {

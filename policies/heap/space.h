@@ -5,9 +5,9 @@
 #pragma once
 
 #include <atomic>
-#include <boost/intrusive/set.hpp>
 
 #include "base/pages.h"
+#include "policies/heap/free_ranges.h"
 
 namespace stanch {
 
@@ -47,7 +47,8 @@ class Space {
   std::byte* take(size_t size, size_t alignment);
   /// Takes exactly `range`, if it is free.
   bool take_at(PageRange range);
-  void put(PageRange range);
+  /// Where ranges that read as zeros are put back.
+  FreeRanges& gaps() { return gaps_; }
 
   static void assign(PageRange range, Span* span);
 
@@ -56,32 +57,9 @@ class Space {
   static bool wipe(PageRange range, bool remap);
 
  private:
-  using Hook = boost::intrusive::set_member_hook<boost::intrusive::link_mode<boost::intrusive::normal_link>>;
-  struct Gap {
-    PageRange range;
-    Hook address_hook;
-    Hook size_hook;
-  };
-  struct Address {
-    using type = std::byte*;
-    type operator()(const Gap& gap) const { return gap.range.begin; }
-  };
-  struct SizeThenAddress {
-    using type = std::pair<size_t, std::byte*>;
-    type operator()(const Gap& gap) const { return {gap.range.size, gap.range.begin}; }
-  };
-  template <Hook Gap::*Member, class Key>
-  using Index =
-      boost::intrusive::set<Gap, boost::intrusive::member_hook<Gap, Hook, Member>, boost::intrusive::key_of_value<Key>>;
-
-  std::byte* take_from_gaps(size_t size, size_t alignment);
-  Gap* gap_at_or_before(std::byte* address);
-  void cut(Gap& gap, PageRange range);
-  void remove(Gap& gap);
   bool grow(size_t size);
 
-  Index<&Gap::address_hook, Address> by_address_;
-  Index<&Gap::size_hook, SizeThenAddress> by_size_;
+  FreeRanges gaps_;
   size_t table_bytes_ = 0;
 };
 

@@ -6,6 +6,9 @@
 
 namespace stanch {
 
+/// What all the live samples stand for: an estimate of the bytes that jemalloc holds.
+inline constinit std::atomic<uint64_t> sampled_bytes{0};
+
 /// A site's samples that are still live. Any thread may free one.
 struct Tally {
   std::atomic<uint64_t> bytes{0};  ///< What they stand for: an estimate of the site's live bytes.
@@ -26,6 +29,7 @@ struct SampleNote {
   void add(uint64_t more_bytes) {
     bytes += more_bytes;
     ++samples;
+    sampled_bytes.fetch_add(more_bytes, std::memory_order_relaxed);
     tally->bytes.fetch_add(more_bytes, std::memory_order_relaxed);
     tally->samples.fetch_add(1, std::memory_order_relaxed);
   }
@@ -33,6 +37,7 @@ struct SampleNote {
   /// The site may be discarded as soon as its last sample is withdrawn.
   void withdraw() {
     if (tally == nullptr) return;
+    sampled_bytes.fetch_sub(bytes, std::memory_order_relaxed);
     tally->bytes.fetch_sub(bytes, std::memory_order_relaxed);
     tally->samples.fetch_sub(samples, std::memory_order_release);
     *this = {};

@@ -26,6 +26,7 @@ Cursor* ThreadHeap::cursor_for(Pool& pool) {
 }
 
 Allocation ThreadHeap::allocate(Pool& pool, size_t size, size_t alignment) {
+  pool.note_alignment(alignment);
   if (pool.size_class == kSoloClass) return heap->allocate_solo(pool, size, alignment);
   Cursor* cursor = cursor_for(pool);
   if (cursor == nullptr) return {};

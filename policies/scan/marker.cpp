@@ -1,4 +1,5 @@
 #include "policies/scan/marker.h"
+#include "base/options.h"
 #include "policies/tracing/traced_space.h"
 
 namespace stanch::scan {

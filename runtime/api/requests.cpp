@@ -1,6 +1,7 @@
 // What include/stanch.h calls.
 #include "include/stanch.h"
 
+#include "base/options.h"
 #include "base/spare_stack.h"
 #include "runtime/ending.h"
 #include "runtime/process.h"

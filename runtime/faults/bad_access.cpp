@@ -4,6 +4,7 @@
 
 #include "base/counters.h"
 #include "base/log.h"
+#include "base/options.h"
 #include "policies/aging/aging.h"
 #include "policies/guard/checker.h"
 #include "policies/oblivious/oblivious.h"
@@ -11,6 +12,7 @@
 #include "runtime/faults/actions.h"
 #include "runtime/faults/errors.h"
 #include "runtime/faults/loop_watch.h"
+#include "runtime/faults/shared_spans.h"
 #include "runtime/faults/workshop.h"
 #include "runtime/loaded_objects.h"
 #include "runtime/process.h"
@@ -144,17 +146,17 @@ class Fault {
 }  // namespace
 
 void start() {
-  if ((options.mode != Mode::kEnforce && options.mode != Mode::kCheck) ||
-      (options.mode == Mode::kEnforce && options.oblivious == Oblivious::kOff && options.profile.empty()))
-    return;
-  // An address that is not canonical raises SIGBUS if it is based on rbp.
+  if (options.mode != Mode::kEnforce && options.mode != Mode::kCheck) return;
+  // A failing disk raises SIGBUS, and so does an address that is not canonical if it is based on rbp.
   take_over(SIGBUS, look_at_fault, Urgency::kUnlessBlocked);
+  if (options.mode == Mode::kEnforce && options.oblivious == Oblivious::kOff && options.profile.empty()) return;
   take_over(SIGSEGV, look_at_fault, Urgency::kUnblocked);
   if (options.oblivious == Oblivious::kAll) aging::require_keeper();
 }
 
 bool look_at_fault(int signal, const siginfo_t& info, ucontext_t& context, bool host_has_handler) {
   if (info.si_code <= 0) return loops::answer(info, context);
+  if (mend_shared_span(signal, info)) return true;
   const auto rip = static_cast<uintptr_t>(context.uc_mcontext.gregs[REG_RIP]);
   const bool is_bad_address =
       info.si_code == SI_KERNEL || (signal == SIGSEGV && (info.si_code == SEGV_MAPERR || info.si_code == SEGV_ACCERR));

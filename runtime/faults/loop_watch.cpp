@@ -2,6 +2,7 @@
 
 #include "base/counters.h"
 #include "base/kernel/proc.h"
+#include "base/options.h"
 #include "policies/oblivious/loop_escape.h"
 #include "runtime/faults/actions.h"
 #include "runtime/faults/errors.h"

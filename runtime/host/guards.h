@@ -28,7 +28,7 @@ class StandDown {
   bool suspended_ = false;
 };
 
-/// Keeps pauses away from an exec. Their signal would stay pending, lose its handler, and kill the new program.
+/// Keeps pauses away from a call. A program that is started under ptrace would lose its setuid bit.
 class NoPause {
  public:
   NoPause();
@@ -47,6 +47,9 @@ void before_seccomp(const sock_fprog* filter);
 void before_changing_pages(const void* start, size_t size);
 /// The same for madvise. Spilled pages also get the behaviour of anonymous memory, where the advice tells them apart.
 void before_advice(void* start, size_t size, int advice);
+
+/// Call before a futex that is not private is waited on. The kernel's key for it depends on the kind of mapping.
+void before_shared_futex(const void* start, size_t size);
 
 /// Call before mlockall, and after it fails or munlockall succeeds.
 void note_all_memory_locked(bool locked);

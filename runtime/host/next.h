@@ -7,12 +7,10 @@
 #include <poll.h>
 #include <pthread.h>
 #include <sched.h>
+#include <semaphore.h>
 #include <spawn.h>
 #include <sys/epoll.h>
 #include <sys/mman.h>
-#include <sys/sem.h>
-#include <sys/socket.h>
-#include <sys/uio.h>
 #include <ucontext.h>
 #include <unistd.h>
 
@@ -30,12 +28,12 @@ extern "C" int __register_atfork(void (*)(), void (*)(), void (*)(), void*);  //
   X(unshare) X(setns) X(exit) X(_exit) X(quick_exit)                                                            \
   X(posix_spawn) X(posix_spawnp) X(system) X(popen)                                                             \
   X(mmap) X(munmap) X(mremap) X(mprotect) X(pkey_mprotect) X(madvise) X(mlock) X(mlock2)                        \
-  X(pthread_attr_setstack) X(pthread_mutex_init)                                                                \
+  X(pthread_attr_setstack) X(pthread_mutex_init) X(pthread_cond_init) X(pthread_rwlock_init) \
+  X(pthread_barrier_init) X(sem_init)                                                                \
   X(dlopen) X(dlclose) X(sigaltstack) X(swapcontext)                                                            \
   X(sigaction) X(signal) X(__sysv_signal) X(sigprocmask) X(pthread_sigmask)                                     \
   X(sigsuspend) X(pselect) X(ppoll) X(pthread_attr_setsigmask_np) X(pthread_create) X(timer_create)             \
-  X(epoll_wait) X(epoll_pwait) X(epoll_pwait2) X(sigtimedwait) X(semtimedop)                                    \
-  X(read) X(recv) X(recvfrom) X(recvmsg) X(accept) X(accept4) X(write) X(writev) X(send) X(sendto) X(sendmsg)
+  X(epoll_pwait) X(epoll_pwait2)
 // clang-format on
 
 namespace stanch {

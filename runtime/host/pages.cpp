@@ -1,9 +1,10 @@
 // Calls by which the host takes charge of pages that it got from malloc.
 #include <cstdarg>
-#include <cstring>
 
 #include "policies/aging/aging.h"
+#include "policies/heap/sharing.h"
 #include "runtime/export.h"
+#include "runtime/host/anonymous.h"
 #include "runtime/host/guards.h"
 #include "runtime/host/next.h"
 #include "runtime/host/syscall.h"
@@ -12,7 +13,6 @@
 #include "runtime/tracing/tracing.h"
 #include "runtime/tracking/tracking.h"
 #include "uffd/parking/monitor.h"
-#include "uffd/remap.h"
 #include "uffd/snapshot.h"
 
 namespace stanch {
@@ -30,11 +30,28 @@ bool exempt(const void* start, size_t size, std::atomic<bool> Run::*flag = &Run:
   const PageRange range = PageRange::covering(start, size);
   const Heap::Exemption found = heap->exempt(range, flag);
   if (found.holds_slabs) tracking::leave_in_place();
-  if (!found.claimed) return found.file_backed;
+  if (!found.claimed && !found.file_backed) return false;
   gate::close();
-  Monitor::restore_everything();
+  if (found.claimed) Monitor::restore_everything();
+  sharing::make_private(range);
   gate::open();
   return heap->exempt(range, flag).file_backed;
+}
+
+/// For a call that sets a protection, a lock or lasting advice.
+bool exempt_with_attributes(const void* start, size_t size) {
+  const bool file_backed = exempt(start, size);
+  if (file_backed) exempt(start, size, &Run::has_attributes);
+  return file_backed;
+}
+
+bool may_have_attributes(PageRange range) {
+  bool found = false;
+  for (uintptr_t at = round_down(address_of(range.begin), kBlockSize); at < address_of(range.end()); at += kBlockSize) {
+    const Span* span = span_of(pointer_at(at));
+    found = found || (span != nullptr && span->run.has_attributes);
+  }
+  return found;
 }
 
 /// Whether the kernel would accept the range, and all of it is ours to remap.
@@ -43,18 +60,15 @@ bool is_whole_pages_of_ours(const void* start, size_t size) {
          span_of(static_cast<const std::byte*>(start) + size - 1) != nullptr;
 }
 
-/// A write by another thread during this call would be lost, so it is kept for requests that would otherwise fail.
-void copy_to_anonymous_memory(const void* start, size_t size) {
-  const PageRange range = PageRange::covering(start, size);
-  Mapping copy = Mapping::anonymous(range.size);
-  if (!copy || !sys::advise(range, MADV_POPULATE_READ)) return;
-  std::memcpy(copy.page(0), range.begin, range.size);
-  move_over(copy, range);
-}
-
 }  // namespace
 
-void before_changing_pages(const void* start, size_t size) { exempt(start, size); }
+void before_changing_pages(const void* start, size_t size) { exempt_with_attributes(start, size); }
+
+void before_shared_futex(const void* start, size_t size) {
+  if (const Span* span = span_of(start);
+      span != nullptr && span->use == Span::Use::kHeap && (!span->run.stays_private || span->run.shared))
+    exempt(start, size, &Run::stays_private);
+}
 
 void before_advice(void* start, size_t size, int advice) {
   switch (advice) {
@@ -78,13 +92,16 @@ void before_advice(void* start, size_t size, int advice) {
     default:
       break;
   }
-  if (!exempt(start, size) || !is_whole_pages_of_ours(start, size)) return;
-  if (advice == MADV_DONTNEED || advice == MADV_DONTNEED_LOCKED || advice == MADV_FREE) {
-    const PageRange range = PageRange::covering(start, size);
-    if (Mapping zeros = Mapping::anonymous(range.size)) move_over(zeros, range);
-  } else if (advice == MADV_WIPEONFORK) {
-    copy_to_anonymous_memory(start, size);
-  }
+  const bool zeroes = advice == MADV_DONTNEED || advice == MADV_DONTNEED_LOCKED || advice == MADV_FREE;
+  if (!(zeroes ? exempt(start, size) : exempt_with_attributes(start, size)) || !is_whole_pages_of_ours(start, size))
+    return;
+  const PageRange range = PageRange::covering(start, size);
+  // The kernel refuses the plain advice on locked pages, which must then keep their bytes.
+  if (zeroes && advice != MADV_DONTNEED_LOCKED &&
+      sys::call(SYS_msync, start, range.size, MS_INVALIDATE).error() == EBUSY)
+    return;
+  if (zeroes || advice == MADV_WIPEONFORK)
+    make_anonymous(range, zeroes ? Contents::kZeros : Contents::kSame, may_have_attributes(range));
 }
 
 void note_all_memory_locked(bool locked) {
@@ -117,16 +134,16 @@ STANCH_EXPORT void* mremap(void* start, size_t size, size_t new_size, int flags,
 }
 
 STANCH_EXPORT int mprotect(void* start, size_t size, int protection) noexcept {
-  const bool file_backed = exempt(start, size);
+  const bool file_backed = exempt_with_attributes(start, size);
   const int result = next().mprotect(start, size, protection);
   // The spill directory may be mounted noexec.
   if (result == 0 || !file_backed || errno != EACCES || !is_whole_pages_of_ours(start, size)) return result;
-  copy_to_anonymous_memory(start, size);
+  make_anonymous(PageRange::covering(start, size), Contents::kSame, true);
   return next().mprotect(start, size, protection);
 }
 
 STANCH_EXPORT int pkey_mprotect(void* start, size_t size, int protection, int key) noexcept {
-  exempt(start, size);
+  exempt_with_attributes(start, size);
   return next().pkey_mprotect(start, size, protection, key);
 }
 
@@ -136,12 +153,12 @@ STANCH_EXPORT int madvise(void* start, size_t size, int advice) noexcept {
 }
 
 STANCH_EXPORT int mlock(const void* start, size_t size) noexcept {
-  exempt(start, size);
+  exempt_with_attributes(start, size);
   return next().mlock(start, size);
 }
 
 STANCH_EXPORT int mlock2(const void* start, size_t size, unsigned flags) noexcept {
-  exempt(start, size);
+  exempt_with_attributes(start, size);
   return next().mlock2(start, size, flags);
 }
 
@@ -155,18 +172,6 @@ STANCH_EXPORT int pthread_attr_setstack(pthread_attr_t* attributes, void* stack,
   stack = tracing::place_for_stack(stack);
   exempt(stack, size);
   return next().pthread_attr_setstack(attributes, stack, size);
-}
-
-/// Nor does it wait when it marks a dead owner's mutex, or hands one over by priority.
-STANCH_EXPORT int pthread_mutex_init(pthread_mutex_t* mutex, const pthread_mutexattr_t* attributes) noexcept {
-  int robustness = PTHREAD_MUTEX_STALLED;
-  int protocol = PTHREAD_PRIO_NONE;
-  if (attributes != nullptr && may_be_ours(mutex)) {
-    pthread_mutexattr_getrobust(attributes, &robustness);
-    pthread_mutexattr_getprotocol(attributes, &protocol);
-  }
-  if (robustness == PTHREAD_MUTEX_ROBUST || protocol == PTHREAD_PRIO_INHERIT) exempt(mutex, sizeof *mutex);
-  return next().pthread_mutex_init(mutex, attributes);
 }
 
 }  // namespace stanch

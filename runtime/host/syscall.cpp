@@ -5,9 +5,10 @@
 #include <linux/seccomp.h>
 #include <sys/prctl.h>
 
+#include "policies/heap/sharing.h"
 #include "runtime/host/guards.h"
 #include "runtime/process.h"
-#include "uffd/pause/resume.h"
+#include "uffd/pause/tracer.h"
 #include "uffd/survey.h"
 
 namespace stanch {
@@ -23,7 +24,7 @@ struct Call {
 
   [[nodiscard]] long make() const {
     const auto [a, b, c, d, e, f] = arguments;
-    return stanch_traceable_syscall(number, a, b, c, d, e, f);
+    return sys::raw(number, a, b, c, d, e, f);
   }
 };
 
@@ -51,14 +52,33 @@ long lock_all_memory(const Call& call) {
   return result;
 }
 
-/// For these operations the kernel writes a word without waiting for a userfaultfd.
 void before_futex(const Call& call) {
   const int operation = call.integer(1) & FUTEX_CMD_MASK;
+  if ((call.integer(1) & FUTEX_PRIVATE_FLAG) == 0 && operation != FUTEX_WAKE && operation != FUTEX_WAKE_BITSET) {
+    before_shared_futex(call.pointer(0), sizeof(int));
+    if (operation == FUTEX_REQUEUE || operation == FUTEX_CMP_REQUEUE) before_shared_futex(call.pointer(4), sizeof(int));
+  }
+  // For these operations the kernel writes a word without waiting for a userfaultfd.
   if (operation == FUTEX_WAKE_OP || operation == FUTEX_CMP_REQUEUE_PI)
     before_changing_pages(call.pointer(4), sizeof(int));
   if (operation == FUTEX_LOCK_PI || operation == FUTEX_LOCK_PI2 || operation == FUTEX_TRYLOCK_PI) {
     before_changing_pages(call.pointer(0), sizeof(int));
   }
+}
+
+long set_up_ring(const Call& call) {
+  // Set the mark, then close the gate, so that the keeper sees it before it moves another page.
+  Survey::note_ring(1);
+  const long result = (NoPause(), call.make());
+  if (result < 0) Survey::note_ring(-1);
+  return result;
+}
+
+/// Whether the request to io_uring_register pins memory.
+bool registers_memory(const Call& call) {
+  constexpr std::array kRequests{0,  15, 16,
+                                 22, 32, 34};  // Buffers in three forms, a ring of them, zero-copy, a region.
+  return std::ranges::find(kRequests, call.integer(1) & INT32_MAX) != kRequests.end();
 }
 
 long dispatch(const Call& call) {
@@ -88,6 +108,7 @@ long dispatch(const Call& call) {
     case SYS_setresgid:
       return StandDown(StandDown::credentials(call.integer(0) != -1 || call.integer(2) != -1)), call.make();
     case SYS_prctl:
+      if (call.integer(0) == PR_SET_PTRACER) Tracer::note_allowed_tracer(call.arguments[1]);
       if (call.integer(0) != PR_SET_SECCOMP) break;
       return install_filter(call, call.size(1) == SECCOMP_MODE_STRICT, call.pointer(2));
     case SYS_seccomp:
@@ -115,9 +136,10 @@ long dispatch(const Call& call) {
       break;
     case SYS_io_setup:
     case SYS_io_uring_setup:
-      // Once the keeper has been outside the gate, it knows.
-      Survey::note_ring();
-      return NoPause(), call.make();
+      return set_up_ring(call);
+    case SYS_io_uring_register:
+      if (registers_memory(call) && process::is_routing()) sharing::bar();
+      break;
     default:
       break;
   }

@@ -1,6 +1,7 @@
 #include "runtime/leaks/leak_service.h"
 
 #include "base/files.h"
+#include "base/options.h"
 #include "base/report_format.h"
 #include "runtime/report/snapshot.h"
 #include "runtime/sites/site_table.h"

@@ -3,6 +3,8 @@
 #include <sys/auxv.h>
 
 #include "base/counters.h"
+#include "base/options.h"
+#include "policies/heap/sharing.h"
 #include "policies/scan/marker.h"
 #include "policies/training/trainer.h"
 #include "runtime/loaded_objects.h"
@@ -46,7 +48,9 @@ void mark_and_report(const StoppedThreads& stopped, void* argument) {
                                              {address_of(our_extent().begin), address_of(our_extent().end())}},
                                             roots) &&
                            stopped.complete;
-  if (!scan::Marker({is_the_loaders}).run(objects, roots, is_complete)) return;
+  roots.push_back(
+      {address_of(stopped.registers.data()), address_of(stopped.registers.data() + stopped.registers.size())});
+  if (roots.failed() || !scan::Marker({is_the_loaders}).run(objects, roots, is_complete)) return;
 
   Vector<SiteTotals> sites;
   objects.for_each([&](const scan::Object& object) {
@@ -73,10 +77,11 @@ int Scan::begin(const Caller& caller, Body body, void* argument) {
 
   const process::AllRecordsLocked locked;
   Monitor::restore_everything();
+  if (!sharing::make_all_private()) return ENOMEM;
   if (tracking::thread_id() != 0) trainer->collect();
   count(Counter::kScans);
   return snapshot_.take(caller.monitor_id != 0 ? caller.monitor_id : tracking::thread_id(), caller.stack_pointer != 0,
-                        mark_and_report, &job);
+                        caller.is_ending, mark_and_report, &job);
 }
 
 }  // namespace stanch::leaks

@@ -44,6 +44,7 @@ class Scan {
     uintptr_t stack_pointer = 0;  ///< Where a host thread's live stack begins. 0 for the keeper.
     int monitor_id = 0;
     uintptr_t interrupted_at = 0;
+    bool is_ending = false;
   };
 
   /// Runs `body` in a snapshot, once its objects are marked. For the keeper, or for a host thread that is inside the

@@ -4,6 +4,7 @@
 
 #include "base/counters.h"
 #include "base/log.h"
+#include "base/options.h"
 #include "base/profile/file.h"
 #include "base/profile/verdict.h"
 #include "policies/aging/aging.h"

@@ -3,6 +3,7 @@
 #include "base/files.h"
 #include "base/immortal.h"
 #include "base/kernel/seccomp.h"
+#include "base/options.h"
 #include "base/report_format.h"
 #include "policies/aging/keeper.h"
 #include "runtime/faults/loop_watch.h"
@@ -24,7 +25,6 @@ constinit Immortal<ControlSocket> control;
 constinit Immortal<leaks::LeakService> leak_service;
 constinit Time rests_until{};
 constinit Time next_save{};
-constinit std::atomic<bool> exiting{false};
 constinit std::atomic<bool> saved_at_exit{false};
 
 Descriptor make_report(const Keeper& keeper) {
@@ -74,8 +74,8 @@ void accompany(const Keeper& keeper, aging::Moment moment) {
       if (!options.report.empty() && now() >= next_save) save_from(keeper);
       break;
     case aging::Moment::kStop:
-      if (exiting) save_from(keeper);
-      saved_at_exit = exiting.load();
+      if (aging::is_process_ending()) save_from(keeper);
+      saved_at_exit = aging::is_process_ending();
       control->~ControlSocket();
       leak_service->~LeakService();
       break;
@@ -86,7 +86,7 @@ void save_at_exit() {
   if (options.report.empty()) return;
   const Inside inside;
   if (!inside || !process::may_stop_keeper()) return;
-  exiting = true;
+  aging::note_process_ending();
   aging::suspend();
   if (saved_at_exit) return;
   seccomp::probe();

@@ -2,6 +2,8 @@
 
 #include "base/counters.h"
 #include "base/kernel/proc.h"
+#include "base/options.h"
+#include "base/pressure.h"
 #include "policies/heap/census.h"
 #include "runtime/faults/errors.h"
 #include "runtime/profiled/profiled.h"
@@ -47,6 +49,14 @@ void write_process(JsonWriter& json) {
        {std::pair{"anonymous_bytes", "RssAnon:"}, {"page_table_bytes", "VmPTE:"}, {"swapped_bytes", "VmSwap:"}}) {
     json.key(name).value(proc::number("/proc/thread-self/status", label).value_or(0) * kKiB);
   }
+  if (const MemoryLimit memory = pressure::last_reading(); memory.limit != 0) {
+    json.key("memory").object([&] {
+      json.key("limit_bytes").value(memory.limit);
+      json.key("headroom_bytes").value(memory.headroom);
+      json.key("is_cgroup").value(memory.is_cgroup);
+      json.key("stale_ms").value(pressure::period() / 1ms);
+    });
+  }
   json.key("counters").object([&] {
     for (size_t index = 0; index < counters.size(); ++index)
       json.key(kCounterNames[index]).value(counters[index].load());
@@ -60,6 +70,7 @@ void write_keeper(JsonWriter& json, const KeeperStatus& keeper) {
     json.key("fork_events").value(keeper.fork_events);
     json.key("io_uring").value(keeper.io_uring);
     json.key("pagemap").value(keeper.pagemap);
+    json.key("cache").value(keeper.observer->keeps_cache());
     json.key("pause").value(options.pause);
   });
   json.key("disk_limit_bytes").value(keeper.disk_limit);
@@ -120,6 +131,8 @@ void write_span(JsonWriter& json, const SpanFacts& span, const KeeperStatus* kee
   const std::optional<Residency> pages = in_memory.empty() ? std::nullopt : keeper->observer->read_pagemap(span.range);
   json.key("resident_pages").value(in_memory.count());
   json.key("private_pages").value(pages ? (pages->own | pages->shared).count() : 0);
+  if (keeper->observer->keeps_cache() && span.run->spilled && !span.run->inherited)
+    json.key("cached_pages").value((resident_pages(span.range) - in_memory).count());
   if (span.run->frames == nullptr) return;
   json.key("frames").array([&] {
     for (const FrameId frame : std::span(span.run->frames, span.range.pages()))

@@ -1,6 +1,8 @@
 // The size of the heap over the whole life of a process, in fixed memory: when it is full, every other point goes.
 #pragma once
 
+#include <span>
+
 #include "base/bounded_vector.h"
 #include "base/clock.h"
 

@@ -2,6 +2,7 @@
 
 #include "base/counters.h"
 #include "base/log.h"
+#include "base/pressure.h"
 
 namespace stanch {
 namespace {
@@ -53,7 +54,7 @@ Allocation SiteTable::place(Site& site, size_t size, size_t alignment, uint64_t 
   if (size <= Samples::kLargestShared) return samples_.allocate_shared(site.key.size_class, site.tally, weight);
   // While the process is young, sites rest together. That spares a short program, and delays no leak by much.
   const Time shared_rest =
-      site.tally.samples == 0 ? std::min(Samples::latest_rest(), born_ + options.stale / 8) : Time{};
+      site.tally.samples == 0 ? std::min(Samples::latest_rest(), born_ + pressure::promotion_period() / 8) : Time{};
   if (now() < std::max(shared_rest, site.tally.rests_until.load(std::memory_order_relaxed)) || pool_of(site) == nullptr)
     return {};
   return Samples::allocate_solo(*site.pool, size, alignment, site.tally, weight);
@@ -109,7 +110,8 @@ void SiteTable::consider(Site& site, std::span<const Step> steps) {
   // Survivors earn a site the right to lose more large samples, or one that leaks rarely would take long to show it.
   if (samples >= 2 && samples < 8 && bytes > site.peak_bytes) site.tally.grace += 64;
   site.peak_bytes = std::max(site.peak_bytes, bytes + bytes / 8);
-  if (!site.is_promoted() && site.growth.observe(samples, bytes, now(), options.stale)) promote(site, steps);
+  if (!site.is_promoted() && site.growth.observe(samples, bytes, now(), pressure::promotion_period()))
+    promote(site, steps);
 }
 
 void SiteTable::promote_for_good(Frame caller, size_t size) {

@@ -3,6 +3,7 @@
 #include <sys/auxv.h>
 
 #include "base/counters.h"
+#include "base/options.h"
 #include "base/signals.h"
 #include "policies/tracing/system_calls.h"
 #include "policies/tracing/traced_space.h"

@@ -5,6 +5,7 @@
 
 #include "base/files.h"
 #include "base/log.h"
+#include "base/options.h"
 #include "base/profile/file.h"
 #include "base/profile/verdict.h"
 #include "runtime/profiled/builds.h"

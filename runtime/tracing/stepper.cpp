@@ -1,6 +1,7 @@
 #include "runtime/tracing/stepper.h"
 
 #include "base/counters.h"
+#include "base/options.h"
 #include "policies/tracing/definedness.h"
 #include "policies/tracing/traced_space.h"
 #include "policies/x86/emulate.h"
@@ -9,7 +10,6 @@
 #include "runtime/faults/bad_access.h"
 #include "runtime/faults/errors.h"
 #include "runtime/faults/workshop.h"
-#include "runtime/host/next.h"
 #include "runtime/loaded_objects.h"
 #include "runtime/process.h"
 #include "runtime/sites/stacks.h"
@@ -55,21 +55,6 @@ CallStack* unwound(uintptr_t first, Frame frame, bool keeps_first) {
   why::follower().note_gap();
   why::follower().forget_stack(frame.sp);
   return thread.calls;
-}
-
-/// Our wrappers of these add nothing that stepping needs, and would end it.
-uintptr_t past_wrapper(uintptr_t address) {
-#define X(name) \
-  if (address == reinterpret_cast<uintptr_t>(&::name)) return reinterpret_cast<uintptr_t>(next().name);
-  X(read)
-  X(write)
-  X(writev)
-  X(recv)
-  X(send)
-  X(accept)
-  X(epoll_wait)
-#undef X
-  return address;
 }
 
 /// The trap flag must not reach a new thread, or one that blocks SIGTRAP.
@@ -139,7 +124,6 @@ class Run final : x86::Memory {
 
   bool is_in_runtime() {
     if (!our_extent().contains(pointer_at(registers_.rip()))) return false;
-    if (is_following()) registers_.rip() = past_wrapper(registers_.rip());
     if (is_following()) thread.entry = {registers_[x86::kRsp], Frame{registers_[x86::kRsp], 0}.return_address()};
     return our_extent().contains(pointer_at(registers_.rip()));
   }

@@ -4,6 +4,7 @@
 
 #include "base/counters.h"
 #include "base/log.h"
+#include "base/options.h"
 #include "policies/tracing/system_calls.h"
 #include "policies/tracing/traced_space.h"
 #include "policies/tracked/pieces.h"

@@ -3,6 +3,7 @@
 #include <link.h>
 
 #include "base/counters.h"
+#include "base/options.h"
 #include "policies/tracing/traced_space.h"
 #include "runtime/loaded_objects.h"
 #include "runtime/sites/stacks.h"

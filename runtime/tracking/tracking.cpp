@@ -1,6 +1,7 @@
 #include "runtime/tracking/tracking.h"
 
 #include "base/log.h"
+#include "base/options.h"
 #include "policies/aging/aging.h"
 #include "policies/tracked/pieces.h"
 #include "policies/training/trainer.h"

@@ -31,14 +31,32 @@ TEST_CASE("aging: the monitor parks a leak, which is spilled through io_uring wi
   }
 }
 
-TEST_CASE("aging: RUNTIME_UFFD=off parks nothing and writes plainly") {
-  const Outcome outcome = passes(spilled_through_pagemap().settings, [] {
+TEST_CASE("aging: RUNTIME_UFFD=off parks nothing and needs no pause") {
+  const Outcome outcome = passes(spilled_without_uffd().settings, [] {
     const Leak leak;
     leak.await_spill();
     EXPECT(counter("parkings") == 0 && counter("ring_written_bytes") == 0);
+    EXPECT(counter("shared_bytes") > leak.bytes() / 2 && counter("pauses") == 0 && counter("swaps_in_malloc") == 0);
     EXPECT(counter("plain_written_bytes") > leak.bytes() / 2 && leak.is_intact());
   });
   CHECK(outcome.errors.empty());
+}
+
+TEST_CASE("cache: spilled pages stay cached, unless RUNTIME_CACHE is drop") {
+  on_both_routes([] {
+    const Leak leak;
+    leak.await_spill();
+    const long before = major_faults();
+    EXPECT(leak.cached_share() > 0.99 && leak.is_intact() && major_faults() == before);
+  });
+  on_both_routes(
+      [] {
+        const Leak leak;
+        EVENTUALLY(counter("spilled_bytes") > leak.bytes() / 2 && leak.cached_share() < 0.25);
+        const long before = major_faults();
+        EXPECT(leak.is_intact() && major_faults() > before);
+      },
+      {"RUNTIME_CACHE=drop"});
 }
 
 TEST_CASE("aging: threads write to old objects at random") {
@@ -115,13 +133,13 @@ TEST_CASE("aging: a table that is read constantly is never spilled") {
   });
 }
 
-TEST_CASE("aging: the pagemap route never drops data that is being read") {
-  passes({"RUNTIME_STALE_MS=300", "RUNTIME_UFFD=off"}, [] {
+TEST_CASE("aging: without userfaultfd, data that is being read is never dropped") {
+  passes({"RUNTIME_STALE_MS=300", "RUNTIME_UFFD=off", "RUNTIME_CACHE=drop"}, [] {
     const Leak table;
     const long before = major_faults();
     const auto until = std::chrono::steady_clock::now() + 3s;
     while (std::chrono::steady_clock::now() < until) EXPECT(table.is_intact());
-    EXPECT(counter("spilled_bytes") > 0 && table.resident_share() > 0.99);
+    EXPECT(counter("spilled_bytes") > 0 && table.cached_share() > 0.99);
     EXPECT(major_faults() - before < 64 && counter("returned_bytes") == 0);
   });
 }
@@ -137,7 +155,8 @@ TEST_CASE("second round: pages that were read or rewritten leave RAM again") {
     const uint64_t disk = counter("disk_bytes");
     for (size_t index = 0; index < leak.count(); ++index) leak.rewrite(index);
     leak.await_spill();
-    EXPECT(counter("pauses") > 0 && counter("disk_bytes") < disk + leak.bytes() / 4);
+    EXPECT(counter("parkings") == 0 || counter("pauses") > 0);
+    EVENTUALLY(counter("disk_bytes") < disk + leak.bytes() / 4);
     EXPECT(leak.is_intact());
   });
 }
@@ -163,19 +182,19 @@ TEST_CASE("second round: a scan gets readahead and a random touch does not") {
   on_both_routes(
       [] {
         const Leak leak({.bytes = 128 * kMiB});
-        EVENTUALLY(leak.resident_share() < 0.06 && counter("parked_bytes") == 0);
-        const double before = leak.resident_share();
+        EVENTUALLY(leak.cached_share() < 0.06 && counter("parked_bytes") == 0);
+        const double before = leak.cached_share();
         std::mt19937_64 random(1);
         for (int touch = 0; touch < 200; ++touch, std::this_thread::sleep_for(200us)) {
           EXPECT(leak.is_intact(random() % leak.count()));
         }
-        EXPECT(counter("readaheads") == 0 && leak.resident_share() < before + 0.03);
+        EXPECT(counter("readaheads") == 0 && leak.cached_share() < before + 0.03);
 
         const long faults = major_faults();
         EXPECT(leak.is_intact());
         EXPECT(counter("readaheads") > 0 && major_faults() - faults < static_cast<long>(leak.bytes() / kPageSize / 4));
       },
-      {"RUNTIME_STALE_MS=100"});
+      {"RUNTIME_STALE_MS=100", "RUNTIME_CACHE=drop"});
 }
 
 }  // namespace

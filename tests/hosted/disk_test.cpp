@@ -4,6 +4,7 @@
 #include <sys/resource.h>
 #include <sys/stat.h>
 
+#include <cstring>
 #include <filesystem>
 
 #include "tests/support/hosted.h"
@@ -43,7 +44,7 @@ void leak_for_a_while() {
 
 void check_stays_in_ram(
     const Settings& settings, const std::string& cause, const std::function<void()>& prepare = [] {}) {
-  for (const Stage* stage : {&spilled(), &spilled_through_pagemap()}) {
+  for (const Stage* stage : {&spilled(), &spilled_without_uffd()}) {
     if (stage == &spilled() && !have_userfaultfd()) continue;
     const Outcome outcome = passes(stage->settings + settings, [&] {
       prepare();
@@ -94,8 +95,10 @@ TEST_CASE("disk: the limit is kept, and said once") {
 
 TEST_CASE("disk: a full disk, an I/O error or a missing directory leaves the pages in RAM and says so once") {
   const std::string no_ring = "io_uring_setup:1,";
-  check_stays_in_ram(with_faults(no_ring + "pwrite64:" + std::to_string(ENOSPC)), "No space left on device");
-  check_stays_in_ram(with_faults(no_ring + "pwrite64:" + std::to_string(EIO)), "Input/output error");
+  for (const int error : {ENOSPC, EIO})
+    check_stays_in_ram(
+        with_faults(no_ring + "pwrite64:" + std::to_string(error) + ",fallocate:" + std::to_string(error)),
+        std::strerror(error));
   check_stays_in_ram({"RUNTIME_SPILL_DIR=/no/such\ndirectory"},
                      "\"/no/such\\x0adirectory\": No such file or directory");
   check_stays_in_ram({"RUNTIME_SPILL_DIR=/dev/shm"}, "held in memory");
@@ -103,12 +106,15 @@ TEST_CASE("disk: a full disk, an I/O error or a missing directory leaves the pag
 }
 
 TEST_CASE("disk: an error that shows only when the cache is written back loses nothing") {
+  const std::string error = std::to_string(EIO);
   const Outcome outcome =
-      passes(spilled_through_pagemap().settings + with_faults("fdatasync:" + std::to_string(EIO)), [] {
-        leak_for_a_while();
-        EXPECT(counter("plain_written_bytes") > 0 && counter("spilled_bytes") == 0);
+      passes(spilled_without_uffd().settings + with_faults("sync_file_range:" + error + ",fdatasync:" + error), [] {
+        const Leak leak;
+        EVENTUALLY(lseek(STDERR_FILENO, 0, SEEK_END) > 0 && counter("shared_bytes") == 0);
+        EXPECT(counter("made_private_bytes") > 0 && counter("spilled_bytes") == 0);
+        EXPECT(leak.resident_share() == 1 && leak.is_intact());
       });
-  CHECK(outcome.messages("Input/output error") == 1);
+  CHECK(outcome.messages("cannot spill to \"/var/tmp\": Input/output error") == 1);
 }
 
 TEST_CASE("limits: RLIMIT_FSIZE raises no signal") {
@@ -133,7 +139,7 @@ TEST_CASE("containers: overlayfs for a disk") {
       "'mount -t overlay overlay -o lowerdir=lower,upperdir=upper,workdir=work merged && RUNTIME_SPILL_DIR=merged $0' ";
   const std::string clean_up = "; status=$?; rm -r $top; exit $status";
   if (!have(run_command({}, script + "true" + clean_up).succeeded(), "to mount overlayfs")) return;
-  for (const Stage* stage : {&spilled(), &spilled_through_pagemap()}) {
+  for (const Stage* stage : {&spilled(), &spilled_without_uffd()}) {
     const Outcome outcome = run_command(stage->settings, script + built("tests/leaker") + clean_up);
     CHECK_MESSAGE(outcome.succeeded(), outcome.errors);
   }

@@ -114,7 +114,7 @@ TEST_CASE("fork: a process that shares our memory makes the runtime step aside")
 
 TEST_CASE("fork: the parent exits at once, as a daemon's does") {
   const bool sees_any_fork = have(Userfaultfd::open().reports_forks, "CAP_SYS_PTRACE");
-  for (const Stage* stage : {&parked(), &spilled_through_pagemap()}) {
+  for (const Stage* stage : {&parked(), &spilled_without_uffd()}) {
     if (stage->parked && !have_userfaultfd()) continue;
     for (const auto way : std::array<pid_t (*)(), 2>{fork, sees_any_fork ? fork_by_instruction : _Fork}) {
       passes(stage->settings, [&] {
@@ -190,7 +190,7 @@ TEST_CASE("fork: while other threads allocate and spawn, and fork handlers take 
 }
 
 TEST_CASE("fork: with leaked FILEs, which libc touches in the child before any handler runs") {
-  for (const Stage* stage : {&parked(), &spilled_through_pagemap()}) {
+  for (const Stage* stage : {&parked(), &spilled_without_uffd()}) {
     if (stage->parked && !have_userfaultfd()) continue;
     passes(stage->settings, [&] {
       static std::array<char, 8> text{"text"};

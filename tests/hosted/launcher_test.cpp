@@ -59,7 +59,7 @@ TEST_CASE("doctor: says which route will be taken, and what unlocks the rest") {
   for (const std::string action : {"refuse", "kill"}) {
     const Outcome contained = shell("$build/tests/contain " + action + " $stanch doctor");
     CHECK(contained.succeeded());
-    CHECK(says(contained, "will take the pagemap route"));
+    CHECK(says(contained, "will keep growing sites in the spill file"));
     CHECK(says(contained, "--device /dev/userfaultfd"));
   }
   const Outcome no_disk = shell("$stanch doctor --spill-dir /dev/shm");

@@ -1,9 +1,6 @@
 // Merged objects keep their bytes through frees, writes and forks.
-#include <sched.h>
 #include <sys/mman.h>
-#include <sys/mount.h>
 
-#include <fstream>
 #include <random>
 
 #include "base/kernel/proc.h"
@@ -88,7 +85,8 @@ TEST_CASE("merge: frames are released with their objects") {
     EVENTUALLY(counter("frame_bytes") < frames * 2 / 3);
     EXPECT(leak.is_intact());
     leak.free_all();
-    EVENTUALLY(counter("frame_bytes") == 0 && counter("merged_bytes") == 0 && counter("disk_bytes") == 0 &&
+    // The span that the site allocates from may have been born in the file.
+    EVENTUALLY(counter("frame_bytes") == 0 && counter("merged_bytes") == 0 && counter("disk_bytes") <= kChunkSize &&
                mappings() < 300);
   });
 }
@@ -161,10 +159,7 @@ TEST_CASE("merge: with no disk but swap, dense stale pages are offered to it") {
   on_both_routes(
       [] {
         // The kernel takes the advice with or without swap, so the runtime need only believe that there is some.
-        EXPECT(unshare(CLONE_NEWNS) == 0 && mount(nullptr, "/", nullptr, MS_REC | MS_PRIVATE, nullptr) == 0);
-        EXPECT(mount("none", "/mnt", "tmpfs", 0, nullptr) == 0);
-        std::ofstream("/mnt/meminfo") << "SwapFree: 1000000 kB\n";
-        EXPECT(mount("/mnt/meminfo", "/proc/meminfo", nullptr, MS_BIND, nullptr) == 0);
+        fake_meminfo("SwapFree: 1000000 kB\n");
         const Leak leak;
         EVENTUALLY(counter("offered_to_swap_bytes") > leak.bytes() / 2);
         EXPECT(counter("merges") == 0 && leak.is_intact());

@@ -8,7 +8,7 @@
 #include <atomic>
 #include <cstring>
 
-#include "base/kernel/proc.h"
+#include "base/sys.h"
 #include "tests/support/hosted.h"
 
 namespace stanch::test {
@@ -25,14 +25,6 @@ void with_whole_pages(const std::function<void(Leak&, size_t, const Stage&)>& bo
 bool is_resident(std::byte* page) {
   unsigned char flag = 0;
   return mincore(page, kPageSize, &flag) == 0 && (flag & 1) != 0;
-}
-
-std::string permissions_of(const void* address) {
-  std::string found;
-  proc::for_each_line("/proc/self/maps", [&](std::string_view text) {
-    if (const proc::MapsLine line(text); line.range.contains(address)) found = line.permissions;
-  });
-  return found;
 }
 
 /// Gives the keeper time for whatever it might wrongly do.
@@ -165,7 +157,7 @@ TEST_CASE("pages: objects that ask for huge pages are spilled without being park
                        return object;
                      }});
     leak.await_spill();
-    EXPECT(counter("plain_written_bytes") > leak.bytes() / 2 && leak.is_intact());
+    EXPECT(counter("pauses") > 0 && leak.is_intact());
   });
 }
 

@@ -1,4 +1,5 @@
-// The pause is invisible to sleeps, waits and transfers.
+// An ordinary leak needs no pause, and the pauses that memory pressure calls for leave sleeps, waits and transfers
+// alone.
 #include <poll.h>
 #include <semaphore.h>
 #include <sys/epoll.h>
@@ -11,8 +12,9 @@
 #include <atomic>
 #include <csignal>
 
-#include "base/signals.h"
+#include "base/kernel/proc.h"
 #include "tests/support/hosted.h"
+#include "tests/support/sandbox.h"
 
 namespace stanch::test {
 namespace {
@@ -21,18 +23,30 @@ using Clock = std::chrono::steady_clock;
 
 const Settings kPausing{"RUNTIME_UFFD=off", "RUNTIME_STALE_MS=8"};
 
-/// Leaks steadily on a thread of its own, so that pauses keep coming.
-class PauseMaker {
- public:
-  PauseMaker() { EVENTUALLY(counter("pauses") > 0); }
+void make_memory_short() { fake_meminfo("MemTotal: 1000000 kB\nMemAvailable: 50000 kB\n"); }
 
- private:
-  std::jthread leaking_{[](const std::stop_token& stop) {
+/// Leaks steadily on a thread of its own.
+std::jthread start_leaking(Shape shape) {
+  shape.bytes = kMiB;
+  return std::jthread([shape](const std::stop_token& stop) {
     sigset_t all;
     sigfillset(&all);
     pthread_sigmask(SIG_BLOCK, &all, nullptr);
-    for (; !stop.stop_requested(); std::this_thread::sleep_for(10ms)) Leak({.bytes = kMiB / 2});
-  }};
+    for (; !stop.stop_requested(); std::this_thread::sleep_for(10ms)) const Leak leak(shape);
+  });
+}
+
+/// Page-aligned buffers are never shared, so with memory short, pauses keep coming.
+class PauseMaker {
+ public:
+  PauseMaker() {
+    make_memory_short();
+    leaking_ = start_leaking(whole_pages());
+    EVENTUALLY(counter("pauses") > 0);
+  }
+
+ private:
+  std::jthread leaking_;
 };
 
 constexpr int kWaitMs = 600;
@@ -108,8 +122,6 @@ const std::vector<std::pair<const char*, bool (*)()>> kTimedWaits{
 };
 
 void check_timed_waits() {
-  const PauseMaker pauses;
-  const uint64_t before = counter("pauses");
   std::vector<std::jthread> threads;
   threads.reserve(kTimedWaits.size());
   for (const auto& [name, wait] : kTimedWaits) {
@@ -117,25 +129,63 @@ void check_timed_waits() {
       const auto began = Clock::now();
       expect(wait(), name, __FILE__, __LINE__);
       // A wait that began again at each pause would never end, so the upper bound can be loose.
-      expect(Clock::now() - began >= kWaitMs * 0.99ms && Clock::now() - began < kWaitMs * 3ms, name, __FILE__,
+      expect(Clock::now() - began >= kWaitMs * 0.99ms && Clock::now() - began < kWaitMs * 10ms, name, __FILE__,
              __LINE__);
     });
   }
   threads.clear();
-  EXPECT(counter("pauses") > before + 3);
 }
 
-TEST_CASE("pause: sleeps and timeouts end neither early nor late") { passes(kPausing, check_timed_waits); }
+TEST_CASE("pause: a threaded leak needs none, and a thread in a bare epoll_wait is never woken") {
+  on_both_routes([] {
+    std::atomic<pid_t> waiter = 0;
+    std::thread([&] {
+      epoll_event event{};
+      const int poller = epoll_create1(0);
+      waiter = gettid();
+      sys::raw(SYS_epoll_wait, poller, sys::word(&event), 1, 100'000);
+      EXPECT(false);
+    }).detach();
+    EVENTUALLY(waiter != 0 &&
+               proc::number(Path("/proc/self/task/", waiter.load(), "/syscall").c_str()) == SYS_epoll_wait);
+    const auto sleeps = [&] {
+      return proc::number(Path("/proc/self/task/", waiter.load(), "/status").c_str(), "voluntary_ctxt_switches:");
+    };
+    const auto before = sleeps();
+    const std::jthread leaking = start_leaking({});
+    check_timed_waits();
+    EVENTUALLY(counter("spilled_bytes") > 32 * kMiB);
+    EXPECT(sleeps() == before && counter("pauses") == 0 && counter("failed_pauses") == 0);
+  });
+}
 
-TEST_CASE("pause: the same in a process that may not read its own threads' state") {
+TEST_CASE("pause: sleeps and timeouts end neither early nor never") {
   if (!have_root()) return;
   passes(kPausing, [] {
-    EXPECT(setuid(65534) == 0);
-    check_timed_waits();
+    const PauseMaker pauses;
+    const uint64_t before = counter("pauses");
+    do {
+      check_timed_waits();
+    } while (counter("pauses") < before + 4);
+  });
+}
+
+TEST_CASE("pause: no code runs on the host's stacks, however small") {
+  if (!have_root()) return;
+  passes(kPausing, [] {
+    const PauseMaker pauses;
+    static std::array<char, 4096> signal_stack{};
+    const stack_t stack{signal_stack.data(), 0, signal_stack.size()};
+    EXPECT(sigaltstack(&stack, nullptr) == 0);
+    const uint64_t before = counter("pauses");
+    EVENTUALLY(counter("pauses") > before + 3);
+    EXPECT(std::ranges::count(signal_stack, 0) == signal_stack.size());
+    EXPECT(waitpid(-1, nullptr, WNOHANG) == -1 && errno == ECHILD);
   });
 }
 
 TEST_CASE("pause: endless waits go on, and the host's own signals still end them") {
+  if (!have_root()) return;
   passes(kPausing, [] {
     const PauseMaker pauses;
     struct sigaction action {};
@@ -164,6 +214,7 @@ TEST_CASE("pause: endless waits go on, and the host's own signals still end them
 }
 
 TEST_CASE("pause: blocking transfers are not cut short") {
+  if (!have_root()) return;
   passes(kPausing, [] {
     const PauseMaker pauses;
     std::array<int, 2> ends{};
@@ -172,11 +223,11 @@ TEST_CASE("pause: blocking transfers are not cut short") {
     std::vector<char> sent(kSize);
     for (size_t at = 0; at < sent.size(); ++at) sent[at] = static_cast<char>(at % 251);
     std::vector<char> received(3 * kSize);
+    // The leak outgrows a pause's worth many times over while a transfer waits.
     const auto await_pauses = [] {
-      const uint64_t before = counter("pauses");
-      EVENTUALLY(counter("pauses") > before + 2);
+      const uint64_t before = counter("span_bytes");
+      EVENTUALLY(counter("span_bytes") > before + 24 * kMiB);
     };
-
     std::jthread writer([&] {
       EXPECT(write(ends[0], sent.data(), kSize) == kSize);
       const std::array<iovec, 2> parts{{{sent.data(), 1000}, {sent.data() + 1000, kSize - 1000}}};
@@ -192,24 +243,22 @@ TEST_CASE("pause: blocking transfers are not cut short") {
   });
 }
 
-TEST_CASE("pause: a thread that blocks every signal in the kernel cannot hang it") {
-  const Outcome outcome = passes(kPausing, [] {
-    std::atomic<bool> done = false;
-    std::thread deaf([&] {
-      const BlockedSignals even_those_that_libc_protects;
-      while (!done) std::this_thread::sleep_for(1ms);
+TEST_CASE("pause: where ptrace is refused or kills, the runtime steps aside and says so") {
+  if (!have_root()) return;
+  for (const uint32_t action : {kRefuse, kKill}) {
+    const Outcome outcome = passes(kPausing, [&] {
+      make_memory_short();
+      EXPECT(install_filter(make_filter({SYS_ptrace}, action)));
+      const std::jthread leaking = start_leaking(whole_pages());
+      EVENTUALLY((free(malloc(kMiB)), lseek(STDERR_FILENO, 0, SEEK_END) > 0));
+      EXPECT(counter("pauses") == 0 && counter("spilled_bytes") == 0);
     });
-    const Leak leak;
-    std::this_thread::sleep_for(500ms);
-    EXPECT(counter("spilled_bytes") == 0);
-    done = true;
-    deaf.join();
-    leak.await_spill();
-  });
-  CHECK(outcome.messages("a thread blocks every signal") == 1);
+    CHECK_MESSAGE(outcome.messages("pages that need a pause") == 1, outcome.errors);
+  }
 }
 
 TEST_CASE("pause: threads come and go, setuid is broadcast, and the host execs") {
+  if (!have_root()) return;
   passes(kPausing, [] {
     const PauseMaker pauses;
     const uint64_t before = counter("pauses");
@@ -225,14 +274,13 @@ TEST_CASE("pause: threads come and go, setuid is broadcast, and the host execs")
 TEST_CASE("pause: RUNTIME_PAUSE=off forbids it, and a single thread needs none") {
   const Settings settings = kPausing + Settings{"RUNTIME_PAUSE=off"};
   passes(settings, [] {
-    const Leak leak;
+    const Leak leak(whole_pages());
     EVENTUALLY((free(malloc(kMiB)), leak.resident_share() < 0.25));
     EXPECT(counter("swaps_in_malloc") > 0 && counter("pauses") == 0 && leak.is_intact());
   });
   const Outcome outcome = passes(settings, [] {
-    const std::jthread other([] { std::this_thread::sleep_for(600ms); });
-    const Leak leak;
-    std::this_thread::sleep_for(300ms);
+    const std::jthread leaking = start_leaking(whole_pages());
+    EVENTUALLY(lseek(STDERR_FILENO, 0, SEEK_END) > 0);
     EXPECT(counter("pauses") == 0 && counter("plain_written_bytes") == 0);
   });
   CHECK(outcome.messages("RUNTIME_PAUSE is off") == 1);

@@ -102,7 +102,7 @@ TEST_CASE("threads: unshare and setns find the process single-threaded") {
 }
 
 TEST_CASE("threads: the main thread exits first, and the last thread ends the process") {
-  for (const Stage* stage : {&spilled(), &spilled_through_pagemap()}) {
+  for (const Stage* stage : {&spilled(), &spilled_without_uffd()}) {
     const Outcome outcome = run_command(stage->settings, built("tests/main_exits") + " | grep -q 'flushed at exit'");
     CHECK_MESSAGE(outcome.succeeded(), outcome.errors);
   }
@@ -225,8 +225,8 @@ TEST_CASE("core dumps: a core is of ordinary size and holds the heap") {
   std::string pattern;
   std::ifstream("/proc/sys/kernel/core_pattern") >> pattern;
   if (!have(pattern == "core", "cores written to ./core") || !have(system("gdb -v >/dev/null") == 0, "gdb")) return;
-  for (const Stage* stage : {&parked(), &spilled(), &spilled_through_pagemap()}) {
-    if (stage != &spilled_through_pagemap() && !have_userfaultfd()) continue;
+  for (const Stage* stage : {&parked(), &spilled(), &spilled_without_uffd()}) {
+    if (stage != &spilled_without_uffd() && !have_userfaultfd()) continue;
     const std::string directory = built("tests/core-dump");
     const Outcome crash = hosted(stage->settings, [&] {
       std::filesystem::create_directories(directory);

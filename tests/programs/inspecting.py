@@ -16,7 +16,7 @@ from support import BUILD, STANCH, ProgramTest, as_user, needs_root
 
 SOURCE = Path(__file__).resolve().parents[1] / "fixtures/service.cpp"
 sys.path.insert(0, str(SOURCE.parents[2] / "bench/leaks"))
-from footprint import footprint_kb  # noqa: E402
+from footprint import memory_of  # noqa: E402
 
 LEAK_LINE = 1 + [line.endswith("// The leak.") for line in SOURCE.read_text().splitlines()].index(True)
 MIB = 1 << 20
@@ -71,14 +71,14 @@ class Views(Inspecting):
 
     def test_status_agrees_with_the_footprint_and_asking_reads_nothing_back(self):
         _, pid = self.serve("--spill-limit=1G")
-        self.eventually(lambda: footprint_kb(pid) < 12 << 10, "the leak never left RAM")
+        self.eventually(lambda: memory_of(pid).held_kb < 12 << 10, "the leak never left RAM")
         time.sleep(0.5)  # For the last spans to be merged, which reads them.
         faults = major_faults(pid)
         for view in ("sites", "pages", "status"):
             self.inspect(view, pid)
         status = self.json("status", pid)
         self.assertLess(major_faults(pid), faults + 20)  # Of 24,000 spilled pages.
-        self.assertAlmostEqual(status["footprint_bytes"] / 1024 / footprint_kb(pid), 1, delta=0.1)
+        self.assertAlmostEqual(status["footprint_bytes"] / 1024 / memory_of(pid).held_kb, 1, delta=0.1)
         self.assertAlmostEqual((status["footprint_bytes"] + status["saved_bytes"]) / MIB, 113, delta=11)
         self.assertEqual(status["disk_limit_bytes"], 1 << 30)
         self.assertRegex(self.inspect("status", pid), r"disk +9\d\.\d MiB of 1.0 GiB in /var/tmp")

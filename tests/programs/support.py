@@ -33,13 +33,9 @@ def family(pid):
 
 
 def spilled_bytes(pid):
-    """How much of the process is mapped from segments."""
-    try:
-        lines = [line.split() for line in Path(f"/proc/{pid}/maps").read_text().splitlines()]
-    except OSError:
-        return 0
-    bounds = [line[0].split("-") for line in lines if line[-1] == "(deleted)" and line[5].startswith("/var/tmp/")]
-    return sum(int(end, 16) - int(begin, 16) for begin, end in bounds)
+    """How much of the process has been written to segments."""
+    status = subprocess.run([BUILD / "stanch-inspect", "status", "--json", str(pid)], capture_output=True, text=True)
+    return json.loads(status.stdout)["counters"].get("spilled_bytes", 0) if status.returncode == 0 else 0
 
 
 class ProgramTest(unittest.TestCase):

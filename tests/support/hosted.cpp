@@ -2,7 +2,9 @@
 
 #include <fcntl.h>
 #include <poll.h>
+#include <sched.h>
 #include <sys/mman.h>
+#include <sys/mount.h>
 #include <sys/syscall.h>
 #include <sys/wait.h>
 
@@ -124,14 +126,14 @@ const Stage& spilled() {
   static const Stage stage{"spilled", {"RUNTIME_STALE_MS=20"}, false};
   return stage;
 }
-const Stage& spilled_through_pagemap() {
-  static const Stage stage{"spilled through the pagemap", {"RUNTIME_STALE_MS=20", "RUNTIME_UFFD=off"}, false};
+const Stage& spilled_without_uffd() {
+  static const Stage stage{"spilled without userfaultfd", {"RUNTIME_STALE_MS=20", "RUNTIME_UFFD=off"}, false};
   return stage;
 }
 
 void at_every_stage(const std::function<void(Leak&, const Stage&)>& body, const Settings& extra, const Shape& shape) {
-  for (const Stage* stage : {&parked(), &parked_as_on_linux_6_1(), &spilled(), &spilled_through_pagemap()}) {
-    if (stage != &spilled_through_pagemap() && !have_userfaultfd()) continue;
+  for (const Stage* stage : {&parked(), &parked_as_on_linux_6_1(), &spilled(), &spilled_without_uffd()}) {
+    if (stage != &spilled_without_uffd() && !have_userfaultfd()) continue;
     INFO(stage->name);
     passes(stage->settings + extra, [&] {
       Leak leak(shape);
@@ -144,7 +146,14 @@ void at_every_stage(const std::function<void(Leak&, const Stage&)>& body, const 
 
 void on_both_routes(const std::function<void()>& body, const Settings& extra) {
   if (have_userfaultfd()) passes(spilled().settings + extra, body);
-  passes(spilled_through_pagemap().settings + extra, body);
+  passes(spilled_without_uffd().settings + extra, body);
+}
+
+void fake_meminfo(const std::string& text) {
+  EXPECT(unshare(CLONE_NEWNS) == 0 && mount(nullptr, "/", nullptr, MS_REC | MS_PRIVATE, nullptr) == 0);
+  EXPECT(mount("none", "/mnt", "tmpfs", 0, nullptr) == 0);
+  std::ofstream("/mnt/meminfo") << text;
+  EXPECT(mount("/mnt/meminfo", "/proc/meminfo", nullptr, MS_BIND, nullptr) == 0);
 }
 
 bool have(bool feature, const std::string& what) {

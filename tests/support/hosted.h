@@ -51,7 +51,7 @@ struct Stage {
 const Stage& parked();
 const Stage& parked_as_on_linux_6_1();
 const Stage& spilled();
-const Stage& spilled_through_pagemap();
+const Stage& spilled_without_uffd();
 
 /// Runs `body` on a leak at each stage, then checks that every byte of the leak is intact.
 void at_every_stage(const std::function<void(Leak&, const Stage&)>& body, const Settings& extra = {},
@@ -59,6 +59,9 @@ void at_every_stage(const std::function<void(Leak&, const Stage&)>& body, const 
 
 /// Runs `body` with a short staleness, once for each route.
 void on_both_routes(const std::function<void()>& body, const Settings& extra = {});
+
+/// For a body: makes /proc/meminfo say `text`, to this thread and those that it starts. It needs root.
+void fake_meminfo(const std::string& text);
 
 /// Each says why the test, or part of it, is skipped if it returns false.
 bool have_userfaultfd();

@@ -53,20 +53,37 @@ bool Leak::is_intact() const {
   return true;
 }
 
-double Leak::resident_share() const {
+double Leak::share_of_pages(const std::function<bool(std::byte*)>& counts) const {
   constexpr size_t kProbes = 997;
   size_t probed = 0;
   size_t resident = 0;
   for (size_t probe = 0; probe < kProbes; ++probe) {
     const size_t offset = bytes() / kProbes * probe;
     const std::byte* object = objects_[offset / object_size_];
-    unsigned char flag = 0;
     if (object == nullptr) continue;
-    EXPECT(mincore(PageRange::covering(object + offset % object_size_, 1).begin, kPageSize, &flag) == 0);
     ++probed;
-    resident += flag & 1U;
+    resident += counts(PageRange::covering(object + offset % object_size_, 1).begin) ? 1 : 0;
   }
   return static_cast<double>(resident) / static_cast<double>(std::max<size_t>(probed, 1));
+}
+
+double Leak::cached_share() const {
+  return share_of_pages([](std::byte* page) {
+    unsigned char flag = 0;
+    EXPECT(mincore(page, kPageSize, &flag) == 0);
+    return (flag & 1) != 0;
+  });
+}
+
+double Leak::resident_share() const {
+  // Where the pagemap cannot be read, the runtime keeps nothing cached.
+  const Descriptor pagemap = Descriptor::open("/proc/thread-self/pagemap", O_RDONLY);
+  if (!pagemap) return cached_share();
+  return share_of_pages([&](std::byte* page) {
+    uint64_t entry = 0;
+    EXPECT(pread(pagemap.get(), &entry, sizeof entry, address_of(page) / kPageSize * sizeof entry) == sizeof entry);
+    return entry >> 63 != 0;
+  });
 }
 
 bool Leak::is_file_backed(size_t index) const {
@@ -95,6 +112,14 @@ long status_field(const char* label) {
   const std::optional<uint64_t> value = proc::number("/proc/thread-self/status", label);
   EXPECT(value);
   return static_cast<long>(*value);
+}
+
+std::string permissions_of(const void* address) {
+  std::string found;
+  proc::for_each_line("/proc/self/maps", [&](std::string_view text) {
+    if (const proc::MapsLine line(text); line.range.contains(address)) found = line.permissions;
+  });
+  return found;
 }
 
 void in_child(const std::function<void()>& body, const std::function<pid_t()>& fork_function) {

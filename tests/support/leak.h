@@ -4,6 +4,7 @@
 #include <cstddef>
 #include <cstdlib>
 #include <functional>
+#include <string>
 #include <vector>
 
 #include "base/pages.h"
@@ -44,8 +45,10 @@ class Leak {
   }
   [[nodiscard]] bool is_intact() const;
 
-  /// The share of the objects' pages that are in RAM, as private memory or page cache. It touches none of them.
+  /// The share of the objects' pages that the process has mapped in. It touches none of them.
   [[nodiscard]] double resident_share() const;
+  /// The same, counting the page cache too.
+  [[nodiscard]] double cached_share() const;
   /// Whether the object's first page is mapped from a file.
   [[nodiscard]] bool is_file_backed(size_t index) const;
   /// The first such object from the middle on.
@@ -55,6 +58,7 @@ class Leak {
   void await_spill() const;
 
  private:
+  [[nodiscard]] double share_of_pages(const std::function<bool(std::byte*)>& counts) const;
   [[nodiscard]] std::byte expected(size_t index, size_t offset) const;
 
   size_t object_size_;
@@ -64,6 +68,9 @@ class Leak {
 
 /// A field of /proc/self/status, in its own unit.
 long status_field(const char* label);
+/// As /proc/self/maps has them, such as "rw-p".
+std::string permissions_of(const void* address);
+
 /// Runs `body` in a child made by `fork_function`, and expects it to return.
 void in_child(const std::function<void()>& body, const std::function<pid_t()>& fork_function = fork);
 void expect_clean_exit(pid_t child);

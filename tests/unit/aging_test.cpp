@@ -6,6 +6,7 @@
 #include <deque>
 #include <random>
 
+#include "base/options.h"
 #include "policies/aging/budget.h"
 #include "policies/aging/fingerprint.h"
 #include "policies/aging/history.h"

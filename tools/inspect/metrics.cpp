@@ -57,7 +57,11 @@ void add_process(Families& families, const Report& report, Symbolizer& symbolize
     families.add(name, help, labels, std::to_string(value));
   };
   const Totals totals(report);
-  add("footprint_bytes", "The RAM that the heap costs.", totals.footprint);
+  add("footprint_bytes", "The RAM that the heap holds.", totals.footprint);
+  if (report.memory) {
+    add("memory_limit_bytes", "The limit that leaves the least headroom.", report.memory->limit_bytes);
+    add("headroom_bytes", "What is left under that limit.", report.memory->headroom_bytes);
+  }
   add("watching", "Whether the runtime has something to watch.", report.keeper ? 1 : 0);
   if (report.counters.empty()) return;
   add("live_bytes", "Allocated and not freed.", totals.all.live);

@@ -53,6 +53,7 @@ Span read_span(const Value& json) {
     span.resident_pages = number(json, "resident_pages", span.pages);
     span.private_pages = std::min(number(json, "private_pages"), span.resident_pages);
   }
+  if (json.contains("cached_pages")) span.cached_pages = number(json, "cached_pages", span.pages);
   if (json.contains("frames")) {
     for (const Value& frame : collection(json, "frames")) span.frames.push_back(as_number(frame, "frames", UINT32_MAX));
     if (span.frames.size() != span.pages) throw Damage("a span does not have one frame for each page");
@@ -76,6 +77,11 @@ Report read_report(const Value& json) {
     report.counters[counter.key()] = as_number(counter.value(), "counters", UINT64_MAX);
   }
   if (json.contains("keeper")) report.keeper = read_keeper(json["keeper"]);
+  if (json.contains("memory")) {
+    const Value& memory = json["memory"];
+    report.memory = {number(memory, "limit_bytes"), number(memory, "headroom_bytes"),
+                     member(memory, "is_cgroup") == true, number(memory, "stale_ms")};
+  }
   report.modules = modules(json);
   for (const Value& site : collection(json, "sites")) report.sites.push_back(read_site(site, report));
   if (json.contains("errors")) {

@@ -54,8 +54,9 @@ struct Span {
   uint64_t age_ms = 0;
   uint64_t live_bytes = 0;
   uint64_t live_pages = 0;
-  uint64_t resident_pages = 0;  ///< Of a merged or spilled span: those that have come back, or not yet left.
+  uint64_t resident_pages = 0;  ///< Of a span that maps a file: those that have come back, or not yet left.
   uint64_t private_pages = 0;
+  uint64_t cached_pages = 0;     ///< Those that have left, and that the kernel has not yet wanted.
   std::vector<uint32_t> frames;  ///< For each page of a merged span; 0 for none.
 };
 
@@ -87,6 +88,14 @@ struct KeeperFacts {
   uint64_t resident_frame_bytes = 0;
 };
 
+/// The limit that leaves the process the least headroom.
+struct MemoryFacts {
+  uint64_t limit_bytes = 0;
+  uint64_t headroom_bytes = 0;
+  bool is_cgroup = false;
+  uint64_t stale_ms = 0;  ///< As shortened for lack of headroom.
+};
+
 struct Report : Code {
   int pid = 0;
   std::string command;
@@ -100,6 +109,7 @@ struct Report : Code {
   uint64_t other_jemalloc_bytes = 0;
   std::map<std::string, uint64_t> counters;
   std::optional<KeeperFacts> keeper;  ///< Nothing if the runtime had no thread.
+  std::optional<MemoryFacts> memory;
   std::vector<Site> sites;
   std::vector<Span> spans;
   std::vector<Error> errors;

@@ -27,6 +27,17 @@ std::string describe_disk(const Report& report) {
          time_text(*seconds);
 }
 
+std::string describe_limit(const MemoryFacts& memory) {
+  return size_text(memory.headroom_bytes) + " under " +
+         (memory.is_cgroup ? "the cgroup's limit of " : "the machine's ") + size_text(memory.limit_bytes);
+}
+
+std::string describe_staleness(const Report& report) {
+  const auto text = [](uint64_t ms) { return time_text(static_cast<double>(ms) / 1000); };
+  if (!report.memory || report.memory->stale_ms >= report.stale_ms) return text(report.stale_ms);
+  return text(report.memory->stale_ms) + " for lack of headroom; otherwise " + text(report.stale_ms);
+}
+
 uint64_t all_pauses(const Report& report) {
   return report.counter("pauses") + report.counter("failed_pauses") + report.counter("swaps_in_malloc");
 }
@@ -51,11 +62,14 @@ std::string features_that_are(const Report& report, bool used) {
 void print_status(std::ostream& out, const Report& report) {
   const Totals totals(report);
   std::vector<std::vector<std::string>> rows{{"in RAM", size_text(totals.footprint)}};
+  if (report.memory) rows.push_back({"headroom", describe_limit(*report.memory)});
   if (report.keeper) {
     const uint64_t saved = totals.saved_by_spilling + totals.saved_by_merging;
     rows.push_back({"saved", size_text(saved) + " (" + percent_text(saved, saved + totals.footprint) +
                                  "): " + size_text(totals.saved_by_spilling) + " by spilling, " +
                                  size_text(totals.saved_by_merging) + " by merging"});
+    if (totals.cached != 0)
+      rows.push_back({"cached", size_text(totals.cached) + " of that, until the kernel wants the memory"});
     rows.push_back({"live", size_text(totals.all.live) + ", of which " + size_text(totals.all.stale()) + " is stale"});
     rows.push_back({"faults", std::to_string(report.counter("faults")) + " on parked pages; " +
                                   size_text(report.counter("returned_bytes")) + " came back after leaving RAM"});
@@ -63,7 +77,7 @@ void print_status(std::ostream& out, const Report& report) {
     rows.push_back({"disk", describe_disk(report)});
     rows.push_back({"mappings", std::to_string(report.keeper->mappings) + " of a budget of " +
                                     std::to_string(report.keeper->mapping_budget)});
-    rows.push_back({"stale after", time_text(static_cast<double>(report.stale_ms) / 1000)});
+    rows.push_back({"stale after", describe_staleness(report)});
     rows.push_back({"using", features_that_are(report, true)});
     rows.push_back({"not using", features_that_are(report, false)});
   } else if (!report.live) {
@@ -85,6 +99,10 @@ Json status_json(const Report& report) {
           {"uptime_ms", report.uptime_ms},
           {"stale_ms", report.stale_ms},
           {"footprint_bytes", totals.footprint},
+          {"cached_bytes", totals.cached},
+          {"memory_limit_bytes", report.memory ? Json(report.memory->limit_bytes) : Json()},
+          {"headroom_bytes", report.memory ? Json(report.memory->headroom_bytes) : Json()},
+          {"current_stale_ms", report.memory ? report.memory->stale_ms : report.stale_ms},
           {"saved_bytes", totals.saved_by_spilling + totals.saved_by_merging},
           {"saved_by_spilling_bytes", totals.saved_by_spilling},
           {"saved_by_merging_bytes", totals.saved_by_merging},

@@ -30,6 +30,7 @@ Totals::Totals(const Report& report) {
   for (const Span& span : report.spans) {
     // Small samples are in the estimates already.
     if (span.site == 0) continue;
+    cached += span.cached_pages * kPageSize;
     all.add(span);
     by_site[span.site].add(span);
     if (span.state == SpanState::kMerged) {

@@ -24,8 +24,10 @@ struct Totals {
   Holdings all;  ///< With the estimate for jemalloc.
   std::map<uint64_t, Holdings> by_site;
 
-  /// The RAM that the process's heap costs, as bench/leaks/footprint.py measures it.
+  /// The RAM that the process's heap holds, as bench/leaks/footprint.py measures it.
   uint64_t footprint = 0;
+  /// Spilled pages that are still in the page cache, clean and unmapped. They are not held.
+  uint64_t cached = 0;
   /// What the merged and spilled pages would add to that if they were in RAM.
   uint64_t saved_by_spilling = 0;
   uint64_t saved_by_merging = 0;

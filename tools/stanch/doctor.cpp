@@ -25,12 +25,14 @@ struct Findings {
   Finding pagemap = probe_pagemap();
   Finding pause = probe_pause();
   Finding disk = probe_spill_directory();
+  Finding shared_spans = probe_shared_spans();
+  Finding memory = probe_memory_limit();
   Finding mappings = probe_mappings();
   Finding watchpoints = probe_watchpoints();
 
   [[nodiscard]] auto all() const {
-    return std::array{&library, &kernel, &seccomp, &userfaultfd, &io_uring,
-                      &pagemap, &pause,  &disk,    &mappings,    &watchpoints};
+    return std::array{&library, &kernel, &seccomp,      &userfaultfd, &io_uring, &pagemap,
+                      &pause,   &disk,   &shared_spans, &memory,      &mappings, &watchpoints};
   }
 
   [[nodiscard]] Verdict verdict() const {
@@ -41,16 +43,18 @@ struct Findings {
     }
     if (userfaultfd.available) {
       return {true, std::string("Stanch will watch pages through userfaultfd and spill stale ones with ") +
-                        (io_uring.available ? "io_uring" : "plain writes") + ".\nSpilled pages that are rewritten " +
-                        (pause.available ? "leave RAM again in a brief pause."
-                                         : "stay in RAM, unless the program has one thread.")};
+                        (io_uring.available ? "io_uring." : "plain writes.") +
+                        (shared_spans.available ? "\nNear the memory limit, growing sites will live in the spill file."
+                                                : "")};
     }
-    if (pause.available) {
+    if (shared_spans.available) {
       return {true,
-              "Stanch will take the pagemap route: it spills stale pages with plain writes, in brief pauses.\n"
-              "Memory stays flat. With userfaultfd, most of the pauses would go."};
+              "Stanch will keep growing sites in the spill file, and write their stale pages back.\n"
+              "Memory stays flat, and no thread is stopped."};
     }
-    return {!options.pause, "With neither userfaultfd nor pauses, Stanch can protect only a program with one thread."};
+    return {
+        false,
+        "With neither userfaultfd nor shared spans, stale pages leave RAM only in pauses: see \"shared spans\" above."};
   }
 };
 

@@ -2,11 +2,14 @@
 
 #include <linux/io_uring.h>
 #include <sys/prctl.h>
+#include <sys/ptrace.h>
 #include <sys/resource.h>
+#include <sys/wait.h>
 #include <unistd.h>
 
 #include <csignal>
 
+#include "base/kernel/memory_limit.h"
 #include "base/kernel/proc.h"
 #include "base/kernel/seccomp.h"
 #include "base/kernel/spill_file.h"
@@ -74,7 +77,7 @@ Finding probe_userfaultfd() {
   if (uffd.descriptor) {
     return {"userfaultfd", true,
             say(uffd.through_device ? "through /dev/userfaultfd" : "granted",
-                uffd.can_move ? "" : "; programs that use O_DIRECT take the pagemap route until Linux 6.8",
+                uffd.can_move ? "" : "; programs that use O_DIRECT are not parked until Linux 6.8",
                 uffd.reports_forks ? "" : "; forks that bypass libc are not seen without CAP_SYS_PTRACE")};
   }
   Finding finding{"userfaultfd", false, say(Errno{uffd.descriptor.error()})};
@@ -112,7 +115,8 @@ Finding probe_io_uring() {
 Finding probe_pagemap() {
   const Descriptor pagemap = Descriptor::open("/proc/thread-self/pagemap", O_RDONLY);
   if (pagemap) return {"pagemap", true, "readable"};
-  return {"pagemap", false, say(Errno{pagemap.error()}, "; mincore stands in for it")};
+  return {"pagemap", false,
+          say(Errno{pagemap.error()}, "; mincore stands in for it, and spilled pages do not stay cached")};
 }
 
 Finding probe_pause() {
@@ -120,12 +124,24 @@ Finding probe_pause() {
   if (proc::number("/proc/thread-self/stat") != sys::thread_id()) {
     return {"pause", false, "/proc is missing, or belongs to another pid namespace", {"mount -t proc proc /proc"}};
   }
-  // Signal 0 is checked and not sent.
-  siginfo_t info{};
-  info.si_code = SI_QUEUE;
-  const int error = sys::call(SYS_rt_tgsigqueueinfo, sys::process_id(), sys::thread_id(), 0, &info).error();
-  if (error != 0) return {"pause", false, say(Errno{error}), allow_in_filter("rt_tgsigqueueinfo")};
-  return {"pause", true, "allowed"};
+  // As the runtime does it: a child traces its parent. Seizing does not stop it.
+  if (sys::is_forbidden(SYS_ptrace))
+    return {"pause", false, "the filter kills for ptrace; an ordinary leak needs no pause", allow_in_filter("ptrace")};
+  prctl(PR_SET_PTRACER, getpid());
+  const pid_t child = fork();
+  if (child == 0) _exit(sys::call(SYS_ptrace, PTRACE_SEIZE, getppid(), 0, 0).error());
+  int status = 0;
+  const int error = child < 0 || waitpid(child, &status, 0) < 0 ? errno
+                    : WIFEXITED(status)                         ? WEXITSTATUS(status)
+                                                                : EPERM;
+  if (error == 0) return {"pause", true, "through ptrace; an ordinary leak needs none"};
+  Finding finding{"pause", false, say("ptrace: ", Errno{error}, "; an ordinary leak needs no pause")};
+  if (proc::number("/proc/sys/kernel/yama/ptrace_scope").value_or(0) > 1) {
+    finding.remedies = {"sysctl kernel.yama.ptrace_scope=1"};
+  } else if (has_filter()) {
+    finding.remedies = allow_in_filter("ptrace");
+  }
+  return finding;
 }
 
 Finding probe_spill_directory() {
@@ -140,7 +156,7 @@ Finding probe_spill_directory() {
   const Descriptor file = create_spill_file(options.spill_dir.c_str());
   if (!file) {
     finding.detail = say(name, ": ", Errno{file.error()});
-  } else if (space.in_memory) {
+  } else if (space.is_in_memory()) {
     finding.detail = say(name, " is held in memory, so spilling there would save nothing");
   } else if (space.free <= space.reserve) {
     finding.detail = say(name, " is nearly full: ", roughly(space.free), " free");
@@ -156,6 +172,30 @@ Finding probe_spill_directory() {
     }
   }
   return finding;
+}
+
+Finding probe_shared_spans() {
+  Finding finding{"shared spans", false, "there is no spill directory"};
+  const Descriptor file = options.spill_dir.empty() ? Descriptor() : create_spill_file(options.spill_dir.c_str());
+  const DiskSpace space = DiskSpace::at(options.spill_dir.c_str());
+  if (!file || space.is_in_memory()) return finding;
+  const int error = !prepare_for_sharing(file, space.file_system)
+                        ? EOPNOTSUPP
+                        : sys::call(SYS_fallocate, file.get(), 0, 0, kPageSize).error();
+  if (error == 0) return {finding.subject, true, "growing sites can live in the spill file"};
+  return {finding.subject,
+          false,
+          say("the file system cannot reserve blocks: ", Errno{error}),
+          {"RUNTIME_SPILL_DIR=DIR, for a directory on ext4, XFS or btrfs, or on an overlay of one"}};
+}
+
+Finding probe_memory_limit() {
+  const MemoryLimit memory = MemoryLimitReader().read();
+  if (memory.limit == 0)
+    return {"memory limit", false, "unknown, since /proc is missing", {"mount -t proc proc /proc"}};
+  return {"memory limit", true,
+          say(roughly(memory.limit), memory.is_cgroup ? " for the cgroup" : " for the machine", ", with ",
+              roughly(memory.headroom), " of headroom")};
 }
 
 Finding probe_watchpoints() {

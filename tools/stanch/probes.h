@@ -22,6 +22,8 @@ Finding probe_io_uring();
 Finding probe_pagemap();
 Finding probe_pause();
 Finding probe_spill_directory();
+Finding probe_shared_spans();
+Finding probe_memory_limit();
 Finding probe_mappings();
 Finding probe_watchpoints();
 

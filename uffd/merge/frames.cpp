@@ -92,7 +92,7 @@ void Frames::tidy(Time now) {
   for (arena::Owned<FrameFile>& file : files_) {
     if (!file) continue;
     if (reclaiming && file->has_abandoned_frames()) file->reclaim(disk_.refresh_lineage());
-    file->drop_cache(now, options.stale);
+    if (!options.keep_cache) file->drop_cache(now, options.stale);
     // Dead and split pages still map the file, so closing it would not free what is left in it.
     if (file->bytes() == 0) file.reset();
     if (file && file->is_on_disk()) on_disk += file->bytes();
@@ -100,9 +100,10 @@ void Frames::tidy(Time now) {
   disk_.set_frame_bytes(on_disk);
 }
 
-uint64_t Frames::resident_bytes() const {
+uint64_t Frames::resident_bytes(bool on_disk) const {
   uint64_t bytes = 0;
-  for (const arena::Owned<FrameFile>& file : files_) bytes += file ? file->resident_bytes() : 0;
+  for (const arena::Owned<FrameFile>& file : files_)
+    bytes += file && file->is_on_disk() == on_disk ? file->resident_bytes() : 0;
   return bytes;
 }
 

@@ -37,7 +37,8 @@ class Frames {
   /// Gives back the frames that nothing holds.
   void tidy(Time now);
 
-  [[nodiscard]] uint64_t resident_bytes() const;
+  /// What the files on disk take of RAM, or else those in memory.
+  [[nodiscard]] uint64_t resident_bytes(bool on_disk) const;
 
  private:
   static constexpr int kFrameBits = 16;

@@ -34,8 +34,8 @@ class Parking {
   /// The pages that have been touched, and so put back, since the run was parked.
   PageSet returned(const ParkedRun& run);
 
-  /// Maps `staging` in the run's place. It holds the lot's bytes, except for the pages of `hot`, of which it has
-  /// private copies that this call fills. Returns false, with the run as it was, if other pages have returned.
+  /// Maps `staging` in the run's place. It holds the lot's bytes, except for the pages of `hot`, which are writable
+  /// there and which this call fills. Returns false, with the run as it was, if other pages have returned.
   bool replace(ParkedRun& run, Staging& staging, const PageSet& hot, const gate::Pass& pass);
 
   /// Calls `map_file()`, which says whether it mapped a file over `pages`, if none of them has returned.

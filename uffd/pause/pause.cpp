@@ -1,191 +1,166 @@
 #include "uffd/pause/pause.h"
 
 #include "base/counters.h"
-#include "base/futex.h"
 #include "base/options.h"
-#include "uffd/pause/roll_call.h"
+#include "base/signals.h"
 
 namespace stanch {
 namespace {
 
+using Entry = RollCall::Entry;
+using Need = Pause::Need;
+
 // The keeper starts no new swap once it has worked for this long, or the first thread has been stopped for this long.
 constexpr Duration kWorkingTime = 1500us;
 constexpr Duration kStoppedTime = 3ms;
+/// An urgent pause may be noticed, so fewer and longer ones are better.
+constexpr Duration kUrgentWorkingTime = 20ms;
 constexpr Duration kSlowPause = 5ms;
-
-constexpr int kOurSignalMark = 0x57a9c4;
+/// A refusal may pass, as when a debugger detaches.
+constexpr Duration kRefusalLifetime = 5s;
 
 constinit RollCall roll;
 constinit FutexWord epoch{0};  ///< Odd during a pause.
 constinit FutexWord arrivals{0};
-constinit std::atomic<uint32_t> threads_using_roll{0};
-constinit SignalAction libc_action;
 constinit unsigned failures_in_a_row = 0;
+constinit Time refused_until{};
 
-void wait_out(RollCall::Entry& entry, uint32_t pause, uintptr_t stack_pointer) {
-  entry.stack_pointer = stack_pointer;
-  entry.thread_pointer = address_of(__builtin_thread_pointer());
-  entry.arrived.store(true, std::memory_order_release);
-  --threads_using_roll;
-  ++arrivals;
-  wake(arrivals);
-  while (epoch.load() == pause) wait_while_equal(epoch, pause);
-}
+size_t host_threads() { return static_cast<size_t>(std::ranges::count(roll.entries(), false, &Entry::exempt)); }
 
-void on_pause_signal(int signal, siginfo_t* info, void* context) {
-  if (info->si_code != SI_QUEUE || info->si_errno != kOurSignalMark) {
-    if (libc_action.has_handler()) libc_action.handler(signal, info, context);
-    return;
+/// Why the threads on the roll may not be stopped through ptrace, or nothing.
+std::optional<std::string_view> obstacle_to_ptrace(Need need) {
+  using enum RollCall::Activity;
+  if (!options.pause) return "RUNTIME_PAUSE is off and the program has several threads";
+  if (sys::is_forbidden(SYS_ptrace) || sys::is_forbidden(SYS_wait4) || (need < Need::kScan && now() < refused_until))
+    return "the program has several threads, and ptrace is not allowed";
+  if (need == Need::kUrgent && now() < Tracer::rests_until()) return "a thread is waiting for a timeout";
+  constexpr std::array kMostForNeed{kResumingWait, kRunning, kOtherWait, kOtherWait, kTransfer};
+  const RollCall::Activity most = kMostForNeed[static_cast<size_t>(need)];
+  for (const Entry& entry : roll.entries()) {
+    if (entry.is_accounted_for() || entry.is_seized) continue;
+    if (entry.is_traced_by_another) return "a debugger is attached";
+    if (entry.activity > most && entry.activity == kTransfer)
+      return "a thread is amid a transfer that a stop would cut short";
+    if (entry.activity > most) return "a thread would notice being stopped, so that waits until memory is short";
   }
-  const uintptr_t ticket = address_of(info->si_value.sival_ptr);
-  const auto pause = static_cast<uint32_t>(ticket >> 32);
-  BlockedCall call;
-  ++threads_using_roll;
-  if (epoch.load() == pause) {
-    RollCall::Entry& entry = roll[static_cast<uint32_t>(ticket)];
-    call = entry.call;
-    entry.interrupted_at = static_cast<uintptr_t>(static_cast<ucontext_t*>(context)->uc_mcontext.gregs[REG_RSP]);
-    wait_out(entry, pause, address_of(&call));
-  } else {
-    --threads_using_roll;  // The keeper gave up on that pause.
-  }
-  resume_interrupted_call(*static_cast<ucontext_t*>(context), call);
+  return std::nullopt;
 }
 
-/// glibc installs its own handler when the host starts its first thread, which may be after we installed ours.
-void install_handler() {
-  // It is noted beforehand for a signal that comes at once, and afterwards in case glibc has just installed it.
-  const SignalAction current = SignalAction::of(kPauseSignal);
-  if (current.handler == on_pause_signal) return;
-  libc_action = current;
-  libc_action = SignalAction::calling(on_pause_signal).install(kPauseSignal);
-}
-
-bool signal_newcomers() {
-  for (RollCall::Entry& entry : roll.entries()) {
-    if (entry.is_accounted_for() || std::exchange(entry.signalled, true)) continue;
-    siginfo_t info{};
-    info.si_signo = kPauseSignal;
-    info.si_code = SI_QUEUE;
-    info.si_errno = kOurSignalMark;
-    info.si_value.sival_ptr = pointer_at(uintptr_t{epoch.load()} << 32 | static_cast<size_t>(&entry - &roll[0]));
-    const int error = sys::call(SYS_rt_tgsigqueueinfo, sys::process_id(), entry.id, kPauseSignal, &info).error();
-    if (error != 0 && error != ESRCH) return false;
-    entry.exempt = error == ESRCH;
-  }
-  return true;
-}
-
-bool await_arrivals(Time deadline) {
-  for (;;) {
-    const uint32_t seen = arrivals.load();
-    if (std::ranges::all_of(roll.entries(), &RollCall::Entry::is_accounted_for)) return true;
-    if (now() >= deadline) return false;
-    wait_while_equal(arrivals, seen, 500us);
-    if (arrivals.load() == seen) roll.excuse_the_dead();
-  }
-}
-
-size_t host_threads() {
-  return static_cast<size_t>(std::ranges::count(roll.entries(), false, &RollCall::Entry::exempt));
+bool call_roll(int monitor_id) {
+  roll.clear();
+  return roll.update(monitor_id) != RollCall::Outcome::kUnknown;
 }
 
 }  // namespace
 
-std::optional<std::string_view> Pause::obstacle(int monitor_id) {
-  if (threads_using_roll.load() != 0) return "a thread is slow to leave the last pause";
-  roll.clear();
-  if (roll.update(monitor_id) == RollCall::Outcome::kUnstoppable) {
-    return "a thread blocks every signal, or /proc does not list the threads";
-  }
-  if (!options.pause && host_threads() > 1) return "RUNTIME_PAUSE is off and the program has several threads";
-  return std::nullopt;
+std::optional<std::string_view> Pause::obstacle(Need need, int monitor_id) {
+  if (!call_roll(monitor_id)) return "/proc does not list the threads, or there are too many";
+  return host_threads() > 1 ? obstacle_to_ptrace(need) : std::nullopt;
 }
 
-Pause::Pause(int monitor_id) : monitor_id_(monitor_id) {
-  if (obstacle(monitor_id_)) return;
+Pause::Pause(Need need, int monitor_id) : need_(need), monitor_id_(monitor_id) {
+  if (obstacle(need, monitor_id_)) return;
   ++epoch;
-  complete_ = (host_threads() == 0 && pass_.emplace()) || (host_threads() == 1 && catch_in_malloc()) ||
-              (options.pause && stop_by_signal());
+  if (host_threads() == 0) complete_ = static_cast<bool>(pass_.emplace());
+  // With nothing else to try, a lone thread is worth waiting longer for.
+  if (host_threads() == 1) complete_ = catch_in_malloc(obstacle_to_ptrace(need) ? 100ms : 3ms);
+  if (!complete_ && began_ == Time{}) complete_ = stop_by_ptrace(need);
   all_stopped_ = now();
 }
 
-bool Pause::catch_in_malloc() {
-  RollCall::Entry& only = *std::ranges::find(roll.entries(), false, &RollCall::Entry::exempt);
-  // With signals forbidden there is nothing else to try, so it is worth waiting longer.
-  const Time deadline = now() + (options.pause ? 3ms : 100ms);
+bool Pause::catch_in_malloc(Duration patience) {
+  Entry& only = *std::ranges::find(roll.entries(), false, &Entry::exempt);
+  const Time deadline = now() + patience;
   wanted_in_malloc_ = static_cast<uint32_t>(only.id);
-  for (uint32_t seen = arrivals.load(); !only.arrived.load(); seen = arrivals.load()) {
+  for (uint32_t seen = arrivals.load(); !only.stopped.load(); seen = arrivals.load()) {
     // Once the thread has taken the offer, it is on its way.
-    if (now() >= deadline && wanted_in_malloc_.exchange(0) != 0) return false;
+    if (now() >= deadline && wanted_in_malloc_.exchange(0) != 0) {
+      if (!call_roll(monitor_id_)) began_ = now();  // What it was doing is out of date.
+      return false;
+    }
     wait_while_equal(arrivals, seen, 1ms);
   }
   began_ = now();
-  pass_.emplace();
   // It may have started another thread since the roll was called.
-  return *pass_ && roll.update(monitor_id_) == RollCall::Outcome::kUnchanged;
+  return pass_.emplace() && roll.update(monitor_id_) == RollCall::Outcome::kUnchanged;
 }
 
 void Pause::wait_in_malloc() {
   __builtin_unwind_init();  // A leak scan finds the registers on the stack.
   const BlockedSignals no_handler_may_run;
   auto id = static_cast<uint32_t>(sys::thread_id());
-  ++threads_using_roll;
-  if (!wanted_in_malloc_.compare_exchange_strong(id, 0)) {
-    --threads_using_roll;
-    return;
-  }
-  wait_out(*std::ranges::find(roll.entries(), static_cast<int>(id), &RollCall::Entry::id), epoch.load(),
-           address_of(&id));
+  if (!wanted_in_malloc_.compare_exchange_strong(id, 0)) return;
+
+  const uint32_t pause = epoch.load();
+  Entry& entry = *std::ranges::find(roll.entries(), static_cast<int>(id), &Entry::id);
+  entry.stack_pointer = address_of(&id);
+  entry.thread_pointer = address_of(__builtin_thread_pointer());
+  entry.stopped.store(true, std::memory_order_release);
+  ++arrivals;
+  wake(arrivals);
+  while (epoch.load() == pause) wait_while_equal(epoch, pause);
 }
 
-bool Pause::stop_by_signal() {
-  if (!pass_) pass_.emplace();
-  if (!*pass_) return false;
-  install_handler();
-  if (began_ == Time{}) began_ = now();
-  signalled_ = true;
-  // On a busy machine a thread needs a turn on a CPU before it can answer, so patience grows with each failure.
-  const Time deadline = began_ + (2ms + 20us * roll.entries().size()) * (1U << std::min(failures_in_a_row / 4, 3U));
+bool Pause::stop_by_ptrace(Need need) {
+  if (obstacle_to_ptrace(need) || !pass_.emplace()) return false;
+  tracer_.emplace(roll, need >= Need::kScan);
+  began_ = now();
+  // On a busy machine a thread needs a turn on a CPU before it can stop, so patience grows with each failure.
+  const Duration patience = (need >= Need::kUrgent ? 40ms : 4ms) + 40us * roll.entries().size();
+  const Time deadline = began_ + patience * (1U << std::min(failures_in_a_row / 2, 3U));
   for (;;) {
-    if (!signal_newcomers() || !await_arrivals(deadline)) return false;
+    const int error = tracer_->stop_listed(deadline);
+    if (error != 0) roll.excuse_the_dead();  // A thread that is exiting refuses too.
+    if (error != 0 && !std::ranges::all_of(roll.entries(), &Entry::is_accounted_for)) {
+      if (error != ETIMEDOUT && failures_in_a_row >= 2) refused_until = now() + kRefusalLifetime;
+      return false;
+    }
     const RollCall::Outcome outcome = roll.update(monitor_id_);
     if (outcome != RollCall::Outcome::kChanged || now() >= deadline) return outcome == RollCall::Outcome::kUnchanged;
+    if (obstacle_to_ptrace(std::max(need, Need::kWorthwhile))) return false;
   }
 }
 
 Pause::~Pause() {
   const Duration length = now() - began_;
+  const bool was_traced = tracer_.has_value();
+  tracer_.reset();
   if (epoch.load() % 2 != 0) {
     ++epoch;
     wake(epoch);
   }
-  failures_in_a_row = complete_ ? 0 : failures_in_a_row + 1;
   if (began_ == Time{}) return;
 
+  failures_in_a_row = complete_ ? 0 : failures_in_a_row + 1;
   const auto microseconds = static_cast<uint64_t>(length / 1us);
-  count(!complete_ ? Counter::kFailedPauses : signalled_ ? Counter::kPauses : Counter::kSwapsInMalloc);
+  count(!complete_ ? Counter::kFailedPauses : was_traced ? Counter::kPauses : Counter::kSwapsInMalloc);
   count(Counter::kPausedMicroseconds, microseconds);
   if (length > kSlowPause) count(Counter::kSlowPauses);
   std::atomic<uint64_t>& longest = counter(Counter::kLongestPauseMicroseconds);
   longest = std::max(longest.load(), microseconds);
 }
 
-bool Pause::is_overdue() const { return now() >= std::min(all_stopped_ + kWorkingTime, began_ + kStoppedTime); }
+bool Pause::is_overdue() const {
+  if (need_ == Need::kUrgent) return now() >= all_stopped_ + kUrgentWorkingTime;
+  return now() >= std::min(all_stopped_ + kWorkingTime, began_ + kStoppedTime);
+}
 
 bool Pause::is_in_use(PageRange range) {
-  constexpr size_t kReach = 16 * kKiB;  // Covers the handler's frames, and libc's thread record.
-  return std::ranges::any_of(roll.entries(), [&](const RollCall::Entry& entry) {
+  constexpr size_t kReach = 16 * kKiB;  // Covers our frames in malloc, and libc's thread record.
+  return std::ranges::any_of(roll.entries(), [&](const Entry& entry) {
     const auto near = [&](uintptr_t address) { return range.overlaps({pointer_at(address - kReach), 2 * kReach}); };
     return !entry.exempt && (near(entry.stack_pointer) || near(entry.thread_pointer));
   });
 }
 
-std::span<const RollCall::Entry> Pause::threads() { return roll.entries(); }
+std::span<const Entry> Pause::threads() { return roll.entries(); }
+
+std::optional<std::span<const uintptr_t>> Pause::registers() const {
+  return tracer_ ? tracer_->registers() : std::span<const uintptr_t>();
+}
 
 void Pause::reset_in_child() {
   wanted_in_malloc_ = 0;
-  threads_using_roll = 0;
   if (epoch.load() % 2 != 0) ++epoch;
 }
 

@@ -1,8 +1,7 @@
-// The pause: holding the host's threads still while a mapping is swapped under pages that they may write.
+// The pause: holding the host's threads still, for a leak scan or to swap a mapping under private pages.
 //
-// A host with one thread is caught inside its own malloc. Otherwise each thread gets the signal that glibc reserves for
-// setuid, which libc lets no program block, handle or wait for, and waits in the handler. resume.h hides the
-// interruption from the system call that the thread was in.
+// A host with one thread is caught inside its own malloc. Otherwise a helper stops the threads through ptrace
+// (tracer.h). No signal is sent, and an ordinary leak needs no pause at all.
 #pragma once
 
 #include <atomic>
@@ -12,7 +11,7 @@
 #include "base/clock.h"
 #include "base/pages.h"
 #include "uffd/gate.h"
-#include "uffd/pause/roll_call.h"
+#include "uffd/pause/tracer.h"
 
 namespace stanch {
 
@@ -20,8 +19,17 @@ namespace stanch {
 /// then take no lock and allocate nothing, since a paused thread may hold any lock.
 class Pause {
  public:
-  /// `monitor_id` is the monitor thread, or 0. If no pause can be had in a few milliseconds, it is false.
-  explicit Pause(int monitor_id);
+  /// How much the pause is wanted, and so which threads ptrace may stop for it.
+  enum class Need : uint8_t {
+    kOptional,    ///< Only those asleep in a call that the kernel resumes.
+    kWorthwhile,  ///< Also those that run, or wait with no timeout.
+    kUrgent,      ///< Any that is not amid a transfer, but not so often that a timeout never fires.
+    kScan,        ///< Any that is not amid a transfer.
+    kLastScan,    ///< Any, since the process is ending.
+  };
+
+  /// `monitor_id` is the monitor thread, or 0. If no pause can be had soon, it is false.
+  Pause(Need need, int monitor_id);
   Pause(const Pause&) = delete;
   Pause& operator=(const Pause&) = delete;
   ~Pause();
@@ -29,7 +37,7 @@ class Pause {
   explicit operator bool() const { return complete_; }
 
   /// Why no pause can be had as things stand, or nothing. It saves preparing for one.
-  static std::optional<std::string_view> obstacle(int monitor_id);
+  static std::optional<std::string_view> obstacle(Need need, int monitor_id);
 
   /// The gate is passed for as long as the pause is true.
   [[nodiscard]] const gate::Pass& pass() const { return *pass_; }
@@ -40,11 +48,13 @@ class Pause {
   /// Whether the pause has lasted as long as one should.
   [[nodiscard]] bool is_overdue() const;
 
-  /// Whether `range` holds a paused thread's stack or thread-local data, which the handler and the kernel still write.
+  /// Whether `range` holds a paused thread's stack or thread-local data, which may still be written.
   [[nodiscard]] static bool is_in_use(PageRange range);
 
   /// The threads, while the pause is true.
   static std::span<const RollCall::Entry> threads();
+  /// For a scan: the registers that are not on the threads' stacks. Nothing if some are missing.
+  [[nodiscard]] std::optional<std::span<const uintptr_t>> registers() const;
 
   /// For host threads inside malloc, holding no lock: waits out a swap if the keeper has asked for one.
   static void offer() {
@@ -56,17 +66,18 @@ class Pause {
   static void reset_in_child();
 
  private:
-  bool catch_in_malloc();
-  bool stop_by_signal();
+  bool catch_in_malloc(Duration patience);
+  bool stop_by_ptrace(Need need);
   static void wait_in_malloc();
 
   static inline constinit std::atomic<uint32_t> wanted_in_malloc_{0};
 
+  Need need_;
   int monitor_id_;
   std::optional<gate::Pass> pass_;
+  std::optional<Tracer> tracer_;
   Time began_{};
   Time all_stopped_{};
-  bool signalled_ = false;
   bool complete_ = false;
 };
 

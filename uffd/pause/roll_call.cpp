@@ -3,6 +3,7 @@
 #include <sys/stat.h>
 
 #include "base/kernel/proc.h"
+#include "uffd/pause/blocked_call.h"
 
 namespace stanch {
 namespace {
@@ -12,22 +13,50 @@ constexpr const char* kTasks = "/proc/self/task";
 struct ThreadStatus {
   bool known = false;
   bool dead = false;
-  bool our_io_worker = false;
-  bool blocks_pause = false;
+  bool io_worker = false;
+  bool traced = false;
+  uint64_t sleeps = 0;
 
   explicit ThreadStatus(int id) {
     const Text<64> path(kTasks, '/', id, "/status");
     known = proc::for_each_line(path.c_str(), [&](std::string_view value) {
       const std::string_view label = take_until(value, ':');
       value = trim(value);
-      // No pause is tried in a host that has a ring of its own.
-      if (label == "Name") our_io_worker = value.starts_with("iou-wrk-");
+      if (label == "Name") io_worker = value.starts_with("iou-");
       if (label == "State") dead = value.starts_with('Z') || value.starts_with('X');
-      if (label == "SigBlk") blocks_pause = (leading_number(value, 16).value_or(0) & signal_bit(kPauseSignal)) != 0;
+      if (label == "TracerPid") traced = value != "0";
+      if (label == "voluntary_ctxt_switches") sleeps = leading_number(value).value_or(0);
     });
     if (!known) known = dead = sys::call(SYS_tgkill, sys::process_id(), id, 0).error() == ESRCH;
   }
 };
+
+bool is_socket(int thread, uint64_t fd) {
+  struct stat file {};
+  const Text<80> path(kTasks, '/', thread, "/fd/", static_cast<int>(fd));
+  return !sys::call(SYS_newfstatat, AT_FDCWD, path.c_str(), &file, 0) || S_ISSOCK(file.st_mode);
+}
+
+RollCall::Activity activity_of(int thread) {
+  using enum RollCall::Activity;
+  RollCall::Activity activity = kOtherWait;
+  // "running", or "NUMBER ARG1 ... ARG6 SP PC" with all but the first in hexadecimal. Outside a call, the number is -1.
+  proc::for_each_line(Text<64>(kTasks, '/', thread, "/syscall").c_str(), [&](std::string_view line) {
+    const std::optional<uint64_t> number = leading_number(take_until(line, ' '));
+    BlockedCall call{static_cast<long>(number.value_or(-1))};
+    for (uint64_t& argument : call.arguments) {
+      take_until(line, 'x');
+      argument = take_number(line, 16).value_or(0);
+    }
+    const bool resumes = call.resumes_by_itself() || (call.is_read() && !is_socket(thread, call.arguments[0]));
+    activity = !number                   ? kRunning
+               : resumes                 ? kResumingWait
+               : call.is_endless()       ? kEndlessWait
+               : call.may_be_cut_short() ? kTransfer
+                                         : kOtherWait;
+  });
+  return activity;
+}
 
 }  // namespace
 
@@ -39,33 +68,34 @@ bool RollCall::add(int id, int monitor_id) {
   if (entry.exempt) return true;
 
   const ThreadStatus status(id);
-  entry.exempt = status.dead || status.our_io_worker;
-  if (!entry.exempt) entry.call = BlockedCall::of_thread(id);
-  // A signal left pending on a thread that blocks it would outlive an exec, and kill the new program.
-  return status.known && (entry.exempt || !status.blocks_pause);
+  entry.exempt = status.dead || status.io_worker;
+  entry.is_traced_by_another = status.traced;
+  entry.sleeps = status.sleeps;
+  if (!entry.exempt) entry.activity = activity_of(id);
+  return status.known;
 }
 
 RollCall::Outcome RollCall::update(int monitor_id) {
   // A /proc from another pid namespace lists ids that mean nothing to us.
-  if (size_ == 0 && proc::number("/proc/thread-self/stat") != sys::thread_id()) return Outcome::kUnstoppable;
+  if (size_ == 0 && proc::number("/proc/thread-self/stat") != sys::thread_id()) return Outcome::kUnknown;
 
   const size_t known = size_;
   size_t listed = 0;
   size_t hint = 0;
-  bool stoppable = true;
+  bool all_added = true;
   const bool complete = proc::for_each_numbered(kTasks, [&](int id) {
     ++listed;
     // The kernel lists threads in the same order each time, so the search rarely goes far.
     for (size_t tries = 0; tries < known; ++tries, hint = (hint + 1) % known) {
       if (entries_[hint].id == id) return;
     }
-    stoppable = stoppable && add(id, monitor_id);
+    all_added = all_added && add(id, monitor_id);
   });
-  if (!complete || !stoppable) return Outcome::kUnstoppable;
+  if (!complete || !all_added) return Outcome::kUnknown;
 
   // A listing can skip threads while others exit. The directory's link count is two more than the number of threads.
   struct stat directory {};
-  if (!sys::call(SYS_newfstatat, AT_FDCWD, kTasks, &directory, 0)) return Outcome::kUnstoppable;
+  if (!sys::call(SYS_newfstatat, AT_FDCWD, kTasks, &directory, 0)) return Outcome::kUnknown;
   return size_ == known && directory.st_nlink == listed + 2 ? Outcome::kUnchanged : Outcome::kChanged;
 }
 

@@ -1,44 +1,53 @@
-// The list of the host's threads for one pause. The keeper writes it; each thread's handler fills in its own entry.
+// The list of the host's threads for one pause, and what each was doing when it was listed.
 #pragma once
 
+#include <array>
 #include <atomic>
 #include <span>
-
-#include "uffd/pause/resume.h"
 
 namespace stanch {
 
 class RollCall {
  public:
+  /// In order of how likely the thread is to notice a stop.
+  enum class Activity : uint8_t {
+    kResumingWait,  ///< The kernel goes on with it afterwards.
+    kEndlessWait,   ///< We make the call again, to the same effect.
+    kRunning,
+    kOtherWait,  ///< A timeout may start afresh.
+    kTransfer,   ///< It would return a short count.
+  };
+
   struct Entry {
     int id = 0;
     bool exempt = false;  ///< It runs no host code: it is ours, or has exited.
-    bool signalled = false;
-    BlockedCall call;
+    bool is_traced_by_another = false;
+    Activity activity{};
+    uint64_t sleeps = 0;  ///< How often it has given up the processor.
+
+    // Filled in as it stops.
+    bool is_seized = false;
+    int held_signal = 0;  ///< One that it was about to take.
     uintptr_t stack_pointer = 0;
     uintptr_t thread_pointer = 0;
-    uintptr_t interrupted_at = 0;
-    std::atomic<bool> arrived{false};
+    std::atomic<bool> stopped{false};
 
-    [[nodiscard]] bool is_accounted_for() const { return exempt || arrived.load(std::memory_order_acquire); }
+    [[nodiscard]] bool is_accounted_for() const { return exempt || stopped.load(std::memory_order_acquire); }
   };
 
   enum class Outcome : uint8_t {
-    kUnchanged,   ///< The list holds every thread that exists.
-    kChanged,     ///< Threads have come or gone; ask again.
-    kUnstoppable  ///< Some thread cannot be stopped, or the threads cannot be listed.
+    kUnchanged,  ///< The list holds every thread that exists.
+    kChanged,    ///< Threads have come or gone; ask again.
+    kUnknown     ///< The threads cannot be listed.
   };
 
   void clear() { size_ = 0; }
-
   /// Adds the threads that are not yet on the list. `monitor_id` and the caller are exempt.
   Outcome update(int monitor_id);
-
-  /// Marks as exempt the threads that have exited without answering.
+  /// Marks as exempt the threads that have exited without stopping.
   void excuse_the_dead();
 
   std::span<Entry> entries() { return {entries_.data(), size_}; }
-  Entry& operator[](size_t index) { return entries_[index]; }
 
  private:
   bool add(int id, int monitor_id);
@@ -46,8 +55,5 @@ class RollCall {
   std::array<Entry, 4096> entries_{};
   size_t size_ = 0;
 };
-
-/// glibc's SIGSETXID.
-inline constexpr int kPauseSignal = 33;
 
 }  // namespace stanch

@@ -6,9 +6,14 @@
 #include "base/counters.h"
 #include "base/log.h"
 #include "base/options.h"
+#include "base/pressure.h"
 
 namespace stanch {
 namespace {
+
+// Failures that have no errno.
+constexpr int kInMemory = -1;
+constexpr int kAtLimit = -2;
 
 constinit log::Once say_disk_trouble;
 constinit log::Once say_limit_reached;
@@ -23,73 +28,93 @@ size_t descriptor_allowance() {
 
 }  // namespace
 
-Disk::~Disk() { segments_.clear_and_dispose(arena::Destroy{}); }
+// A run that could not be made private still needs its segment's handle.
+Disk::~Disk() {
+  if (counter(Counter::kSharedBytes) == 0) segments_.clear_and_dispose(arena::Destroy{});
+}
 
 bool Disk::is_accepting(Time now) const { return !options.spill_dir.empty() && now >= resting_until_; }
 
-void Disk::rest() { resting_until_ = now() + std::max<Duration>(4 * options.stale, 20ms); }
+void Disk::rest() { resting_until_ = now() + std::max<Duration>(4 * pressure::period(), 20ms); }
 
 void Disk::report_failure(int error) {
   if (error == EFAULT) return;  // The host protected a page as we wrote it, which is no fault of the disk's.
-  say_disk_trouble("cannot spill to ", Quoted{options.spill_dir.view()}, ": ", Errno{error},
-                   "; stale pages stay in RAM until it works. RUNTIME_SPILL_DIR chooses another directory");
+  const Quoted directory{options.spill_dir.view()};
+  if (error == kInMemory) {
+    say_disk_trouble(directory, " is held in memory, so spilling there would save nothing; ",
+                     "stale pages stay in RAM. Set RUNTIME_SPILL_DIR to a directory on a disk");
+  } else if (error == kAtLimit) {
+    say_limit_reached("the spill limit of ", Bytes{options.spill_limit.value_or(round_down(limit(), kMiB))},
+                      " is reached; further stale pages stay in RAM. RUNTIME_SPILL_LIMIT raises it");
+  } else {
+    say_disk_trouble("cannot spill to ", directory, ": ", Errno{error},
+                     "; stale pages stay in RAM until it works. RUNTIME_SPILL_DIR chooses another directory");
+  }
   rest();
 }
 
-bool Disk::has_space_for(size_t bytes) {
+int Disk::lack_of_space(size_t bytes) {
   if (!space_) space_ = DiskSpace::at(options.spill_dir.c_str());
-  if (space_->in_memory) {
-    say_disk_trouble(Quoted{options.spill_dir.view()}, " is held in memory, so spilling there would save nothing; ",
-                     "stale pages stay in RAM. Set RUNTIME_SPILL_DIR to a directory on a disk");
-    rest();
-    return false;
-  }
-  if (space_->error != 0 || space_->free < space_->reserve + bytes) {
-    report_failure(space_->error != 0 ? space_->error : ENOSPC);
-    return false;
-  }
+  if (space_->is_in_memory()) return kInMemory;
+  if (space_->error != 0) return space_->error;
+  if (space_->free < space_->reserve + bytes) return ENOSPC;
   const uint64_t used = used_bytes_ + inherited_bytes_;
-  const uint64_t limit = options.spill_limit.value_or((used + space_->free) / 2);
-  if (used + bytes > limit) {
-    say_limit_reached("the spill limit of ", Bytes{options.spill_limit ? limit : round_down(limit, kMiB)},
-                      " is reached; further stale pages stay in RAM. RUNTIME_SPILL_LIMIT raises it");
-    rest();
-    return false;
-  }
-  return true;
+  return used + bytes > options.spill_limit.value_or((used + space_->free) / 2) ? kAtLimit : 0;
 }
 
-Segment* Disk::open_segment(PageRange range) {
+bool Disk::has_space_for(size_t bytes) {
+  const int error = lack_of_space(bytes);
+  if (error != 0) report_failure(error);
+  return error == 0;
+}
+
+Segment* Disk::open_segment(PageRange range, int& error) {
+  // A shared segment stays open, since its write-backs must be watched.
   const size_t allowance = descriptor_allowance();
-  size_t open = 0;
+  size_t open = static_cast<size_t>(std::ranges::count_if(segments_, &Segment::is_shared));
+  const FileSystem file_system = open < allowance - allowance / 4 ? space_->file_system : FileSystem::kOther;
   for (Segment& segment : segments_) {
-    if (segment.is_open() && ++open >= allowance) segment.close();
+    if (segment.is_open() && !segment.is_shared() && ++open >= allowance) segment.close();
   }
 
   Descriptor file = create_spill_file(options.spill_dir.c_str());
-  const int error = file.error();
+  error = file ? ENOMEM : file.error();
   std::byte* region = origin_ + round_down(static_cast<size_t>(range.begin - origin_), Segment::kSize);
-  Segment* segment = file ? arena::create<Segment>(std::move(file), region) : nullptr;
-  if (segment == nullptr) {
-    report_failure(error != 0 ? error : ENOMEM);
-    return nullptr;
-  }
-  segments_.push_front(*segment);
+  Segment* segment = file ? arena::create<Segment>(std::move(file), region, file_system) : nullptr;
+  if (segment != nullptr) segments_.push_front(*segment);
   return segment;
 }
 
-Segment* Disk::reserve(PageRange range, size_t bytes) {
+Segment* Disk::occupy(PageRange range, size_t bytes, int& error) {
   changed_ = true;
-  if (!is_accepting(now()) || !claim_space(bytes)) return nullptr;
-
+  error = lack_of_space(bytes);
+  if (error != 0) return nullptr;
   const auto found = std::ranges::find_if(segments_, [&](const Segment& each) { return each.has_room_for(range); });
-  Segment* segment = found != segments_.end() ? &*found : open_segment(range);
-  if (segment == nullptr) return nullptr;
-  if (const int error = segment->occupy(range, current_generation())) {
-    report_failure(error);
-    return nullptr;
+  Segment* segment = found != segments_.end() ? &*found : open_segment(range, error);
+  if (segment != nullptr) error = segment->occupy(range, current_generation());
+  return error == 0 && claim_space(bytes) ? segment : nullptr;
+}
+
+Segment* Disk::reserve(PageRange range, size_t bytes, Sharing& sharing) {
+  int error = 0;
+  if (sharing == Sharing::kShared && is_accepting(now())) {
+    if (Segment* segment = reserve_for_sharing(range, error)) return segment;
   }
+  sharing = Sharing::kPrivate;
+  error = 0;
+  Segment* segment = is_accepting(now()) ? occupy(range, bytes, error) : nullptr;
+  if (error != 0) report_failure(error);
   return segment;
+}
+
+Segment* Disk::reserve_for_sharing(PageRange range, int& error) {
+  error = lack_of_space(range.size);
+  if (error == 0 && !space_->suits_sharing()) error = EOPNOTSUPP;
+  Segment* segment = error == 0 ? occupy(range, range.size, error) : nullptr;
+  if (segment == nullptr) return nullptr;
+  error = segment->reserve_for_sharing(range);
+  if (error != 0) segment->vacate(range, false);
+  return error == 0 ? segment : nullptr;
 }
 
 bool Disk::claim_space(size_t bytes) {
@@ -104,30 +129,38 @@ uint64_t Disk::limit() const {
   if (options.spill_dir.empty()) return 0;
   const DiskSpace space = DiskSpace::at(options.spill_dir.c_str());
   const uint64_t used = used_bytes_ + inherited_bytes_;
-  const uint64_t room = space.in_memory ? 0 : space.free - std::min(space.free, space.reserve);
+  const uint64_t room = space.is_in_memory() ? 0 : space.free - std::min(space.free, space.reserve);
   return std::min(options.spill_limit.value_or((used + space.free) / 2), used + room);
 }
 
-void Disk::rebind(Run& run, Segment* segment) {
+void Disk::rebind(Run& run, Segment* segment, Sharing sharing) {
+  STANCH_CHECK(!run.shared);
   changed_ = true;
   if (run.segment != nullptr) {
     run.segment->vacate(run.range, true);
   } else if (run.inherited) {
     inherited_bytes_ -= run.range.size;
   }
-  if (run.segment != nullptr || run.inherited) uncount(Counter::kSpilledBytes, run.range.size);
-  if (segment != nullptr) count(Counter::kSpilledBytes, run.range.size);
+  if (std::exchange(run.spilled, false)) uncount(Counter::kSpilledBytes, run.range.size);
+  run.has_holes = run.was_shared = false;
   run.segment = segment;
   run.inherited = false;
   run.file_backed = segment != nullptr || run.merged != Merged::kNo;
+  if (segment != nullptr) note_spilled(run);
+  if (sharing == Sharing::kShared) run.mark_shared();
+}
+
+void Disk::note_spilled(Run& run) {
+  if (!std::exchange(run.spilled, true)) count(Counter::kSpilledBytes, run.range.size);
 }
 
 void Disk::inherit(Run& run) {
   run.segment = nullptr;
   run.inherited = run.file_backed && run.merged == Merged::kNo;
+  run.spilled = false;
   if (!run.inherited) return;
   inherited_bytes_ += run.range.size;
-  count(Counter::kSpilledBytes, run.range.size);
+  note_spilled(run);
 }
 
 bool Disk::is_unshared(const Run& run) const {
@@ -147,6 +180,7 @@ void Disk::drop_cache_of_holes() const {
 
 void Disk::tidy(Time now) {
   // Blocks that a child holds are asked about again now and then.
+  space_.reset();
   if (!changed_ && now < next_reclaim_) return;
   next_reclaim_ = now + std::max<Duration>(options.stale, 100ms);
   const auto waits_for_reclaim = [](const Segment& segment) {
@@ -163,7 +197,6 @@ void Disk::tidy(Time now) {
     segment.measure();
     used_bytes_ += segment.disk_bytes();
   }
-  space_.reset();
   counter(Counter::kDiskBytes) = used_bytes_ + inherited_bytes_;
 }
 

@@ -23,17 +23,36 @@ class Disk {
   [[nodiscard]] bool is_accepting(Time now) const;
 
   /// A segment in which `range` is now occupied, with room for `bytes` of it. Otherwise null, and the cause is logged
-  /// once.
-  Segment* reserve(PageRange range, size_t bytes);
+  /// once. If `sharing` asks for a shared mapping and there can be none, it is changed.
+  Segment* reserve(PageRange range, size_t bytes, Sharing& sharing);
 
+  /// The same, with every block reserved for a shared mapping. Nothing is logged: `error` is for report_failure().
+  Segment* reserve_for_sharing(PageRange range, int& error);
   /// Whether `bytes` more may be written. If not, the cause is logged once.
   bool has_space_for(size_t bytes);
-
-  /// Logs a failed write once, and rests the disk for a while.
+  /// Logs a failure once, and rests the disk for a while.
   void report_failure(int error);
 
+  /// Calls `on_error(segment, error)` for each segment to which a write-back has failed.
+  template <class OnError>
+  void take_write_errors(bool asks_kernel, OnError on_error) {
+    for (Segment& segment : segments_) {
+      if (const int error = segment.take_write_error(asks_kernel); error != 0 && segment.is_shared())
+        on_error(segment, error);
+    }
+  }
+
+  void sync_shared_segments() {
+    for (Segment& segment : segments_) {
+      if (segment.is_shared()) segment.sync(segment.region());
+    }
+  }
+
+  /// Counts a run that maps a segment as spilled.
+  static void note_spilled(Run& run);
   /// Records that `run` maps `segment` in place of what it mapped before; null means no segment.
-  void rebind(Run& run, Segment* segment);
+  /// To record a shared mapping, the caller is still inside the gate that it passed to make it.
+  void rebind(Run& run, Segment* segment, Sharing sharing = Sharing::kPrivate);
 
   /// Counts a run that maps an earlier keeper's segment against the limit.
   void inherit(Run& run);
@@ -59,7 +78,10 @@ class Disk {
   [[nodiscard]] bool is_unused() const { return segments_.empty(); }
 
  private:
-  Segment* open_segment(PageRange range);
+  /// 0 if there is space, or else an error for report_failure().
+  int lack_of_space(size_t bytes);
+  Segment* occupy(PageRange range, size_t bytes, int& error);
+  Segment* open_segment(PageRange range, int& error);
   void rest();
 
   std::byte* origin_;

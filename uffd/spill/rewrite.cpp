@@ -26,7 +26,7 @@ bool Rewrite::plan_in_place(Disk& disk, Run& run, const PageSet& pages) {
   return true;
 }
 
-bool Rewrite::plan_whole(Disk& disk, Run& run, const PageSet& live) {
+bool Rewrite::plan_whole(Disk& disk, Run& run, const PageSet& live, Sharing sharing) {
   read_in(run, live);
   PageSet written;
   {
@@ -36,9 +36,10 @@ bool Rewrite::plan_whole(Disk& disk, Run& run, const PageSet& live) {
       if (!page_is_zero(run.range.page(page))) written.insert(page);
     });
   }
-  Segment* segment = disk.reserve(run.range, written.count() * kPageSize);
+  Segment* segment = disk.reserve(run.range, written.count() * kPageSize, sharing);
   if (segment == nullptr) return false;
   run_ = &run;
+  sharing_ = sharing;
   compared_ = live;
   transfer_ = {segment, run.range, run.range.begin, written};
   return true;
@@ -47,7 +48,7 @@ bool Rewrite::plan_whole(Disk& disk, Run& run, const PageSet& live) {
 bool Rewrite::prepare() {
   if (transfer_.error != 0) return false;
   copy_ = transfer_.segment->stage(run_->range);
-  if (!in_place_) staging_ = transfer_.segment->stage(run_->range);
+  if (!in_place_) staging_ = transfer_.segment->stage(run_->range, sharing_);
   bool ready = copy_ && (in_place_ || staging_);
   transfer_.pages.for_each_range({ready ? copy_.page(0) : nullptr, run_->range.size},
                                  [&](PageRange range) { ready = ready && sys::advise(range, MADV_POPULATE_READ); });
@@ -57,8 +58,9 @@ bool Rewrite::prepare() {
   return ready;
 }
 
-void Rewrite::swap(const Pause& pause) {
+void Rewrite::swap(Disk& disk, const Pause& pause) {
   const PageRange range = run_->range;
+  if (sharing_ == Sharing::kShared && !may_share(*run_)) return;
   if (Pause::is_in_use(range) || !may_read(*run_, compared_, pause.pass())) return;
   compared_.for_each([&](size_t page) {
     const bool same = transfer_.pages.contains(page) ? std::memcmp(range.page(page), copy_.page(page), kPageSize) == 0
@@ -69,11 +71,13 @@ void Rewrite::swap(const Pause& pause) {
   if (in_place_) {
     (compared_ - kept_).for_each_range(range, [](PageRange pages) { sys::advise(pages, MADV_DONTNEED); });
     swapped_ = true;
-  } else if (kept_.count() <= kMostKept && staging_.make_private(kept_)) {
+  } else if (kept_.count() <= kMostKept && staging_.populate(kept_)) {
     kept_.for_each([&](size_t page) { std::memcpy(staging_.page(page), range.page(page), kPageSize); });
     const bool was_file_backed = std::exchange(run_->file_backed, true);
     swapped_ = staging_.install(range);
-    if (!swapped_) run_->file_backed = was_file_backed;
+    run_->file_backed = was_file_backed;
+    replaced_ = run_->segment;
+    if (swapped_) disk.rebind(*run_, transfer_.segment, sharing_);
   }
 }
 
@@ -88,8 +92,7 @@ bool Rewrite::finish(Disk& disk) {
     transfer_.segment->vacate(run_->range, false);
     return false;
   }
-  if (run_->segment != nullptr) run_->segment->drop_cache(run_->range);
-  disk.rebind(*run_, transfer_.segment);
+  if (replaced_ != nullptr) replaced_->drop_cache(run_->range);
   return true;
 }
 

@@ -15,19 +15,19 @@ class Rewrite {
   bool plan_in_place(Disk& disk, Run& run, const PageSet& pages);
 
   /// Plans to write the run to fresh blocks. Only its `live` pages keep their bytes.
-  bool plan_whole(Disk& disk, Run& run, const PageSet& live);
+  bool plan_whole(Disk& disk, Run& run, const PageSet& live, Sharing sharing);
 
   Transfer& transfer() { return transfer_; }
 
   /// After the write: maps what the swap needs, so that the pause does not have to.
   bool prepare();
 
-  void swap(const Pause& pause);
+  void swap(Disk& disk, const Pause& pause);
 
   /// After the pause, or without one: settles the accounts. Returns whether the swap was made.
   bool finish(Disk& disk);
 
-  /// The pages that the swap left as private copies.
+  /// The pages that changed after they were copied, and so stay in RAM.
   [[nodiscard]] const PageSet& kept() const { return kept_; }
 
  private:
@@ -37,6 +37,8 @@ class Rewrite {
   PageSet kept_;
   Staging copy_;     ///< For comparing. It is not the mapping that is installed, whose pages must start out unmapped.
   Staging staging_;  ///< Empty in place.
+  Segment* replaced_ = nullptr;
+  Sharing sharing_ = Sharing::kPrivate;
   bool in_place_ = false;
   bool swapped_ = false;
 };

@@ -4,12 +4,53 @@
 
 #include <span>
 
+#include "base/check.h"
+
 namespace stanch {
 namespace {
 
 constexpr Lineage::Generation kNeverMapped = (1U << 31) - 1;
 
 }  // namespace
+
+Segment::Segment(Descriptor file, std::byte* region, FileSystem file_system)
+    : file_(std::move(file)),
+      region_{region, kSize},
+      file_system_(file_system),
+      suits_sharing_(prepare_for_sharing(file_, file_system)) {}
+
+int Segment::reserve_for_sharing(PageRange range) {
+  if (!suits_sharing_ || sys::is_forbidden(SYS_msync)) return EOPNOTSUPP;
+  if (!handle_) handle_ = FileHandle(descriptor());
+  if (!handle_) return ENOMEM;
+  return sys::call(SYS_fallocate, descriptor(), FALLOC_FL_KEEP_SIZE, offset_of(range.begin), range.size).error();
+}
+
+void Segment::start_writing(PageRange range) const {
+  sys::call(SYS_sync_file_range, descriptor(), offset_of(range.begin), range.size, SYNC_FILE_RANGE_WRITE);
+}
+
+int Segment::sync(PageRange range) {
+  // Nothing need survive a crash, so on a local disk there is no call for the journal's commit. Nor should the hot
+  // pages of shared runs be written, as fdatasync would.
+  int error = ENOSYS;
+  if (file_system_ == FileSystem::kInPlace || file_system_ == FileSystem::kBtrfs) {
+    constexpr int kWriteAndWait = SYNC_FILE_RANGE_WAIT_BEFORE | SYNC_FILE_RANGE_WRITE | SYNC_FILE_RANGE_WAIT_AFTER;
+    error = sys::call(SYS_sync_file_range, descriptor(), offset_of(range.begin), range.size, kWriteAndWait).error();
+  }
+  const auto was_refused = [&] { return error == ENOSYS || error == EPERM; };
+  if (const Staging view = was_refused() && is_shared() ? stage(range, Sharing::kShared) : Staging())
+    error = sys::call(SYS_msync, view.page(0), range.size, MS_SYNC).error();
+  if (was_refused()) error = sys::call(SYS_fdatasync, descriptor()).error();
+  // The kernel reports an error once, to whoever asks first, whichever pages of the file it concerns.
+  if (error == EIO || error == ENOSPC || error == EDQUOT || error == EROFS) write_error_ = error;
+  return error;
+}
+
+int Segment::take_write_error(bool asks_kernel) {
+  if (asks_kernel && is_shared()) sync({region_.end(), kPageSize});  // Past the end, so nothing is written.
+  return std::exchange(write_error_, 0);
+}
 
 bool Segment::has_room_for(PageRange range) const {
   return is_open() && region_.contains(range.begin) &&
@@ -24,17 +65,18 @@ int Segment::occupy(PageRange range, Lineage::Generation generation) {
     file_size_ = end;
   }
   std::fill_n(&blocks_[first_block(range)], range.size / kBlockSize, Block{generation & kNeverMapped, 0});
-  ++runs_;
+  occupied_blocks_ += range.size / kBlockSize;
   return 0;
 }
 
 void Segment::vacate(PageRange range, bool was_mapped) {
   for (Block& block : std::span(&blocks_[first_block(range)], range.size / kBlockSize)) {
+    STANCH_CHECK(block.generation != 0 && block.vacated == 0);
     block.vacated = 1;
     if (!was_mapped) block.generation = kNeverMapped;
     ++vacated_blocks_;
   }
-  --runs_;
+  occupied_blocks_ -= range.size / kBlockSize;
 }
 
 bool Segment::punch(PageRange pages) const {

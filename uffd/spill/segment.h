@@ -6,6 +6,8 @@
 
 #include <boost/intrusive/list_hook.hpp>
 
+#include "base/kernel/spill_file.h"
+#include "uffd/spill/file_handle.h"
 #include "uffd/spill/lineage.h"
 #include "uffd/spill/staging.h"
 
@@ -15,13 +17,33 @@ class Segment : public boost::intrusive::list_base_hook<boost::intrusive::link_m
  public:
   static constexpr size_t kSize = 256 * kMiB;
 
-  Segment(Descriptor file, std::byte* region) : file_(std::move(file)), region_{region, kSize} {}
+  /// `file` is empty.
+  Segment(Descriptor file, std::byte* region, FileSystem file_system);
 
+  [[nodiscard]] PageRange region() const { return region_; }
   [[nodiscard]] int descriptor() const { return file_.get(); }
   [[nodiscard]] uint64_t offset_of(const std::byte* address) const {
     return address_of(address) - address_of(region_.begin);
   }
-  [[nodiscard]] Staging stage(PageRange range) const { return {descriptor(), offset_of(range.begin), range.size}; }
+  [[nodiscard]] Staging stage(PageRange range, Sharing sharing = Sharing::kPrivate) const {
+    return {descriptor(), offset_of(range.begin), range.size, sharing};
+  }
+
+  /// Reserves the disk blocks of `range`, so that a store through a shared mapping cannot find the disk full. Returns 0
+  /// or an errno: EOPNOTSUPP if this file cannot be shared.
+  int reserve_for_sharing(PageRange range);
+  /// Whether any of it has ever been reserved so. Then the kernel may hold dirty pages of it.
+  [[nodiscard]] bool is_shared() const { return static_cast<bool>(handle_); }
+  /// As FileHandle::map_private, for the blocks of `range`. Any thread may call while `range` is shared.
+  [[nodiscard]] size_t map_private(PageRange range) const { return handle_.map_private(offset_of(range.begin), range); }
+
+  /// Starts to write the dirty pages of `range`, where the file system allows that without waiting.
+  void start_writing(PageRange range) const;
+  /// Returns 0 once the pages of `range` are on the disk, or an errno.
+  int sync(PageRange range);
+  /// The error of any write-back that has failed since the last call, or 0. If `asks_kernel`, that covers what the
+  /// kernel wrote unasked.
+  int take_write_error(bool asks_kernel);
 
   /// A closed segment lives on through its mappings, but can no longer be written or punched.
   [[nodiscard]] bool is_open() const { return static_cast<bool>(file_); }
@@ -58,7 +80,7 @@ class Segment : public boost::intrusive::list_base_hook<boost::intrusive::link_m
   void measure();
   [[nodiscard]] uint64_t disk_bytes() const { return disk_bytes_; }
 
-  [[nodiscard]] bool is_empty() const { return runs_ == 0; }
+  [[nodiscard]] bool is_empty() const { return occupied_blocks_ == 0; }
   [[nodiscard]] bool has_vacated_blocks() const { return vacated_blocks_ != 0; }
 
  private:
@@ -75,9 +97,13 @@ class Segment : public boost::intrusive::list_base_hook<boost::intrusive::link_m
 
   Descriptor file_;
   PageRange region_;
+  FileSystem file_system_;
+  bool suits_sharing_;
+  FileHandle handle_;
+  int write_error_ = 0;
   uint64_t file_size_ = 0;
   uint64_t disk_bytes_ = 0;
-  size_t runs_ = 0;
+  size_t occupied_blocks_ = 0;
   size_t vacated_blocks_ = 0;
   bool direct_ = false;
   std::array<Block, kSize / kBlockSize> blocks_{};

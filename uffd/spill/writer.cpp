@@ -8,14 +8,13 @@ namespace {
 
 /// The page cache sizes its folios by the write, and maps or drops a folio whole. Small writes keep one hot page from
 /// holding megabytes in RAM.
-constexpr size_t kCachedWriteSize = 64 * kKiB;
+constexpr size_t kCachedWritePages = 16;
 
-void write_plainly(Transfer& transfer, PageSet::Stretch pages, size_t most_at_once) {
+void write_plainly(Transfer& transfer, PageSet::Stretch pages) {
   const uint64_t file_start = transfer.segment->offset_of(transfer.range.begin);
   for (size_t at = pages.first * kPageSize, end = at + pages.count * kPageSize; at < end && transfer.error == 0;) {
-    const size_t size = std::min(end, round_down(at, most_at_once) + most_at_once) - at;
     const sys::Result written =
-        sys::call(SYS_pwrite64, transfer.segment->descriptor(), transfer.source + at, size, file_start + at);
+        sys::call(SYS_pwrite64, transfer.segment->descriptor(), transfer.source + at, end - at, file_start + at);
     if (written.value > 0) {
       at += static_cast<size_t>(written.value);
       count(Counter::kPlainWrittenBytes, static_cast<uint64_t>(written.value));
@@ -28,12 +27,11 @@ void write_plainly(Transfer& transfer, PageSet::Stretch pages, size_t most_at_on
 /// A page whose write-back fails is marked clean all the same, so nothing counts as written until it is synced. That
 /// goes for direct writes too, which a file system may quietly put through the cache.
 void sync(std::span<Transfer* const> transfers) {
-  for (auto first = transfers.begin(); first != transfers.end(); ++first) {
-    const auto same_segment = [&](const Transfer* other) { return other->segment == (*first)->segment; };
-    if (std::any_of(transfers.begin(), first, same_segment)) continue;
-    if (const int error = sys::call(SYS_fdatasync, (*first)->segment->descriptor()).error()) {
-      for (Transfer* transfer : transfers) {
-        if (same_segment(transfer)) transfer->error = error;
+  for (const Transfer* transfer : transfers) transfer->segment->start_writing(transfer->range);
+  for (const Transfer* transfer : transfers) {
+    if (const int error = transfer->segment->sync(transfer->range)) {
+      for (Transfer* other : transfers) {
+        if (other->segment == transfer->segment) other->error = error;
       }
     }
   }
@@ -41,29 +39,27 @@ void sync(std::span<Transfer* const> transfers) {
 
 }  // namespace
 
-void Writer::write_cached(std::span<Transfer* const> transfers) {
+void Writer::write(std::span<Transfer* const> transfers, Caching caching) {
+  const bool direct = caching == Caching::kNone && std::ranges::all_of(transfers, [](Transfer* transfer) {
+                        return transfer->segment->set_direct(true);
+                      });
+  const size_t most_pages = direct ? kChunkPages : kCachedWritePages;
   for (Transfer* transfer : transfers) {
-    if (!transfer->segment->set_direct(false)) transfer->error = EIO;
-    transfer->pages.for_each_stretch(
-        [&](PageSet::Stretch pages) { write_plainly(*transfer, pages, kCachedWriteSize); });
-  }
-  sync(transfers);
-}
-
-void Writer::write_uncached(std::span<Transfer* const> transfers) {
-  if (!std::ranges::all_of(transfers, [](Transfer* transfer) { return transfer->segment->set_direct(true); })) {
-    write_cached(transfers);
-    for (const Transfer* transfer : transfers) transfer->segment->drop_cache(transfer->range);
-    return;
-  }
-  for (Transfer* transfer : transfers) {
+    if (!transfer->segment->set_direct(direct)) transfer->error = EIO;
     transfer->pages.for_each_stretch([&](PageSet::Stretch pages) {
-      requests_.push_back({transfer, pages});
-      if (requests_.full()) complete_requests();
+      for (size_t first = pages.first, end = first + pages.count; first < end;) {
+        const size_t next = std::min(end, round_down(first, most_pages) + most_pages);
+        requests_.push_back({transfer, {first, next - first}});
+        if (requests_.full()) complete_requests();
+        first = next;
+      }
     });
   }
   complete_requests();
   sync(transfers);
+  if (caching == Caching::kNone && !direct) {
+    for (const Transfer* transfer : transfers) transfer->segment->drop_cache(transfer->range);
+  }
 }
 
 void Writer::complete_requests() {
@@ -95,7 +91,7 @@ void Writer::complete_requests() {
   }
   // A plain write finishes what the ring did not, or finds the real error.
   for (const Request& request : requests_) {
-    if (!request.done) write_plainly(*request.transfer, request.pages, kChunkSize);
+    if (!request.done) write_plainly(*request.transfer, request.pages);
   }
   requests_.clear();
 }

@@ -21,17 +21,15 @@ struct Transfer {
 
 class Writer {
  public:
-  /// io_uring is set up at the first direct write, if `may_use_ring`.
+  /// io_uring is set up at the first write, if `may_use_ring`.
   explicit Writer(bool may_use_ring) : ring_state_(may_use_ring ? RingState::kUntried : RingState::kUnavailable) {}
   Writer(const Writer&) = delete;
   Writer& operator=(const Writer&) = delete;
   ~Writer() { close_ring(); }
 
-  /// Leaves nothing in the page cache: for pages known to be stale.
-  void write_uncached(std::span<Transfer* const> transfers);
-
-  /// Leaves the pages in the page cache, clean: for pages that may yet prove to be read.
-  static void write_cached(std::span<Transfer* const> transfers);
+  /// Whether the pages stay in the page cache, clean.
+  enum class Caching : uint8_t { kNone, kKeep };
+  void write(std::span<Transfer* const> transfers, Caching caching);
 
   [[nodiscard]] bool uses_ring() const { return ring_state_ == RingState::kOpen; }
 

@@ -1,7 +1,4 @@
-#include "policies/aging/pagemap_route.h"
-
-#include "policies/aging/fingerprint.h"
-#include "uffd/heap_access.h"
+#include "policies/aging/private_route.h"
 
 namespace stanch {
 namespace {
@@ -16,56 +13,45 @@ constexpr size_t kWorthAPause = 8 * kMiB;
 
 }  // namespace
 
-bool PagemapRoute::take_fingerprints(Watch& watch, const PageSet& pages) {
-  if (pages.empty()) return true;
-  const Run& run = watch.span.run;
-  watch.fingerprints = static_cast<uint32_t*>(arena::allocate(run.range.pages() * sizeof(uint32_t)));
-  const gate::Pass pass;
-  if (watch.fingerprints == nullptr || !may_read(run, pages, pass)) return false;
-  pages.for_each([&](size_t page) { watch.fingerprints[page] = fingerprint(run.range.page(page)); });
-  watch.own = pages;
-  return true;
-}
-
-PageSet PagemapRoute::unchanged_pages(const Watch& watch, const PageSet& pages) {
-  PageSet unchanged;
-  if (pages.empty()) return unchanged;
-  const Run& run = watch.span.run;
-  const gate::Pass pass;
-  if (!may_read(run, pages, pass)) return unchanged;
-  pages.for_each([&](size_t page) {
-    if (fingerprint(run.range.page(page)) == watch.fingerprints[page]) unchanged.insert(page);
-  });
-  return unchanged;
-}
-
-void PagemapRoute::admit(Span& span) {
+void PrivateRoute::admit(Span& span) {
   const Run& run = span.run;
-  if (!run.file_backed && !ledger_.may_offer_to_swap() && !batch_.can_pause())
-    return ledger_.postpone(span, options.stale / 2);
+  // A span that was shared may have dirty pages, which the kernel would neither drop nor leave on the inactive list.
+  if (run.segment != nullptr && run.was_shared && run.segment->sync(run.range) != 0)
+    return ledger_.postpone(span, pressure::period());
   const std::optional<Residency> pages = ledger_.observer.look(run);
   if (!pages || (!run.file_backed && (pages->own.empty() || Ledger::is_shared_with_fork(span, *pages)))) {
-    return ledger_.postpone(span, options.stale);
+    return ledger_.postpone(span, pressure::period());
   }
 
   const Duration cost_if_hot = kSwapCostPerPage * pages->own.count() + kRemapCostPerPage * pages->read.count();
-  Watch* watch = ledger_.begin_watch(span, Age::Stage::kFingerprinted, cost_if_hot);
-  if (watch == nullptr || !take_fingerprints(*watch, pages->own)) return ledger_.postpone(span, options.stale / 2);
+  Watch* watch = ledger_.begin_watch(span, Age::Stage::kWatched, cost_if_hot);
+  if (watch == nullptr || !watch->take_fingerprints(pages->own)) return ledger_.postpone(span, pressure::period() / 2);
   ledger_.observer.unmap_keeping_cache(run, pages->read);
   watch->unmapped = pages->read;
   (run.file_backed ? file_backed_ : anonymous_).push_back(*watch);
 }
 
-void PagemapRoute::judge(Watch& watch) {
+void PrivateRoute::note_writes(Span& span, const PageSet& own, const PageSet& unchanged) {
+  const size_t written = (own - unchanged).count();
+  if (written > span.live_pages().count() / 2) {
+    Ledger::note_rewritten(span);
+  } else if (unchanged.count() > written && span.age.stranded_pages == 0) {
+    Ledger::note_unwritten(span);
+  }
+}
+
+void PrivateRoute::judge(Watch& watch) {
   Span& span = watch.span;
   const Run& run = span.run;
   const std::optional<Residency> pages = run.exempt ? std::nullopt : ledger_.observer.look(run);
-  if (!pages) return ledger_.postpone(span, options.stale);
-  const PageSet unchanged = unchanged_pages(watch, watch.own & pages->own);
+  if (!pages) return ledger_.postpone(span, pressure::period());
+  const PageSet unchanged = watch.unchanged(watch.own & pages->own);
+  note_writes(span, pages->own, unchanged);
   const size_t touched = ((pages->own | pages->read) - unchanged).count();
   const size_t resident = touched + unchanged.count();
   if (run.file_backed) {
-    ledger_.observer.drop_unmapped(run, watch.unmapped);
+    ledger_.observer.keeps_cache() ? PageObserver::drop_cache_behind(run, pages->own)
+                                   : ledger_.observer.drop_unmapped(run, watch.unmapped);
     span.age.pages_in_memory = static_cast<uint16_t>(resident);
   }
 
@@ -74,7 +60,10 @@ void PagemapRoute::judge(Watch& watch) {
   const bool merging = is_worth_merging(span);
   const bool mostly_touched =
       (merging ? (pages->own - unchanged).count() : touched) > (watch.own | watch.unmapped).count() / 2;
-  if ((!unchanged.empty() || merging) && !mostly_touched && !watch.just_swapped) {
+  const bool is_stale = !mostly_touched && !watch.just_swapped;
+  ledger_.note_stranded(span, is_stale ? unchanged.count() : 0);
+  if (run.file_backed && !mostly_touched) ledger_.note_spill(span, (watch.unmapped - pages->own - pages->read).count());
+  if (is_stale && (!unchanged.empty() || merging)) {
     watch.own = unchanged;
     watch.since = now();
     watch.hook.unlink();
@@ -85,25 +74,27 @@ void PagemapRoute::judge(Watch& watch) {
                                                  : kFingerprintCostPerPage;
     ledger_.found_hot(span, per_page * touched);
   } else {
-    ledger_.note_spill(span, (watch.unmapped - pages->own - pages->read).count());
     ledger_.found_stale(span, resident);
   }
 }
 
-bool PagemapRoute::batch_is_due() const {
+bool PrivateRoute::batch_is_due() const {
   size_t pages = 0;
   for (const Watch& watch : unchanged_) {
     if ((pages += watch.own.empty() ? watch.span.run.range.pages() : watch.own.count()) * kPageSize >= kWorthAPause)
       return true;
   }
   // A little is allowed to wait longer, so that pauses stay rare.
-  const Duration patience = pages * kPageSize >= kMiB / 4 ? options.stale / 2 : options.stale * 4;
+  const Duration patience = pressure::is_short()            ? 0ns
+                            : pages * kPageSize >= kMiB / 4 ? pressure::period() / 2
+                                                            : pressure::period() * 4;
   return !unchanged_.empty() && now() - unchanged_.front().since >= patience;
 }
 
-bool PagemapRoute::step() {
+bool PrivateRoute::step() {
   const Time began = now();
-  for (const auto& [list, period] : {std::pair{&file_backed_, options.stale}, {&anonymous_, options.stale / 2}}) {
+  for (const auto& [list, period] :
+       {std::pair{&file_backed_, pressure::period()}, {&anonymous_, pressure::period() / 2}}) {
     while (!list->empty() && list->front().since <= began - period && now() - began < 20ms) judge(list->front());
   }
   const bool out_of_time = now() - began >= 20ms;
@@ -111,7 +102,7 @@ bool PagemapRoute::step() {
   return out_of_time || batch_is_due();
 }
 
-void PagemapRoute::swap_batch() {
+void PrivateRoute::swap_batch() {
   while (!unchanged_.empty() && !batch_.is_full()) {
     Watch& watch = unchanged_.front();
     unchanged_.pop_front();
@@ -120,7 +111,7 @@ void PagemapRoute::swap_batch() {
   batch_.run(file_backed_);
 }
 
-void PagemapRoute::abandon() {
+void PrivateRoute::abandon() {
   for (WatchList* list : {&anonymous_, &file_backed_, &unchanged_}) {
     while (!list->empty()) ledger_.end_watch(list->front().span);
   }

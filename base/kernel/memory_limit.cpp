@@ -1,0 +1,124 @@
+#include "base/kernel/memory_limit.h"
+
+#include "base/kernel/proc.h"
+
+namespace stanch {
+namespace {
+
+uint64_t less(uint64_t value, uint64_t amount) { return value - std::min(value, amount); }
+
+bool lists(std::string_view list, std::string_view name) {
+  while (!list.empty()) {
+    if (take_until(list, ',') == name) return true;
+  }
+  return false;
+}
+
+/// mountinfo writes a space as a backslash and three octal digits.
+Path unescaped(std::string_view text) {
+  Path path;
+  for (path << take_until(text, '\\'); text.size() >= 3; path << take_until(text, '\\')) {
+    path << static_cast<char>(leading_number({text.data(), 3}, 8).value_or('?'));
+    text.remove_prefix(3);
+  }
+  return path;
+}
+
+MemoryLimit read_machine(std::string_view root) {
+  MemoryLimit machine;
+  bool has_available = false;
+  proc::for_each_line(Path(root, "/proc/meminfo").c_str(), [&](std::string_view line) {
+    const std::string_view label = take_until(line, ':');
+    const uint64_t bytes = leading_number(trim(line)).value_or(0) * kKiB;
+    if (label == "MemTotal") machine.limit = bytes;
+    if (label != "MemAvailable") return;
+    machine.headroom = machine.headroom_without_cache = bytes;
+    has_available = true;
+  });
+  return has_available ? machine : MemoryLimit{};
+}
+
+/// Nothing if the cgroup has no limit below `machine_size`.
+std::optional<MemoryLimit> read_cgroup(std::string_view directory, bool is_v1, uint64_t machine_size) {
+  const auto number = [&](const char* file, std::string_view label = {}) {
+    return proc::number(Path(directory, "/memory.", file).c_str(), label);
+  };
+  // The files of v2 say "max" for no limit. In v1, the statistics also give the limit of ancestors that are hidden.
+  const uint64_t limit = is_v1 ? std::min(number("limit_in_bytes").value_or(UINT64_MAX),
+                                          number("stat", "hierarchical_memory_limit ").value_or(UINT64_MAX))
+                               : std::min(number("max").value_or(UINT64_MAX), number("high").value_or(UINT64_MAX));
+  if (limit >= machine_size) return std::nullopt;
+  const std::optional<uint64_t> usage = number(is_v1 ? "usage_in_bytes" : "current");
+  if (!usage) return std::nullopt;
+
+  uint64_t cache = 0;
+  uint64_t mapped = 0;
+  uint64_t unwritten = 0;
+  proc::for_each_line(Path(directory, "/memory.stat").c_str(), [&](std::string_view line) {
+    const std::string_view label = take_until(line, ' ');
+    const auto bytes_if = [&](std::string_view in_v2, std::string_view in_v1) {
+      return label == (is_v1 ? in_v1 : in_v2) ? leading_number(line).value_or(0) : 0;
+    };
+    cache += bytes_if("active_file", "total_active_file") + bytes_if("inactive_file", "total_inactive_file") +
+             bytes_if("slab_reclaimable", "-");
+    mapped += bytes_if("file_mapped", "total_mapped_file");
+    unwritten += bytes_if("file_dirty", "total_dirty") + bytes_if("file_writeback", "total_writeback");
+  });
+  const uint64_t without_cache = less(limit, less(*usage, cache));
+  return MemoryLimit{std::max<uint64_t>(limit, 1), less(without_cache, std::min(cache, std::max(mapped, unwritten))),
+                     without_cache, true};
+}
+
+}  // namespace
+
+void MemoryLimitReader::locate_cgroup(std::string_view root) {
+  Path cgroup;
+  bool is_v1 = false;
+  proc::for_each_line(Path(root, "/proc/thread-self/cgroup").c_str(), [&](std::string_view line) {
+    take_until(line, ':');
+    const std::string_view controllers = take_until(line, ':');
+    if (is_v1 || !(controllers.empty() || lists(controllers, "memory"))) return;
+    cgroup = Path(line);
+    is_v1 = !controllers.empty();
+  });
+  if (cgroup.view() == cgroup_.view() && is_v1 == is_v1_) return;
+
+  // "ID PARENT DEVICE ROOT MOUNT-POINT OPTIONS... - TYPE SOURCE OPTIONS". A container's mount has its own cgroup as
+  // root.
+  directory_ = {};
+  const bool complete =
+      proc::for_each_line(Path(root, "/proc/thread-self/mountinfo").c_str(), [&](std::string_view line) {
+        for (int skipped = 0; skipped < 3; ++skipped) take_word(line);
+        const std::string_view top = take_word(line);
+        const std::string_view mount_point = take_word(line);
+        while (!line.empty() && take_word(line) != "-") continue;
+        if (take_word(line) != (is_v1 ? "cgroup" : "cgroup2")) return;
+        take_word(line);
+        if (is_v1 && !lists(take_word(line), "memory")) return;
+
+        const Path prefix = top != "/" ? unescaped(top) : Path();
+        std::string_view rest = cgroup.view();
+        if (!rest.starts_with(prefix.view())) return;
+        rest.remove_prefix(prefix.view().size());
+        if (!rest.empty() && !rest.starts_with('/')) return;
+        directory_ = Path(root, unescaped(mount_point).view());
+        mount_point_length_ = directory_.view().size();
+        if (rest != "/") directory_ << rest;
+      });
+  cgroup_ = complete ? cgroup : Path();
+  is_v1_ = is_v1;
+}
+
+MemoryLimit MemoryLimitReader::read(std::string_view root) {
+  MemoryLimit tightest = read_machine(root);
+  const uint64_t machine_size = tightest.limit != 0 ? tightest.limit : uint64_t{1} << 56;
+  locate_cgroup(root);
+  for (std::string_view level = directory_.view(); !level.empty() && level.size() >= mount_point_length_;
+       level = {level.data(), level.rfind('/')}) {
+    const std::optional<MemoryLimit> cgroup = read_cgroup(level, is_v1_, machine_size);
+    if (cgroup && (tightest.limit == 0 || cgroup->headroom < tightest.headroom)) tightest = *cgroup;
+  }
+  return tightest;
+}
+
+}  // namespace stanch

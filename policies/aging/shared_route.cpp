@@ -1,0 +1,164 @@
+#include "policies/aging/shared_route.h"
+
+#include "policies/heap/pool.h"
+#include "policies/heap/sharing.h"
+#include "uffd/heap_access.h"
+
+namespace stanch {
+namespace {
+
+/// Mapping a page in again costs the host a share of a fault if it reads, and a whole one if it writes.
+constexpr Duration kRefaultCostPerPage = 2us;
+constexpr size_t kProbedPages = 12;
+constexpr size_t kWriteBackSpans = 128;
+constexpr size_t kWriteBackBytes = 16 * kMiB;
+/// With its backoff, a span that is found rewritten this often in a row has been so for some thirty periods.
+constexpr uint8_t kMostRewrites = 7;
+
+Duration probe_time() { return std::min<Duration>(pressure::period() / 4, 1s); }
+
+PageSet spread_sample(const PageSet& pages) {
+  PageSet sample;
+  const size_t stride = pages.count() / kProbedPages + 1;
+  size_t index = 0;
+  pages.for_each([&](size_t page) {
+    if (index++ % stride == 0) sample.insert(page);
+  });
+  return sample;
+}
+
+}  // namespace
+
+PageSet SharedRoute::mapped_pages(const Run& run) const {
+  const std::optional<Residency> pages = ledger_.observer.read_pagemap(run.range);
+  return pages ? pages->read : resident_pages(run.range);
+}
+
+void SharedRoute::admit(Span& span) {
+  Watch* watch = ledger_.begin_watch(span, Age::Stage::kWatched, 0ns);
+  if (watch == nullptr) return ledger_.postpone(span, pressure::period());
+  const PageSet live = span.live_pages();
+  const PageSet in_use = mapped_pages(span.run) & live;
+  if (in_use.count() > live.count() / 2 && !watch->take_fingerprints(spread_sample(in_use)))
+    return ledger_.postpone(span, pressure::period() / 8);
+
+  // A probe alone costs the host nothing, so a span that may be hot gets that first. Without the pagemap, the probe's
+  // own reads would pass for the host's.
+  const bool is_likely_stale =
+      span.age.backoff == 0 && span.pool->history.heat() <= 0.5 && ledger_.observer.has_pagemap();
+  if ((is_likely_stale || watch->own.empty()) && !unmap(*watch)) return;
+  probed_.push_back(*watch);
+}
+
+bool SharedRoute::unmap(Watch& watch) {
+  Span& span = watch.span;
+  const Run& run = span.run;
+  if (!ledger_.admits(span)) return false;
+  watch.unmapped = mapped_pages(run);
+  watch.set_aside += ledger_.budget.set_aside(kRefaultCostPerPage * watch.unmapped.count(),
+                                              ledger_.host_is_idle ? 0 : span.pool->history.heat());
+  watch.since = now();
+  if (const gate::Pass pass; may_move(run, pass) && run.shared) {
+    // The first takes the pages off the active list, where a container's working set would go on counting them.
+    for (const int advice : {MADV_COLD, MADV_DONTNEED})
+      watch.unmapped.for_each_range(run.range, [&](PageRange range) { sys::advise(range, advice); });
+    return watch.has_unmapped = true;
+  }
+  ledger_.postpone(span, pressure::period() / 8);
+  return false;
+}
+
+bool SharedRoute::is_still_shared(Watch& watch) {
+  if (watch.span.run.shared) return true;
+  ledger_.postpone(watch.span, {});
+  return false;
+}
+
+bool SharedRoute::is_unwritten(Watch& watch) {
+  Span& span = watch.span;
+  if (watch.has_unmapped && !ledger_.observer.has_pagemap()) return true;
+  const PageSet mapped = mapped_pages(span.run);
+  const PageSet compared = watch.own & mapped;
+  if (compared.count() <= watch.own.count() / 2) return true;
+  if ((compared - watch.unchanged(compared)).count() <= watch.own.count() / 2) return true;
+
+  Ledger::note_rewritten(span);
+  const bool will_go_on = (span.pool->is_written_constantly && !span.pool->history.is_young(now() - span.born)) ||
+                          span.age.rewrites >= kMostRewrites;
+  if (will_go_on && !pressure::is_short()) make_private(span);
+  span.age.pages_in_memory = static_cast<uint16_t>(mapped.count());
+  ledger_.found_hot(span, kRefaultCostPerPage * (watch.has_unmapped ? mapped.count() : 0));
+  return false;
+}
+
+void SharedRoute::make_private(Span& span) {
+  const Run& run = span.run;
+  const PageSet in_use = mapped_pages(run) & span.live_pages();
+  if (!ledger_.survey.take_mappings(2) || !sharing::make_private(run.range)) return;
+  // The copies are made here, to spare the host their faults.
+  in_use.for_each_range(run.range, [](PageRange range) { sys::advise(range, MADV_POPULATE_WRITE); });
+  PageObserver::drop_cache_behind(run, in_use);
+}
+
+void SharedRoute::end_probe(Watch& watch) {
+  if (!is_still_shared(watch) || !is_unwritten(watch) || (!watch.has_unmapped && !unmap(watch))) return;
+  watch.hook.unlink();
+  auto place = unmapped_.end();
+  while (place != unmapped_.begin() && std::prev(place)->since > watch.since) --place;
+  unmapped_.insert(place, watch);
+}
+
+bool SharedRoute::judge(Watch& watch) {
+  if (!is_still_shared(watch) || !is_unwritten(watch)) return false;
+  Span& span = watch.span;
+  const size_t touched = ledger_.observer.has_pagemap() ? mapped_pages(span.run).count() : 0;
+  if (!watch.own.empty()) Ledger::note_unwritten(span);
+  span.run.segment->start_writing(span.run.range);
+  ledger_.charge(span, kRefaultCostPerPage * touched);
+  return true;
+}
+
+void SharedRoute::conclude(Watch& watch) {
+  Span& span = watch.span;
+  const Run& run = span.run;
+  if (run.segment->sync(run.range) != 0) return ledger_.postpone(span, pressure::period());
+  if (!ledger_.observer.keeps_cache()) ledger_.observer.drop_unmapped(run, {});
+
+  const PageSet touched = ledger_.observer.touched(run);
+  const size_t gone = (watch.unmapped - touched).count();
+  if (!run.spilled) count(Counter::kPlainWrittenBytes, watch.unmapped.count() * kPageSize);
+  ledger_.note_spill(span, gone);
+  span.age.pages_in_memory = static_cast<uint16_t>(touched.count());
+  if (touched.count() > std::max(gone, span.live_pages().count() / 2)) return ledger_.found_hot(span, 0ns);
+
+  // Unmapping pages leaves their page table behind. A new mapping of the same blocks takes it away.
+  if (Staging fresh = touched.empty() && run.range.size == kChunkSize ? run.segment->stage(run.range, Sharing::kShared)
+                                                                      : Staging()) {
+    if (const gate::Pass pass; may_move(run, pass) && run.shared) fresh.install(run.range);
+  }
+  ledger_.found_stale(span, touched.count());
+}
+
+bool SharedRoute::step() {
+  const Time began = now();
+  while (!probed_.empty() && probed_.front().since <= began - probe_time()) end_probe(probed_.front());
+
+  const auto is_due = [&] { return !unmapped_.empty() && unmapped_.front().since <= began - pressure::period(); };
+  BoundedVector<Watch*, kWriteBackSpans> batch;
+  for (size_t bytes = 0; is_due() && !batch.full() && bytes < kWriteBackBytes;) {
+    Watch& watch = unmapped_.front();
+    unmapped_.pop_front();
+    bytes += watch.span.run.range.size;
+    if (judge(watch)) batch.push_back(&watch);
+  }
+  for (Watch* watch : batch) conclude(*watch);
+  return is_due();
+}
+
+void SharedRoute::abandon() {
+  for (WatchList* list : {&probed_, &unmapped_}) {
+    while (!list->empty()) ledger_.end_watch(list->front().span);
+  }
+}
+
+}  // namespace stanch

@@ -1,0 +1,119 @@
+#include "policies/aging/supplier.h"
+
+#include "base/options.h"
+#include "policies/heap/heap.h"
+#include "policies/heap/sharing.h"
+
+namespace stanch {
+namespace {
+
+/// The stock should outlast the keeper's longest waits for the disk.
+constexpr Duration kWindow = 500ms;
+constexpr size_t kLeastStock = 2 * kChunkSize;
+constexpr size_t kMostStock = 256 * kMiB;
+
+}  // namespace
+
+size_t Supplier::wanted_bytes() const {
+  if (last_demand_ == Time{} || now() - last_demand_ > std::max<Duration>(8 * pressure::period(), 2s)) return 0;
+  return std::clamp(round_up(std::max(taken_, taken_before_), kChunkSize), kLeastStock, kMostStock);
+}
+
+void Supplier::step() {
+  const Demand demand = heap->take_demand();
+  if (now() - window_began_ >= kWindow) {
+    taken_before_ = std::exchange(taken_, 0);
+    window_began_ = now();
+  }
+  taken_ += demand.taken;
+  in_stock_ = demand.in_stock;
+  if (demand.taken != 0 || demand.shortage != 0) last_demand_ = now();
+
+  const bool is_in_use = last_demand_ != Time{} || counter(Counter::kSharedBytes) != 0;
+  if (options.spill_dir.empty() || options.mode != Mode::kEnforce || (is_in_use && !ledger_.may_share())) {
+    abandon();
+    sharing::make_all_private();
+    return;
+  }
+
+  const size_t wanted = wanted_bytes();
+  const bool may_add = ledger_.disk.is_accepting(now()) && now() >= resting_until_;
+  if (may_add && (demand.shortage != 0 || in_stock_ < wanted / 2)) {
+    const size_t least = std::max(demand.shortage, kChunkSize);
+    const size_t size = std::max(least, round_up(wanted - std::min(wanted, in_stock_), kChunkSize));
+    int error = add(size);
+    if (error != 0 && size > least) error = add(least);
+    if (error != 0) resting_until_ = now() + std::min<Duration>(pressure::period(), 1s);
+    // A program that does not leak has no use for the disk, so it hears nothing until something is stale.
+    if (error != 0 && error != EOPNOTSUPP && ledger_.stranded_pages != 0) ledger_.disk.report_failure(error);
+  } else if (in_stock_ > 2 * wanted && !is_in_demand()) {
+    trim(wanted);
+  }
+
+  const bool can_serve = (may_add && now() >= resting_until_) || (in_stock_ >= kChunkSize && demand.shortage == 0);
+  heap->set_supply(!can_serve ? Supply::kNever : ledger_.has_monitor ? Supply::kWhenTight : Supply::kAlways);
+  heap->answer_demand(may_add ? wanted / 2 : 0);
+}
+
+int Supplier::add(size_t size) {
+  ledger_.survey.refresh(now());
+  if (!ledger_.survey.take_mappings(2)) return EOPNOTSUPP;
+  PageRange rest = heap->take_for_stock(size);
+  int error = rest.size != 0 ? 0 : EOPNOTSUPP;
+  while (error == 0 && rest.size != 0) {
+    const size_t offset = address_of(rest.begin) - heap_range.base;
+    const PageRange part{rest.begin, std::min(rest.size, Segment::kSize - offset % Segment::kSize)};
+    error = share(part);
+    if (error == 0) rest = {part.end(), rest.size - part.size};
+  }
+  heap->return_addresses(rest);
+  return error;
+}
+
+int Supplier::share(PageRange range) {
+  int error = 0;
+  Segment* segment = ledger_.disk.reserve_for_sharing(range, error);
+  if (segment == nullptr) return error;
+  Staging staging = segment->stage(range, Sharing::kShared);
+  if (!staging || !staging.install(range)) {
+    segment->vacate(range, false);
+    return EOPNOTSUPP;
+  }
+  heap->add_to_stock(range, *segment);
+  in_stock_ += range.size;
+  return 0;
+}
+
+bool Supplier::take_back(Span& span) {
+  Run& run = span.run;
+  if (in_stock_ >= std::max(2 * wanted_bytes(), is_in_demand() ? kMostStock : 0) || run.exempt || !sharing::forget(run))
+    return false;
+  const size_t size = run.range.size;
+  const bool was_spilled = run.spilled;
+  ledger_.disk.note_change();
+  if (!run.segment->punch(run.range) || run.segment->reserve_for_sharing(run.range) != 0 ||
+      !heap->return_to_stock(span))
+    return false;
+  if (was_spilled) uncount(Counter::kSpilledBytes, size);
+  in_stock_ += size;
+  return true;
+}
+
+void Supplier::trim(size_t kept) {
+  for (;;) {
+    const auto [range, segment] = heap->take_surplus(kept);
+    if (segment == nullptr) return;
+    in_stock_ -= std::min(in_stock_, range.size);
+    if (!Space::wipe(range, true)) continue;  // The addresses are lost, and their blocks with them.
+    segment->vacate(range, false);
+    ledger_.disk.note_change();
+    heap->return_addresses(range);
+  }
+}
+
+void Supplier::abandon() {
+  heap->set_supply(Supply::kNever);
+  trim(0);
+}
+
+}  // namespace stanch

@@ -1,0 +1,38 @@
+// Keeps the heap's stock of shared memory (policies/heap/stock.h) ahead of the host. For the keeper alone.
+#pragma once
+
+#include "policies/aging/ledger.h"
+
+namespace stanch {
+
+class Supplier {
+ public:
+  explicit Supplier(Ledger& ledger) : ledger_(ledger) {}
+
+  /// Decides whether new spans are born shared, and brings the stock to the size that the host's pace calls for.
+  void step();
+  /// Takes an emptied span back into the stock, if it is shared and the stock has room.
+  bool take_back(Span& span);
+  /// Gives up the whole stock.
+  void abandon();
+
+  [[nodiscard]] bool is_in_demand() const { return now() - last_demand_ < 2s; }
+
+ private:
+  [[nodiscard]] size_t wanted_bytes() const;
+  /// Returns 0, or an error for Disk::report_failure().
+  int add(size_t size);
+  int share(PageRange range);
+  void trim(size_t kept);
+
+  Ledger& ledger_;
+  size_t in_stock_ = 0;
+  // What the host has taken in this half second, and in the last.
+  Time window_began_{};
+  size_t taken_ = 0;
+  size_t taken_before_ = 0;
+  Time last_demand_{};
+  Time resting_until_{};
+};
+
+}  // namespace stanch

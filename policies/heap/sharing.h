@@ -1,0 +1,24 @@
+// Ending a span's shared mapping: the same part of the file is mapped privately in its place.
+//
+// That is one step for the kernel and loses no write, so no thread is stopped. It needs neither the heap's lock nor a
+// descriptor, and is safe in a signal handler. The caller has closed the gate, or is the keeper.
+#pragma once
+
+#include "uffd/run.h"
+
+namespace stanch::sharing {
+
+/// Makes private every span that overlaps `range`. False if the process is out of address space or mappings.
+bool make_private(PageRange range);
+bool make_all_private();
+
+/// Makes every span private, and lets none be shared again. For a host thread; it closes the gate itself.
+void bar();
+
+/// For an emptied run, whose mapping is about to be replaced or stocked. Returns whether that is still shared.
+bool forget(Run& run);
+
+/// Maps, privately, the spans that the fork left out because they were still shared, and says so.
+void reset_in_child();
+
+}  // namespace stanch::sharing

@@ -1,0 +1,37 @@
+// The stock: zeroed memory that is already a shared mapping of the spill file, for new spans to be born in.
+//
+// Only the keeper has descriptors, so it reserves and maps the stock ahead, and host threads take from it with no
+// system call. The heap's lock guards everything here that is not atomic.
+#pragma once
+
+#include "base/futex.h"
+#include "base/vector.h"
+#include "policies/heap/free_ranges.h"
+
+namespace stanch {
+
+class Segment;
+
+/// When the keeper wants new spans to be born shared.
+enum class Supply : uint8_t { kNever, kWhenTight, kAlways };
+
+/// What the keeper needs to know to restock.
+struct Demand {
+  size_t in_stock = 0;
+  size_t taken = 0;     ///< Since the keeper last asked.
+  size_t shortage = 0;  ///< The largest range that a thread is waiting for, or 0.
+};
+
+struct Stock {
+  FreeRanges ranges;
+  Vector<Segment*> segment_of_chunk;  ///< Meaningful for the chunks that hold part of `ranges`.
+  size_t taken = 0;
+  size_t shortage = 0;
+  size_t low_mark = 0;      ///< With less than this left, the keeper is woken.
+  bool is_overdue = false;  ///< A thread has given up waiting, so others do not wait until the keeper has answered.
+
+  std::atomic<Supply> supply{Supply::kNever};
+  FutexWord answers{0};
+};
+
+}  // namespace stanch

@@ -1,0 +1,232 @@
+// Spans that live in a shared mapping of the spill file behave as anonymous memory does.
+#include <fcntl.h>
+#include <linux/futex.h>
+#include <linux/io_uring.h>
+#include <semaphore.h>
+#include <sys/prctl.h>
+#include <sys/resource.h>
+#include <sys/uio.h>
+
+#include <atomic>
+#include <cstring>
+
+#include "base/kernel/proc.h"
+#include "base/kernel/version.h"
+#include "tests/support/hosted.h"
+
+namespace stanch::test {
+namespace {
+
+/// Runs `body` on a shared object of a leak, once while its pages are dirty and once after they were spilled.
+void with_shared_object(const std::function<void(Leak&, size_t)>& body, const Shape& shape = {}) {
+  for (const bool is_spilled : {false, true}) {
+    passes({"RUNTIME_UFFD=off", is_spilled ? "RUNTIME_STALE_MS=20" : "RUNTIME_STALE_MS=2000"}, [&] {
+      Leak leak(shape);
+      if (is_spilled) leak.await_spill();
+      size_t index = leak.count() / 4 * 3;
+      while (index < leak.count() && permissions_of(leak[index]) != "rw-s") ++index;
+      EXPECT(index < leak.count());
+      body(leak, index);
+      EXPECT(leak.is_intact());
+    });
+  }
+}
+
+/// Objects that happen to be whole pages, without asking to be.
+const Shape kPages{.object_size = kPageSize};
+
+TEST_CASE("sharing: a fork makes everything private, and loses no racing write") {
+  with_shared_object([](Leak& leak, size_t index) {
+    std::atomic<bool> done = false;
+    std::jthread writer([&] {
+      for (size_t at = index; !done; at = at + 97 < leak.count() ? at + 97 : index + 1) {
+        EXPECT(leak.is_intact(at));
+        if (at != index) leak.rewrite(at);
+      }
+    });
+    std::this_thread::sleep_for(5ms);
+    in_child([&] { EXPECT(leak.is_intact(index)), leak.rewrite(index); });
+    done = true;
+    EXPECT(permissions_of(leak[index]) == "rw-p" && counter("made_private_bytes") > leak.bytes() / 2);
+  });
+}
+
+TEST_CASE("sharing: a leak that forks all the time goes on leaving RAM with no pause") {
+  passes(spilled_without_uffd().settings + Settings{"RUNTIME_PAUSE=off"}, [] {
+    const std::jthread second_thread([](const std::stop_token& stop) {
+      while (!stop.stop_requested()) std::this_thread::sleep_for(5ms);
+    });
+    std::vector<Leak> leaks;
+    for (int round = 0; round < 40; ++round) {
+      leaks.emplace_back(Shape{.bytes = 2 * kMiB});
+      in_child([&] { EXPECT(leaks.back().is_intact() && leaks[round / 2].is_intact(100)); });
+    }
+    EVENTUALLY(status_field("RssAnon:") < 20 * 1024 && counter("spilled_bytes") > 60 * kMiB);
+    EXPECT(std::ranges::all_of(leaks, [](const Leak& leak) { return leak.is_intact(); }));
+  });
+}
+
+TEST_CASE("sharing: the child of a bare fork can read its heap, and cannot write to its parent's") {
+  with_shared_object([](Leak& leak, size_t index) {
+    in_child([&] { EXPECT(leak.is_intact()), leak.rewrite(index), leak.free_all(); },
+             [] { return static_cast<pid_t>(sys::raw(SYS_fork)); });
+    EXPECT(permissions_of(leak[index]) == "rw-s" && lseek(STDERR_FILENO, 0, SEEK_END) > 0);
+  });
+}
+
+TEST_CASE("sharing: a fork works with little address space to spare") {
+  with_shared_object([](Leak& leak, size_t index) {
+    const auto bytes = static_cast<rlim_t>(status_field("VmSize:")) * kKiB + 6 * kMiB;
+    const rlimit limit{bytes, RLIM_INFINITY};
+    EXPECT(setrlimit(RLIMIT_AS, &limit) == 0);
+    in_child([&] { EXPECT(leak.is_intact()); });
+    EXPECT(permissions_of(leak[index]) == "rw-p");
+  });
+}
+
+TEST_CASE("sharing: a peer's writes all arrive while the leak is spilled") {
+  passes(spilled_without_uffd().settings, [] {
+    std::array<int, 2> ends{};
+    EXPECT(pipe(ends.data()) == 0);
+    const pid_t host = getpid();
+    const pid_t peer = fork();
+    if (peer == 0) {
+      close(ends[1]);
+      uint64_t value = 42;
+      for (void* object = nullptr; read(ends[0], &object, sizeof object) == sizeof object;
+           std::this_thread::sleep_for(20us)) {
+        const iovec local{&value, sizeof value};
+        const iovec remote{object, sizeof value};
+        if (process_vm_writev(host, &local, 1, &remote, 1, 0) != sizeof value) _exit(1);
+      }
+      _exit(0);
+    }
+    prctl(PR_SET_PTRACER, peer);
+    const Leak leak(kPages);
+    for (size_t turn = 0; turn < leak.count(); ++turn) {
+      const void* object = leak[turn * 7919 % leak.count()];
+      EXPECT(write(ends[1], &object, sizeof object) == sizeof object);
+    }
+    close(ends[1]);
+    expect_clean_exit(peer);
+    leak.await_spill();
+    for (size_t index = 0; index < leak.count(); ++index) EXPECT(*reinterpret_cast<uint64_t*>(leak[index]) == 42);
+  });
+}
+
+TEST_CASE("sharing: waiters on a futex that is not private are woken after a fork") {
+  const auto wake_after_fork = [](const std::function<void()>& wait, const std::function<void()>& wake) {
+    std::atomic<pid_t> id = 0;
+    std::jthread sleeper([&] { id = gettid(), wait(); });
+    EVENTUALLY(id != 0 && proc::number(Path("/proc/self/task/", id.load(), "/syscall").c_str()) == SYS_futex);
+    in_child([] {});
+    wake();
+  };
+  with_shared_object([&](Leak& leak, size_t index) {
+    auto* word = new (leak.release(index)) std::atomic<uint32_t>(0);
+    wake_after_fork([&] { syscall(SYS_futex, word, FUTEX_WAIT, 0, nullptr); },
+                    [&] { *word = 1, syscall(SYS_futex, word, FUTEX_WAKE, 1); });
+  });
+  with_shared_object([&](Leak& leak, size_t index) {
+    auto* semaphore = reinterpret_cast<sem_t*>(leak.release(index));
+    EXPECT(sem_init(semaphore, 1, 0) == 0);
+    wake_after_fork([&] { sem_wait(semaphore); }, [&] { sem_post(semaphore); });
+  });
+}
+
+TEST_CASE("sharing: MADV_DONTNEED zeroes, and keeps a protection and advice") {
+  with_shared_object(
+      [](Leak& leak, size_t index) {
+        std::byte* page = leak.release(index);
+        EXPECT(mprotect(page, kPageSize, PROT_READ) == 0 && madvise(page, kPageSize, MADV_DONTFORK) == 0);
+        EXPECT(madvise(page, kPageSize, MADV_DONTNEED) == 0 && page_is_zero(page) && permissions_of(page) == "r--p");
+        in_child([&] { EXPECT(permissions_of(page).empty()); });
+      },
+      kPages);
+}
+
+TEST_CASE("sharing: a protection that bypasses libc is carried over") {
+  passes(spilled_without_uffd().settings, [] {
+    const Leak leak(kPages);
+    std::byte* page = leak[leak.count() / 2];
+    EXPECT(permissions_of(page) == "rw-s" && sys::raw(SYS_mprotect, sys::word(page), kPageSize, PROT_READ) == 0);
+    EVENTUALLY((Leak({.bytes = kMiB}), permissions_of(page) == "r--p"));
+    EXPECT(leak.is_intact());
+  });
+}
+
+TEST_CASE("sharing: aligned buffers are never shared, and other buffers can be registered with io_uring") {
+  passes(spilled_without_uffd().settings, [] {
+    const Leak leak(whole_pages());
+    leak.await_spill();
+    EXPECT(counter("shared_bytes") == 0 && counter("made_private_bytes") == 0);
+  });
+  io_uring_params parameters{};
+  if (!have(static_cast<bool>(Descriptor(sys::call(SYS_io_uring_setup, 1, &parameters))), "io_uring") ||
+      !have(kernel_version() >= KernelVersion{6, 5}, "Linux 6.5"))
+    return;
+  with_shared_object([](Leak& leak, size_t index) {
+    io_uring_params parameters{};
+    const long ring = syscall(SYS_io_uring_setup, 1, &parameters);
+    const iovec buffer{leak[index], leak.object_size()};
+    EXPECT(syscall(SYS_io_uring_register, ring, IORING_REGISTER_BUFFERS, &buffer, 1) == 0);
+    EXPECT(permissions_of(Leak()[50'000]) == "rw-p");
+  });
+}
+
+TEST_CASE("sharing: a table that is rewritten constantly becomes private, and its writes to disk stop") {
+  passes({"RUNTIME_UFFD=off", "RUNTIME_STALE_MS=200"}, [] {
+    std::vector<Leak> table;
+    const auto rewrite = [&] {
+      for (const Leak& part : table) {
+        for (size_t index = 0; index < part.count(); index += 8) ++*reinterpret_cast<uint32_t*>(part[index]);
+      }
+    };
+    const auto grow = [&] { table.emplace_back(Shape{.bytes = 2 * kMiB}), rewrite(); };
+    while (table.size() < 8) grow();
+    EXPECT(counter("shared_bytes") > 8 * kMiB);
+    EVENTUALLY((rewrite(), counter("made_private_bytes") > 8 * kMiB));
+    EVENTUALLY((grow(), !table.back().is_file_backed(4000)));
+    const auto dirties_nothing = [&] {
+      const auto dirtied = [] { return proc::number("/proc/thread-self/io", "write_bytes:"); };
+      const auto before = dirtied();
+      for (const auto until = std::chrono::steady_clock::now() + 600ms; std::chrono::steady_clock::now() < until;)
+        rewrite();
+      return dirtied() == before && counter("shared_bytes") < 2 * kMiB;
+    };
+    EVENTUALLY(dirties_nothing());
+  });
+}
+
+TEST_CASE("sharing: freed spans are used again, zeroed") {
+  passes(spilled_without_uffd().settings, [] {
+    const Shape zeroed{.bytes = 8 * kMiB, .allocate = [](size_t size) {
+                         auto* object = static_cast<std::byte*>(calloc(1, size));
+                         EXPECT(std::count(object, object + size, std::byte{}) == static_cast<long>(size));
+                         return object;
+                       }};
+    std::vector<Leak> leaks;
+    for (size_t round = 0; round < 24; ++round) {
+      leaks.emplace_back(zeroed);
+      if (round >= 3) leaks[round - 3].free_all();
+    }
+    EXPECT(counter("shared_bytes") > 8 * kMiB && leaks.back().is_intact());
+    EVENTUALLY(counter("disk_bytes") < 48 * kMiB);
+  });
+}
+
+TEST_CASE("pressure: near the limit, a leak is promoted and spilled long before its thirty seconds, on both routes") {
+  if (!have_root()) return;
+  on_both_routes(
+      [] {
+        fake_meminfo("MemTotal: 200000 kB\nMemAvailable: 40000 kB\n");
+        const Leak leak;
+        EXPECT(counter("span_bytes") > leak.bytes() / 4 * 3 && counter("shared_bytes") > leak.bytes() / 2);
+        leak.await_spill();
+        EXPECT(leak.is_intact());
+      },
+      {"RUNTIME_STALE_MS=30000"});
+}
+
+}  // namespace
+}  // namespace stanch::test

@@ -1,0 +1,35 @@
+// What a stop by ptrace does to the system call that a thread is in. Plain logic.
+//
+// With no signal handler involved, the kernel takes up most waits again by itself, and keeps their deadlines. A few
+// fail with EINTR all the same (signal(7) lists them), and a transfer that has begun returns a short count.
+#pragma once
+
+#include <array>
+#include <cstdint>
+#include <optional>
+
+#include "base/clock.h"
+
+namespace stanch {
+
+struct BlockedCall {
+  long number = -1;
+  std::array<uint64_t, 6> arguments{};
+
+  /// Whether the thread cannot tell that it was stopped while asleep in this call. It may not be a read of a socket.
+  [[nodiscard]] bool resumes_by_itself() const;
+  /// Whether it is a read, which resumes by itself on anything but a socket.
+  [[nodiscard]] bool is_read() const;
+
+  /// Whether it may have moved some bytes already, and would then return early.
+  [[nodiscard]] bool may_be_cut_short() const;
+
+  /// Whether the call has done nothing if it fails with EINTR, so that it can be made again.
+  [[nodiscard]] bool can_be_repeated() const;
+  /// For such a call: whether it has no timeout that would start afresh.
+  [[nodiscard]] bool is_endless() const;
+  /// Its timeout, if that is among its arguments and the call returns 0 when it runs out.
+  [[nodiscard]] std::optional<Duration> timeout() const;
+};
+
+}  // namespace stanch

@@ -1,0 +1,180 @@
+#include "uffd/pause/tracer.h"
+
+#include <elf.h>
+#include <sys/prctl.h>
+#include <sys/ptrace.h>
+#include <sys/uio.h>
+#include <sys/user.h>
+#include <sys/wait.h>
+
+#include "base/bounded_vector.h"
+#include "base/kernel/clone.h"
+#include "base/kernel/proc.h"
+#include "uffd/pause/blocked_call.h"
+
+namespace stanch {
+namespace {
+
+using Entry = RollCall::Entry;
+
+constexpr size_t kStackSize = 64 * kKiB;
+constexpr Duration kPollingGap = 20us;
+/// The kernel's own result for "make the call again, unless a signal handler runs first".
+constexpr long kRestartUnlessHandled = -514;
+
+/// A call with a timeout that an earlier stop made again.
+struct Repeated {
+  int thread = 0;
+  uint64_t sleeps = 0;
+  Time first_time{};
+};
+constinit BoundedVector<Repeated, 256> repeated;
+constinit Time resting_until{};
+constinit std::atomic<long> allowed_by_host{0};
+
+/// When the call that the thread is in was first made again: now, unless it has been asleep ever since an earlier time.
+Time note_repetition(const Entry& thread) {
+  Repeated* record = std::ranges::find(repeated, thread.id, &Repeated::thread);
+  if (record == repeated.end()) {
+    record = repeated.full() ? std::ranges::min_element(repeated, {}, &Repeated::first_time) : &repeated.push_back({});
+  }
+  // Stopping was one sleep, and going back to the call another.
+  const bool is_same_call = record->thread == thread.id && thread.sleeps == record->sleeps + 2 &&
+                            thread.activity == RollCall::Activity::kOtherWait;
+  *record = {thread.id, thread.sleeps, is_same_call ? record->first_time : now()};
+  return record->first_time;
+}
+
+void mend_interrupted_call(const Entry& thread) {
+  user_regs_struct registers{};
+  if (sys::raw(SYS_ptrace, PTRACE_GETREGS, thread.id, 0, sys::word(&registers)) != 0) return;
+  const BlockedCall call{static_cast<long>(registers.orig_rax),
+                         {registers.rdi, registers.rsi, registers.rdx, registers.r10, registers.r8, registers.r9}};
+  if (static_cast<long>(registers.rax) != -EINTR || !call.can_be_repeated()) return;
+
+  long result = kRestartUnlessHandled;
+  if (!call.is_endless()) {
+    const Time first_time = note_repetition(thread);
+    const Duration waited = now() - first_time;
+    if (!call.timeout()) resting_until = std::max(resting_until, now() + 2 * waited);
+    if (call.timeout() && waited >= *call.timeout()) result = 0;
+  }
+  sys::raw(SYS_ptrace, PTRACE_POKEUSER, thread.id, offsetof(user_regs_struct, rax), result);
+}
+
+}  // namespace
+
+Tracer::Tracer(RollCall& roll, bool saves_registers)
+    : roll_(roll), saves_registers_(saves_registers), stack_(arena::map(kStackSize), kStackSize) {
+  helper_ = !stack_
+                ? sys::Result::failure(ENOMEM)
+                : clone_running(
+                      CLONE_VM | CLONE_FILES | CLONE_FS | CLONE_UNTRACED | CLONE_CHILD_CLEARTID, stack_.range().end(),
+                      [](void* self) { static_cast<Tracer*>(self)->serve(); }, this, &running_);
+  // Yama lets a process trace only its descendants, unless the one that is traced says otherwise.
+  has_asked_yama_ = helper_ && proc::number("/proc/sys/kernel/yama/ptrace_scope") == 1 &&
+                    sys::call(SYS_prctl, PR_SET_PTRACER, helper_.value);
+}
+
+Tracer::~Tracer() {
+  if (!helper_) return;
+  order_ = kRelease;
+  wake(order_);
+  // The kernel's wake-up at exit is not a private one.
+  while (running_.load() != 0) sys::raw(SYS_futex, sys::word(&running_), FUTEX_WAIT, 1);
+  sys::raw(SYS_wait4, helper_.value, 0, __WCLONE);
+  if (has_asked_yama_) sys::call(SYS_prctl, PR_SET_PTRACER, allowed_by_host.load());
+}
+
+int Tracer::stop_listed(Time until) {
+  if (!helper_) return helper_.error();
+  deadline_ = until;
+  order_ = kStop;
+  wake(order_);
+  while (order_.load() == kStop && running_.load() != 0) wait_while_equal(order_, kStop, 10ms);
+  return running_.load() != 0 ? error_ : ECHILD;
+}
+
+std::optional<std::span<const uintptr_t>> Tracer::registers() const {
+  return registers_.failed() ? std::nullopt : std::optional(std::span(registers_.begin(), registers_.size()));
+}
+
+Time Tracer::rests_until() { return resting_until; }
+
+void Tracer::note_allowed_tracer(long process) { allowed_by_host = process; }
+
+void Tracer::serve() {
+  // If its owner dies, the helper must too, which frees the threads.
+  if (!sys::call(SYS_prctl, PR_SET_PDEATHSIG, SIGKILL) || sys::call(SYS_getppid).value != host_id_) return;
+  while (order_.load() != kRelease) {
+    wait_while_equal(order_, kNone);
+    if (order_.load() != kStop) continue;
+    error_ = seize_listed();
+    while (error_ == 0 && !collect_stops()) {
+      if (now() >= deadline_) error_ = ETIMEDOUT;
+      sleep_for(kPollingGap);
+    }
+    order_ = kNone;
+    wake(order_);
+  }
+  release_all();
+}
+
+int Tracer::seize_listed() {
+  for (Entry& entry : roll_.entries()) {
+    if (entry.is_accounted_for() || entry.is_seized) continue;
+    const int error = sys::call(SYS_ptrace, PTRACE_SEIZE, entry.id, 0, 0).error();
+    if (error != 0 && error != ESRCH) return error;
+    entry.exempt = error == ESRCH;
+    entry.is_seized = error == 0;
+    if (entry.is_seized) sys::raw(SYS_ptrace, PTRACE_INTERRUPT, entry.id);
+  }
+  return 0;
+}
+
+bool Tracer::collect_stops() {
+  const std::span<Entry> entries = roll_.entries();
+  int status = 0;
+  for (long id = 0; (id = sys::raw(SYS_wait4, -1, sys::word(&status), __WALL | WNOHANG)) > 0;) {
+    if (const auto entry = std::ranges::find(entries, id, &Entry::id); entry != entries.end())
+      note_stop(*entry, status);
+  }
+  return std::ranges::all_of(entries, [](const Entry& entry) { return !entry.is_seized || entry.is_accounted_for(); });
+}
+
+void Tracer::note_stop(Entry& entry, int status) {
+  user_regs_struct general{};
+  if (!WIFSTOPPED(status) || sys::raw(SYS_ptrace, PTRACE_GETREGS, entry.id, 0, sys::word(&general)) != 0) {
+    entry.is_seized = false;
+    entry.exempt = true;
+    return;
+  }
+  constexpr size_t kRedZone = 128;
+  entry.held_signal = status >> 16 == 0 ? WSTOPSIG(status) : 0;
+  entry.stack_pointer = general.rsp - kRedZone;
+  entry.thread_pointer = general.fs_base;
+  entry.stopped = true;
+  if (!saves_registers_) return;
+
+  std::array<uintptr_t, 2688 / sizeof(uintptr_t)> vectors{};  // The xsave area, as far as the last AVX-512 register.
+  iovec area{vectors.data(), sizeof vectors};
+  if (sys::raw(SYS_ptrace, PTRACE_GETREGSET, entry.id, NT_X86_XSTATE, sys::word(&area)) != 0)
+    sys::raw(SYS_ptrace, PTRACE_GETFPREGS, entry.id, 0, sys::word(vectors.data()));
+  registers_.append(std::bit_cast<std::array<uintptr_t, sizeof general / sizeof(uintptr_t)>>(general));
+  registers_.append(vectors);
+}
+
+void Tracer::release_all() {
+  // A thread that has yet to stop has been interrupted all the same, so it is worth waiting for. Ending frees the rest.
+  for (const Time until = now() + 1s;; sleep_for(kPollingGap)) {
+    const bool is_complete = collect_stops();
+    for (Entry& entry : roll_.entries()) {
+      if (!entry.stopped || !std::exchange(entry.is_seized, false)) continue;
+      mend_interrupted_call(entry);
+      sys::raw(SYS_ptrace, PTRACE_DETACH, entry.id, 0, entry.held_signal);
+    }
+    if (is_complete || now() >= until) return;
+  }
+}
+
+}  // namespace stanch

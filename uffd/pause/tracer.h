@@ -1,0 +1,56 @@
+// A helper process that holds the host's threads stopped through ptrace, since no thread may trace its own process.
+//
+// It shares our memory and descriptors, and sends no signal when it ends, so the host never hears of it. No code runs
+// on the host's stacks. It works only while its owner waits for it, so the two need no lock for the roll.
+#pragma once
+
+#include "base/futex.h"
+#include "base/vector.h"
+#include "uffd/pause/roll_call.h"
+
+namespace stanch {
+
+class Tracer {
+ public:
+  /// Every signal must be blocked on the calling thread.
+  Tracer(RollCall& roll, bool saves_registers);
+  Tracer(const Tracer&) = delete;
+  Tracer& operator=(const Tracer&) = delete;
+  /// Lets the threads go on, and makes again the calls that the stop interrupted.
+  ~Tracer();
+
+  /// Stops the threads on the roll that still run. Returns 0 or an errno: ETIMEDOUT if some have not stopped by
+  /// `until`.
+  int stop_listed(Time until);
+  /// Of all the stopped threads, if they were asked for. Nothing if there was no memory for them.
+  [[nodiscard]] std::optional<std::span<const uintptr_t>> registers() const;
+
+  /// A timeout that starts afresh at every stop would never fire, so stops that can wait should do so until this time.
+  static Time rests_until();
+  /// For the wrapper of prctl(PR_SET_PTRACER): the host's own choice, which is put back after each stop.
+  static void note_allowed_tracer(long process);
+
+ private:
+  enum Order : uint32_t { kNone, kStop, kRelease };
+
+  void serve();
+  int seize_listed();
+  /// Returns whether every seized thread has stopped or exited.
+  bool collect_stops();
+  void note_stop(RollCall::Entry& entry, int status);
+  void release_all();
+
+  RollCall& roll_;
+  const bool saves_registers_;
+  const int host_id_ = sys::process_id();
+  Mapping stack_;
+  sys::Result helper_;
+  bool has_asked_yama_ = false;
+  FutexWord order_{kNone};
+  FutexWord running_{1};  ///< The kernel clears it when the helper ends.
+  Time deadline_{};
+  int error_ = 0;
+  Vector<uintptr_t> registers_;
+};
+
+}  // namespace stanch
