@@ -74,7 +74,7 @@ void hot_table() {
 /// A table grows to 256 MiB while requests update entries all over it. Each request is timed.
 void growing_table() {
   constexpr size_t kEntries = 256 * kMiB / kObjectSize;
-  constexpr size_t kUpdates = 3000;
+  constexpr size_t kUpdates = 2000;
   const auto dirtied_mb = [] {
     rusage usage{};
     getrusage(RUSAGE_SELF, &usage);

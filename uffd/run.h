@@ -34,8 +34,7 @@ struct Run {
   /// Its segment is mapped shared, so the kernel can write its pages back and drop them, and a fork leaves them out.
   /// It is set last, and cleared either with the gate closed or by the keeper inside it.
   std::atomic<bool> shared{false};
-  /// Its present mapping is or was shared, so its segment may hold the only copy of writes that are not yet on the
-  /// disk.
+  /// It is shared, or has not been written back since it was. The page cache may hold the only copy of its last writes.
   bool was_shared = false;
   /// Its bytes have been written to its segment. A run that is born in a segment is not spilled until it goes stale.
   bool spilled = false;
@@ -68,7 +67,7 @@ struct Run {
   void mark_shared() {
     was_shared = true;
     count(Counter::kSharedBytes, range.size);
-    shared.store(true, std::memory_order_release);
+    shared = true;
   }
   /// Returns whether it was shared.
   bool unmark_shared() {

@@ -16,7 +16,8 @@ import stat
 import sys
 from typing import NamedTuple
 
-MAPPING_BYTES = 256  # An estimate: a vm_area_struct with its share of the tree that indexes it.SYS_CACHESTAT = 451
+MAPPING_BYTES = 256  # An estimate: a vm_area_struct with its share of the tree that indexes it.
+SYS_CACHESTAT = 451
 TMPFS_MAGIC = 0x01021994
 
 _libc = ctypes.CDLL(None, use_errno=True)

@@ -198,7 +198,7 @@ void Keeper::admit(Span& span) {
   if (span.run.shared && span.run.spilled && is_worth_merging(span) && may_merge_shared_spans())
     sharing::make_private(span.run.range);
   if (span.run.shared) return shared_route_.admit(span);
-  if (!ledger_.admits(span)) return;
+  if (const Duration delay = ledger_.delay_before_watch(span); delay > 0ns) return ledger_.postpone(span, delay);
 
   if (parking_route_ && parking_route_->suits(span)) {
     parking_route_->admit(span);
@@ -229,6 +229,7 @@ void Keeper::notice_idleness() {
   const Duration period = std::max<Duration>(pressure::period(), 50ms);
   if (now() < idle_check_at_) return;
   idle_check_at_ = now() + period;
+  ledger_.host_is_alone = !monitor_ && proc::number("/proc/self/status", "Threads:") == 2;
   const Duration ours = read_clock(CLOCK_THREAD_CPUTIME_ID) + (monitor_ ? monitor_->thread().cpu_time() : 0ns);
   const Duration cpu_time = read_clock(CLOCK_PROCESS_CPUTIME_ID) - ours;
   const bool idle = cpu_time - std::exchange(host_cpu_time_, cpu_time) < period / 50 && !sweep_.host_is_reading_back();

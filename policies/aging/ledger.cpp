@@ -1,5 +1,7 @@
 #include "policies/aging/ledger.h"
 
+#include <sys/resource.h>
+
 #include "base/options.h"
 #include "policies/heap/heap.h"
 #include "policies/heap/sharing.h"
@@ -29,16 +31,13 @@ void exempt_if_ours(const proc::MapsLine& mapping) {
 Ledger::Ledger()
     : writer(options.uffd), survey(writer, exempt_if_ours), disk(pointer_at(heap_range.base)), frames(disk) {}
 
-bool Ledger::admits(Span& span) {
-  if (host_is_idle) return true;
+Duration Ledger::delay_before_watch(const Span& span) const {
+  if (host_is_idle) return 0ns;
   const History& history = span.pool->history;
   const Duration period = pressure::period();
-  const Duration delay = now() < history.resumes_at()                       ? history.resumes_at() - now()
-                         : history.is_costly() && budget.owes_for_returns() ? 2 * period
-                         : !budget.admits(history.heat())                   ? period / 2 + span.age.backoff_delay()
-                                                                            : 0ns;
-  if (delay > 0ns) postpone(span, delay);
-  return delay <= 0ns;
+  if (const Duration rest = history.resumes_at() - now(); rest > 0ns) return rest;
+  if (history.is_costly() && budget.owes_for_returns()) return 2 * period;
+  return budget.admits(history.heat()) ? 0ns : period / 2 + span.age.backoff_delay();
 }
 
 void Ledger::give_back(Span& span, Duration delay, bool mostly_in_memory) {
@@ -49,15 +48,21 @@ void Ledger::give_back(Span& span, Duration delay, bool mostly_in_memory) {
   heap->give_back(span, now() + delay, mostly_in_memory && suits_new_objects);
 }
 
+void Ledger::note_verdict(Pool& pool, bool hot) const {
+  pool.history.note_verdict(hot);
+  // A lone thread can be paused unnoticed, so its anonymous spans can still leave RAM once they cool.
+  const bool can_wait = host_is_alone && !pressure::is_tight() && pool.history.heat() > 0.625;
+  pool.prefers_anonymous = pool.history.is_written_constantly() || can_wait;
+}
+
 void Ledger::note_rewritten(Span& span) {
   span.age.rewrites = static_cast<uint8_t>(std::min(span.age.rewrites + 1, 100));
   span.pool->history.note_rewritten(now() - span.born);
-  span.pool->is_written_constantly = span.pool->history.is_written_constantly();
 }
 
 void Ledger::note_unwritten(Span& span) {
   span.pool->history.note_unwritten(now() - span.born, std::exchange(span.age.rewrites, 0) != 0);
-  span.pool->is_written_constantly = false;
+  span.pool->prefers_anonymous = false;
 }
 
 void Ledger::note_stranded(Span& span, size_t pages) {
@@ -67,7 +72,10 @@ void Ledger::note_stranded(Span& span, size_t pages) {
 bool Ledger::may_share() {
   if (!sharing_is_barred && now() >= next_look_for_pins_) {
     next_look_for_pins_ = now() + std::clamp<Duration>(pressure::period(), 20ms, 1s);
-    if (survey.may_pin_for_long()) sharing_is_barred = true;
+    // Shared mappings do not count against the limit on data, so they could outgrow it and never be made private.
+    rlimit data{RLIM_INFINITY, RLIM_INFINITY};
+    sys::call(SYS_prlimit64, 0, RLIMIT_DATA, nullptr, &data);
+    if (data.rlim_cur != RLIM_INFINITY || survey.may_pin_for_long()) sharing_is_barred = true;
   }
   return !sharing_is_barred && options.mode == Mode::kEnforce;
 }
@@ -110,7 +118,7 @@ void Ledger::charge(Span& span, Duration cost) {
 void Ledger::found_hot(Span& span, Duration cost) {
   end_watch(span);
   charge(span, cost);
-  span.pool->history.note_verdict(true);
+  note_verdict(*span.pool, true);
   span.age.back_off();
   span.age.quiet = {};
   const bool mostly_in_memory = !span.sweep_hook.is_linked() || span.age.pages_in_memory > span.run.range.pages() / 2;
@@ -123,7 +131,7 @@ void Ledger::found_stale(Span& span, size_t pages_left) {
   span.age.interruptions = 0;
   span.age.pages_in_memory = static_cast<uint16_t>(pages_left);
   span.age.strikes_when_spilled = span.pool->history.strikes();
-  span.pool->history.note_verdict(false);
+  note_verdict(*span.pool, false);
   if (pages_left == 0 && span.run.file_backed) {
     span.age.stage = Age::Stage::kSettled;
     span.adoptable = false;

@@ -14,8 +14,8 @@ class Ledger {
  public:
   Ledger();
 
-  /// Whether the budget and its site's history allow a watch on the span now. If not, the span is postponed.
-  bool admits(Span& span);
+  /// 0 if the budget and its site's history allow a watch on the span now.
+  [[nodiscard]] Duration delay_before_watch(const Span& span) const;
   /// Starts a watch on a claimed span, which would cost the host `cost_if_hot` at worst. Null if there is no memory.
   Watch* begin_watch(Span& span, Age::Stage stage, Duration cost_if_hot);
 
@@ -70,9 +70,11 @@ class Ledger {
   size_t watches = 0;
   size_t stranded_pages = 0;
   bool host_is_idle = false;
+  bool host_is_alone = false;  ///< It has one thread.
   bool has_monitor = false;
 
  private:
+  void note_verdict(Pool& pool, bool hot) const;
   /// Hands the span back to the heap. `mostly_in_memory` says that filling its holes would read nothing from disk.
   void give_back(Span& span, Duration delay, bool mostly_in_memory);
 

@@ -16,8 +16,7 @@ constexpr size_t kWorthAPause = 8 * kMiB;
 void PrivateRoute::admit(Span& span) {
   const Run& run = span.run;
   // A span that was shared may have dirty pages, which the kernel would neither drop nor leave on the inactive list.
-  if (run.segment != nullptr && run.was_shared && run.segment->sync(run.range) != 0)
-    return ledger_.postpone(span, pressure::period());
+  if (!Disk::write_what_was_shared(span.run)) return ledger_.postpone(span, pressure::period());
   const std::optional<Residency> pages = ledger_.observer.look(run);
   if (!pages || (!run.file_backed && (pages->own.empty() || Ledger::is_shared_with_fork(span, *pages)))) {
     return ledger_.postpone(span, pressure::period());

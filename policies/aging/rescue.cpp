@@ -42,7 +42,7 @@ void Rescue::copy_unwritten_pages(const Segment& segment, int error) {
 
     Run& run = span->run;
     const bool may_be_dirty =
-        span->age.stage != Age::Stage::kSettled || (run.shared && !ledger_.observer.touched(run).empty());
+        span->age.stage != Age::Stage::kSettled || !run.shared || !ledger_.observer.touched(run).empty();
     if (!may_be_dirty || !run.was_shared) continue;
     const PageSet cached = resident_pages(run.range);
     PageSet at_risk = cached;

@@ -53,7 +53,12 @@ void SharedRoute::admit(Span& span) {
 bool SharedRoute::unmap(Watch& watch) {
   Span& span = watch.span;
   const Run& run = span.run;
-  if (!ledger_.admits(span)) return false;
+  if (const Duration delay = ledger_.delay_before_watch(span); delay > 0ns) {
+    // Unwatched, it would go on being written back.
+    if (span.pool->prefers_anonymous && !pressure::is_tight() && !watch.own.empty()) make_private(span);
+    ledger_.postpone(span, delay);
+    return false;
+  }
   watch.unmapped = mapped_pages(run);
   watch.set_aside += ledger_.budget.set_aside(kRefaultCostPerPage * watch.unmapped.count(),
                                               ledger_.host_is_idle ? 0 : span.pool->history.heat());
@@ -83,8 +88,9 @@ bool SharedRoute::is_unwritten(Watch& watch) {
   if ((compared - watch.unchanged(compared)).count() <= watch.own.count() / 2) return true;
 
   Ledger::note_rewritten(span);
-  const bool will_go_on = (span.pool->is_written_constantly && !span.pool->history.is_young(now() - span.born)) ||
-                          span.age.rewrites >= kMostRewrites;
+  const bool will_go_on =
+      (span.pool->history.is_written_constantly() && !span.pool->history.is_young(now() - span.born)) ||
+      span.age.rewrites >= kMostRewrites;
   if (will_go_on && !pressure::is_short()) make_private(span);
   span.age.pages_in_memory = static_cast<uint16_t>(mapped.count());
   ledger_.found_hot(span, kRefaultCostPerPage * (watch.has_unmapped ? mapped.count() : 0));
@@ -92,12 +98,10 @@ bool SharedRoute::is_unwritten(Watch& watch) {
 }
 
 void SharedRoute::make_private(Span& span) {
-  const Run& run = span.run;
-  const PageSet in_use = mapped_pages(run) & span.live_pages();
-  if (!ledger_.survey.take_mappings(2) || !sharing::make_private(run.range)) return;
-  // The copies are made here, to spare the host their faults.
-  in_use.for_each_range(run.range, [](PageRange range) { sys::advise(range, MADV_POPULATE_WRITE); });
-  PageObserver::drop_cache_behind(run, in_use);
+  // A direct read that is under way would land in the file's page, behind the copy that the next store makes.
+  Survey& survey = ledger_.survey;
+  if (!survey.has_used_direct_io() && !survey.has_background_writers() && survey.take_mappings(2))
+    sharing::make_private(span.run.range);
 }
 
 void SharedRoute::end_probe(Watch& watch) {
@@ -113,7 +117,14 @@ bool SharedRoute::judge(Watch& watch) {
   Span& span = watch.span;
   const size_t touched = ledger_.observer.has_pagemap() ? mapped_pages(span.run).count() : 0;
   if (!watch.own.empty()) Ledger::note_unwritten(span);
-  span.run.segment->start_writing(span.run.range);
+  const Run& run = span.run;
+  // Unmapping pages leaves their page table behind. A new mapping of the same blocks takes it away. That hides a touch,
+  // so it comes before the pages are written.
+  const bool is_untouched_chunk = run.range.size == kChunkSize && touched == 0;
+  if (Staging fresh = is_untouched_chunk ? run.segment->stage(run.range, Sharing::kShared) : Staging()) {
+    if (const gate::Pass pass; may_move(run, pass) && run.shared) fresh.install(run.range);
+  }
+  run.segment->start_writing(run.range);
   ledger_.charge(span, kRefaultCostPerPage * touched);
   return true;
 }
@@ -131,11 +142,6 @@ void SharedRoute::conclude(Watch& watch) {
   span.age.pages_in_memory = static_cast<uint16_t>(touched.count());
   if (touched.count() > std::max(gone, span.live_pages().count() / 2)) return ledger_.found_hot(span, 0ns);
 
-  // Unmapping pages leaves their page table behind. A new mapping of the same blocks takes it away.
-  if (Staging fresh = touched.empty() && run.range.size == kChunkSize ? run.segment->stage(run.range, Sharing::kShared)
-                                                                      : Staging()) {
-    if (const gate::Pass pass; may_move(run, pass) && run.shared) fresh.install(run.range);
-  }
   ledger_.found_stale(span, touched.count());
 }
 

@@ -1,5 +1,6 @@
 #include "policies/aging/supplier.h"
 
+#include "base/kernel/version.h"
 #include "base/options.h"
 #include "policies/heap/heap.h"
 #include "policies/heap/sharing.h"
@@ -32,7 +33,10 @@ void Supplier::step() {
   const bool is_in_use = last_demand_ != Time{} || counter(Counter::kSharedBytes) != 0;
   if (options.spill_dir.empty() || options.mode != Mode::kEnforce || (is_in_use && !ledger_.may_share())) {
     abandon();
-    sharing::make_all_private();
+    // Older kernels do pin a shared page, and a private copy of it would part from the device's.
+    const bool may_be_pinned =
+        counter(Counter::kSharedBytes) != 0 && kernel_version() < KernelVersion{6, 5} && Survey::has_pinned_pages();
+    if (!may_be_pinned) sharing::make_all_private();
     return;
   }
 

@@ -27,12 +27,18 @@ bool Sweep::step(bool may_merge_shared) {
   rusage keeper{};
   const bool counted =
       sys::call(SYS_getrusage, RUSAGE_SELF, &process) && sys::call(SYS_getrusage, RUSAGE_THREAD, &keeper);
+  // The first touch of a shared page is a major fault too, but reads nothing.
   const long major_faults = process.ru_majflt - keeper.ru_majflt;
+  const long sectors_read = process.ru_inblock - keeper.ru_inblock;
+  const bool has_read =
+      std::exchange(sectors_read_, sectors_read) != sectors_read || !counted || counter(Counter::kSharedBytes) == 0;
+  const long waits = has_read ? major_faults - major_faults_ : 0;
+  major_faults_ = major_faults;
   const long faults = major_faults + process.ru_minflt - keeper.ru_minflt;
   if (std::exchange(faults_, faults) != faults || !counted) ++fault_epoch_;
   // A host that waits for the disk much of the time has nothing to lose by our hurry.
-  if (major_faults != major_faults_ || !counted) last_major_fault_ = began;
-  stalling_ = (major_faults - std::exchange(major_faults_, major_faults)) * kColdFaultCost * 4 > since_last;
+  if (waits != 0 || !counted) last_major_fault_ = began;
+  stalling_ = waits * kColdFaultCost * 4 > since_last;
 
   const Time deadline = began + std::min<Duration>(stalling_ ? since_last : since_last / 100, 10ms);
   const Span* last = &ledger_.file_backed.back();
@@ -52,6 +58,7 @@ void Sweep::visit(Span& span, bool may_merge_shared) {
   if (age.stage == Stage::kSettled && span.run.exempt) ledger_.postpone(span, {});
   look_for_returns(span);
   if (age.stage != Stage::kSettled) return;
+  Disk::write_what_was_shared(span.run);
   const bool has_thinned = span.freed_count.load(std::memory_order_relaxed) != age.freed_count;
   if (has_thinned) ledger_.drop_dead_pages(span);
   if ((span.run.shared ? may_merge_shared : has_thinned) && is_worth_merging(span))

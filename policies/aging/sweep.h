@@ -29,6 +29,7 @@ class Sweep {
   Time last_return_{};
   Time last_major_fault_{};
   long faults_ = 0;
+  long sectors_read_ = 0;
   long major_faults_ = 0;
   uint32_t fault_epoch_ = 1;
   bool stalling_ = false;

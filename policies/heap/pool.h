@@ -28,8 +28,8 @@ struct Pool {
 
   /// Its objects may be pinned for I/O or hold a futex that is not private, so its spans are never shared.
   std::atomic<bool> stays_private{false};
-  /// As the keeper's history has it. Each write-back of a shared page would make the next store fault.
-  std::atomic<bool> is_written_constantly{false};
+  /// The keeper has found that its spans stay in use. Shared, they would be written back, and fault at the next store.
+  std::atomic<bool> prefers_anonymous{false};
   std::atomic<size_t> span_bytes{0};
   size_t active_bytes = 0;  ///< Of those, the spans that cursors allocate from.
   std::atomic<size_t> peak_bytes{0};

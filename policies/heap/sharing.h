@@ -1,7 +1,8 @@
 // Ending a span's shared mapping: the same part of the file is mapped privately in its place.
 //
 // That is one step for the kernel and loses no write, so no thread is stopped. It needs neither the heap's lock nor a
-// descriptor, and is safe in a signal handler. The caller has closed the gate, or is the keeper.
+// descriptor, and is safe in a signal handler. The keeper must not be working on those spans: the caller has closed the
+// gate, is the keeper, or has just made them.
 #pragma once
 
 #include "uffd/run.h"

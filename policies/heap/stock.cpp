@@ -1,6 +1,8 @@
 // How new spans get their addresses: from the stock where they should be shared, and otherwise as anonymous memory.
 #include "base/pressure.h"
 #include "policies/heap/heap.h"
+#include "policies/heap/sharing.h"
+#include "uffd/gate.h"
 
 namespace stanch {
 namespace {
@@ -18,7 +20,7 @@ Duration patience() { return pressure::is_tight() ? Duration(5s) : 100ms; }
 bool Heap::wants_shared(const Pool& pool) const {
   const Supply supply = stock_.supply.load(std::memory_order_relaxed);
   if (supply == Supply::kNever || !pool.promoted || pool.stays_private || sharing_is_barred) return false;
-  if (pool.is_written_constantly && !pressure::is_short()) return false;
+  if (pool.prefers_anonymous && !pressure::is_short()) return false;
   return supply == Supply::kAlways || pressure::is_tight();
 }
 
@@ -61,6 +63,8 @@ void Heap::note_origin(Span& span, const Place& place) {
   span.run.segment = stock_.segment_of_chunk[chunk_of(span.run.range.begin)];
   span.run.file_backed = true;
   span.run.mark_shared();
+  // A fork that could not take the heap's lock may have looked for shared spans a moment ago.
+  if (gate::is_closed()) sharing::make_private(span.run.range);
 }
 
 void Heap::set_supply(Supply supply) {

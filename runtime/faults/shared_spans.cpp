@@ -17,7 +17,10 @@ constinit thread_local const void* last_retried = nullptr;
 bool mend_shared_span(int signal, const siginfo_t& info) {
   const Span* span = span_of(info.si_addr);
   if (span == nullptr || !span->run.file_backed) return false;
-  if (signal == SIGSEGV && info.si_code == SEGV_MAPERR && span->run.shared) return (Inside(), !span->run.shared);
+  if (signal == SIGSEGV && info.si_code == SEGV_MAPERR && span->run.shared) {
+    const Inside notices_the_fork;
+    return sharing::make_all_private();
+  }
   if (signal != SIGBUS || info.si_code != BUS_ADRERR || std::exchange(last_retried, info.si_addr) == info.si_addr)
     return false;
 

@@ -150,6 +150,12 @@ void Disk::rebind(Run& run, Segment* segment, Sharing sharing) {
   if (sharing == Sharing::kShared) run.mark_shared();
 }
 
+bool Disk::write_what_was_shared(Run& run) {
+  if (!run.was_shared || run.shared || run.segment == nullptr) return true;
+  run.was_shared = run.segment->sync(run.range) != 0;
+  return !run.was_shared;
+}
+
 void Disk::note_spilled(Run& run) {
   if (!std::exchange(run.spilled, true)) count(Counter::kSpilledBytes, run.range.size);
 }

@@ -48,6 +48,8 @@ class Disk {
     }
   }
 
+  /// Writes what a run that has been made private left dirty in its segment. False if that fails.
+  static bool write_what_was_shared(Run& run);
   /// Counts a run that maps a segment as spilled.
   static void note_spilled(Run& run);
   /// Records that `run` maps `segment` in place of what it mapped before; null means no segment.

@@ -44,7 +44,7 @@ int Segment::sync(PageRange range) {
   if (was_refused()) error = sys::call(SYS_fdatasync, descriptor()).error();
   // The kernel reports an error once, to whoever asks first, whichever pages of the file it concerns.
   if (error == EIO || error == ENOSPC || error == EDQUOT || error == EROFS) write_error_ = error;
-  return error;
+  return error != 0 ? error : write_error_;
 }
 
 int Segment::take_write_error(bool asks_kernel) {

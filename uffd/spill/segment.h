@@ -39,7 +39,7 @@ class Segment : public boost::intrusive::list_base_hook<boost::intrusive::link_m
 
   /// Starts to write the dirty pages of `range`, where the file system allows that without waiting.
   void start_writing(PageRange range) const;
-  /// Returns 0 once the pages of `range` are on the disk, or an errno.
+  /// Returns 0 once the pages of `range` are on the disk, or an errno, also for an error not yet taken.
   int sync(PageRange range);
   /// The error of any write-back that has failed since the last call, or 0. If `asks_kernel`, that covers what the
   /// kernel wrote unasked.
