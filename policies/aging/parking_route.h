@@ -11,7 +11,7 @@ class ParkingRoute {
  public:
   ParkingRoute(Ledger& ledger, Monitor& monitor);
 
-  /// Whether the span should take this route and not the pagemap's.
+  /// Whether the span should take this route and not the private one.
   bool suits(const Span& span);
 
   /// Takes over a claimed span.

@@ -17,14 +17,14 @@ class VirtualMachine(unittest.TestCase):
 class Limits(VirtualMachine):
     def test_a_leak_of_three_times_the_limit_survives_with_default_options(self):
         output = self.in_vm(f"""
-            $(limited plain 48M) {STEADY} 144; echo "plain: $?"
-            $(limited root 48M) $with_stanch {STEADY} 144 rewrite || exit
-            $(limited nobody 48M) $as_nobody $with_stanch {STEADY} 144 rewrite || exit
-            $(limited forking 48M) $as_nobody $with_stanch {STEADY} 144 fork || exit
-            $(limited asked 48M) "$STANCH_BUILD/stanch" doctor""")
+            $(limited plain 40M) {STEADY} 100; echo "plain: $?"
+            $(limited root 40M) $with_stanch {STEADY} 100 rewrite || exit
+            $(limited nobody 40M) $as_nobody $with_stanch {STEADY} 100 rewrite || exit
+            $(limited forking 40M) $as_nobody $with_stanch {STEADY} 100 fork || exit
+            $(limited asked 40M) "$STANCH_BUILD/stanch" doctor""")
         self.assertIn("plain: 137", output)
         self.assertEqual(output.count("intact"), 3, output)
-        self.assertRegex(output, r"memory limit +yes +48M for the cgroup")
+        self.assertRegex(output, r"memory limit +yes +40M for the cgroup")
 
 
 class FileSystems(VirtualMachine):
@@ -33,7 +33,7 @@ class FileSystems(VirtualMachine):
             mkfifo /run/go
             for kind in ext4 xfs btrfs overlay; do
               mount_disk $kind 400 || exit
-              $(limited $kind 48M) $as_nobody $with_stanch RUNTIME_SPILL_DIR=/mnt {STEADY} 80 wait </run/go >/run/out &
+              $(limited $kind 32M) $as_nobody $with_stanch RUNTIME_SPILL_DIR=/mnt {STEADY} 48 wait </run/go >/run/out &
               exec 3>/run/go
               until grep -q leaked /run/out; do kill -0 $! || exit; sleep 0.2; done
               fallocate -l $(($(df --output=avail /mnt | tail -1) - 8192))K /mnt/most; cat /dev/zero >/mnt/rest 2>/dev/null
