@@ -42,6 +42,8 @@ int injected_error(long number, const Arguments& arguments) {
   if (always[number] != 0) return always[number];
   const uint64_t roll = scramble(++calls);
   if (one_in == 0 || roll % one_in != 0) return 0;
+  // One failed write-back ends all sharing, which would leave a soak with none to test.
+  if (number == SYS_sync_file_range && roll / one_in % 1000 != 0) return 0;
   constexpr std::array kErrors{ENOMEM, EAGAIN, EINTR, EIO, ENOSPC, EPERM};
   return kErrors[(roll >> 32) % kErrors.size()];
 }

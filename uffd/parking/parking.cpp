@@ -98,7 +98,11 @@ int Parking::take_back(ParkedRun& run, PageSet::Stretch pages) {
   const PageRange source = run.range.slice(pages.first, pages.count);
   const PageRange slots = run.lot.range().slice(pages.first, pages.count);
   int error = sys::advise(slots, MADV_DONTNEED).error();
-  if (error != 0) return error;
+  if (error != 0) {
+    // Pages that were taken back before these no longer count as touched, so a second try would lose their writes.
+    restore(run, State::kHot);
+    return error;
+  }
   if (uffd_.can_move) {
     error = move_to_lot(run, source);
   } else if (const Mapping aside = remap_away(source, error)) {
