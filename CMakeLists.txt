@@ -29,14 +29,14 @@ function(add_layer name)
   target_compile_options(${name} PRIVATE -U_FORTIFY_SOURCE -fcf-protection=none -fno-strict-aliasing
     -fasynchronous-unwind-tables
     $<$<COMPILE_LANGUAGE:CXX>:-fno-exceptions -fno-rtti -fno-threadsafe-statics -ftls-model=initial-exec -fno-plt>)
-  # Copying a Frame as one vector would stall on the two stores that made it.
+  # Copying a StackFrame as one vector would stall on the two stores that made it.
   target_compile_options(${name} PRIVATE $<$<COMPILE_LANGUAGE:CXX>:-fno-tree-slp-vectorize>)
   target_link_libraries(${name} PUBLIC Boost::headers)
   # The standard headers take most of the time, so a folder's files are compiled as one. Their private names must differ.
   set_target_properties(${name} PROPERTIES UNITY_BUILD ON UNITY_BUILD_MODE GROUP)
   list(FILTER sources INCLUDE REGEX "[.]cpp$")
-  # The unit tests link these without the entry points.
-  list(FILTER sources EXCLUDE REGEX "/runtime/(api/|loaded_objects)")
+  # The unit tests link one of these without the entry points.
+  list(FILTER sources EXCLUDE REGEX "/runtime/api/")
   foreach(source ${sources})
     cmake_path(GET source PARENT_PATH folder)
     cmake_path(GET folder FILENAME folder)

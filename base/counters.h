@@ -12,6 +12,7 @@
   X(kDemotions, "demotions")                       \
   X(kSpanBytes, "span_bytes")                      \
   X(kMetadataBytes, "metadata_bytes")              \
+  X(kExaminedSpans, "examined_spans")              \
   X(kParkedBytes, "parked_bytes")                  \
   X(kParkings, "parkings")                         \
   X(kFaults, "faults")                             \

@@ -4,6 +4,13 @@
 #include <cstdint>
 
 #include "base/check.h"
+#include "base/thread_block.h"
+
+/// lock_order::held() of a host thread. In a debug build the entry points read it too, and trap an allocation under a
+/// lock.
+extern "C" {
+inline constinit thread_local uint32_t stanch_held_locks = 0;
+}
 
 namespace stanch {
 
@@ -24,7 +31,10 @@ enum class LockRank : uint8_t {
 namespace lock_order {
 
 /// One bit for each rank that this thread holds.
-uint32_t& held();
+inline uint32_t& held() {
+  ThreadBlock* ours = ThreadBlock::current();
+  return ours != nullptr ? ours->held_locks : stanch_held_locks;
+}
 
 constexpr uint32_t bit(LockRank rank) { return rank == LockRank::kUnranked ? 0 : 1U << static_cast<unsigned>(rank); }
 

@@ -3,11 +3,12 @@
 #include <poll.h>
 #include <sys/stat.h>
 
+#include "base/child_reset.h"
 #include "base/files.h"
 #include "base/options.h"
 #include "base/owned.h"
 #include "base/signals.h"
-#include "base/thread.h"
+#include "base/thread_block.h"
 
 namespace stanch::log {
 namespace {
@@ -75,7 +76,7 @@ void write(std::string_view message) {
   }
 
   const Entry entry("stanch: ", message, '\n');
-  if (!Thread::is_current_ours()) return put_on_stderr(2, entry);
+  if (ThreadBlock::current() == nullptr) return put_on_stderr(2, entry);
   const Descriptor process(sys::call(SYS_pidfd_open, sys::process_id(), 0));
   const Descriptor borrowed(sys::call(SYS_pidfd_getfd, process.get(), 2, 0));
   if (borrowed) return put_on_stderr(borrowed.get(), entry);
@@ -110,9 +111,15 @@ void flush() {
   }
 }
 
-void reset_in_child() {
+namespace {
+
+/// Drops the waiting lines, which the parent will write.
+void reset_log_in_child() {
   if (waiting_used.exchange(0, std::memory_order_relaxed) == 0) return;
   for (Waiting& slot : waiting) slot.ready.store(false, std::memory_order_relaxed);
 }
+STANCH_RESET_IN_CHILD constexpr ChildReset kResetLog{reset_log_in_child};
+
+}  // namespace
 
 }  // namespace stanch::log

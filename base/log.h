@@ -37,7 +37,4 @@ class Once {
   std::atomic<bool> said_{false};
 };
 
-/// Drops the waiting lines, which the parent will write.
-void reset_in_child();
-
 }  // namespace stanch::log

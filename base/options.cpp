@@ -32,7 +32,7 @@ constexpr auto kOptions = std::to_array<OptionSpec>({
                            to.cyclic);
      }},
     {"OBLIVIOUS", "LEVEL", "writes", "writes, all or off",
-     "writes drops invalid stores; all also answers invalid reads and ends circular walks",
+     "writes drops invalid stores; all also answers invalid reads and ends circular walks; off also ends random guards",
      [](Options& to, std::string_view value) {
        using enum Oblivious;
        return parse_choice(value, {{"writes", kWrites}, {"all", kAll}, {"off", kOff}}, to.oblivious);

@@ -1,6 +1,7 @@
 #include "base/pressure.h"
 
-#include "base/aside.h"
+#include "base/child_reset.h"
+#include "base/helper_process.h"
 #include "base/mutex.h"
 #include "base/options.h"
 
@@ -78,6 +79,11 @@ void note_heap_size(uint64_t heap_bytes) {
   if (!sys::is_forbidden(SYS_openat)) with_own_descriptors(refresh);
 }
 
-void reset_in_child() { new (&reader_mutex) Mutex; }
+namespace {
+
+void reset_pressure_in_child() { new (&reader_mutex) Mutex; }
+STANCH_RESET_IN_CHILD constexpr ChildReset kResetPressure{reset_pressure_in_child};
+
+}  // namespace
 
 }  // namespace stanch::pressure

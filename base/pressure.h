@@ -31,6 +31,4 @@ void refresh();
 /// a share of the headroom, the limit is read again.
 void note_heap_size(uint64_t heap_bytes);
 
-void reset_in_child();
-
 }  // namespace stanch::pressure

@@ -29,9 +29,9 @@ constexpr size_t usable_size(size_t size) { return class_size(size_class(size));
 /// Objects up to this size share spans, in slots. A larger one has its spans to itself.
 inline constexpr size_t kLargestSlot = 256 * kKiB;
 /// The one class that stands for every larger size, so that a site stays one site while its objects grow.
-inline constexpr SizeClass kSoloClass = size_class(kLargestSlot) + 1;
+inline constexpr SizeClass kLargeClass = size_class(kLargestSlot) + 1;
 
-constexpr SizeClass site_class(size_t size) { return size > kLargestSlot ? kSoloClass : size_class(size); }
+constexpr SizeClass site_class(size_t size) { return size > kLargestSlot ? kLargeClass : size_class(size); }
 
 inline constexpr size_t kLargestTabled = 4 * kKiB;
 inline constexpr auto kClassTable = [] {

@@ -8,21 +8,13 @@
 
 #include "base/arena.h"
 #include "base/kernel/clone.h"
-#include "base/lock_order.h"
 #include "base/signals.h"
+#include "base/thread_block.h"
 
 namespace stanch {
 namespace {
 
 constexpr size_t kStackSize = 512 * kKiB;
-
-/// Stands where libc's thread control block would. Compiled code reads `self`, and the stack protector's canary.
-struct ControlBlock {
-  ControlBlock* self;
-  const void* mark;  ///< glibc keeps a pointer to its own data here.
-  uint32_t held_locks;
-};
-constexpr char kOurMark = 0;
 
 void close_all_descriptors() {
   if (sys::call(SYS_close_range, 0, ~0U, 0)) return;
@@ -37,8 +29,7 @@ int Thread::start(const char* name, Descriptors descriptors, void (*body)(void*)
   stack_ = {arena::map(kStackSize), kStackSize};
   if (stack_.begin == nullptr) return ENOMEM;
   sys::call(SYS_mprotect, stack_.begin, kPageSize, PROT_NONE);
-  auto* control = reinterpret_cast<ControlBlock*>(stack_.end() - kKiB);
-  *control = {control, &kOurMark, 0};
+  auto* control = new (stack_.end() - kKiB) ThreadBlock;
 
   name_ = name;
   body_ = body;
@@ -88,14 +79,6 @@ void Thread::forget() {
 Duration Thread::cpu_time() const {
   constexpr unsigned kThreadSchedulerClock = 6;  // The kernel's encoding of another thread's CPU clock.
   return started() ? read_clock(static_cast<clockid_t>(~static_cast<unsigned>(id_) << 3 | kThreadSchedulerClock)) : 0ns;
-}
-
-bool Thread::is_current_ours() { return static_cast<ControlBlock*>(__builtin_thread_pointer())->mark == &kOurMark; }
-
-uint32_t& lock_order::held() {
-  static constinit thread_local uint32_t by_host_thread = 0;
-  return Thread::is_current_ours() ? static_cast<ControlBlock*>(__builtin_thread_pointer())->held_locks
-                                   : by_host_thread;
 }
 
 }  // namespace stanch

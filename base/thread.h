@@ -31,8 +31,6 @@ class Thread {
   [[nodiscard]] int id() const { return id_; }
   [[nodiscard]] Duration cpu_time() const;
 
-  static bool is_current_ours();
-
  private:
   static void run(void* thread);
 

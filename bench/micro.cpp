@@ -67,7 +67,9 @@ template <void* (*Wrapper)(size_t)>
 void from_promoted_site() {
   static bool first = true;
   promoted_site<Wrapper>(std::exchange(first, false));
-  if (mallctl != nullptr && stanch::test::counter("samples") != 0 && stanch::test::counter("promotions") == 0) abort();
+  if (mallctl != nullptr && stanch::test::find_counter("samples").value_or(0) != 0 &&
+      stanch::test::find_counter("promotions").value_or(0) == 0)
+    abort();
 }
 
 template <void* (*Wrapper)(size_t)>
@@ -154,5 +156,5 @@ int main(int argc, char** argv) {
     best = std::min<decltype(best)>(best, std::chrono::steady_clock::now() - began);
   }
   std::printf("{\"ns\": %.3f, \"digest\": \"%lx\", \"laps\": %lu}\n", best.count() / kOperations, checksum.load(),
-              stanch::test::counter("laps"));
+              stanch::test::find_counter("laps").value_or(0));
 }

@@ -29,7 +29,7 @@ namespace {
 using namespace std::chrono_literals;
 using stanch::kGiB;
 using stanch::kMiB;
-using stanch::test::counter;
+using stanch::test::find_counter;
 using Clock = std::chrono::steady_clock;
 using Objects = std::vector<uint64_t*>;
 
@@ -68,7 +68,8 @@ void hot_table() {
   for (; filled < table.size(); ++filled)
     table[filled] = static_cast<uint64_t*>(std::memset(malloc(kObjectSize), 1, kObjectSize));
   std::this_thread::sleep_for(40 * kStale);
-  std::cout << "spilled_mb " << counter("spilled_bytes") / kMiB << "\nfaults " << counter("faults") << '\n';
+  std::cout << "spilled_mb " << find_counter("spilled_bytes").value_or(0) / kMiB << "\nfaults "
+            << find_counter("faults").value_or(0) << '\n';
 }
 
 /// A table grows to 256 MiB while requests update entries all over it. Each request is timed.
@@ -153,7 +154,9 @@ void sparse(size_t bytes, bool at_random) {
   const clock_t began = clock();
   clock_t finished = began;
   for (uint64_t merged = 0, quiet = 0; quiet < 12; std::this_thread::sleep_for(kStale)) {
-    quiet = std::exchange(merged, counter("merged_bytes")) == counter("merged_bytes") ? quiet + 1 : 0;
+    quiet = std::exchange(merged, find_counter("merged_bytes").value_or(0)) == find_counter("merged_bytes").value_or(0)
+                ? quiet + 1
+                : 0;
     if (quiet == 0) finished = clock();
   }
   std::cout << "us_per_page " << static_cast<double>(finished - began) * 4096 / static_cast<double>(bytes) << '\n';
@@ -183,7 +186,7 @@ void pauses() {
     fill(leak, 1);
   }
   for (const char* name : {"pauses", "failed_pauses", "slow_pauses", "paused_us", "longest_pause_us"}) {
-    std::cout << name << ' ' << counter(name) << '\n';
+    std::cout << name << ' ' << find_counter(name).value_or(0) << '\n';
   }
 }
 

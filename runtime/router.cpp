@@ -6,13 +6,10 @@
 #include "base/log.h"
 #include "base/pressure.h"
 #include "policies/aging/aging.h"
-#include "runtime/crash.h"
-#include "runtime/faults/guarding.h"
-#include "runtime/library.h"
-#include "runtime/process.h"
-#include "runtime/report/reporter.h"
+#include "runtime/guard/guard.h"
+#include "runtime/process/mode_hooks.h"
+#include "runtime/process/process.h"
 #include "runtime/sites/site_table.h"
-#include "runtime/tracing/tracing.h"
 #include "uffd/pause/pause.h"
 
 namespace stanch {
@@ -52,7 +49,7 @@ void on_thread_exit(void* /*unused*/) {
   this_thread.phase = Phase::kExiting;
   this_thread.rings = nullptr;
   if (inside) this_thread.heap.retire_all();
-  if (this_thread.seat != Seat::kNone) seats.leave(this_thread.seat);
+  if (this_thread.thread_slot != ThreadSlot::kNone) thread_slots.leave(this_thread.thread_slot);
 }
 
 /// Whether this thread may own spans, which it must give up when it exits.
@@ -70,24 +67,15 @@ bool enlist(ThreadState& thread) {
   return true;
 }
 
-bool take_seat(ThreadState& thread) {
+bool take_thread_slot(ThreadState& thread) {
   if (!enlist(thread)) return false;
-  if (thread.seat == Seat::kNone) thread.seat = seats.take();
-  return thread.seat != Seat::kNone;
+  if (thread.thread_slot == ThreadSlot::kNone) thread.thread_slot = thread_slots.take();
+  return thread.thread_slot != ThreadSlot::kNone;
 }
-
-/// The child of a vfork must start no thread: it would die with the child, and take the parked pages along.
-bool prepare_for_keeper() {
-  if (!process::owns_memory()) return false;
-  crash::arm();
-  return true;
-}
-
-constexpr aging::Hooks kKeeperHooks{prepare_for_keeper, report::accompany};
 
 /// What a thread does for the runtime once an interval.
 void do_chores(ThreadState& thread) {
-  if (!tracking::is_on()) pressure::note_heap_size(sampled_bytes + counter(Counter::kSpanBytes));
+  if (!mode_hooks.tracks_objects) pressure::note_heap_size(sampled_bytes + counter(Counter::kSpanBytes));
   site_table->review_one();
   if (std::exchange(thread.demotions_seen, site_table->demotions()) != thread.demotions_seen)
     thread.heap.retire_demoted();
@@ -102,18 +90,18 @@ size_t usable_size_for(size_t size, size_t alignment) {
 }
 
 /// `weight` is 0 unless the allocation is a sample.
-Allocation place(ThreadState& thread, size_t exact_size, size_t alignment, Frame caller, uint64_t weight) {
+Allocation place(ThreadState& thread, size_t exact_size, size_t alignment, StackFrame caller, uint64_t weight) {
   using enum profile::Policy;
-  profiled::Site* site = Routes::is_special(caller) ? profiled::find(caller) : nullptr;
+  profile::RoutedSite* site = Routes::is_special(caller) ? profile::find_routed_site(caller) : nullptr;
   if (site != nullptr && site->is_guarded) {
     const Allocation guarded =
-        guarding::allocate(exact_size, alignment, Family::kMalloc, caller, Checker::Guard::kIfPossible);
+        guard::allocate(exact_size, alignment, Family::kMalloc, caller, Checker::Guard::kIfPossible);
     if (guarded.object != nullptr) return guarded;
   }
   const size_t size = usable_size_for(exact_size, alignment);
   if (site != nullptr && site->policy == kJemalloc) return {};
-  if (site != nullptr && site->policy == kCyclic && take_seat(thread)) {
-    if (void* object = profiled::allocate_cyclic(*site, size, alignment, caller)) return {object, false};
+  if (site != nullptr && site->policy == kCyclic && take_thread_slot(thread)) {
+    if (void* object = cyclic::allocate(*site, size, alignment, caller)) return {object, false};
   }
   const auto match = [&] { return Routes::may_match(caller) ? routes.match(site_class(size), caller) : nullptr; };
   if (site != nullptr && site->policy == kAgeSegregated && match() == nullptr)
@@ -121,58 +109,51 @@ Allocation place(ThreadState& thread, size_t exact_size, size_t alignment, Frame
   if (const Routes::Node* leaf = match())
     return enlist(thread) ? thread.heap.allocate(*leaf->site->pool, size, alignment) : Allocation{};
   if (weight == 0) return {};
-  const Allocation guarded = guarding::allocate_at_random(size, alignment, caller);
+  const Allocation guarded = guard::allocate_at_random(size, alignment, caller);
   return guarded.object != nullptr ? guarded : site_table->sample(caller, size, alignment, std::max(weight, size));
 }
 
 }  // namespace
 
-Allocation route(size_t size, size_t alignment, Frame caller, Reason reason, Family family) {
+Allocation route(size_t size, size_t alignment, StackFrame caller, Reason reason, Family family) {
   ThreadState& thread = this_thread;
   const Inside inside;
   if (!inside || !process::is_routing()) {
     if (reason == Reason::kSample) stanch_countdown = environ != nullptr ? kLongestInterval : 0;
-    start_early_if_tracking();
+    start_early_for_mode();
     return {};
   }
   const uint64_t weight = reason == Reason::kSample ? restart_countdown(thread) : 0;
   if (size > kLargestRequest || alignment > kLargestRequest) return {};
 
-  // Seats must pass between threads as they did in training, so they are taken at a thread's first allocation.
-  if (thread.seat == Seat::kNone && (tracking::is_on() || !profiled::sites.empty())) take_seat(thread);
-  const Allocation result = tracking::is_on() ? tracking::allocate(size, alignment, family, caller)
-                                              : place(thread, size, alignment, caller, weight);
+  // Thread slots must pass between threads as they did in training, so they are taken at a thread's first allocation.
+  if (thread.thread_slot == ThreadSlot::kNone && (mode_hooks.tracks_objects || !profile::routed_sites.empty()))
+    take_thread_slot(thread);
+  const Allocation result = mode_hooks.tracks_objects ? mode_hooks.allocate(size, alignment, family, caller)
+                                                      : place(thread, size, alignment, caller, weight);
   if (weight != 0) do_chores(thread);
-  aging::attend(kKeeperHooks);
+  aging::attend();
   Pause::offer();
   return result;
 }
 
-void attend_keeper() { aging::attend(kKeeperHooks); }
-
-bool must_move(const Span* span, Frame caller) {
-  if ((span != nullptr && span->use != Span::Use::kHeap) || tracking::is_on()) return true;
-  const StackTree::Node* node = Routes::is_special(caller) ? profiled::tree.match(caller) : nullptr;
+bool must_move(const Span* span, StackFrame caller) {
+  if ((span != nullptr && span->use != Span::Use::kHeap) || mode_hooks.tracks_objects) return true;
+  const StackTree::Node* node = Routes::is_special(caller) ? profile::tree.match(caller) : nullptr;
   return node == StackTree::unbound() ||
-         (node != nullptr && (node->ring != 0 || profiled::sites[node->site].is_guarded));
+         (node != nullptr && (node->ring != 0 || profile::routed_sites[node->site].is_guarded));
 }
 
-void copy_tracked(void* to, const void* from, size_t size) {
-  if (const Inside inside; inside) tracking::note_copy(from);
-  if (const Inside inside; inside && tracing::on) return tracing::copy(to, from, size);
-  std::memcpy(to, from, size);
-}
-
-bool resize_in_place(Span& span, size_t size, Frame caller) {
+bool resize_in_place(Span& span, size_t size, StackFrame caller) {
   if (size > kLargestRequest) return false;
   const size_t before = object_size(span);
   size = usable_size(size);
   if (size == before) return true;
-  if (!span.is_solo() || size <= kLargestSlot) return false;
+  if (!span.is_large() || size <= kLargestSlot) return false;
   const Inside inside;
-  if (!inside || !heap->resize_solo(span, size)) return false;
+  if (!inside || !heap->resize_large(span, size)) return false;
   if (size > before) site_table->note_growth(span, size - before, caller);
-  aging::attend(kKeeperHooks);
+  aging::attend();
   return true;
 }
 
@@ -187,11 +168,15 @@ void free_slowly(void* object, Span* span, Family family) {
   const Inside inside;
   if (!inside) return;
   const auto* frame = static_cast<const uintptr_t*>(__builtin_frame_address(0));
-  const Frame caller{address_of(frame + 1), *frame};
-  if (span != nullptr && span->use == Span::Use::kSlabs) return tracking::free(object, family, caller);
+  const StackFrame caller{address_of(frame + 1), *frame};
+  if (span != nullptr && span->use == Span::Use::kSlabs) {
+    // Without a mode, only a few objects are tracked, and nothing notes how they were allocated.
+    return mode_hooks.tracks_objects ? mode_hooks.free(object, family, caller)
+                                     : guard::free(object, Family::kMalloc, caller);
+  }
   const Freeing outcome = span != nullptr ? this_thread.heap.free(*span, object) : Freeing::kNoObject;
   if (outcome != Freeing::kDone)
-    guarding::report(
+    guard::report(
         {outcome == Freeing::kAlreadyFree ? Kind::kDoubleFree : Kind::kInvalidFree, address_of(object), 0, {}}, caller);
 }
 

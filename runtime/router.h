@@ -3,10 +3,11 @@
 #pragma once
 
 #include "policies/jemalloc.h"
-#include "runtime/profiled/profiled.h"
+#include "runtime/cyclic/buffers.h"
+#include "runtime/process/mode_hooks.h"
+#include "runtime/process/thread_state.h"
+#include "runtime/profile/routed_sites.h"
 #include "runtime/sites/routes.h"
-#include "runtime/thread_state.h"
-#include "runtime/tracking/tracking.h"
 
 namespace stanch {
 
@@ -18,7 +19,7 @@ enum class Reason : uint8_t {
 };
 
 /// Counts `size` towards the next sample, and says why the allocation needs a closer look.
-inline Reason screen(size_t size, Frame caller) {
+inline Reason screen(size_t size, StackFrame caller) {
   if (__builtin_sub_overflow(stanch_countdown, size, &stanch_countdown)) [[unlikely]] {
     return Reason::kSample;
   }
@@ -27,13 +28,10 @@ inline Reason screen(size_t size, Frame caller) {
 }
 
 /// An object from our heap, or null for jemalloc to answer. `alignment` is a power of two.
-Allocation route(size_t size, size_t alignment, Frame caller, Reason reason, Family family = Family::kMalloc);
-
-/// Starts the keeper if it is wanted. For a thread that is inside the runtime and holds none of the later locks.
-void attend_keeper();
+Allocation route(size_t size, size_t alignment, StackFrame caller, Reason reason, Family family = Family::kMalloc);
 
 /// Whether an object of ours now has room for `size` where it is, without much waste.
-bool resize_in_place(Span& span, size_t size, Frame caller);
+bool resize_in_place(Span& span, size_t size, StackFrame caller);
 
 /// `span` is null for an address that has none.
 void free_slowly(void* object, Span* span, Family family);
@@ -71,32 +69,31 @@ inline size_t usable_size_of(const void* object) {
 
 /// Whether realloc must move an object that `span` holds, or that jemalloc does if it is null, whatever the sizes.
 /// Training has counted each realloc as a new object.
-bool must_move(const Span* span, Frame caller);
-/// realloc's copy, where objects are tracked.
-void copy_tracked(void* to, const void* from, size_t size);
+bool must_move(const Span* span, StackFrame caller);
 
 /// The plain allocation of `size` bytes, for the given reason. `Fallback` answers for jemalloc.
 template <void* (*Fallback)(size_t)>
-[[gnu::noinline]] void* allocate_slowly(size_t size, Frame caller, Reason reason, Family family = Family::kMalloc) {
+[[gnu::noinline]] void* allocate_slowly(size_t size, StackFrame caller, Reason reason,
+                                        Family family = Family::kMalloc) {
   void* object = route(size, 1, caller, reason, family).object;
   return object != nullptr ? object : Fallback(size);
 }
 
 template <void* (*Fallback)(size_t)>
-[[gnu::noinline]] void* allocate_through_frame_pointers(size_t size, Frame caller) {
+[[gnu::noinline]] void* allocate_through_frame_pointers(size_t size, StackFrame caller) {
   const Routes::Node* leaf = routes.match(fast_site_class(size), caller);
   if (leaf == nullptr) return Fallback(size);
-  Cursor* cursor = this_thread.heap.ready_cursor(leaf->lane.load(std::memory_order_relaxed));
+  Cursor* cursor = this_thread.heap.ready_cursor(leaf->cursor_index.load(std::memory_order_relaxed));
   return cursor != nullptr ? cursor->pop() : allocate_slowly<Fallback>(size, caller, Reason::kFiltered);
 }
 
 /// The same after the filter has matched, in one leaf function.
 template <void* (*Fallback)(size_t)>
-[[gnu::always_inline]] inline void* allocate_filtered(size_t size, Frame caller) {
+[[gnu::always_inline]] inline void* allocate_filtered(size_t size, StackFrame caller) {
   if (size <= kLargestTabled) [[likely]] {
     const Routes::Node* node = routes.follow(fast_site_class(size), caller.sp);
     if (node == nullptr) return Fallback(size);
-    if (Cursor* cursor = this_thread.heap.ready_cursor(node->lane.load(std::memory_order_relaxed))) [[likely]] {
+    if (Cursor* cursor = this_thread.heap.ready_cursor(node->cursor_index.load(std::memory_order_relaxed))) [[likely]] {
       return cursor->pop();
     }
   }
@@ -104,12 +101,13 @@ template <void* (*Fallback)(size_t)>
 }
 
 template <void* (*Fallback)(size_t)>
-[[gnu::noinline]] void* allocate_beside_rings(size_t size, Frame caller, const StackTree::Node* node, Family family) {
+[[gnu::noinline]] void* allocate_beside_rings(size_t size, StackFrame caller, const StackTree::Node* node,
+                                              Family family) {
   using enum profile::Policy;
-  if (!tracking::is_on() && node != StackTree::unbound() &&
-      (node == nullptr || !profiled::sites[node->site].is_guarded)) {
+  if (!mode_hooks.tracks_objects && node != StackTree::unbound() &&
+      (node == nullptr || !profile::routed_sites[node->site].is_guarded)) {
     const profile::Policy policy =
-        node != nullptr ? profiled::sites[node->site].policy.load(std::memory_order_relaxed) : kAuto;
+        node != nullptr ? profile::routed_sites[node->site].policy.load(std::memory_order_relaxed) : kAuto;
     if (policy == kJemalloc || (policy == kAuto && !Routes::may_match(caller))) return Fallback(size);
     if (policy == kAuto || (policy == kAgeSegregated && routes.match(fast_site_class(size), caller) != nullptr))
       return allocate_filtered<Fallback>(size, caller);
@@ -119,9 +117,9 @@ template <void* (*Fallback)(size_t)>
 
 /// The same for a special return address.
 template <void* (*Fallback)(size_t)>
-[[gnu::always_inline]] inline void* allocate_special(size_t size, Frame caller, Family family = Family::kMalloc) {
-  const StackTree::Node* node = profiled::tree.match(caller);
-  Ring* ring = node != nullptr ? profiled::ready_ring(*node, size) : nullptr;
+[[gnu::always_inline]] inline void* allocate_special(size_t size, StackFrame caller, Family family = Family::kMalloc) {
+  const StackTree::Node* node = profile::tree.match(caller);
+  Ring* ring = node != nullptr ? cyclic::ready_ring(*node, size) : nullptr;
   return ring != nullptr ? ring->pop() : allocate_beside_rings<Fallback>(size, caller, node, family);
 }
 

@@ -50,7 +50,7 @@ doctest_discover_tests(hosted_tests PROPERTIES SKIP_REGULAR_EXPRESSION "SKIPPED:
 
 # The layers without the entry points, which would take over the test's own malloc.
 add_library(layers_for_tests STATIC $<TARGET_OBJECTS:base> $<TARGET_OBJECTS:uffd> $<TARGET_OBJECTS:policies>
-  "$<FILTER:$<TARGET_OBJECTS:runtime>,INCLUDE,/(unity_sites_|unity_unwind_|loaded_objects|jemalloc_imports)>")
+  "$<FILTER:$<TARGET_OBJECTS:runtime>,INCLUDE,/(unity_(loader|unwind|stacks|sites)_|jemalloc_imports)>")
 target_link_libraries(layers_for_tests PUBLIC Boost::headers ${URING_ARCHIVE} ${ZYDIS_LIBRARY} -Wl,--undefined=stanch_for_jemalloc_mmap jemalloc_renamed)
 
 file(GLOB unit_sources CONFIGURE_DEPENDS unit/*.cpp)
@@ -59,14 +59,14 @@ target_compile_options(unit_tests PRIVATE -O1)
 target_link_libraries(unit_tests PRIVATE test_main layers_for_tests)
 doctest_discover_tests(unit_tests)
 
-foreach(route uffd old-kernel shared)
-  add_test(NAME "stress: ${route}" COMMAND ${CMAKE_CURRENT_SOURCE_DIR}/soak ${route} 8 1)
-  set_tests_properties("stress: ${route}" PROPERTIES ENVIRONMENT STANCH_BUILD=${PROJECT_BINARY_DIR} TIMEOUT 120)
+foreach(kind uffd old-kernel shared)
+  add_test(NAME "stress: ${kind}" COMMAND ${CMAKE_CURRENT_SOURCE_DIR}/soak ${kind} 8 1)
+  set_tests_properties("stress: ${kind}" PROPERTIES ENVIRONMENT STANCH_BUILD=${PROJECT_BINARY_DIR} TIMEOUT 120)
 endforeach()
 
 function(add_python_test name class uffd)
   add_test(NAME ${name} COMMAND python3 -B -m unittest -v ${class} WORKING_DIRECTORY ${CMAKE_CURRENT_SOURCE_DIR}/programs)
-  set_tests_properties(${name} PROPERTIES TIMEOUT 300 SKIP_REGULAR_EXPRESSION "OK .skipped="
+  set_tests_properties(${name} PROPERTIES LABELS long TIMEOUT 300 SKIP_REGULAR_EXPRESSION "OK .skipped="
                        ENVIRONMENT "STANCH_BUILD=${PROJECT_BINARY_DIR};RUNTIME_UFFD=${uffd}")
 endfunction()
 
@@ -84,8 +84,8 @@ endforeach()
 foreach(class Views Sources Channel)
   add_python_test("inspect: ${class}" inspecting.${class} auto)
 endforeach()
-foreach(class training.Bounds training.Buffers training.Profiles scanning.AtExit scanning.Live
-              faults.Stores faults.Crashes faults.Loops faults.Checking faults.StockPrograms
+foreach(class training.Bounds training.Buffers training.Profiles leaks.AtExit leaks.Live
+              errors.Stores errors.Crashes errors.Loops errors.Checking errors.StockPrograms
               tracing.Why tracing.Watchpoints tracing.Graphs tracing.Hosts tracing.Uninitialised tracing.Header adopting.Exports adopting.Installed manual.Manual manual.Training)
   string(REPLACE "." ": " name ${class})
   add_python_test(${name} ${class} auto)

@@ -5,7 +5,7 @@ find_package(ZLIB REQUIRED)
 find_path(PROTOZERO_INCLUDE protozero/pbf_writer.hpp REQUIRED)
 
 function(add_tool target folder output)
-  file(GLOB sources CONFIGURE_DEPENDS ${folder}/*.cpp)
+  file(GLOB_RECURSE sources CONFIGURE_DEPENDS ${folder}/*.cpp)
   add_executable(${target} ${sources})
   target_link_libraries(${target} PRIVATE base_for_programs CLI11::CLI11 ${ARGN})
   target_compile_definitions(${target} PRIVATE STANCH_VERSION="${PROJECT_VERSION}")

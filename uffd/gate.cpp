@@ -1,5 +1,6 @@
 #include "uffd/gate.h"
 
+#include "base/child_reset.h"
 #include "base/futex.h"
 #include "base/lock_order.h"
 
@@ -21,7 +22,12 @@ void close() {
 
 void open() { state.fetch_sub(kOneClosing); }
 
-void reset_in_child() { state.store(0); }
+namespace {
+
+void reset_gate_in_child() { state.store(0); }
+STANCH_RESET_IN_CHILD constexpr ChildReset kResetGate{reset_gate_in_child};
+
+}  // namespace
 
 bool is_closed() { return state.load(std::memory_order_relaxed) >= kOneClosing; }
 

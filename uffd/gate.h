@@ -10,7 +10,6 @@ namespace stanch::gate {
 /// Returns once the keeper is outside. Closings nest, across threads too.
 void close();
 void open();
-void reset_in_child();
 
 /// For the keeper. False if the gate is closed.
 class Pass {

@@ -169,7 +169,7 @@ class Parser {
   }
 
   Problem read_run() {
-    Run run;
+    TrainingRun run;
     const std::string_view id = take_word(rest_);
     if (!whole_number(id, UINT64_MAX, 16)) return fail(Quoted{id}, " is not a run's id");
     run.id = *whole_number(id, UINT64_MAX, 16);
@@ -220,7 +220,7 @@ class Parser {
   size_t site_comments_size_ = 0;
 
   Site site_;
-  BoundedVector<Frame, kMostFrames> stack_;
+  BoundedVector<ReturnAddress, kMostFrames> stack_;
   bool has_policy_ = false;
 };
 

@@ -18,11 +18,11 @@ void print_site(const Profile& profile, const Site& site, Document& text) {
   if (site.capacity != 0) text << "\n  capacity " << site.capacity;
   text << "\n  largest " << site.largest;
   size_t printed = 0;
-  for (const Frame frame : profile.stack_of(site)) {
+  for (const ReturnAddress frame : profile.stack_of(site)) {
     text << (printed++ % kFramesPerLine == 0 ? "\n  stack " : " ") << profile[profile.modules[frame.module].name]
          << "+0x" << Hex{frame.offset};
   }
-  for (const Run& run : site.runs) {
+  for (const TrainingRun& run : site.runs) {
     text << "\n  run " << Hex{run.id};
     for (const auto& [name, field] : kRunFields) text << ' ' << name << '=' << run.*field;
   }

@@ -9,9 +9,10 @@ namespace {
 constexpr size_t kIndexSize = std::bit_ceil(kMostSites + kMostSites / 2);
 
 /// The cautious sum of two accounts, of which `later` says how much was allocated.
-Run worst_of(const Run& earlier, Run later) {
+TrainingRun worst_of(const TrainingRun& earlier, TrainingRun later) {
   if (earlier.bound > later.bound) later.quiet = earlier.quiet;
-  for (const auto field : {&Run::bound, &Run::held, &Run::blind}) later.*field = std::max(earlier.*field, later.*field);
+  for (const auto field : {&TrainingRun::bound, &TrainingRun::held, &TrainingRun::blind})
+    later.*field = std::max(earlier.*field, later.*field);
   return later;
 }
 
@@ -27,15 +28,15 @@ Text<64> plain_name_of(std::string_view path) {
 
 }  // namespace
 
-void Site::add_run(const Run& run) {
-  Run* same = run.id != 0 ? std::ranges::find(runs, run.id, &Run::id) : runs.end();
+void Site::add_run(const TrainingRun& run) {
+  TrainingRun* same = run.id != 0 ? std::ranges::find(runs, run.id, &TrainingRun::id) : runs.end();
   if (same == runs.end()) {
     runs.push_back(run);
   } else {
     *same = same->allocations <= run.allocations ? worst_of(*same, run) : worst_of(run, *same);
   }
   const auto sort = [&] {
-    std::ranges::sort(runs, {}, [](const Run& each) { return std::pair(each.allocations, each.id); });
+    std::ranges::sort(runs, {}, [](const TrainingRun& each) { return std::pair(each.allocations, each.id); });
   };
   sort();
   if (runs.size() <= kMostRuns) return;
@@ -91,21 +92,21 @@ std::optional<uint16_t> Profile::add_module(std::string_view build_id, std::stri
   return modules.size() - 1;
 }
 
-uint32_t& Profile::place_in_index(std::span<const Frame> stack) {
+uint32_t& Profile::place_in_index(std::span<const ReturnAddress> stack) {
   uint64_t hash = 0;
-  for (const Frame frame : stack) hash = scramble(hash + frame.key());
+  for (const ReturnAddress frame : stack) hash = scramble(hash + frame.key());
   for (;; ++hash) {
     uint32_t& entry = index_[hash % kIndexSize];
     if (entry == 0 || std::ranges::equal(stack_of(sites[entry - 1]), stack)) return entry;
   }
 }
 
-Site* Profile::find_site(std::span<const Frame> stack) {
+Site* Profile::find_site(std::span<const ReturnAddress> stack) {
   const uint32_t entry = index_.empty() ? 0 : place_in_index(stack);
   return entry != 0 ? &sites[entry - 1] : nullptr;
 }
 
-Site* Profile::add_site(std::span<const Frame> stack, uint64_t number) {
+Site* Profile::add_site(std::span<const ReturnAddress> stack, uint64_t number) {
   Site site;
   site.number = number != 0 ? number : last_number_ + 1;
   site.first_frame = static_cast<uint32_t>(frames_.size());
@@ -123,7 +124,7 @@ void Profile::add_comments(Words& ours, std::string_view theirs) {
   ours = keep((both << (*this)[ours] << theirs).view());
 }
 
-Problem Profile::merge_site(const Profile& other, const Site& theirs, std::span<const Frame> stack) {
+Problem Profile::merge_site(const Profile& other, const Site& theirs, std::span<const ReturnAddress> stack) {
   Site* site = find_site(stack);
   if (site == nullptr) site = add_site(stack);
   if (site == nullptr) return Problem(theirs.line, "together the profiles have more than ", kMostSites, " sites");
@@ -136,7 +137,7 @@ Problem Profile::merge_site(const Profile& other, const Site& theirs, std::span<
   site->capacity = std::max(site->capacity, theirs.capacity);
   site->largest = std::max(site->largest, theirs.largest);
   add_comments(site->comments, other[theirs.comments]);
-  for (const Run& run : theirs.runs) site->add_run(run);
+  for (const TrainingRun& run : theirs.runs) site->add_run(run);
   return {};
 }
 
@@ -153,8 +154,8 @@ Problem Profile::merge(const Profile& other) {
     renumbered[static_cast<size_t>(&theirs - other.modules.begin())] = *index;
   }
   for (const Site& theirs : other.sites) {
-    BoundedVector<Frame, kMostFrames> stack;
-    for (const Frame frame : other.stack_of(theirs)) stack.push_back({frame.offset, renumbered[frame.module]});
+    BoundedVector<ReturnAddress, kMostFrames> stack;
+    for (const ReturnAddress frame : other.stack_of(theirs)) stack.push_back({frame.offset, renumbered[frame.module]});
     if (Problem problem = merge_site(other, theirs, stack)) return problem;
   }
   add_comments(opening_comments, other[other.opening_comments]);

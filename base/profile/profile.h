@@ -40,16 +40,16 @@ struct Module {
 };
 
 /// A return address.
-struct Frame {
+struct ReturnAddress {
   uint64_t offset : 48 = 0;
   uint64_t module : 16 = 0;
 
   [[nodiscard]] uint64_t key() const { return uint64_t{module} << 48 | offset; }
-  bool operator==(const Frame& other) const { return key() == other.key(); }
+  bool operator==(const ReturnAddress& other) const { return key() == other.key(); }
 };
 
 /// One process's evidence on one site. Ages count the site's allocations by the same thread; the newest object has 1.
-struct Run {
+struct TrainingRun {
   uint64_t id = 0;  ///< 0 once several runs are folded into it.
   uint64_t allocations = 0;
   uint64_t bytes = 0;
@@ -61,15 +61,15 @@ struct Run {
   uint64_t quiet = 0;  ///< Samples that passed the bound, or ended within it, untouched.
 };
 
-inline constexpr std::array<std::pair<std::string_view, uint64_t Run::*>, 8> kRunFields{
-    {{"allocations", &Run::allocations},
-     {"bytes", &Run::bytes},
-     {"live", &Run::live},
-     {"lost", &Run::lost},
-     {"bound", &Run::bound},
-     {"held", &Run::held},
-     {"blind", &Run::blind},
-     {"quiet", &Run::quiet}}};
+inline constexpr std::array<std::pair<std::string_view, uint64_t TrainingRun::*>, 8> kRunFields{
+    {{"allocations", &TrainingRun::allocations},
+     {"bytes", &TrainingRun::bytes},
+     {"live", &TrainingRun::live},
+     {"lost", &TrainingRun::lost},
+     {"bound", &TrainingRun::bound},
+     {"held", &TrainingRun::held},
+     {"blind", &TrainingRun::blind},
+     {"quiet", &TrainingRun::quiet}}};
 
 enum class Policy : uint8_t { kAuto, kJemalloc, kAgeSegregated, kCyclic };
 inline constexpr std::array<std::string_view, 4> kPolicyNames{"auto", "jemalloc", "age-segregated", "cyclic"};
@@ -88,10 +88,10 @@ struct Site {
   uint64_t largest = 0;
   Words comments;  ///< Whole lines.
   /// Smallest first. The spare place is for add_run().
-  BoundedVector<Run, kMostRuns + 1> runs;
+  BoundedVector<TrainingRun, kMostRuns + 1> runs;
 
   /// A later account of the same run replaces the earlier. Past kMostRuns, the two closest in size become one.
-  void add_run(const Run& run);
+  void add_run(const TrainingRun& run);
 };
 
 /// Why a profile cannot be used. The text is empty if it can.
@@ -116,7 +116,7 @@ class Profile {
   Words closing_comments;
 
   [[nodiscard]] std::string_view operator[](Words words) const { return {letters_.begin() + words.start, words.size}; }
-  [[nodiscard]] std::span<const Frame> stack_of(const Site& site) const {
+  [[nodiscard]] std::span<const ReturnAddress> stack_of(const Site& site) const {
     return {frames_.begin() + site.first_frame, site.depth};
   }
   [[nodiscard]] bool is_out_of_memory() const {
@@ -132,20 +132,20 @@ class Profile {
   /// The module's index, added if it is new. Nothing if there are too many.
   std::optional<uint16_t> add_module(std::string_view build_id, std::string_view path, Role role);
 
-  Site* find_site(std::span<const Frame> stack);
+  Site* find_site(std::span<const ReturnAddress> stack);
   /// `stack` is not listed yet. Null if there are too many. Earlier pointers to sites become invalid.
-  Site* add_site(std::span<const Frame> stack, uint64_t number = 0);
+  Site* add_site(std::span<const ReturnAddress> stack, uint64_t number = 0);
 
   /// Adds another profile's evidence, pins and comments.
   Problem merge(const Profile& other);
 
  private:
-  uint32_t& place_in_index(std::span<const Frame> stack);
-  Problem merge_site(const Profile& other, const Site& theirs, std::span<const Frame> stack);
+  uint32_t& place_in_index(std::span<const ReturnAddress> stack);
+  Problem merge_site(const Profile& other, const Site& theirs, std::span<const ReturnAddress> stack);
   void add_comments(Words& ours, std::string_view theirs);
 
   Document letters_;
-  Vector<Frame> frames_;
+  Vector<ReturnAddress> frames_;
   Vector<uint32_t> index_;  ///< Open addressing on the stack. Each entry is a site's index plus one.
   uint64_t last_number_ = 0;
 };

@@ -14,48 +14,51 @@ class Evidence {
  public:
   explicit Evidence(const Site& site) : runs_(site.runs) {}
 
-  [[nodiscard]] const Run& largest() const { return runs_.back(); }
-  [[nodiscard]] bool is_small(const Run& run) const {
+  [[nodiscard]] const TrainingRun& largest() const { return runs_.back(); }
+  [[nodiscard]] bool is_small(const TrainingRun& run) const {
     return static_cast<double>(run.allocations) * kSizeRatio <= static_cast<double>(largest().allocations);
   }
   [[nodiscard]] bool has_two_sizes() const { return is_small(runs_.front()); }
 
-  [[nodiscard]] uint64_t greatest(uint64_t Run::*field, bool among_small = false) const {
+  [[nodiscard]] uint64_t greatest(uint64_t TrainingRun::*field, bool among_small = false) const {
     uint64_t most = 0;
-    for (const Run& run : runs_) most = !among_small || is_small(run) ? std::max(most, run.*field) : most;
+    for (const TrainingRun& run : runs_) most = !among_small || is_small(run) ? std::max(most, run.*field) : most;
     return most;
   }
 
   /// Whether an age is much the same in the large runs as in the small ones.
-  [[nodiscard]] bool is_stable(uint64_t Run::*age, uint64_t slack = 0) const {
+  [[nodiscard]] bool is_stable(uint64_t TrainingRun::*age, uint64_t slack = 0) const {
     return greatest(age) <= greatest(age, true) + greatest(age, true) / 4 + slack;
   }
-  [[nodiscard]] bool is_left_behind(uint64_t Run::*age) const { return greatest(age) * 4 <= largest().allocations; }
+  [[nodiscard]] bool is_left_behind(uint64_t TrainingRun::*age) const {
+    return greatest(age) * 4 <= largest().allocations;
+  }
 
   [[nodiscard]] bool leaks() const {
-    const Run& run = largest();
-    const bool grows = !has_two_sizes() || run.live > greatest(&Run::live, true) + greatest(&Run::live, true) / 8;
+    const TrainingRun& run = largest();
+    const bool grows =
+        !has_two_sizes() || run.live > greatest(&TrainingRun::live, true) + greatest(&TrainingRun::live, true) / 8;
     return grows && run.live > kEarlyObjects;
   }
 
   [[nodiscard]] Finding finding() const {
     if (!has_two_sizes()) return Finding::kOneSize;
-    if (!is_stable(&Run::bound)) return Finding::kUnbounded;
-    if (!is_left_behind(&Run::bound)) return Finding::kTooShort;
+    if (!is_stable(&TrainingRun::bound)) return Finding::kUnbounded;
+    if (!is_left_behind(&TrainingRun::bound)) return Finding::kTooShort;
     // Where no object outlived the bound, it needs no samples.
-    const uint64_t bound = greatest(&Run::bound);
+    const uint64_t bound = greatest(&TrainingRun::bound);
     uint64_t quiet = 0;
-    for (const Run& run : runs_) quiet += run.quiet;
-    if (quiet < kQuietSamples && (greatest(&Run::held) > bound || leaks())) return Finding::kUnsampled;
+    for (const TrainingRun& run : runs_) quiet += run.quiet;
+    if (quiet < kQuietSamples && (greatest(&TrainingRun::held) > bound || leaks())) return Finding::kUnsampled;
     if (!leaks() || largest().live <= bound) return Finding::kBounded;
-    const bool lets_go = is_stable(&Run::held, kStaleReach) && is_left_behind(&Run::held);
-    return lets_go && largest().lost * 2 > largest().live - std::min(largest().live, greatest(&Run::held))
+    const bool lets_go = is_stable(&TrainingRun::held, kStaleReach) && is_left_behind(&TrainingRun::held);
+    return lets_go && largest().lost * 2 > largest().live - std::min(largest().live, greatest(&TrainingRun::held))
                ? Finding::kLost
                : Finding::kReachable;
   }
 
  private:
-  std::span<const Run> runs_;
+  std::span<const TrainingRun> runs_;
 };
 
 bool is_admitted(Finding finding, CyclicRule rule) {
@@ -71,11 +74,13 @@ Verdict judge(const Site& site, CyclicRule rule) {
   uint64_t reach = 0;  // The greatest age at which an object may be in use.
   if (!site.runs.empty()) {
     const Evidence evidence(site);
-    verdict = {evidence.finding(), evidence.leaks(), evidence.greatest(&Run::bound)};
-    reach = std::max(verdict.bound, evidence.greatest(verdict.finding == Finding::kLost ? &Run::held : &Run::blind));
+    verdict = {evidence.finding(), evidence.leaks(), evidence.greatest(&TrainingRun::bound)};
+    reach = std::max(verdict.bound,
+                     evidence.greatest(verdict.finding == Finding::kLost ? &TrainingRun::held : &TrainingRun::blind));
     // Objects that were held and not watched say nothing about a bound.
-    const bool is_seen = reach == verdict.bound || verdict.finding == Finding::kLost ||
-                         (evidence.is_stable(&Run::blind, kStaleReach) && evidence.is_left_behind(&Run::blind));
+    const bool is_seen =
+        reach == verdict.bound || verdict.finding == Finding::kLost ||
+        (evidence.is_stable(&TrainingRun::blind, kStaleReach) && evidence.is_left_behind(&TrainingRun::blind));
     if (!is_seen && verdict.finding >= Finding::kBounded) verdict.finding = Finding::kUnsampled;
     if (verdict.leaks && evidence.has_two_sizes()) verdict.policy = Policy::kAgeSegregated;
     if (is_admitted(verdict.finding, rule)) verdict.policy = Policy::kCyclic;

@@ -1,5 +1,6 @@
 #include "policies/aging/aging.h"
 
+#include "base/child_reset.h"
 #include "base/kernel/seccomp.h"
 #include "base/log.h"
 #include "policies/aging/keeper.h"
@@ -28,8 +29,6 @@ constinit std::atomic<bool> required{false};
 constinit std::atomic<bool> process_ending{false};
 constinit std::atomic<Keeper*> current{nullptr};
 
-constinit std::atomic<decltype(Hooks::accompany)> accompany{nullptr};
-
 constinit log::Once say_cannot_start;
 constinit log::Once say_suspended;
 
@@ -38,12 +37,12 @@ void keep(void* /*unused*/) {
   {
     Keeper keeper;
     current = &keeper;
-    accompany.load()(keeper, Moment::kStart);
+    setup.accompany(keeper, Moment::kStart);
     while (!stopping && next == Keeper::Next::kGoOn) {
       next = keeper.step();
-      accompany.load()(keeper, Moment::kTick);
+      setup.accompany(keeper, Moment::kTick);
     }
-    accompany.load()(keeper, Moment::kStop);
+    setup.accompany(keeper, Moment::kStop);
     current = nullptr;
   }
   owed = next != Keeper::Next::kFinish;
@@ -75,13 +74,12 @@ void start() REQUIRES(lifecycle_mutex) {
 
 }  // namespace
 
-void attend(const Hooks& hooks) {
+void attend() {
   if (running.load(std::memory_order_relaxed) || (!owed && !required && heap->unattended_bytes() < kWorthWatching))
     return;
   // The forking thread passes through the locks that it holds, but the gate shows that it must not start a thread.
   if (gate::is_closed() || !lifecycle_mutex.try_lock()) return;
-  accompany = hooks.accompany;
-  if (now() >= not_before && hooks.prepare()) start();
+  if (now() >= not_before && setup.prepare()) start();
   lifecycle_mutex.unlock();
 }
 
@@ -109,7 +107,9 @@ bool is_process_ending() { return process_ending; }
 
 Mutex& mutex() { return lifecycle_mutex; }
 
-void reset_in_child() UNCHECKED_LOCKING {
+namespace {
+
+void reset_keeper_in_child() UNCHECKED_LOCKING {
   if (thread.started()) {
     if (Keeper* keeper = current.exchange(nullptr)) keeper->forget_threads();
     thread.forget();
@@ -122,5 +122,8 @@ void reset_in_child() UNCHECKED_LOCKING {
   quick_restarts = 0;
   if (not_before != Time::max()) not_before = {};
 }
+STANCH_RESET_IN_CHILD constexpr ChildReset kResetKeeper{reset_keeper_in_child, ChildReset::Stage::kWithLocks};
+
+}  // namespace
 
 }  // namespace stanch::aging

@@ -11,16 +11,20 @@ namespace stanch::aging {
 
 enum class Moment : uint8_t { kStart, kTick, kStop };
 
-struct Hooks {
+/// Written once, at start-up.
+struct Setup {
   /// Runs on the host thread that is about to start the keeper, and may refuse.
-  bool (*prepare)();
+  bool (*prepare)() = nullptr;
   /// Runs on the keeper's thread, between its steps.
-  void (*accompany)(const Keeper&, Moment);
+  void (*accompany)(const Keeper&, Moment) = nullptr;
+  bool may_park_or_share = false;
+  /// Whether the keeper keeps Survey::may_pin_unseen() up to date, for other code that moves pages.
+  bool publishes_pinning = false;
 };
+inline constinit Setup setup;
 
 /// Starts the keeper if there is enough to watch and it is not running. Cheap; the caller holds none of our locks.
-/// `hooks` is the same in every call, and lives for ever.
-void attend(const Hooks& hooks);
+void attend();
 
 /// Keeps a keeper from the next attend() on, even with nothing to watch, for the sake of what accompanies it.
 void require_keeper();
@@ -38,7 +42,5 @@ bool is_process_ending();
 
 /// Held while threads start and stop.
 Mutex& mutex();
-
-void reset_in_child();
 
 }  // namespace stanch::aging

@@ -27,25 +27,25 @@ constinit log::Once say_no_userfaultfd;
 
 Keeper::Keeper()
     : parking_error_(start_monitor()),
-      private_route_(ledger_, monitor_ ? monitor_->thread().id() : 0),
-      sweep_(ledger_) {
-  ledger_.survey.refresh(now());
-  ledger_.has_monitor = monitor_.has_value();
-  if (monitor_) parking_route_.emplace(ledger_, *monitor_);
+      private_watcher_(state_, monitor_ ? monitor_->thread().id() : 0),
+      sweep_(state_) {
+  state_.survey.refresh(now());
+  state_.has_monitor = monitor_.has_value();
+  if (monitor_) parking_watcher_.emplace(state_, *monitor_);
   for (const Counter gauge : {Counter::kSpilledBytes, Counter::kMergedBytes, Counter::kFrameBytes}) counter(gauge) = 0;
   sharing::make_all_private();
   heap->attach_keeper(
       [](Span& span, void* argument) {
-        auto& ledger = *static_cast<Ledger*>(argument);
-        ledger.disk.inherit(span.run);
+        auto& state = *static_cast<KeeperState*>(argument);
+        state.disk.inherit(span.run);
         Frames::inherit(span.run);
-        if (span.run.file_backed) ledger.file_backed.push_back(span);
+        if (span.run.file_backed) state.file_backed.push_back(span);
       },
-      &ledger_);
+      &state_);
 }
 
 int Keeper::start_monitor() {
-  if (!options.uffd || options.mode != Mode::kEnforce) return 0;
+  if (!options.uffd || !aging::setup.may_park_or_share) return 0;
   if (sys::is_forbidden(SYS_ioctl) || sys::is_forbidden(SYS_poll)) return EPERM;
   if (Survey::is_overcommit_strict()) return ENOMEM;
   Userfaultfd uffd = Userfaultfd::open();
@@ -56,41 +56,40 @@ int Keeper::start_monitor() {
 }
 
 Keeper::~Keeper() {
-  if (parking_route_) parking_route_->abandon();
-  private_route_.abandon();
-  shared_route_.abandon();
+  if (parking_watcher_) parking_watcher_->abandon();
+  private_watcher_.abandon();
+  shared_watcher_.abandon();
   supplier_.abandon();
   sharing::make_all_private();
   heap->trim_spares(Time::max());
   release_emptied();
-  ledger_.disk.tidy(now());
+  state_.disk.tidy(now());
   if (!aging::is_process_ending()) rescue_.write_everything();
-  ledger_.file_backed.clear();
+  state_.file_backed.clear();
   heap->detach_keeper();
 }
 
 uint64_t Keeper::held_frame_bytes() const {
-  const uint64_t on_disk = ledger_.frames.resident_bytes(true);
+  const uint64_t on_disk = state_.frames.resident_bytes(true);
   uint64_t mapped = 0;
-  for (const Span& span : ledger_.file_backed) {
-    const auto pages =
-        span.run.merged == Merged::kOnDisk ? ledger_.observer.read_pagemap(span.run.range) : std::nullopt;
+  for (const Span& span : state_.file_backed) {
+    const auto pages = span.run.merged == Merged::kOnDisk ? state_.observer.read_pagemap(span.run.range) : std::nullopt;
     mapped += pages ? pages->read.count() * kPageSize : 0;
   }
-  return ledger_.frames.resident_bytes(false) + (ledger_.observer.keeps_cache() ? std::min(on_disk, mapped) : on_disk);
+  return state_.frames.resident_bytes(false) + (state_.observer.keeps_cache() ? std::min(on_disk, mapped) : on_disk);
 }
 
 KeeperStatus Keeper::status() const {
   return {.userfaultfd = monitor_.has_value(),
           .uffdio_move = monitor_ && monitor_->parking().detects_pins(),
           .fork_events = monitor_ && monitor_->parking().sees_every_fork(),
-          .io_uring = ledger_.writer.uses_ring(),
-          .pagemap = ledger_.observer.has_pagemap(),
-          .disk_limit = ledger_.disk.limit(),
+          .io_uring = state_.writer.uses_ring(),
+          .pagemap = state_.observer.has_pagemap(),
+          .disk_limit = state_.disk.limit(),
           .mappings = Survey::count_mappings(),
-          .mapping_budget = ledger_.survey.mapping_budget(),
+          .mapping_budget = state_.survey.mapping_budget(),
           .resident_frame_bytes = held_frame_bytes(),
-          .observer = &ledger_.observer};
+          .observer = &state_.observer};
 }
 
 void Keeper::forget_threads() {
@@ -98,32 +97,32 @@ void Keeper::forget_threads() {
 }
 
 Keeper::Next Keeper::step() {
-  ledger_.budget.advance(now());
+  state_.budget.advance(now());
   follow_pressure();
   rescue_.step();
   release_emptied();
   supplier_.step();
   heap->trim_spares(now() - std::min<Duration>(pressure::period(), 1s));
   notice_idleness();
-  if (options.mode == Mode::kTrain) {
-    ledger_.survey.refresh(now());
-    ledger_.survey.publish_pinning();
+  if (aging::setup.publishes_pinning) {
+    state_.survey.refresh(now());
+    state_.survey.publish_pinning();
   }
 
   bool more = admit_due_spans();
-  if (parking_route_) more |= parking_route_->step();
-  more |= shared_route_.step();
-  more |= private_route_.step();
+  if (parking_watcher_) more |= parking_watcher_->step();
+  more |= shared_watcher_.step();
+  more |= private_watcher_.step();
   const bool hurried = sweep_.step(may_merge_shared_spans());
-  ledger_.frames.tidy(now());
-  ledger_.disk.tidy(now());
+  state_.frames.tidy(now());
+  state_.disk.tidy(now());
   if constexpr (kChecksInvariants) heap->check_invariants();
-  if (parking_error_ != 0 && !ledger_.file_backed.empty()) {
+  if (parking_error_ != 0 && !state_.file_backed.empty()) {
     say_no_userfaultfd("userfaultfd is not available (", Errno{parking_error_},
                        "), so growing sites live in the spill file; \"stanch doctor\" explains");
   }
 
-  if (ledger_.survey.credentials_changed()) return Next::kRestart;
+  if (state_.survey.credentials_changed()) return Next::kRestart;
   if (!is_needed()) return Next::kFinish;
   if (!more) heap->wait_for_work(hurried ? std::min(kHurriedTick, tick()) : tick());
   return Next::kGoOn;
@@ -136,7 +135,7 @@ bool Keeper::is_needed() {
   if (!Survey::host_directory()) return false;
   if (aging::is_keeper_required()) return true;
   const bool has_nothing =
-      ledger_.watches == 0 && ledger_.file_backed.empty() && !heap->has_spans_waiting() && !supplier_.is_in_demand();
+      state_.watches == 0 && state_.file_backed.empty() && !heap->has_spans_waiting() && !supplier_.is_in_demand();
   return !(std::exchange(had_nothing_, has_nothing) && has_nothing);
 }
 
@@ -144,30 +143,30 @@ void Keeper::release_emptied() {
   constexpr int kMostPutOff = 64;
   int put_off = 0;
   while (Span* span = heap->take_emptied()) {
-    if (span->age.stage == Age::Stage::kParked) parking_route_->withdraw(*span);
+    if (span->age.stage == Age::Stage::kParked) parking_watcher_->withdraw(*span);
     if (span->sweep_hook.is_linked()) {
       span->age.fault_epoch = 0;
       sweep_.look_for_returns(*span);
       span->sweep_hook.unlink();
     }
-    ledger_.end_watch(*span);
-    ledger_.note_stranded(*span, 0);
+    state_.end_watch(*span);
+    state_.note_stranded(*span, 0);
     if (supplier_.take_back(*span)) continue;
     Run& run = span->run;
     // The blocks are vacated only once nothing maps them. Anonymous memory amid a file's mapping splits it in three.
     if (run.file_backed) {
       sharing::forget(run);
-      ledger_.survey.refresh(now());
+      state_.survey.refresh(now());
       const bool splits = run.merged == Merged::kNo && heap->is_file_backed(run.range.begin - 1) &&
                           heap->is_file_backed(run.range.end());
-      if ((splits && !ledger_.survey.take_mappings(2)) || !Space::wipe(run.range, true)) {
+      if ((splits && !state_.survey.take_mappings(2)) || !Space::wipe(run.range, true)) {
         sys::advise(run.range, MADV_DONTNEED);
         heap->put_off_release(*span);
         if (++put_off == kMostPutOff) return;
         continue;
       }
-      ledger_.frames.forget(run);
-      ledger_.disk.rebind(run, nullptr);
+      state_.frames.forget(run);
+      state_.disk.rebind(run, nullptr);
     }
     if (!heap->release(*span)) return;
   }
@@ -175,10 +174,10 @@ void Keeper::release_emptied() {
 
 bool Keeper::admit_due_spans() {
   const Time began = now();
-  while (ledger_.watches < kMostWatches) {
+  while (state_.watches < kMostWatches) {
     Span* span = heap->claim(began);
     if (span == nullptr) break;
-    ledger_.survey.refresh(now());
+    state_.survey.refresh(now());
     admit(*span);
     if (now() - began > 10ms) return true;
   }
@@ -186,30 +185,31 @@ bool Keeper::admit_due_spans() {
 }
 
 void Keeper::admit(Span& span) {
-  ledger_.drop_dead_pages(span);
+  count(Counter::kExaminedSpans);
+  state_.drop_dead_pages(span);
   span.pool->history.forgive(now());
   const bool has_somewhere_to_go =
-      ledger_.disk.is_accepting(now()) || ledger_.survey.has_swap() ||
-      (is_worth_merging(span) && ledger_.survey.mappings_for_merging() >= kLeastMappingsToMerge);
+      state_.disk.is_accepting(now()) || state_.survey.has_swap() ||
+      (is_worth_merging(span) && state_.survey.mappings_for_merging() >= kLeastMappingsToMerge);
   if (span.run.exempt || (!span.run.file_backed && !has_somewhere_to_go)) {
-    return ledger_.postpone(span, pressure::period());
+    return state_.postpone(span, pressure::period());
   }
   // A sparse span that is spilled already has only disk to gain from merging.
   if (span.run.shared && span.run.spilled && is_worth_merging(span) && may_merge_shared_spans())
     sharing::make_private(span.run.range);
-  if (span.run.shared) return shared_route_.admit(span);
-  if (const Duration delay = ledger_.delay_before_watch(span); delay > 0ns) return ledger_.postpone(span, delay);
+  if (span.run.shared) return shared_watcher_.admit(span);
+  if (const Duration delay = state_.delay_before_watch(span); delay > 0ns) return state_.postpone(span, delay);
 
-  if (parking_route_ && parking_route_->suits(span)) {
-    parking_route_->admit(span);
+  if (parking_watcher_ && parking_watcher_->suits(span)) {
+    parking_watcher_->admit(span);
   } else {
-    private_route_.admit(span);
+    private_watcher_.admit(span);
   }
 }
 
 bool Keeper::may_merge_shared_spans() {
-  return ledger_.host_is_idle && !pressure::is_tight() && counter(Counter::kSharedBytes) != 0 &&
-         private_route_.may_merge_spilled();
+  return state_.host_is_idle && !pressure::is_tight() && counter(Counter::kSharedBytes) != 0 &&
+         private_watcher_.may_merge_spilled();
 }
 
 void Keeper::follow_pressure() {
@@ -229,13 +229,13 @@ void Keeper::notice_idleness() {
   const Duration period = std::max<Duration>(pressure::period(), 50ms);
   if (now() < idle_check_at_) return;
   idle_check_at_ = now() + period;
-  ledger_.host_is_alone = !monitor_ && proc::number("/proc/self/status", "Threads:") == 2;
+  state_.host_is_alone = !monitor_ && proc::number("/proc/self/status", "Threads:") == 2;
   const Duration ours = read_clock(CLOCK_THREAD_CPUTIME_ID) + (monitor_ ? monitor_->thread().cpu_time() : 0ns);
   const Duration cpu_time = read_clock(CLOCK_PROCESS_CPUTIME_ID) - ours;
   const bool idle = cpu_time - std::exchange(host_cpu_time_, cpu_time) < period / 50 && !sweep_.host_is_reading_back();
   idle_periods_ = idle ? idle_periods_ + 1 : 0;
   // It lasts for a while only, since a host can use little time and still touch its data.
-  ledger_.host_is_idle = idle_periods_ >= kIdlePeriods && idle_periods_ < kIdlePeriods + 16;
+  state_.host_is_idle = idle_periods_ >= kIdlePeriods && idle_periods_ < kIdlePeriods + 16;
   if (idle_periods_ == kIdlePeriods) heap->bring_forward(now());
 }
 

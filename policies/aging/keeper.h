@@ -2,10 +2,10 @@
 // Everything that it knows can be rebuilt from the heap, so a forked child simply starts a new one.
 #pragma once
 
-#include "policies/aging/parking_route.h"
-#include "policies/aging/private_route.h"
+#include "policies/aging/parking_watcher.h"
+#include "policies/aging/private_watcher.h"
 #include "policies/aging/rescue.h"
-#include "policies/aging/shared_route.h"
+#include "policies/aging/shared_watcher.h"
 #include "policies/aging/status.h"
 #include "policies/aging/supplier.h"
 #include "policies/aging/sweep.h"
@@ -48,14 +48,14 @@ class Keeper {
   bool may_merge_shared_spans();
   bool is_needed();
 
-  Ledger ledger_;
+  KeeperState state_;
   std::optional<Monitor> monitor_;
   int parking_error_;  ///< Why there is no monitor, if one was wanted.
-  std::optional<ParkingRoute> parking_route_;
-  PrivateRoute private_route_;
-  SharedRoute shared_route_{ledger_};
-  Supplier supplier_{ledger_};
-  Rescue rescue_{ledger_};
+  std::optional<ParkingWatcher> parking_watcher_;
+  PrivateWatcher private_watcher_;
+  SharedWatcher shared_watcher_{state_};
+  Supplier supplier_{state_};
+  Rescue rescue_{state_};
   Sweep sweep_;
   Time pressure_check_at_{};
   Duration scheduled_period_ = pressure::period();  ///< The longest by which a waiting span may have been scheduled.

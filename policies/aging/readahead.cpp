@@ -22,7 +22,7 @@ bool Readahead::looks_scanned(const Span& span, const PageSet& touched) {
 
 template <class Visit>
 void Readahead::for_each_span(const Window& window, Visit visit) {
-  for (const Span& span : ledger_.file_backed) {
+  for (const Span& span : state_.file_backed) {
     if (span.pool == window.pool && span.run.range.overlaps(window.range) && !span.run.exempt) visit(span.run.range);
   }
 }
@@ -84,7 +84,7 @@ bool Readahead::close_idle_windows() {
     windows_.erase_unordered(windows_[index]);
   }
   if (windows_.size() == open) return false;
-  ledger_.disk.drop_cache_of_holes();
+  state_.disk.drop_cache_of_holes();
   return true;
 }
 

@@ -2,13 +2,13 @@
 // site's pages are read in order, a window opens around that place and follows the scan. For the keeper alone.
 #pragma once
 
-#include "policies/aging/ledger.h"
+#include "policies/aging/keeper_state.h"
 
 namespace stanch {
 
 class Readahead {
  public:
-  explicit Readahead(Ledger& ledger) : ledger_(ledger) {}
+  explicit Readahead(KeeperState& state) : state_(state) {}
 
   /// Whether `touched`, the pages of `span` that have come back, were read in order.
   static bool looks_scanned(const Span& span, const PageSet& touched);
@@ -35,7 +35,7 @@ class Readahead {
   template <class Visit>
   void for_each_span(const Window& window, Visit visit);
 
-  Ledger& ledger_;
+  KeeperState& state_;
   BoundedVector<Window, 16> windows_;
 };
 

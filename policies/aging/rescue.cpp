@@ -20,13 +20,13 @@ void Rescue::step() {
 }
 
 void Rescue::write_everything() {
-  ledger_.disk.sync_shared_segments();
+  state_.disk.sync_shared_segments();
   take_errors(false);
 }
 
 void Rescue::take_errors(bool asks_kernel) {
-  ledger_.disk.take_write_errors(asks_kernel,
-                                 [&](const Segment& segment, int error) { copy_unwritten_pages(segment, error); });
+  state_.disk.take_write_errors(asks_kernel,
+                                [&](const Segment& segment, int error) { copy_unwritten_pages(segment, error); });
 }
 
 void Rescue::copy_unwritten_pages(const Segment& segment, int error) {
@@ -42,7 +42,7 @@ void Rescue::copy_unwritten_pages(const Segment& segment, int error) {
 
     Run& run = span->run;
     const bool may_be_dirty =
-        span->age.stage != Age::Stage::kSettled || !run.shared || !ledger_.observer.touched(run).empty();
+        span->age.stage != Age::Stage::kSettled || !run.shared || !state_.observer.touched(run).empty();
     if (!may_be_dirty || !run.was_shared) continue;
     const PageSet cached = resident_pages(run.range);
     PageSet at_risk = cached;
@@ -57,7 +57,7 @@ void Rescue::copy_unwritten_pages(const Segment& segment, int error) {
   }
   sharing::make_all_private();
 
-  ledger_.disk.report_failure(error);
+  state_.disk.report_failure(error);
   if (dropped_pages == 0) return;
   say_write_failed("a write to ", Quoted{options.spill_dir.view()}, " failed (", Errno{error},
                    ") after the kernel had dropped ", Bytes{dropped_pages * kPageSize},

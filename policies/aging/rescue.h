@@ -5,13 +5,13 @@
 // disk.
 #pragma once
 
-#include "policies/aging/ledger.h"
+#include "policies/aging/keeper_state.h"
 
 namespace stanch {
 
 class Rescue {
  public:
-  explicit Rescue(Ledger& ledger) : ledger_(ledger) {}
+  explicit Rescue(KeeperState& state) : state_(state) {}
 
   void step();
   /// For a keeper that is ending, since nobody will hear of errors after it.
@@ -21,7 +21,7 @@ class Rescue {
   void take_errors(bool asks_kernel);
   void copy_unwritten_pages(const Segment& segment, int error);
 
-  Ledger& ledger_;
+  KeeperState& state_;
   Time next_question_{};
 };
 

@@ -17,45 +17,45 @@ size_t shortest_strip(const Survey& survey) {
 }  // namespace
 
 bool is_worth_merging(const Span& span) {
-  if (span.is_solo() || span.slot_size >= kPageSize || live_slots(span) > span.slots / 2) return false;
+  if (span.is_large() || span.slot_size >= kPageSize || live_slots(span) > span.slots / 2) return false;
   if (span.age.slots_when_merged != 0 && live_slots(span) > span.age.slots_when_merged / 2U) return false;
   const size_t live_pages = span.live_pages().count();
   return live_pages >= 2 && live_slots(span) * span.slot_size <= live_pages * kPageSize / 2;
 }
 
-arena::Owned<Merge> plan_merge(Ledger& ledger, Span& span, const PageSet& left_out) {
-  arena::Owned<Merge> merge(arena::create<Merge>(ledger.frames, span.run));
+arena::Owned<Merge> plan_merge(KeeperState& state, Span& span, const PageSet& left_out) {
+  arena::Owned<Merge> merge(arena::create<Merge>(state.frames, span.run));
   if (!merge) return nullptr;
   // Counted first: what is freed from here on may still take room in the frames.
   const auto slots = static_cast<uint16_t>(live_slots(span));
   span.mark_live_bytes(merge->masks());
-  ledger.survey.refresh(now());
-  const bool planned = merge->plan(left_out, shortest_strip(ledger.survey), ledger.survey);
+  state.survey.refresh(now());
+  const bool planned = merge->plan(left_out, shortest_strip(state.survey), state.survey);
   if (planned || merge->was_too_dense()) span.age.slots_when_merged = slots;
   return planned ? std::move(merge) : nullptr;
 }
 
-void conclude_merge(Ledger& ledger, Span& span, Merge& merge) {
-  const PageSet swapped = merge.finish(ledger.disk);
-  if (span.run.file_backed) ledger.note_spill(span, 0);
+void conclude_merge(KeeperState& state, Span& span, Merge& merge) {
+  const PageSet swapped = merge.finish(state.disk);
+  if (span.run.file_backed) state.note_spill(span, 0);
   if (swapped.empty()) {
     span.age.slots_when_merged = 0;
-    return ledger.postpone(span, pressure::period());
+    return state.postpone(span, pressure::period());
   }
   count(Counter::kMerges);
   if (merge.was_cut_short()) span.age.slots_when_merged = 0;
   span.age.private_pages = 0;
-  ledger.note_stranded(span, 0);
-  ledger.note_spill(span, (merge.live_pages() & swapped).count());
-  ledger.found_stale(span, (span.live_pages() - swapped).count());
+  state.note_stranded(span, 0);
+  state.note_spill(span, (merge.live_pages() & swapped).count());
+  state.found_stale(span, (span.live_pages() - swapped).count());
 }
 
-void offer_to_swap(Ledger& ledger, Span& span, const PageSet& pages, bool known_unread) {
+void offer_to_swap(KeeperState& state, Span& span, const PageSet& pages, bool known_unread) {
   pages.for_each_range(span.run.range, [&](PageRange range) {
     if (sys::advise(range, known_unread ? MADV_PAGEOUT : MADV_COLD)) count(Counter::kOfferedToSwapBytes, range.size);
   });
   // Whatever is in RAM at the next look, having stayed or come back, is watched again.
-  ledger.found_stale(span, pages.count());
+  state.found_stale(span, pages.count());
 }
 
 }  // namespace stanch

@@ -2,6 +2,7 @@
 
 #include "base/kernel/version.h"
 #include "base/options.h"
+#include "policies/aging/aging.h"
 #include "policies/heap/heap.h"
 #include "policies/heap/sharing.h"
 
@@ -31,7 +32,7 @@ void Supplier::step() {
   if (demand.taken != 0 || demand.shortage != 0) last_demand_ = now();
 
   const bool is_in_use = last_demand_ != Time{} || counter(Counter::kSharedBytes) != 0;
-  if (options.spill_dir.empty() || options.mode != Mode::kEnforce || (is_in_use && !ledger_.may_share())) {
+  if (options.spill_dir.empty() || !aging::setup.may_park_or_share || (is_in_use && !state_.may_share())) {
     abandon();
     // Older kernels do pin a shared page, and a private copy of it would part from the device's.
     const bool may_be_pinned =
@@ -41,7 +42,7 @@ void Supplier::step() {
   }
 
   const size_t wanted = wanted_bytes();
-  const bool may_add = ledger_.disk.is_accepting(now()) && now() >= resting_until_;
+  const bool may_add = state_.disk.is_accepting(now()) && now() >= resting_until_;
   if (may_add && (demand.shortage != 0 || in_stock_ < wanted / 2)) {
     const size_t least = std::max(demand.shortage, kChunkSize);
     const size_t size = std::max(least, round_up(wanted - std::min(wanted, in_stock_), kChunkSize));
@@ -49,19 +50,19 @@ void Supplier::step() {
     if (error != 0 && size > least) error = add(least);
     if (error != 0) resting_until_ = now() + std::min<Duration>(pressure::period(), 1s);
     // A program that does not leak has no use for the disk, so it hears nothing until something is stale.
-    if (error != 0 && error != EOPNOTSUPP && ledger_.stranded_pages != 0) ledger_.disk.report_failure(error);
+    if (error != 0 && error != EOPNOTSUPP && state_.stranded_pages != 0) state_.disk.report_failure(error);
   } else if (in_stock_ > 2 * wanted && !is_in_demand()) {
     trim(wanted);
   }
 
   const bool can_serve = (may_add && now() >= resting_until_) || (in_stock_ >= kChunkSize && demand.shortage == 0);
-  heap->set_supply(!can_serve ? Supply::kNever : ledger_.has_monitor ? Supply::kWhenTight : Supply::kAlways);
+  heap->set_supply(!can_serve ? Supply::kNever : state_.has_monitor ? Supply::kWhenTight : Supply::kAlways);
   heap->answer_demand(may_add ? wanted / 2 : 0);
 }
 
 int Supplier::add(size_t size) {
-  ledger_.survey.refresh(now());
-  if (!ledger_.survey.take_mappings(2)) return EOPNOTSUPP;
+  state_.survey.refresh(now());
+  if (!state_.survey.take_mappings(2)) return EOPNOTSUPP;
   PageRange rest = heap->take_for_stock(size);
   int error = rest.size != 0 ? 0 : EOPNOTSUPP;
   while (error == 0 && rest.size != 0) {
@@ -76,7 +77,7 @@ int Supplier::add(size_t size) {
 
 int Supplier::share(PageRange range) {
   int error = 0;
-  Segment* segment = ledger_.disk.reserve_for_sharing(range, error);
+  Segment* segment = state_.disk.reserve_for_sharing(range, error);
   if (segment == nullptr) return error;
   Staging staging = segment->stage(range, Sharing::kShared);
   if (!staging || !staging.install(range)) {
@@ -94,7 +95,7 @@ bool Supplier::take_back(Span& span) {
     return false;
   const size_t size = run.range.size;
   const bool was_spilled = run.spilled;
-  ledger_.disk.note_change();
+  state_.disk.note_change();
   if (!run.segment->punch(run.range) || run.segment->reserve_for_sharing(run.range) != 0 ||
       !heap->return_to_stock(span))
     return false;
@@ -110,7 +111,7 @@ void Supplier::trim(size_t kept) {
     in_stock_ -= std::min(in_stock_, range.size);
     if (!Space::wipe(range, true)) continue;  // The addresses are lost, and their blocks with them.
     segment->vacate(range, false);
-    ledger_.disk.note_change();
+    state_.disk.note_change();
     heap->return_addresses(range);
   }
 }

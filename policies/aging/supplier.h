@@ -1,13 +1,13 @@
 // Keeps the heap's stock of shared memory (policies/heap/stock.h) ahead of the host. For the keeper alone.
 #pragma once
 
-#include "policies/aging/ledger.h"
+#include "policies/aging/keeper_state.h"
 
 namespace stanch {
 
 class Supplier {
  public:
-  explicit Supplier(Ledger& ledger) : ledger_(ledger) {}
+  explicit Supplier(KeeperState& state) : state_(state) {}
 
   /// Decides whether new spans are born shared, and brings the stock to the size that the host's pace calls for.
   void step();
@@ -25,7 +25,7 @@ class Supplier {
   int share(PageRange range);
   void trim(size_t kept);
 
-  Ledger& ledger_;
+  KeeperState& state_;
   size_t in_stock_ = 0;
   // What the host has taken in this half second, and in the last.
   Time window_began_{};

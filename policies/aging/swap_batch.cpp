@@ -27,7 +27,7 @@ bool SwapBatch::can_pause(Pause::Need need) {
   Look& look = looks_[static_cast<size_t>(need)];
   if (now() >= look.valid_until) {
     const Time began = now();
-    look.obstacle = ledger_.survey.has_background_writers()
+    look.obstacle = state_.survey.has_background_writers()
                         ? "the program uses io_uring, asynchronous I/O or pinned memory, or /proc is missing"
                         : Pause::obstacle(need, monitor_id_);
     look.valid_until = now() + std::max<Duration>({pressure::period() / 8, 2ms, (now() - began) * 50});
@@ -36,9 +36,9 @@ bool SwapBatch::can_pause(Pause::Need need) {
 }
 
 std::optional<Pause::Need> SwapBatch::need_for(bool merging) const {
-  const bool is_worth_moving = ledger_.stranded_pages * kPageSize >= kWorthMoving;
+  const bool is_worth_moving = state_.stranded_pages * kPageSize >= kWorthMoving;
   if (is_worth_moving && pressure::is_short()) return Pause::Need::kUrgent;
-  if (merging && !ledger_.disk.is_accepting(now())) return Pause::Need::kWorthwhile;
+  if (merging && !state_.disk.is_accepting(now())) return Pause::Need::kWorthwhile;
   return merging || is_worth_moving ? std::optional(Pause::Need::kOptional) : std::nullopt;
 }
 
@@ -51,7 +51,7 @@ bool SwapBatch::asks_for_pause(bool merging) {
   }
   // Threads come and go in their calls, so one refusal means little.
   const std::optional<std::string_view> obstacle = looks_[static_cast<size_t>(*need)].obstacle;
-  if (++refusals_in_a_row_ >= 16 && ledger_.stranded_pages * kPageSize >= kWorthMentioning)
+  if (++refusals_in_a_row_ >= 16 && state_.stranded_pages * kPageSize >= kWorthMentioning)
     say_cannot_pause("pages that need a pause to leave RAM stay there: ",
                      obstacle.value_or("the program's threads could not be stopped unnoticed"));
   return false;
@@ -59,7 +59,7 @@ bool SwapBatch::asks_for_pause(bool merging) {
 
 bool SwapBatch::plan_merge_of(Job& job) {
   Span& span = *job.span;
-  job.merge = plan_merge(ledger_, span, {});
+  job.merge = plan_merge(state_, span, {});
   if (!job.merge) return false;
   read_in(span.run, job.merge->live_pages());
   const bool readable = may_read(span.run, job.merge->live_pages(), gate::Pass());
@@ -70,14 +70,14 @@ bool SwapBatch::plan_merge_of(Job& job) {
 
 bool SwapBatch::plan_rewrite_of(Job& job, const PageSet& own) {
   Span& span = *job.span;
-  if (own.empty() || !ledger_.disk.is_accepting(now()) || !asks_for_pause(false)) return false;
+  if (own.empty() || !state_.disk.is_accepting(now()) || !asks_for_pause(false)) return false;
   // Shared, the span needs no further pause, but it must move to blocks of its own for that.
-  const Sharing sharing = ledger_.sharing_for(span);
+  const Sharing sharing = state_.sharing_for(span);
   const auto plan_whole = [&] {
-    return is_worth_moving(span, own) && ledger_.survey.take_mappings(4) &&
-           job.rewrite.plan_whole(ledger_.disk, span.run, span.live_pages(), sharing);
+    return is_worth_moving(span, own) && state_.survey.take_mappings(4) &&
+           job.rewrite.plan_whole(state_.disk, span.run, span.live_pages(), sharing);
   };
-  const auto plan_in_place = [&] { return job.rewrite.plan_in_place(ledger_.disk, span.run, own); };
+  const auto plan_in_place = [&] { return job.rewrite.plan_in_place(state_.disk, span.run, own); };
   const bool planned = sharing == Sharing::kShared ? plan_whole() || plan_in_place() : plan_in_place() || plan_whole();
   if (planned) bytes_ += job.rewrite.transfer().pages.count() * kPageSize;
   return planned;
@@ -90,11 +90,11 @@ void SwapBatch::add(Watch& watch) {
   if (span.run.merged != Merged::kNo && is_worth_moving(span, watch.own)) span.age.slots_when_merged = 0;
   if ((is_worth_merging(span) && asks_for_pause(true) && plan_merge_of(job)) || plan_rewrite_of(job, watch.own)) return;
   jobs_.pop_back();
-  if (ledger_.may_offer_to_swap()) return offer_to_swap(ledger_, span, watch.own, false);
-  if (watch.own.empty()) return ledger_.found_stale(span, span.age.pages_in_memory);
+  if (state_.may_offer_to_swap()) return offer_to_swap(state_, span, watch.own, false);
+  if (watch.own.empty()) return state_.found_stale(span, span.age.pages_in_memory);
   // It is looked at less and less often, unless there is enough for a pause and only the moment was wrong.
   if (!need_for(false) || refusals_in_a_row_ > 64) span.age.back_off();
-  ledger_.postpone(span, pressure::period() / 2 + span.age.backoff_delay());
+  state_.postpone(span, pressure::period() / 2 + span.age.backoff_delay());
 }
 
 void SwapBatch::run(WatchList& spilled) {
@@ -102,7 +102,7 @@ void SwapBatch::run(WatchList& spilled) {
   for (Job& job : jobs_) {
     if (!job.merge) transfers.push_back(&job.rewrite.transfer());
   }
-  ledger_.writer.write({transfers.begin(), transfers.size()}, Writer::Caching::kKeep);
+  state_.writer.write({transfers.begin(), transfers.size()}, Writer::Caching::kKeep);
   // An error from a sync is reported once, but concerns every write to that file.
   bool synced = true;
   for (Job& job : jobs_) synced = synced && (!job.merge || job.merge->sync());
@@ -110,7 +110,7 @@ void SwapBatch::run(WatchList& spilled) {
     job.ready = job.merge ? job.ready && synced && job.merge->prepare_for_pause() : job.rewrite.prepare();
 
   swap_in_pauses();
-  for (Job& job : jobs_) job.merge ? conclude_merge(ledger_, *job.span, *job.merge) : conclude_rewrite(job, spilled);
+  for (Job& job : jobs_) job.merge ? conclude_merge(state_, *job.span, *job.merge) : conclude_rewrite(job, spilled);
   jobs_.clear();
   bytes_ = 0;
   need_ = {};
@@ -121,10 +121,10 @@ void SwapBatch::swap_in_pauses() {
   for (int failures = 0; next != jobs_.end();) {
     const Time turn_began = now();
     Duration rest = kRest;
-    if (ledger_.survey.has_background_writers()) return;
+    if (state_.survey.has_background_writers()) return;
     if (const Pause pause(need_, monitor_id_); pause && !Survey::has_pinned_pages()) {
       do {
-        if (!next->merge) next->rewrite.swap(ledger_.disk, pause);
+        if (!next->merge) next->rewrite.swap(state_.disk, pause);
         if (!next->merge || next->merge->swap_paused(pause))
           next = std::ranges::find(next + 1, jobs_.end(), true, &Job::ready);
       } while (next != jobs_.end() && !pause.is_overdue());
@@ -143,11 +143,11 @@ void SwapBatch::swap_in_pauses() {
 
 void SwapBatch::conclude_rewrite(Job& job, WatchList& spilled) {
   Span& span = *job.span;
-  if (!job.rewrite.finish(ledger_.disk)) return ledger_.postpone(span, pressure::period() * (1U << failed_batches_));
-  ledger_.frames.forget(span.run);
-  ledger_.note_spill(span, 0);
-  ledger_.note_stranded(span, 0);
-  if (span.run.shared) return ledger_.postpone(span, {});
+  if (!job.rewrite.finish(state_.disk)) return state_.postpone(span, pressure::period() * (1U << failed_batches_));
+  state_.frames.forget(span.run);
+  state_.note_spill(span, 0);
+  state_.note_stranded(span, 0);
+  if (span.run.shared) return state_.postpone(span, {});
   Watch& watch = *span.age.watch;
   watch.unmapped = job.rewrite.transfer().pages - job.rewrite.kept();
   watch.own = {};

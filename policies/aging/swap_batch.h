@@ -9,7 +9,7 @@ namespace stanch {
 
 class SwapBatch {
  public:
-  SwapBatch(Ledger& ledger, int monitor_id) : ledger_(ledger), monitor_id_(monitor_id) {}
+  SwapBatch(KeeperState& state, int monitor_id) : state_(state), monitor_id_(monitor_id) {}
 
   /// Whether a pause can be had, as of a recent look.
   bool can_pause(Pause::Need need);
@@ -41,7 +41,7 @@ class SwapBatch {
   void swap_in_pauses();
   void conclude_rewrite(Job& job, WatchList& spilled);
 
-  Ledger& ledger_;
+  KeeperState& state_;
   int monitor_id_;
   BoundedVector<Job, kBatchSpans> jobs_;
   size_t bytes_ = 0;

@@ -20,7 +20,7 @@ constexpr Duration kReadAheadCost = 5us;
 bool Sweep::step(bool may_merge_shared) {
   const Time began = now();
   const Duration since_last = began - std::exchange(last_step_, began);
-  if (ledger_.file_backed.empty()) return false;
+  if (state_.file_backed.empty()) return false;
 
   // A page comes back only through a fault, so a host that has taken none needs no looking at.
   rusage process{};
@@ -41,12 +41,12 @@ bool Sweep::step(bool may_merge_shared) {
   stalling_ = waits * kColdFaultCost * 4 > since_last;
 
   const Time deadline = began + std::min<Duration>(stalling_ ? since_last : since_last / 100, 10ms);
-  const Span* last = &ledger_.file_backed.back();
+  const Span* last = &state_.file_backed.back();
   for (bool lap_done = false; !lap_done;) {
-    Span& span = ledger_.file_backed.front();
+    Span& span = state_.file_backed.front();
     lap_done = &span == last || now() >= deadline;
-    ledger_.file_backed.pop_front();
-    ledger_.file_backed.push_back(span);
+    state_.file_backed.pop_front();
+    state_.file_backed.push_back(span);
     visit(span, may_merge_shared);
   }
   if (readahead_.close_idle_windows()) ++fault_epoch_;
@@ -55,28 +55,28 @@ bool Sweep::step(bool may_merge_shared) {
 
 void Sweep::visit(Span& span, bool may_merge_shared) {
   Age& age = span.age;
-  if (age.stage == Stage::kSettled && span.run.exempt) ledger_.postpone(span, {});
+  if (age.stage == Stage::kSettled && span.run.exempt) state_.postpone(span, {});
   look_for_returns(span);
   if (age.stage != Stage::kSettled) return;
   Disk::write_what_was_shared(span.run);
   const bool has_thinned = span.freed_count.load(std::memory_order_relaxed) != age.freed_count;
-  if (has_thinned) ledger_.drop_dead_pages(span);
+  if (has_thinned) state_.drop_dead_pages(span);
   if ((span.run.shared ? may_merge_shared : has_thinned) && is_worth_merging(span))
-    ledger_.postpone(span, span.run.shared ? 0ns : pressure::period());
+    state_.postpone(span, span.run.shared ? 0ns : pressure::period());
 }
 
 void Sweep::look_for_returns(Span& span) {
   Age& age = span.age;
   if (span.run.exempt || std::exchange(age.fault_epoch, fault_epoch_) == fault_epoch_) return;
 
-  const size_t in_memory = ledger_.observer.in_memory(span.run).count();
+  const size_t in_memory = state_.observer.in_memory(span.run).count();
   if (in_memory == 0) return;
   if (age.stage != Stage::kWatched) {
-    const PageSet touched = ledger_.observer.touched(span.run);
+    const PageSet touched = state_.observer.touched(span.run);
     const size_t before = std::exchange(age.pages_in_memory, static_cast<uint16_t>(touched.count()));
     if (touched.count() > before) note_return(span, touched, touched.count() - before);
     // What was read ahead and not used.
-    if (!readahead_.is_active() && in_memory > touched.count()) ledger_.observer.drop_unmapped(span.run, {});
+    if (!readahead_.is_active() && in_memory > touched.count()) state_.observer.drop_unmapped(span.run, {});
   }
   drop_cache_behind_copies(span);
 }
@@ -87,26 +87,26 @@ void Sweep::note_return(Span& span, const PageSet& touched, size_t pages) {
   span.pool->history.note_return(pages, span.age.strikes_when_spilled, last_return_);
   const bool read_ahead = readahead_.covers(span) || span.run.merged == Merged::kInMemory;
   const bool has_read_from_disk = last_return_ - last_major_fault_ < pressure::period() + 100ms;
-  ledger_.budget.spend_on_returns((read_ahead || !has_read_from_disk ? kReadAheadCost : kColdFaultCost) * pages,
-                                  128 * pressure::period());
+  state_.budget.spend_on_returns((read_ahead || !has_read_from_disk ? kReadAheadCost : kColdFaultCost) * pages,
+                                 128 * pressure::period());
   if ((stalling_ || read_ahead) && span.run.merged != Merged::kInMemory && Readahead::looks_scanned(span, touched))
     readahead_.follow(span);
   if (span.age.stage != Stage::kSettled) return;
   span.age.back_off();
-  ledger_.end_watch(span);
+  state_.end_watch(span);
   heap->give_back(span, last_return_ + span.age.backoff_delay() / 2, false);
 }
 
 /// A page that is written is copied, and the file's version stays cached behind it, so it would be in RAM twice.
 void Sweep::drop_cache_behind_copies(Span& span) {
   Run& run = span.run;
-  const std::optional<Residency> pages = ledger_.observer.read_pagemap(run.range);
+  const std::optional<Residency> pages = state_.observer.read_pagemap(run.range);
   if (!pages) return;
   const auto copies = static_cast<uint16_t>(pages->own.count());
   const uint16_t before = std::exchange(span.age.private_pages, copies);
   if (before >= copies) return;
   span.pool->history.note_private_copies(copies - before);
-  ledger_.frames.release(run, pages->own);
+  state_.frames.release(run, pages->own);
   PageObserver::drop_cache_behind(run, pages->own);
 }
 

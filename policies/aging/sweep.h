@@ -7,7 +7,7 @@ namespace stanch {
 
 class Sweep {
  public:
-  explicit Sweep(Ledger& ledger) : ledger_(ledger), readahead_(ledger) {}
+  explicit Sweep(KeeperState& state) : state_(state), readahead_(state) {}
 
   /// Looks at the next few spans. Returns true while the host is reading from disk, which calls for a short tick.
   /// Sparse spans that are shared are handed back for merging only if `may_merge_shared`.
@@ -23,7 +23,7 @@ class Sweep {
   void note_return(Span& span, const PageSet& touched, size_t pages);
   void drop_cache_behind_copies(Span& span);
 
-  Ledger& ledger_;
+  KeeperState& state_;
   Readahead readahead_;
   Time last_step_{};
   Time last_return_{};

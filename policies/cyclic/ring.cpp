@@ -9,7 +9,7 @@ namespace {
 /// An object that would need a larger buffer is left to the other policies.
 constexpr size_t kLargestBuffer = kGiB;
 
-constexpr uint32_t kLookoutsPerSite = 4;
+constexpr uint32_t kBoundWatchsPerSite = 4;
 
 }  // namespace
 
@@ -47,11 +47,11 @@ Ring::Outcome Ring::allocate(CyclicSite& site, size_t size, size_t alignment) {
   }
   ++count_;
 
-  if (lookout_ == nullptr && site.lookouts < kLookoutsPerSite && Lookout::has_time()) {
-    ++site.lookouts;
-    lookout_ = Lookout::make(site.bound, site.capacity, slot_size_);
+  if (bound_watch_ == nullptr && site.bound_watches < kBoundWatchsPerSite && BoundWatch::has_time()) {
+    ++site.bound_watches;
+    bound_watch_ = BoundWatch::make(site.bound, site.capacity, slot_size_);
   }
-  const Lookout::Report report = lookout_ != nullptr ? lookout_->attend(count_, size) : Lookout::Report{};
+  const BoundWatch::Report report = bound_watch_ != nullptr ? bound_watch_->attend(count_, size) : BoundWatch::Report{};
   if (report.touched_past != 0) return {nullptr, report.touched_past};
 
   void* object = report.object != nullptr ? report.object : pop();

@@ -1,7 +1,7 @@
 // Cyclic buffers. Each thread has its own for each cyclic site, so taking a slot needs no lock or atomic operation.
 #pragma once
 
-#include "policies/cyclic/lookout.h"
+#include "policies/cyclic/bound_watch.h"
 #include "policies/heap/heap.h"
 
 namespace stanch {
@@ -12,7 +12,7 @@ struct CyclicSite {
   uint64_t bound = 0;
   size_t largest = 0;  ///< In training.
   std::atomic<uint64_t> early_objects{0};
-  std::atomic<uint32_t> lookouts{0};
+  std::atomic<uint32_t> bound_watches{0};
   std::atomic<size_t> buffer_bytes{0};
 };
 
@@ -31,21 +31,21 @@ class Ring {
   /// `size` is a usable size and a multiple of `alignment`.
   Outcome allocate(CyclicSite& site, size_t size, size_t alignment);
 
-  [[nodiscard]] Lookout* lookout() const { return lookout_; }
-  void forget_lookout() { lookout_ = nullptr; }
+  [[nodiscard]] BoundWatch* bound_watch() const { return bound_watch_; }
+  void forget_bound_watch() { bound_watch_ = nullptr; }
 
  private:
   bool grow(CyclicSite& site, size_t size, size_t alignment);
 
   std::byte* next_ = nullptr;
-  std::byte* stop_ = nullptr;  ///< The end of the buffer, or where the lookout next has something to do.
+  std::byte* stop_ = nullptr;  ///< The end of the buffer, or where the bound watch next has something to do.
   size_t slot_size_ = 0;
 
   std::byte* begin_ = nullptr;
   std::byte* end_ = nullptr;
   std::byte* counted_to_ = nullptr;
   uint64_t count_ = 0;  ///< Allocations, up to `counted_to_`.
-  Lookout* lookout_ = nullptr;
+  BoundWatch* bound_watch_ = nullptr;
 };
 
 }  // namespace stanch

@@ -116,8 +116,7 @@ void Checker::inspect(Tracked object, Findings& findings) {
 
 void Checker::free(void* pointer, Family family, StackId stack, Findings& findings) {
   const Tracked object = Tracked::at(pointer);
-  // Enforce mode does not know how an object was allocated.
-  if (const auto misuse = Incident::of_free(object, pointer, options.mode == Mode::kCheck ? family : Family::kMalloc)) {
+  if (const auto misuse = Incident::of_free(object, pointer, family)) {
     findings.push_back(*misuse);
     if (misuse->kind != Kind::kMismatchedFree) return;
   }

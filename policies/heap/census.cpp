@@ -33,7 +33,7 @@ SpanFacts describe(const Span& span) {
                   span.born,
                   state_of(span),
                   span.run.file_backed ? &span.run : nullptr};
-  if (span.is_solo()) return facts;
+  if (span.is_large()) return facts;
   const size_t in_hand = span.state == Span::State::kActive ? span.cursor->slots_in_hand(span) : 0;
   const size_t free = in_hand + static_cast<size_t>(std::max(span.freed_count.load(), 0));
   facts.live_bytes = (span.slots - std::min<size_t>(free, span.slots)) * span.slot_size;

@@ -136,7 +136,7 @@ void Heap::enqueue(Span& span, Time due) {
     span.due = due;
     schedule_.insert(span);
   }
-  if (span.is_solo()) {
+  if (span.is_large()) {
     if (!pool.watched) pool.unwatched.push_back(span);
   } else if (span.adoptable && span.is_roomy()) {
     pool.roomy.push_back(span);
@@ -176,7 +176,7 @@ void Heap::review(Span& span) {
     // The record may by now describe another span. Nothing here depends on which.
     const Lock lock(mutex_);
     const bool waiting = span.state == State::kRetired || span.state == State::kHeld;
-    if (span.is_solo() || (!waiting && span.state != State::kClaimed)) return;
+    if (span.is_large() || (!waiting && span.state != State::kClaimed)) return;
     if (span.is_empty()) {
       dequeue(span);
       dispose(span, doomed);

@@ -49,14 +49,14 @@ class Heap {
   /// `flag` may name a milder mark than exemption.
   Exemption exempt(PageRange range, std::atomic<bool> Run::*flag = &Run::exempt);
 
-  // ---- Solo objects (solo.cpp)
+  // ---- Large objects (large_objects.cpp)
 
   /// `size` is a usable size. The object's first span is span_of(object).
-  Allocation allocate_solo(Pool& pool, size_t size, size_t alignment);
+  Allocation allocate_large(Pool& pool, size_t size, size_t alignment);
   /// Changes the usable size without moving the object, if that wastes little and the addresses are free.
-  bool resize_solo(Span& first, size_t size);
-  void reassign_solo(Span& first, Pool& pool);
-  void free_solo(Span& first);
+  bool resize_large(Span& first, size_t size);
+  void reassign_large(Span& first, Pool& pool);
+  void free_large(Span& first);
   /// Releases the spare objects that were freed before `time`.
   void trim_spares(Time time);
 

@@ -18,7 +18,7 @@ void check_state(const Span& span) {
   STANCH_CHECK((span.state == State::kActive) == (span.cursor != nullptr));
   STANCH_CHECK(span.state == State::kActive || span.owner == OwnerId::kNobody);
   STANCH_CHECK(span.state != State::kRetired || span.pool->watched);
-  STANCH_CHECK(span.state != State::kSpare || (span.is_solo() && span.pool == nullptr));
+  STANCH_CHECK(span.state != State::kSpare || (span.is_large() && span.pool == nullptr));
   STANCH_CHECK(span.state != State::kEmptied || span.list_hook.is_linked());
   STANCH_CHECK(span.state == State::kLent || size_t{span.slots} * span.slot_size <= span.run.range.size);
   STANCH_CHECK(span.freed_count <= static_cast<int32_t>(span.slots));

@@ -1,7 +1,7 @@
 #pragma once
 
 #include "base/size_class.h"
-#include "policies/aging/history.h"
+#include "policies/heap/history.h"
 #include "policies/heap/span.h"
 
 namespace stanch {
@@ -22,7 +22,7 @@ struct Pool {
   uint32_t site_id = 0;  ///< For reports.
 
   /// Its index in each thread's table of cursors, from its first promotion on; otherwise 0.
-  uint32_t lane = 0;
+  uint32_t cursor_index = 0;
   std::atomic<bool> promoted{false};
   bool watched = false;  ///< Whether it has ever been promoted, so that its spans age.
 
@@ -37,7 +37,7 @@ struct Pool {
   std::atomic<bool> has_emptied{true};
 
   SpanList roomy;
-  SpanList unwatched;  ///< Solo samples, which start to age if the site is promoted.
+  SpanList unwatched;  ///< Large samples, which start to age if the site is promoted.
 
   History history;
 };

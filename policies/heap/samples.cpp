@@ -17,15 +17,15 @@ Allocation Samples::allocate_shared(SizeClass size_class, Tally& tally, uint64_t
   return sample;
 }
 
-Allocation Samples::allocate_solo(Pool& pool, size_t size, size_t alignment, Tally& tally, uint64_t weight) {
+Allocation Samples::allocate_large(Pool& pool, size_t size, size_t alignment, Tally& tally, uint64_t weight) {
   pool.note_alignment(alignment);
-  const Allocation sample = heap->allocate_solo(pool, size, alignment);
-  if (sample.object != nullptr) (span_of(sample.object)->solo_note = {&tally}).add(weight);
+  const Allocation sample = heap->allocate_large(pool, size, alignment);
+  if (sample.object != nullptr) (span_of(sample.object)->large_note = {&tally}).add(weight);
   return sample;
 }
 
-void Samples::note_free_of_solo(Span& first) {
-  Tally* tally = first.solo_note.tally;
+void Samples::note_free_of_large(Span& first) {
+  Tally* tally = first.large_note.tally;
   if (tally == nullptr) return;
   // With a long staleness period there is no hurry to find a leak, and a large loss counts for more.
   const auto leisure = static_cast<size_t>(std::clamp<int64_t>(pressure::promotion_period() / 2s, 1, 16));
@@ -37,7 +37,7 @@ void Samples::note_free_of_solo(Span& first) {
   const Time rested = now() + (200us + 100us * (first.object_size / kPageSize)) * leisure;
   if (grace < loss) tally->rests_until = rested;
   if (grace < loss && rested > latest_rest()) latest_rest_ = rested;
-  first.solo_note.withdraw();
+  first.large_note.withdraw();
 }
 
 }  // namespace stanch

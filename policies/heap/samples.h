@@ -8,14 +8,14 @@ namespace stanch {
 
 class Samples {
  public:
-  /// Larger samples are solo objects in their own site's pool, so that they can age if the site is promoted.
+  /// Larger samples are large objects in their own site's pool, so that they can age if the site is promoted.
   static constexpr size_t kLargestShared = 14 * kKiB;
 
   /// A sample of at most kLargestShared that stands for `weight` bytes.
   Allocation allocate_shared(SizeClass size_class, Tally& tally, uint64_t weight);
-  static Allocation allocate_solo(Pool& pool, size_t size, size_t alignment, Tally& tally, uint64_t weight);
+  static Allocation allocate_large(Pool& pool, size_t size, size_t alignment, Tally& tally, uint64_t weight);
 
-  static void note_free_of_solo(Span& first);
+  static void note_free_of_large(Span& first);
 
   /// When the last of the sites' rests ends.
   static Time latest_rest() { return latest_rest_.load(std::memory_order_relaxed); }

@@ -1,5 +1,6 @@
 #include "policies/heap/sharing.h"
 
+#include "base/child_reset.h"
 #include "base/log.h"
 #include "base/mutex.h"
 #include "base/signals.h"
@@ -78,7 +79,10 @@ bool forget(Run& run) {
   return run.unmark_shared();
 }
 
-void reset_in_child() {
+namespace {
+
+/// Maps, privately, the spans that the fork left out because they were still shared, and says so.
+void reset_sharing_in_child() {
   new (&sharing_mutex) Mutex(LockRank::kSharing);
   remap_shared_runs(whole_heap(), [](const Run& run) {
     say_no_snapshot(
@@ -88,5 +92,8 @@ void reset_in_child() {
     if (!run.spilled) sys::advise(run.range, MADV_POPULATE_WRITE);
   });
 }
+STANCH_RESET_IN_CHILD constexpr ChildReset kResetSharing{reset_sharing_in_child};
+
+}  // namespace
 
 }  // namespace stanch::sharing

@@ -19,7 +19,4 @@ void bar();
 /// For an emptied run, whose mapping is about to be replaced or stocked. Returns whether that is still shared.
 bool forget(Run& run);
 
-/// Maps, privately, the spans that the fork left out because they were still shared, and says so.
-void reset_in_child();
-
 }  // namespace stanch::sharing

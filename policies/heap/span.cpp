@@ -3,7 +3,7 @@
 namespace stanch {
 
 PageSet Span::live_pages() const {
-  if (is_solo()) return PageSet::first(run.range.pages());
+  if (is_large()) return PageSet::first(run.range.pages());
   const size_t used_pages = round_up(size_t{slots} * slot_size, kPageSize) / kPageSize;
   PageSet live;
   for (size_t page = 0; page < used_pages; ++page) {

@@ -6,7 +6,7 @@
 #include <span>
 
 #include "base/page_set.h"
-#include "policies/aging/age.h"
+#include "policies/heap/age.h"
 #include "policies/heap/freed_slots.h"
 #include "policies/heap/tally.h"
 #include "uffd/merge/page_mask.h"
@@ -32,7 +32,7 @@ struct alignas(64) Span {
     kHeld,     ///< Retired, but never watched: it is exempt, or holds samples of sites that are not promoted.
     kClaimed,  ///< The keeper has it. Objects are freed from it, but none is allocated.
     kEmptied,  ///< Waiting for the keeper to release it.
-    kSpare,    ///< Part of a freed solo object, kept warm for the next one.
+    kSpare,    ///< Part of a freed large object, kept warm for the next one.
     kLent,     ///< Another policy has it, and it never ages.
   };
   enum class Use : uint8_t { kHeap, kRing, kSlabs };
@@ -45,7 +45,7 @@ struct alignas(64) Span {
   void* tenant = nullptr;       ///< What the borrower of a lent span keeps about it.
   SampleNote* notes = nullptr;  ///< One for each slot, in a span of samples.
   uint64_t slot_reciprocal = 0;
-  uint32_t slot_size = 0;  ///< 0 in a piece of a solo object.
+  uint32_t slot_size = 0;  ///< 0 in a piece of a large object.
   uint32_t slots = 0;
   Run run;
 
@@ -53,10 +53,10 @@ struct alignas(64) Span {
   std::atomic<int32_t> freed_count{0};
   FreedSlots freed;
 
-  // The first piece of a solo object describes the whole.
+  // The first piece of a large object describes the whole.
   size_t object_size = 0;
   size_t capacity = 0;
-  SampleNote solo_note;
+  SampleNote large_note;
 
   // Guarded by the heap's lock.
   Pool* pool = nullptr;
@@ -73,7 +73,7 @@ struct alignas(64) Span {
   Age age;
   ListHook sweep_hook;  ///< Linked while the span is file-backed.
 
-  [[nodiscard]] bool is_solo() const { return slot_size == 0; }
+  [[nodiscard]] bool is_large() const { return slot_size == 0; }
   [[nodiscard]] size_t words() const { return (slots + 63) / 64; }
   [[nodiscard]] std::byte* slot(size_t index) const { return run.range.begin + index * slot_size; }
   /// Exact for any offset within a chunk.
@@ -96,7 +96,7 @@ struct alignas(64) Span {
 
   /// The pages that hold part of a live object. While the span is claimed, the set can only shrink.
   [[nodiscard]] PageSet live_pages() const;
-  /// Likewise their bytes, into one empty mask for each page. Not for a solo object.
+  /// Likewise their bytes, into one empty mask for each page. Not for a large object.
   void mark_live_bytes(std::span<PageMask> masks) const;
 };
 

@@ -13,21 +13,21 @@ constinit std::atomic<uint64_t> last_owner{static_cast<uint64_t>(OwnerId::kNobod
 
 Cursor* ThreadHeap::cursor_for(Pool& pool) {
   if (id_ == OwnerId::kUnassigned) id_ = static_cast<OwnerId>(++last_owner);
-  if (pool.lane >= lanes_) {
-    const uint32_t lanes = std::max(16U, std::bit_ceil(pool.lane + 1));
-    auto* cursors = static_cast<Cursor**>(arena::allocate(lanes * sizeof(void*)));
+  if (pool.cursor_index >= cursor_count_) {
+    const uint32_t count = std::max(16U, std::bit_ceil(pool.cursor_index + 1));
+    auto* cursors = static_cast<Cursor**>(arena::allocate(count * sizeof(void*)));
     if (cursors == nullptr) return nullptr;
-    std::copy_n(cursors_, lanes_, cursors);
-    arena::release(std::exchange(cursors_, cursors), lanes_ * sizeof(void*));
-    lanes_ = lanes;
+    std::copy_n(cursors_, cursor_count_, cursors);
+    arena::release(std::exchange(cursors_, cursors), cursor_count_ * sizeof(void*));
+    cursor_count_ = count;
   }
-  if (cursors_[pool.lane] == nullptr) cursors_[pool.lane] = arena::create<Cursor>(pool, id_);
-  return cursors_[pool.lane];
+  if (cursors_[pool.cursor_index] == nullptr) cursors_[pool.cursor_index] = arena::create<Cursor>(pool, id_);
+  return cursors_[pool.cursor_index];
 }
 
 Allocation ThreadHeap::allocate(Pool& pool, size_t size, size_t alignment) {
   pool.note_alignment(alignment);
-  if (pool.size_class == kSoloClass) return heap->allocate_solo(pool, size, alignment);
+  if (pool.size_class == kLargeClass) return heap->allocate_large(pool, size, alignment);
   Cursor* cursor = cursor_for(pool);
   if (cursor == nullptr) return {};
   return cursor->has_slot() ? Allocation{cursor->pop(), false} : cursor->refill();
@@ -35,11 +35,11 @@ Allocation ThreadHeap::allocate(Pool& pool, size_t size, size_t alignment) {
 
 ThreadHeap::Freeing ThreadHeap::free(Span& span, void* object) const {
   const size_t offset = address_of(object) - address_of(span.run.range.begin);
-  if (span.is_solo()) {
+  if (span.is_large()) {
     if (offset != 0 || span.capacity == 0) return Freeing::kNoObject;
     if (span.object_size == 0) return Freeing::kAlreadyFree;
-    Samples::note_free_of_solo(span);
-    heap->free_solo(span);
+    Samples::note_free_of_large(span);
+    heap->free_large(span);
     return Freeing::kDone;
   }
   const size_t slot = span.slot_of(object);
@@ -58,7 +58,7 @@ ThreadHeap::Freeing ThreadHeap::free(Span& span, void* object) const {
 }
 
 void ThreadHeap::retire_demoted() {
-  for (Cursor*& cursor : std::span(cursors_, lanes_)) {
+  for (Cursor*& cursor : std::span(cursors_, cursor_count_)) {
     if (cursor == nullptr || cursor->pool().promoted) continue;
     cursor->retire();
     arena::destroy(std::exchange(cursor, nullptr));
@@ -66,11 +66,11 @@ void ThreadHeap::retire_demoted() {
 }
 
 void ThreadHeap::retire_all() {
-  for (Cursor* cursor : std::span(cursors_, lanes_)) {
+  for (Cursor* cursor : std::span(cursors_, cursor_count_)) {
     if (cursor != nullptr) cursor->retire();
     arena::destroy(cursor);
   }
-  arena::release(cursors_, lanes_ * sizeof(void*));
+  arena::release(cursors_, cursor_count_ * sizeof(void*));
   *this = {};
 }
 

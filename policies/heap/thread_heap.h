@@ -7,9 +7,9 @@ namespace stanch {
 
 class ThreadHeap {
  public:
-  /// The cursor of `lane`, if it has a slot at hand.
-  [[nodiscard]] Cursor* ready_cursor(uint32_t lane) const {
-    Cursor* cursor = lane < lanes_ ? cursors_[lane] : nullptr;
+  /// The cursor of `cursor index`, if it has a slot at hand.
+  [[nodiscard]] Cursor* ready_cursor(uint32_t cursor_index) const {
+    Cursor* cursor = cursor_index < cursor_count_ ? cursors_[cursor_index] : nullptr;
     return cursor != nullptr && cursor->has_slot() ? cursor : nullptr;
   }
 
@@ -36,10 +36,10 @@ class ThreadHeap {
 
   OwnerId id_ = OwnerId::kUnassigned;
   Cursor** cursors_ = nullptr;
-  uint32_t lanes_ = 0;
+  uint32_t cursor_count_ = 0;
 };
 
 /// The usable size of an object in `span`.
-inline size_t object_size(const Span& span) { return span.is_solo() ? span.object_size : span.slot_size; }
+inline size_t object_size(const Span& span) { return span.is_large() ? span.object_size : span.slot_size; }
 
 }  // namespace stanch

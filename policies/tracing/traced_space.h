@@ -50,7 +50,7 @@ class TracedSpace {
   std::byte* mirror_ = nullptr;
   ByteState* states_ = nullptr;
   size_t used_ = 0;
-  std::array<Slab*, kSoloClass> bins_{};
+  std::array<Slab*, kLargeClass> bins_{};
 };
 
 inline constinit TracedSpace traced_space;

@@ -2,6 +2,7 @@
 // pointer sits in a global or a field. Many kernels refuse them, and some hypervisors grant ones that never fire.
 #pragma once
 
+#include <algorithm>
 #include <array>
 #include <span>
 
@@ -13,6 +14,12 @@ class Watchpoints {
  public:
   /// For the calling thread. An address of 0 needs none.
   void watch(std::span<const uintptr_t> addresses);
+
+  [[nodiscard]] bool covers(uintptr_t address, size_t size) const {
+    return !is_refused_ && std::ranges::any_of(addresses_, [&](uintptr_t word) {
+      return word != 0 && word < address + size && address < word + sizeof word;
+    });
+  }
 
   /// In si_code.
   static constexpr int kSignalCode = 6;

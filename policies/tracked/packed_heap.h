@@ -38,7 +38,7 @@ class PackedHeap {
   static Placed take_slot(Slab& slab, size_t size, StackId stack);
 
  private:
-  std::array<std::array<Slab*, kSoloClass>, kGroups> bins_{};
+  std::array<std::array<Slab*, kLargeClass>, kGroups> bins_{};
 };
 
 inline constinit PackedHeap packed_heap;

@@ -10,7 +10,7 @@ namespace stanch {
 struct Series;
 
 struct Evidence {
-  profile::Run run{.bound = 1};
+  profile::TrainingRun run{.bound = 1};
   uint64_t largest = 0;
   uint32_t raises = 0;   ///< Of the bound.
   uint32_t paid = 0;     ///< Pages, armings and faults that its samples have cost.

@@ -35,14 +35,14 @@ bool must_stay(const Row& row) {
 
 }  // namespace
 
-Series* Trainer::series_of(StackId stack, Seat seat) {
+Series* Trainer::series_of(StackId stack, ThreadSlot thread_slot) {
   const auto index = static_cast<size_t>(stack);
   if (index >= sites_.size() && !sites_.resize(index + 1)) return nullptr;
   if (sites_[index] == nullptr && (sites_[index] = arena::create<Evidence>()) == nullptr) return nullptr;
   Evidence& site = *sites_[index];
   for (Series** link = &site.series; *link != nullptr; link = &(*link)->next) {
     Series* series = *link;
-    if (series->seat != seat) continue;
+    if (series->thread_slot != thread_slot) continue;
     *link = series->next;
     series->next = std::exchange(site.series, series);
     return series;
@@ -50,7 +50,7 @@ Series* Trainer::series_of(StackId stack, Seat seat) {
   Series* series = series_.size() >> (64 - kBirthBits) == 0 ? arena::create<Series>() : nullptr;
   if (series == nullptr || !series_.push_back(series)) return nullptr;
   series->site = &site;
-  series->seat = seat;
+  series->thread_slot = thread_slot;
   series->index = static_cast<uint32_t>(series_.size() - 1);
   series->next = std::exchange(site.series, series);
   return series;
@@ -60,10 +60,10 @@ Series& Trainer::series_of(const Record& record) const { return *series_[record.
 
 uint64_t Trainer::age_of(const Record& record) const { return series_of(record).count - birth_of(record) + 1; }
 
-Placed Trainer::allocate(size_t size, size_t alignment, StackId stack, Seat seat) {
+Placed Trainer::allocate(size_t size, size_t alignment, StackId stack, ThreadSlot thread_slot) {
   collect();
   if (++allocations_ % 64 == 0) budget_.advance(now());
-  Series* series = series_of(stack, seat);
+  Series* series = series_of(stack, thread_slot);
   if (series == nullptr) return {};
   Evidence& site = *series->site;
 

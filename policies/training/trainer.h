@@ -3,7 +3,7 @@
 #pragma once
 
 #include "base/time_budget.h"
-#include "policies/seat.h"
+#include "policies/thread_slots.h"
 #include "policies/tracked/packed_heap.h"
 #include "policies/training/evidence.h"
 #include "policies/training/rows.h"
@@ -19,7 +19,7 @@ struct Series {
 
   Evidence* site = nullptr;
   Series* next = nullptr;  ///< Of the same site.
-  Seat seat{};
+  ThreadSlot thread_slot{};
   uint32_t index = 0;
   std::atomic<uint64_t> count{0};
   Row* open = nullptr;   ///< The row that is being filled.
@@ -33,7 +33,7 @@ class Trainer {
  public:
   Trainer() : rows_(wires_), budget_(fresh_budget()) {}
 
-  Placed allocate(size_t size, size_t alignment, StackId stack, Seat seat);
+  Placed allocate(size_t size, size_t alignment, StackId stack, ThreadSlot thread_slot);
   void free(Tracked object);
   /// For an object that the allocator itself is about to read.
   void note_touch(Tracked object);
@@ -60,7 +60,7 @@ class Trainer {
  private:
   static TimeBudget fresh_budget() { return {now(), 25ms, 50}; }
 
-  Series* series_of(StackId stack, Seat seat);
+  Series* series_of(StackId stack, ThreadSlot thread_slot);
   [[nodiscard]] Series& series_of(const Record& record) const;
   [[nodiscard]] uint64_t age_of(const Record& record) const;
 

@@ -1,5 +1,5 @@
 // The entry points that allocate. A site starts from the caller's rsp and rbp, which C++ cannot read reliably, so each
-// passes them on as a Frame after its own arguments. malloc and operator new also do the router's screen() here.
+// passes them on as a StackFrame after its own arguments. malloc and operator new also do the router's screen() here.
 
 .macro begin name
   .globl \name
@@ -7,6 +7,12 @@
   .p2align 6
 \name:
   .cfi_startproc
+#ifndef NDEBUG
+  // A call from under one of our locks would deadlock if it took the slow path.
+  mov stanch_held_locks@gottpoff(%rip), %rax
+  cmpl $0, %fs:(%rax)
+  jne stanch_fail_under_lock
+#endif
 .endm
 
 .macro end name

@@ -3,14 +3,14 @@
 
 #include "base/counters.h"
 #include "runtime/api/allocate.h"
-#include "runtime/export.h"
+#include "runtime/loader/export.h"
 
 namespace stanch {
 namespace {
 
 using jemalloc::Flags;
 
-void* try_allocate(size_t size, Flags flags, Frame caller) {
+void* try_allocate(size_t size, Flags flags, StackFrame caller) {
   // Its callers may count on what nallocx says.
   if (Routes::is_special(caller)) size = std::max(size, jemalloc_nallocx(std::max<size_t>(size, 1), flags.bits));
   return flags.names_arena() ? nullptr : try_allocate(size, flags.alignment(), flags.zero(), caller);
@@ -59,12 +59,12 @@ const char* pointer_control_of(std::span<const size_t> mib) {
 
 }  // namespace
 
-extern "C" void* stanch_mallocx(size_t size, int flags, Frame caller) {
+extern "C" void* stanch_mallocx(size_t size, int flags, StackFrame caller) {
   void* object = try_allocate(size, Flags{flags}, caller);
   return object != nullptr ? object : jemalloc_mallocx(size, flags);
 }
 
-extern "C" void* stanch_rallocx(void* object, size_t size, int bits, Frame caller) {
+extern "C" void* stanch_rallocx(void* object, size_t size, int bits, StackFrame caller) {
   const Flags flags{bits};
   const bool ours = span_of(object) != nullptr;
   if (jemalloc_nallocx(size, bits) == usable_size_of(object) && address_of(object) % flags.alignment() == 0 &&

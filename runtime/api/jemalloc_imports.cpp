@@ -8,7 +8,7 @@
 
 #include "base/sys.h"
 #include "policies/jemalloc.h"
-#include "runtime/loaded_objects.h"
+#include "runtime/loader/loaded_objects.h"
 
 namespace stanch {
 namespace {

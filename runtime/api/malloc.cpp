@@ -1,8 +1,8 @@
-// The C library's allocation functions. Those that take a Frame are entered through entry_x86_64.S.
+// The C library's allocation functions. Those that take a StackFrame are entered through entry_x86_64.S.
 #include <cerrno>
 
 #include "runtime/api/allocate.h"
-#include "runtime/export.h"
+#include "runtime/loader/export.h"
 
 namespace stanch {
 namespace {
@@ -20,19 +20,19 @@ void* plain_realloc(void* object, size_t size) {
   return result != nullptr || size == 0 ? result : fail(ENOMEM);
 }
 
-void* allocate_screened(size_t size, Frame caller, Reason reason) {
+void* allocate_screened(size_t size, StackFrame caller, Reason reason) {
   if (reason == Reason::kNone) return jemalloc_malloc(size);
   if (reason == Reason::kSpecial) return allocate_special<plain_malloc>(size, caller);
   return reason == Reason::kFiltered ? allocate_filtered<plain_malloc>(size, caller)
                                      : allocate_slowly<plain_malloc>(size, caller, reason);
 }
 
-[[gnu::noinline]] void* calloc_screened(size_t size, Frame caller, Reason reason) {
+[[gnu::noinline]] void* calloc_screened(size_t size, StackFrame caller, Reason reason) {
   void* object = try_allocate(size, 1, true, caller, reason);
   return object != nullptr ? object : jemalloc_calloc(1, size);
 }
 
-[[gnu::noinline]] void* reallocate_screened(void* object, size_t size, Frame caller, Reason reason) {
+[[gnu::noinline]] void* reallocate_screened(void* object, size_t size, StackFrame caller, Reason reason) {
   if (object == nullptr) return allocate_screened(size, caller, reason);
   if (size == 0 && reason == Reason::kSample) stanch_countdown = this_thread.sample_interval;
   Span* span = span_of(object);
@@ -54,22 +54,24 @@ void* allocate_screened(size_t size, Frame caller, Reason reason) {
 
 extern "C" {
 
-void* stanch_malloc_filtered(size_t size, Frame caller) { return allocate_filtered<plain_malloc>(size, caller); }
+[[noreturn]] void stanch_fail_under_lock() { fail_check(__FILE__, __LINE__, "no allocation or free under our locks"); }
 
-void* stanch_malloc_special(size_t size, Frame caller) { return allocate_special<plain_malloc>(size, caller); }
+void* stanch_malloc_filtered(size_t size, StackFrame caller) { return allocate_filtered<plain_malloc>(size, caller); }
 
-void* stanch_malloc_sampled(size_t size, Frame caller) {
+void* stanch_malloc_special(size_t size, StackFrame caller) { return allocate_special<plain_malloc>(size, caller); }
+
+void* stanch_malloc_sampled(size_t size, StackFrame caller) {
   return allocate_slowly<plain_malloc>(size, caller, Reason::kSample);
 }
 
 static_assert(offsetof(HeapRange, base) == 0 && offsetof(HeapRange, screened) == 8, "entry_x86_64.S reads these");
 void stanch_free_screened(void* object) { free_screened(object); }
 
-void* stanch_calloc(size_t count, size_t size, Frame caller) {
+void* stanch_calloc(size_t count, size_t size, StackFrame caller) {
   size_t total = 0;
   if (__builtin_mul_overflow(count, size, &total)) return jemalloc_calloc(count, size);
   const Reason reason = screen(total, caller);
-  if (total > kLargestTabled || (reason >= Reason::kSpecial && tracking::is_on()))
+  if (total > kLargestTabled || (reason >= Reason::kSpecial && mode_hooks.tracks_objects))
     return calloc_screened(total, caller, reason);
   // jemalloc's calloc has no fast path of its own, so this is quicker for its objects too.
   void* object = allocate_screened(total, caller, reason);
@@ -79,18 +81,18 @@ void* stanch_calloc(size_t count, size_t size, Frame caller) {
   return object != nullptr ? std::memset(object, 0, kClassSizes[fast_site_class(total)]) : nullptr;
 }
 
-void* stanch_realloc(void* object, size_t size, Frame caller) {
+void* stanch_realloc(void* object, size_t size, StackFrame caller) {
   const Reason reason = screen(size, caller);
   if (reason == Reason::kNone && !may_be_ours(object)) return plain_realloc(object, size);
   return reallocate_screened(object, size, caller, reason);
 }
 
-void* stanch_reallocarray(void* object, size_t count, size_t size, Frame caller) {
+void* stanch_reallocarray(void* object, size_t count, size_t size, StackFrame caller) {
   size_t total = 0;
   return __builtin_mul_overflow(count, size, &total) ? fail(ENOMEM) : stanch_realloc(object, total, caller);
 }
 
-int stanch_posix_memalign(void** result, size_t alignment, size_t size, Frame caller) {
+int stanch_posix_memalign(void** result, size_t alignment, size_t size, StackFrame caller) {
   if (!std::has_single_bit(alignment) || alignment < sizeof(void*)) return EINVAL;
   if (void* object = try_allocate(size, alignment, false, caller)) {
     *result = object;
@@ -105,18 +107,18 @@ int stanch_posix_memalign(void** result, size_t alignment, size_t size, Frame ca
   return error;
 }
 
-void* stanch_aligned_alloc(size_t alignment, size_t size, Frame caller) {
+void* stanch_aligned_alloc(size_t alignment, size_t size, StackFrame caller) {
   return std::has_single_bit(alignment) ? allocate_aligned(size, alignment, caller) : fail(EINVAL);
 }
 
 /// glibc rounds an odd alignment up, and programs rely on it.
-void* stanch_memalign(size_t alignment, size_t size, Frame caller) {
+void* stanch_memalign(size_t alignment, size_t size, StackFrame caller) {
   return alignment <= SIZE_MAX / 2 + 1 ? allocate_aligned(size, std::bit_ceil(alignment), caller) : fail(EINVAL);
 }
 
-void* stanch_valloc(size_t size, Frame caller) { return allocate_aligned(size, kPageSize, caller); }
+void* stanch_valloc(size_t size, StackFrame caller) { return allocate_aligned(size, kPageSize, caller); }
 
-void* stanch_pvalloc(size_t size, Frame caller) {
+void* stanch_pvalloc(size_t size, StackFrame caller) {
   return size <= PTRDIFF_MAX ? allocate_aligned(round_up(size, kPageSize), kPageSize, caller) : fail(ENOMEM);
 }
 

@@ -7,7 +7,7 @@
 #include <new>
 
 #include "runtime/api/allocate.h"
-#include "runtime/loaded_objects.h"
+#include "runtime/loader/loaded_objects.h"
 
 extern "C" {
 constinit bool stanch_operators_are_ours = false;
@@ -51,7 +51,7 @@ template <Name Symbol, class... Extra>
 }
 
 template <Name Symbol, class... Extra>
-void* general_new(Frame caller, size_t size, Extra... extra) {
+void* general_new(StackFrame caller, size_t size, Extra... extra) {
   const size_t alignment = alignment_in(extra...);
   void* object = nullptr;
   if (stanch_operators_are_ours && std::has_single_bit(alignment)) {
@@ -105,30 +105,30 @@ extern "C" {
 
 void* stanch_new_replaced(size_t size) { return standard_new<"_Znwm">(size); }
 void* stanch_new_array_replaced(size_t size) { return standard_new<"_Znam">(size); }
-void* stanch_new_filtered(size_t size, Frame caller) { return allocate_filtered<plain_new>(size, caller); }
-void* stanch_new_special(size_t size, Frame caller, Family family) {
+void* stanch_new_filtered(size_t size, StackFrame caller) { return allocate_filtered<plain_new>(size, caller); }
+void* stanch_new_special(size_t size, StackFrame caller, Family family) {
   return allocate_special<plain_new>(size, caller, family);
 }
-void* stanch_new_sampled(size_t size, Frame caller, Family family) {
+void* stanch_new_sampled(size_t size, StackFrame caller, Family family) {
   return allocate_slowly<plain_new>(size, caller, Reason::kSample, family);
 }
 
-void* stanch_new_nothrow(size_t size, Tag tag, Frame caller) {
+void* stanch_new_nothrow(size_t size, Tag tag, StackFrame caller) {
   return general_new<"_ZnwmRKSt9nothrow_t", Tag>(caller, size, tag);
 }
-void* stanch_new_array_nothrow(size_t size, Tag tag, Frame caller) {
+void* stanch_new_array_nothrow(size_t size, Tag tag, StackFrame caller) {
   return general_new<"_ZnamRKSt9nothrow_t", Tag>(caller, size, tag);
 }
-void* stanch_new_aligned(size_t size, align_val_t alignment, Frame caller) {
+void* stanch_new_aligned(size_t size, align_val_t alignment, StackFrame caller) {
   return general_new<"_ZnwmSt11align_val_t">(caller, size, alignment);
 }
-void* stanch_new_array_aligned(size_t size, align_val_t alignment, Frame caller) {
+void* stanch_new_array_aligned(size_t size, align_val_t alignment, StackFrame caller) {
   return general_new<"_ZnamSt11align_val_t">(caller, size, alignment);
 }
-void* stanch_new_aligned_nothrow(size_t size, align_val_t alignment, Tag tag, Frame caller) {
+void* stanch_new_aligned_nothrow(size_t size, align_val_t alignment, Tag tag, StackFrame caller) {
   return general_new<"_ZnwmSt11align_val_tRKSt9nothrow_t", align_val_t, Tag>(caller, size, alignment, tag);
 }
-void* stanch_new_array_aligned_nothrow(size_t size, align_val_t alignment, Tag tag, Frame caller) {
+void* stanch_new_array_aligned_nothrow(size_t size, align_val_t alignment, Tag tag, StackFrame caller) {
   return general_new<"_ZnamSt11align_val_tRKSt9nothrow_t", align_val_t, Tag>(caller, size, alignment, tag);
 }
 

@@ -1,7 +1,7 @@
 #include "runtime/host/anonymous.h"
 
-#include "base/aside.h"
 #include "base/bounded_vector.h"
+#include "base/helper_process.h"
 #include "base/kernel/proc.h"
 #include "base/vector.h"
 #include "uffd/remap.h"

@@ -7,13 +7,13 @@
 #include "base/kernel/seccomp.h"
 #include "base/log.h"
 #include "policies/aging/aging.h"
-#include "runtime/export.h"
-#include "runtime/faults/actions.h"
-#include "runtime/host/guards.h"
-#include "runtime/host/next.h"
+#include "runtime/host/precautions.h"
 #include "runtime/host/syscall.h"
-#include "runtime/process.h"
-#include "runtime/tracking/tracking.h"
+#include "runtime/loader/export.h"
+#include "runtime/loader/next.h"
+#include "runtime/process/mode_hooks.h"
+#include "runtime/process/process.h"
+#include "runtime/signals/actions.h"
 
 namespace stanch {
 namespace {
@@ -39,13 +39,15 @@ StandDown::StandDown(Cause cause) : cause_(cause) {
   suspended_ = inside && process::may_stop_keeper();
   if (!suspended_) return;
   aging::suspend();
-  tracking::stand_down(cause == Cause::kCredentials);
+  mode_hooks.notify(cause == Cause::kCredentials ? ModeHooks::Event::kCredentialsChanging
+                                                 : ModeHooks::Event::kThreadsStopping);
 }
 
 StandDown::~StandDown() {
   const Inside inside;
   if (!inside || !suspended_ || !process::is_routing()) return;
-  tracking::stand_up(cause_ == Cause::kCredentials);
+  mode_hooks.notify(cause_ == Cause::kCredentials ? ModeHooks::Event::kCredentialsChanged
+                                                  : ModeHooks::Event::kThreadsStarting);
   aging::resume();
 }
 
@@ -65,7 +67,7 @@ void before_seccomp(const sock_fprog* filter) {
   }
   if (!process::is_routing() || seccomp::may_punish(program, SYS_rt_sigaction) ||
       seccomp::may_punish(program, SYS_rt_sigreturn))
-    faults::give_back();
+    signals::give_back();
   seccomp::respect(program);
 }
 

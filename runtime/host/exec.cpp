@@ -3,12 +3,11 @@
 
 #include <cstdarg>
 
-#include "runtime/ending.h"
-#include "runtime/export.h"
-#include "runtime/host/guards.h"
-#include "runtime/host/next.h"
-#include "runtime/process.h"
-#include "runtime/tracing/tracing.h"
+#include "runtime/host/precautions.h"
+#include "runtime/loader/export.h"
+#include "runtime/loader/next.h"
+#include "runtime/process/mode_hooks.h"
+#include "runtime/process/process.h"
 #include "uffd/gate.h"
 
 namespace stanch {
@@ -17,9 +16,9 @@ namespace {
 using Strings = char* const*;
 
 void prepare(const char* path, Strings arguments, Strings environment) {
-  ending::before_exec();
-  tracing::release(path, 1);
-  for (const Strings strings : {arguments, environment}) tracing::release_strings(strings);
+  mode_hooks.notify(ModeHooks::Event::kExec);
+  mode_hooks.stop_trapping(path, 1);
+  for (const Strings strings : {arguments, environment}) stop_trapping_strings(strings);
 }
 
 /// Calls `exec(arguments)` with `first` and the rest of `list` up to its null, which is consumed.

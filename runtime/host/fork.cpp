@@ -4,11 +4,11 @@
 #include <cstdarg>
 
 #include "policies/aging/aging.h"
-#include "runtime/export.h"
-#include "runtime/host/guards.h"
-#include "runtime/host/next.h"
-#include "runtime/process.h"
-#include "runtime/tracking/tracking.h"
+#include "runtime/host/precautions.h"
+#include "runtime/loader/export.h"
+#include "runtime/loader/next.h"
+#include "runtime/process/mode_hooks.h"
+#include "runtime/process/process.h"
 
 namespace stanch {
 namespace {
@@ -17,7 +17,7 @@ void step_aside(const char* reason) {
   const Inside inside;
   if (!inside || !process::may_stop_keeper()) return;
   aging::suspend(reason);
-  tracking::stand_down(false);
+  mode_hooks.notify(ModeHooks::Event::kThreadsStopping);
 }
 
 }  // namespace

@@ -1,8 +1,8 @@
 // Locks and the like in heap memory, where the kernel takes a hand in them.
 #include "policies/heap/space.h"
-#include "runtime/export.h"
-#include "runtime/host/guards.h"
-#include "runtime/host/next.h"
+#include "runtime/host/precautions.h"
+#include "runtime/loader/export.h"
+#include "runtime/loader/next.h"
 
 namespace stanch {
 namespace {

@@ -1,8 +1,8 @@
 // Calls under which signals are blocked without sigprocmask. A touch of a traced object would then kill the process.
 #include "runtime/host/masks.h"
 
-#include "runtime/export.h"
-#include "runtime/host/next.h"
+#include "runtime/loader/export.h"
+#include "runtime/loader/next.h"
 
 namespace stanch {
 
@@ -31,12 +31,13 @@ STANCH_EXPORT int pthread_attr_setsigmask_np(pthread_attr_t* attributes, const s
 
 STANCH_EXPORT int pthread_create(pthread_t* thread, const pthread_attr_t* attributes, void* (*body)(void*),
                                  void* argument) noexcept {
-  tracing::release(attributes, sizeof *attributes);
+  mode_hooks.stop_trapping(attributes, sizeof *attributes);
   return next().pthread_create(thread, attributes, body, argument);
 }
 
 STANCH_EXPORT int timer_create(clockid_t clock, sigevent* event, timer_t* timer) noexcept {
-  if (tracing::on && event != nullptr && event->sigev_notify == SIGEV_THREAD) tracing::give_up("a SIGEV_THREAD timer");
+  if (mode_hooks.traps_accesses && event != nullptr && event->sigev_notify == SIGEV_THREAD)
+    mode_hooks.notify(ModeHooks::Event::kUnsignallableThread);
   return next().timer_create(clock, event, timer);
 }
 

@@ -1,7 +1,7 @@
 #pragma once
 
-#include "runtime/faults/actions.h"
-#include "runtime/tracing/tracing.h"
+#include "runtime/process/mode_hooks.h"
+#include "runtime/signals/actions.h"
 
 namespace stanch {
 
@@ -9,7 +9,7 @@ namespace stanch {
 class PassedMask {
  public:
   explicit PassedMask(const sigset_t* mask) : mask_(mask) {
-    if (tracing::on && mask != nullptr) mask_ = &(copy_ = faults::without_ours(*mask));
+    if (mode_hooks.traps_accesses && mask != nullptr) mask_ = &(copy_ = signals::without_ours(*mask));
   }
   PassedMask(const PassedMask&) = delete;
   PassedMask& operator=(const PassedMask&) = delete;

@@ -3,15 +3,13 @@
 
 #include "policies/aging/aging.h"
 #include "policies/heap/sharing.h"
-#include "runtime/export.h"
 #include "runtime/host/anonymous.h"
-#include "runtime/host/guards.h"
-#include "runtime/host/next.h"
+#include "runtime/host/precautions.h"
 #include "runtime/host/syscall.h"
-#include "runtime/process.h"
-#include "runtime/tracing/stepper.h"
-#include "runtime/tracing/tracing.h"
-#include "runtime/tracking/tracking.h"
+#include "runtime/loader/export.h"
+#include "runtime/loader/next.h"
+#include "runtime/process/mode_hooks.h"
+#include "runtime/process/process.h"
 #include "uffd/parking/monitor.h"
 #include "uffd/snapshot.h"
 
@@ -20,16 +18,16 @@ namespace {
 
 /// Returns whether a file may be mapped in the range.
 bool exempt(const void* start, size_t size, std::atomic<bool> Run::*flag = &Run::exempt) {
-  if (tracing::on) {
-    stepper::forget_page_rights();
-    tracing::release(start, size);
+  if (mode_hooks.traps_accesses) {
+    mode_hooks.notify(ModeHooks::Event::kChangingPageRights);
+    mode_hooks.stop_trapping(start, size);
   }
   if (size == 0 || !may_be_ours(start) || size > heap_range.extent) return false;
   const Inside inside;
   if (!inside) return false;
   const PageRange range = PageRange::covering(start, size);
   const Heap::Exemption found = heap->exempt(range, flag);
-  if (found.holds_slabs) tracking::leave_in_place();
+  if (found.holds_slabs) mode_hooks.notify(ModeHooks::Event::kSlabsExempted);
   if (!found.claimed && !found.file_backed) return false;
   gate::close();
   if (found.claimed) Monitor::restore_everything();
@@ -169,7 +167,7 @@ STANCH_EXPORT int munlockall() noexcept { return static_cast<int>(stanch_syscall
 
 /// The kernel writes to a thread's record as it exits, when it no longer waits for a userfaultfd.
 STANCH_EXPORT int pthread_attr_setstack(pthread_attr_t* attributes, void* stack, size_t size) noexcept {
-  stack = tracing::place_for_stack(stack);
+  stack = mode_hooks.place_stack(stack);
   exempt(stack, size);
   return next().pthread_attr_setstack(attributes, stack, size);
 }

@@ -1,15 +1,15 @@
 // Keeps our handlers (faults/actions.h, crash.h) in place and out of the host's sight.
-#include "runtime/crash.h"
-#include "runtime/export.h"
-#include "runtime/faults/actions.h"
-#include "runtime/host/next.h"
+#include "runtime/loader/export.h"
+#include "runtime/loader/next.h"
+#include "runtime/signals/actions.h"
+#include "runtime/signals/crash.h"
 
 namespace stanch {
 namespace {
 
 sighandler_t set_handler(sighandler_t (*original)(int, sighandler_t), int number, sighandler_t handler,
                          unsigned flags) {
-  if (!faults::owns(number) || handler == SIG_ERR) {
+  if (!signals::owns(number) || handler == SIG_ERR) {
     const sighandler_t previous = original(number, handler);
     crash::rearm(number);
     return crash::is_stand_in(previous) ? SIG_DFL : previous;
@@ -18,14 +18,14 @@ sighandler_t set_handler(sighandler_t (*original)(int, sighandler_t), int number
   action.sa_handler = handler;
   action.sa_flags = static_cast<int>(flags);
   if ((flags & SA_NODEFER) == 0) sigaddset(&action.sa_mask, number);
-  return faults::change_action(number, &action, &action) == 0 ? action.sa_handler : SIG_ERR;
+  return signals::change_action(number, &action, &action) == 0 ? action.sa_handler : SIG_ERR;
 }
 
 }  // namespace
 
 STANCH_EXPORT int sigaction(int number, const struct sigaction* action, struct sigaction* previous) noexcept {
-  if (faults::owns(number)) return faults::change_action(number, action, previous);
-  const int result = faults::change_other_action(number, action, previous);
+  if (signals::owns(number)) return signals::change_action(number, action, previous);
+  const int result = signals::change_other_action(number, action, previous);
   if (result != 0) return result;
   if (previous != nullptr && crash::is_stand_in(previous->sa_handler)) *previous = {};
   if (action != nullptr) crash::rearm(number);
@@ -42,11 +42,11 @@ STANCH_EXPORT sighandler_t __sysv_signal(int number, sighandler_t handler) noexc
 }
 
 STANCH_EXPORT int sigprocmask(int how, const sigset_t* mask, sigset_t* previous) noexcept {
-  return faults::change_mask(next().sigprocmask, how, mask, previous);
+  return signals::change_mask(next().sigprocmask, how, mask, previous);
 }
 
 STANCH_EXPORT int pthread_sigmask(int how, const sigset_t* mask, sigset_t* previous) noexcept {
-  return faults::change_mask(next().pthread_sigmask, how, mask, previous);
+  return signals::change_mask(next().pthread_sigmask, how, mask, previous);
 }
 
 }  // namespace stanch

@@ -1,22 +1,22 @@
 // The child of these calls runs without our handlers, so nothing that it reads may be traced.
-#include "runtime/export.h"
-#include "runtime/host/next.h"
-#include "runtime/tracing/tracing.h"
+#include "runtime/loader/export.h"
+#include "runtime/loader/next.h"
+#include "runtime/process/mode_hooks.h"
 
 namespace stanch {
 namespace {
 
 void release_all(const char* path, const void* actions, const void* attributes, char* const* arguments,
                  char* const* environment) {
-  for (const void* part : {static_cast<const void*>(path), actions, attributes}) tracing::release(part, 1);
-  tracing::release_strings(arguments);
-  tracing::release_strings(environment);
-  tracing::release_strings(environ);
+  for (const void* part : {static_cast<const void*>(path), actions, attributes}) mode_hooks.stop_trapping(part, 1);
+  stop_trapping_strings(arguments);
+  stop_trapping_strings(environment);
+  stop_trapping_strings(environ);
 }
 
 /// The child passes the mask in them to the kernel, where a traced address is caught even once it is released.
 const posix_spawnattr_t* untraced(const posix_spawnattr_t* attributes, posix_spawnattr_t& copy) {
-  return tracing::on && attributes != nullptr ? &(copy = *attributes) : attributes;
+  return mode_hooks.traps_accesses && attributes != nullptr ? &(copy = *attributes) : attributes;
 }
 
 }  // namespace
@@ -24,7 +24,7 @@ const posix_spawnattr_t* untraced(const posix_spawnattr_t* attributes, posix_spa
 STANCH_EXPORT int posix_spawn(pid_t* child, const char* path, const posix_spawn_file_actions_t* actions,
                               const posix_spawnattr_t* attributes, char* const* arguments, char* const* environment) {
   release_all(path, actions, attributes, arguments, environment);
-  tracing::release(child, sizeof *child);
+  mode_hooks.stop_trapping(child, sizeof *child);
   posix_spawnattr_t copy;
   return next().posix_spawn(child, path, actions, untraced(attributes, copy), arguments, environment);
 }
@@ -32,7 +32,7 @@ STANCH_EXPORT int posix_spawn(pid_t* child, const char* path, const posix_spawn_
 STANCH_EXPORT int posix_spawnp(pid_t* child, const char* file, const posix_spawn_file_actions_t* actions,
                                const posix_spawnattr_t* attributes, char* const* arguments, char* const* environment) {
   release_all(file, actions, attributes, arguments, environment);
-  tracing::release(child, sizeof *child);
+  mode_hooks.stop_trapping(child, sizeof *child);
   posix_spawnattr_t copy;
   return next().posix_spawnp(child, file, actions, untraced(attributes, copy), arguments, environment);
 }

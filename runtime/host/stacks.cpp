@@ -1,11 +1,10 @@
 // Calls by which the host runs on a stack of its own choosing.
 #include "base/spare_stack.h"
-#include "policies/scan/roots.h"
-#include "runtime/export.h"
-#include "runtime/host/guards.h"
-#include "runtime/host/next.h"
-#include "runtime/tracing/tracing.h"
-#include "runtime/tracking/tracking.h"
+#include "policies/leaks/roots.h"
+#include "runtime/host/precautions.h"
+#include "runtime/loader/export.h"
+#include "runtime/loader/next.h"
+#include "runtime/process/mode_hooks.h"
 
 namespace stanch {
 namespace {
@@ -19,19 +18,20 @@ bool is_on_this_stack(uintptr_t above_us) {
 void note_stack(const stack_t& stack) {
   constexpr size_t kUsualStack = 8 * kMiB;
   if (may_be_ours(stack.ss_sp)) {
-    tracing::release(stack.ss_sp, stack.ss_size);
-    if (tracking::is_on() && span_of(stack.ss_sp) != nullptr && !span_of(stack.ss_sp)->run.exempt)
+    mode_hooks.stop_trapping(stack.ss_sp, stack.ss_size);
+    if (mode_hooks.tracks_objects && span_of(stack.ss_sp) != nullptr && !span_of(stack.ss_sp)->run.exempt)
       before_changing_pages(stack.ss_sp, stack.ss_size);
   } else if (address_of(stack.ss_sp) - current_stack_pointer() < kUsualStack &&
              is_on_this_stack(address_of(stack.ss_sp))) {
-    scan::note_nested_stacks();
+    leaks::note_nested_stacks();
   }
 }
 
 }  // namespace
 
 STANCH_EXPORT int sigaltstack(const stack_t* stack, stack_t* previous) noexcept {
-  for (const stack_t* each : {stack, static_cast<const stack_t*>(previous)}) tracing::release(each, sizeof *each);
+  for (const stack_t* each : {stack, static_cast<const stack_t*>(previous)})
+    mode_hooks.stop_trapping(each, sizeof *each);
   if (stack != nullptr && sys::is_readable(address_of(stack))) note_stack(*stack);
   return next().sigaltstack(stack, previous);
 }

@@ -6,8 +6,8 @@
 #include <sys/prctl.h>
 
 #include "policies/heap/sharing.h"
-#include "runtime/host/guards.h"
-#include "runtime/process.h"
+#include "runtime/host/precautions.h"
+#include "runtime/process/process.h"
 #include "uffd/pause/tracer.h"
 #include "uffd/survey.h"
 

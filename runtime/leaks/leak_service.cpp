@@ -1,13 +1,15 @@
 #include "runtime/leaks/leak_service.h"
 
+#include "base/bounded_vector.h"
 #include "base/files.h"
-#include "base/options.h"
 #include "base/report_format.h"
-#include "runtime/report/snapshot.h"
+#include "policies/aging/keeper.h"
+#include "runtime/leaks/scan.h"
+#include "runtime/process/mode_hooks.h"
+#include "runtime/report/control_socket.h"
 #include "runtime/sites/site_table.h"
-#include "runtime/sites/stacks.h"
-#include "runtime/tracking/tracking.h"
-#include "runtime/tracking/training.h"
+#include "runtime/stacks/stack_json.h"
+#include "runtime/stacks/stacks.h"
 
 namespace stanch::leaks {
 namespace {
@@ -15,8 +17,6 @@ namespace {
 /// The totals of the last scan that a client asked for. They outlast a keeper.
 constinit Immortal<Document> earlier;
 constinit int earlier_process = 0;
-constinit Time last_checkpoint{};
-constinit Duration checkpoint_cost{};
 
 std::span<const SiteTotals> earlier_totals() {
   return {reinterpret_cast<const SiteTotals*>(earlier->begin()), earlier->size() / sizeof(SiteTotals)};
@@ -42,10 +42,10 @@ void write_sites(JsonWriter& json, const Marked& marked) {
       json.key("id").value(id);
       write_totals(json.key("now"), marked.sites[id]);
       write_totals(json.key("earlier"), id < earlier_totals().size() ? earlier_totals()[id] : SiteTotals{});
-      report::write_stack(json.key("stack"), stack.first(std::min(stack.size(), Stacks::kUsualDepth)));
+      write_stack(json.key("stack"), stack.first(std::min(stack.size(), Stacks::kUsualDepth)));
     });
   };
-  if (tracking::is_on()) {
+  if (mode_hooks.tracks_objects) {
     for (uint32_t id = 0; id < marked.sites.size(); ++id) write_site(id, stacks.frames(StackId{id}));
     return;
   }
@@ -60,37 +60,37 @@ void write_answer(const Marked& marked, Scan::Outcome& outcome, void* files) {
   json.object([&] {
     json.key("format").value(report::kLeaksFormatName);
     json.key("version").value(report::kLeaksVersion);
-    json.key("covers_all").value(tracking::is_on());
+    json.key("covers_all").value(mode_hooks.tracks_objects);
     json.key("complete").value(marked.is_complete);
     json.key("sites").array([&] { write_sites(json, marked); });
-    report::write_modules(json.key("modules"));
+    write_modules(json.key("modules"));
   });
   if (const int error = write_whole(*answer, json.text())) outcome.problem << Errno{error};
   if (marked.is_complete)
     write_whole(*totals, {reinterpret_cast<const char*>(marked.sites.data()), marked.sites.size_bytes()});
 }
 
-/// Soon at first, since a short run should leave something too.
-bool is_checkpoint_due() {
-  const Time last = std::max(last_checkpoint, report::started());
-  return now() - last >= std::max(std::clamp<Duration>(last - report::started(), 1s, 30s), 10 * checkpoint_cost);
-}
+class LeakService {
+ public:
+  LeakService();
+  LeakService(const LeakService&) = delete;
+  LeakService& operator=(const LeakService&) = delete;
+  ~LeakService();
 
-}  // namespace
+  void step(int monitor_id);
 
-void save_evidence(const Marked& marked, Scan::Outcome& outcome, void* /*unused*/) {
-  const profile::Problem problem = training::save(marked.objects);
-  outcome.problem_line = problem.line;
-  outcome.problem = problem.text;
-}
+ private:
+  void begin(int monitor_id);
+  void finish();
 
-void check_saved(int error, const Scan& scan) {
-  if (error != 0 || !scan.outcome().finished) {
-    training::complain(profile::Problem(0, "the leak scan failed: ", Errno{error != 0 ? error : ENOMEM}));
-  } else if (!scan.outcome().problem.empty()) {
-    training::complain(profile::Problem(scan.outcome().problem_line, scan.outcome().problem.view()));
-  }
-}
+  ControlSocket socket_;
+  Scan scan_;
+  BoundedVector<Descriptor, 16> clients_;
+  Descriptor answer_;
+  Descriptor totals_;
+};
+
+constinit Immortal<LeakService> service;
 
 LeakService::LeakService() : socket_(report::kLeaksSocketPrefix) {
   if (std::exchange(earlier_process, sys::process_id()) != earlier_process) earlier.construct();
@@ -106,13 +106,10 @@ void LeakService::step(int monitor_id) {
     if (!client) break;
     clients_.push_back(std::move(client));
   }
-  if (!clients_.empty()) return begin_for_clients(monitor_id);
-  if (options.mode != Mode::kTrain || !tracking::is_on() || !is_checkpoint_due()) return;
-  last_checkpoint = now();
-  if (const int error = scan_.begin({0, monitor_id}, save_evidence, nullptr)) check_saved(error, scan_);
+  if (!clients_.empty()) begin(monitor_id);
 }
 
-void LeakService::begin_for_clients(int monitor_id) {
+void LeakService::begin(int monitor_id) {
   for (Descriptor* file : {&answer_, &totals_})
     *file = Descriptor(sys::call(SYS_memfd_create, "stanch-leaks", MFD_CLOEXEC));
   std::pair<const Descriptor*, const Descriptor*> files{&answer_, &totals_};
@@ -122,10 +119,6 @@ void LeakService::begin_for_clients(int monitor_id) {
 }
 
 void LeakService::finish() {
-  if (clients_.empty()) {
-    checkpoint_cost = now() - last_checkpoint - 100ms;
-    return check_saved(0, scan_);
-  }
   if (!scan_.outcome().finished || !scan_.outcome().problem.empty()) answer_ = {};
   for (const Descriptor& client : clients_) ControlSocket::answer(client, answer_);
   clients_.clear();
@@ -134,6 +127,14 @@ void LeakService::finish() {
     *earlier = std::move(totals);
   answer_ = {};
   totals_ = {};
+}
+
+}  // namespace
+
+void accompany(const Keeper& keeper, aging::Moment moment) {
+  if (moment == aging::Moment::kStart) service.construct();
+  if (moment == aging::Moment::kTick) service->step(keeper.monitor_id());
+  if (moment == aging::Moment::kStop) service->~LeakService();
 }
 
 }  // namespace stanch::leaks

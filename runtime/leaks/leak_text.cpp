@@ -1,10 +1,10 @@
 #include "runtime/leaks/leak_text.h"
 
 #include "base/log.h"
-#include "runtime/faults/errors.h"
-#include "runtime/report/stack_text.h"
-#include "runtime/report/suppressions.h"
-#include "runtime/sites/stacks.h"
+#include "runtime/errors/errors.h"
+#include "runtime/stacks/stack_text.h"
+#include "runtime/stacks/stacks.h"
+#include "runtime/stacks/suppressions.h"
 
 namespace stanch::leaks {
 namespace {

@@ -3,15 +3,12 @@
 #include <sys/auxv.h>
 
 #include "base/counters.h"
-#include "base/options.h"
 #include "policies/heap/sharing.h"
-#include "policies/scan/marker.h"
-#include "policies/training/trainer.h"
-#include "runtime/loaded_objects.h"
-#include "runtime/process.h"
-#include "runtime/sites/stacks.h"
-#include "runtime/tracing/why.h"
-#include "runtime/tracking/tracking.h"
+#include "policies/leaks/marker.h"
+#include "runtime/loader/loaded_objects.h"
+#include "runtime/process/mode_hooks.h"
+#include "runtime/process/process.h"
+#include "runtime/stacks/stacks.h"
 #include "uffd/parking/monitor.h"
 
 namespace stanch::leaks {
@@ -23,10 +20,11 @@ struct Job {
   Scan::Body body;
   void* argument;
   Scan::Outcome* outcome;
+  void (*before_noting_holders)();
 };
 
 /// The loader points into its tables of thread-local storage, never at their start.
-bool is_the_loaders(const scan::Object& object) {
+bool is_the_loaders(const Object& object) {
   const std::span<const CodeAddress> stack =
       object.tracked ? stacks.frames(object.tracked.record->stack) : std::span<const CodeAddress>();
   return !stack.empty() && stack[0].module() != nullptr && stack[0].module()->bias == getauxval(AT_BASE);
@@ -38,22 +36,24 @@ void mark_and_report(const StoppedThreads& stopped, void* argument) {
   threads.append(stopped.threads);
   if (job.caller.stack_pointer != 0) threads.push_back(job.caller);
 
-  if (options.mode == Mode::kWhy) why::before_scan();
-  const scan::Objects objects;
-  Vector<scan::Extent> roots;
+  if (job.before_noting_holders != nullptr) job.before_noting_holders();
+  const Objects objects(mode_hooks.tracks_objects);
+  Vector<Extent> roots;
   if (!objects || threads.failed()) return;
   // In the child of a fork, the stacks of the parent's other threads may hold the only pointers to their objects.
-  const bool is_complete = scan::find_roots({threads,
-                                             stopped.complete && !process::was_forked(),
-                                             {address_of(our_extent().begin), address_of(our_extent().end())}},
-                                            roots) &&
+  const bool is_complete = find_roots({threads,
+                                       stopped.complete && !process::was_forked(),
+                                       {address_of(our_extent().begin), address_of(our_extent().end())}},
+                                      roots) &&
                            stopped.complete;
   roots.push_back(
       {address_of(stopped.registers.data()), address_of(stopped.registers.data() + stopped.registers.size())});
-  if (roots.failed() || !scan::Marker({is_the_loaders}).run(objects, roots, is_complete)) return;
+  if (roots.failed() ||
+      !Marker({is_the_loaders, job.before_noting_holders != nullptr}).run(objects, roots, is_complete))
+    return;
 
   Vector<SiteTotals> sites;
-  objects.for_each([&](const scan::Object& object) {
+  objects.for_each([&](const Object& object) {
     if (object.site < sites.size() || sites.resize(object.site + 1))
       sites[object.site][static_cast<size_t>(*object.reach)] += {object.size, 1};
   });
@@ -73,14 +73,15 @@ int Scan::begin(const Caller& caller, Body body, void* argument) {
           sys::process_id(),
           body,
           argument,
-          new (shared_.page(0)) Outcome};
+          new (shared_.page(0)) Outcome,
+          caller.before_noting_holders};
 
   const process::AllRecordsLocked locked;
   Monitor::restore_everything();
   if (!sharing::make_all_private()) return ENOMEM;
-  if (tracking::thread_id() != 0) trainer->collect();
+  const int mode_thread = mode_hooks.prepare_for_scan();
   count(Counter::kScans);
-  return snapshot_.take(caller.monitor_id != 0 ? caller.monitor_id : tracking::thread_id(), caller.stack_pointer != 0,
+  return snapshot_.take(caller.monitor_id != 0 ? caller.monitor_id : mode_thread, caller.stack_pointer != 0,
                         caller.is_ending, mark_and_report, &job);
 }
 

@@ -1,7 +1,7 @@
 // Taking a snapshot of the process and marking its objects.
 #pragma once
 
-#include "policies/scan/objects.h"
+#include "policies/leaks/objects.h"
 #include "uffd/snapshot.h"
 
 namespace stanch::leaks {
@@ -21,8 +21,8 @@ using SiteTotals = std::array<Amount, 4>;
 
 /// What the snapshot's process gets to work with.
 struct Marked {
-  const scan::Objects& objects;
-  /// Indexed as scan::Object::site.
+  const Objects& objects;
+  /// Indexed as Object::site.
   std::span<const SiteTotals> sites;
   /// If not, some thread could not be paused, and nothing is called more than possibly lost.
   bool is_complete;
@@ -45,6 +45,8 @@ class Scan {
     int monitor_id = 0;
     uintptr_t interrupted_at = 0;
     bool is_ending = false;
+    /// If set, it runs in the snapshot before the marking, which then notes in each record where it was reached from.
+    void (*before_noting_holders)() = nullptr;
   };
 
   /// Runs `body` in a snapshot, once its objects are marked. For the keeper, or for a host thread that is inside the

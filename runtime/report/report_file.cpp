@@ -6,8 +6,9 @@
 #include "base/files.h"
 #include "base/log.h"
 #include "base/options.h"
-#include "runtime/faults/errors.h"
-#include "runtime/report/snapshot.h"
+#include "runtime/errors/errors.h"
+#include "runtime/process/process.h"
+#include "runtime/report/contents.h"
 
 namespace stanch::report {
 namespace {
@@ -30,7 +31,7 @@ bool was_written_by_a_live_process(const Path& path) {
 bool should_yield_to(const Path& path, const struct stat& file) {
   const Duration file_age = read_clock(CLOCK_REALTIME) - to_duration(file.st_mtim);
   return counter(Counter::kPromotions) == 0 && counter(Counter::kCyclicBytes) == 0 && errors::summary().errors == 0 &&
-         (file_age < now() - started() || was_written_by_a_live_process(path));
+         (file_age < now() - process::started() || was_written_by_a_live_process(path));
 }
 
 int replace(const Path& path, std::string_view text) {
@@ -55,7 +56,7 @@ void save(const KeeperStatus* keeper) {
   }
   if (exists && should_yield_to(path, existing)) return;
   JsonWriter json;
-  write_snapshot(json, keeper);
+  write_contents(json, keeper);
   if (const int error = replace(path, json.text())) {
     say_cannot_save("cannot save the report to ", Quoted{path.view()}, ": ", Errno{error});
   }

@@ -5,7 +5,7 @@
 
 namespace stanch::report {
 
-/// Replaces the file in one step, so a reader never sees half a report. `keeper` is as for write_snapshot().
+/// Replaces the file in one step, so a reader never sees half a report. `keeper` is as for write_contents().
 void save(const KeeperStatus* keeper);
 
 }  // namespace stanch::report

@@ -6,14 +6,10 @@
 #include "base/options.h"
 #include "base/report_format.h"
 #include "policies/aging/keeper.h"
-#include "runtime/faults/loop_watch.h"
-#include "runtime/leaks/leak_service.h"
-#include "runtime/process.h"
-#include "runtime/profiled/profiled.h"
+#include "runtime/process/process.h"
+#include "runtime/report/contents.h"
 #include "runtime/report/control_socket.h"
 #include "runtime/report/report_file.h"
-#include "runtime/report/snapshot.h"
-#include "runtime/tracing/tracing.h"
 
 namespace stanch::report {
 namespace {
@@ -22,7 +18,6 @@ namespace {
 constexpr int kRestFactor = 10;
 
 constinit Immortal<ControlSocket> control;
-constinit Immortal<leaks::LeakService> leak_service;
 constinit Time rests_until{};
 constinit Time next_save{};
 constinit std::atomic<bool> saved_at_exit{false};
@@ -30,7 +25,7 @@ constinit std::atomic<bool> saved_at_exit{false};
 Descriptor make_report(const Keeper& keeper) {
   const KeeperStatus status = keeper.status();
   JsonWriter json;
-  write_snapshot(json, &status);
+  write_contents(json, &status);
   Descriptor file(sys::call(SYS_memfd_create, "stanch-report", MFD_CLOEXEC));
   return write_whole(file, json.text()) == 0 ? std::move(file) : Descriptor();
 }
@@ -61,15 +56,10 @@ void accompany(const Keeper& keeper, aging::Moment moment) {
   switch (moment) {
     case aging::Moment::kStart:
       control.construct(kSocketPrefix);
-      leak_service.construct();
       break;
     case aging::Moment::kTick:
       note_sizes();
       serve_clients(keeper);
-      leak_service->step(keeper.monitor_id());
-      profiled::check_ownership();
-      loops::watch();
-      tracing::flush();
       // A service is usually ended by a signal, and then the last of these is all that there is.
       if (!options.report.empty() && now() >= next_save) save_from(keeper);
       break;
@@ -77,7 +67,6 @@ void accompany(const Keeper& keeper, aging::Moment moment) {
       if (aging::is_process_ending()) save_from(keeper);
       saved_at_exit = aging::is_process_ending();
       control->~ControlSocket();
-      leak_service->~LeakService();
       break;
   }
 }

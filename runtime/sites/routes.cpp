@@ -35,13 +35,13 @@ bool Routes::add(Site& site, std::span<const Step> steps) {
       if (is_leaf) {
         node->site = &site;
       } else {
-        node->salt = salt_of(kSoloClass + 1 + static_cast<size_t>(node - nodes_.data()));
+        node->salt = salt_of(kLargeClass + 1 + static_cast<size_t>(node - nodes_.data()));
       }
       node->key.store(key, std::memory_order_release);
     }
     if (node->rule.has_caller() == is_leaf) return false;
     if (is_leaf) {
-      node->lane.store(site.pool->lane, std::memory_order_release);
+      node->cursor_index.store(site.pool->cursor_index, std::memory_order_release);
     } else {
       salt = node->salt;
     }
@@ -63,7 +63,7 @@ void Routes::trace(const Site& site, Visit visit) {
 }
 
 void Routes::remove(const Site& site) {
-  trace(site, [](Node& node, size_t) { node.lane.store(0, std::memory_order_relaxed); });
+  trace(site, [](Node& node, size_t) { node.cursor_index.store(0, std::memory_order_relaxed); });
   adjust_filter(site, -1);
 }
 

@@ -24,19 +24,19 @@ class Routes {
       uint64_t salt = 0;
       Site* site;  ///< In a leaf.
     };
-    uint32_t stride = 0;            ///< From this return address to the next, if rsp alone decides it; otherwise 0.
-    std::atomic<uint32_t> lane{0};  ///< In a leaf, while its site is promoted.
-    FrameRule rule;                 ///< Without a caller in a leaf.
+    uint32_t stride = 0;  ///< From this return address to the next, if rsp alone decides it; otherwise 0.
+    std::atomic<uint32_t> cursor_index{0};  ///< In a leaf, while its site is promoted.
+    FrameRule rule;                         ///< Without a caller in a leaf.
   };
 
   /// An allocation is special if a profile's site may start there, or if every object is tracked.
   static constexpr uint8_t kSpecial = 0x80;
   static void mark_special(uintptr_t return_address) { stanch_route_filter[return_address & 0xffff] |= kSpecial; }
-  static uint8_t filter(Frame caller) {
+  static uint8_t filter(StackFrame caller) {
     return stanch_route_filter[caller.return_address() & 0xffff].load(std::memory_order_relaxed);
   }
-  static bool is_special(Frame caller) { return (filter(caller) & kSpecial) != 0; }
-  static bool may_match(Frame caller) { return (filter(caller) & ~kSpecial) != 0; }
+  static bool is_special(StackFrame caller) { return (filter(caller) & kSpecial) != 0; }
+  static bool may_match(StackFrame caller) { return (filter(caller) & ~kSpecial) != 0; }
 
   /// Follows the stack while rsp alone says where the next frame is. Null if no promoted site matches; otherwise a
   /// leaf, or a node that needs rbp, for which the answer is match()'s.
@@ -44,16 +44,16 @@ class Routes {
     uint64_t salt = salt_of(size_class);
 #pragma GCC unroll 3
     for (size_t depth = 1; depth < kSiteDepth; ++depth) {
-      const Node* node = find(salt + Frame{sp, 0}.return_address());
+      const Node* node = find(salt + StackFrame{sp, 0}.return_address());
       if (node == nullptr || node->stride == 0) return node;
       sp += node->stride;
       salt = node->salt;
     }
-    return find(salt + Frame{sp, 0}.return_address());
+    return find(salt + StackFrame{sp, 0}.return_address());
   }
 
   /// The leaf of the promoted site that `frame` belongs to, or null.
-  [[nodiscard, gnu::always_inline]] const Node* match(SizeClass size_class, Frame frame) const {
+  [[nodiscard, gnu::always_inline]] const Node* match(SizeClass size_class, StackFrame frame) const {
     const Node* node = find(salt_of(size_class) + frame.return_address());
 #pragma GCC unroll 3
     for (size_t depth = 1; depth < kSiteDepth; ++depth) {
@@ -68,10 +68,11 @@ class Routes {
       }
       node = find(node->salt + frame.return_address());
     }
-    return node != nullptr && node->lane.load(std::memory_order_acquire) != 0 ? node : nullptr;
+    return node != nullptr && node->cursor_index.load(std::memory_order_acquire) != 0 ? node : nullptr;
   }
 
-  /// Routes `site`, whose stack is `steps`, to its pool's lane. False if the table is full or has another way there.
+  /// Routes `site`, whose stack is `steps`, to its pool's cursor index. False if the table is full or has another way
+  /// there.
   bool add(Site& site, std::span<const Step> steps);
   void remove(const Site& site);
 

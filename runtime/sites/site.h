@@ -5,7 +5,7 @@
 #include "base/trend.h"
 #include "policies/heap/samples.h"
 #include "runtime/sites/growth.h"
-#include "runtime/sites/modules.h"
+#include "runtime/stacks/modules.h"
 
 namespace stanch {
 
@@ -28,7 +28,7 @@ struct Site : boost::intrusive::set_base_hook<boost::intrusive::link_mode<boost:
   const uint32_t id;
   Tally tally;
   Growth growth;
-  arena::Owned<Pool> pool;  ///< From its first solo sample or its promotion on.
+  arena::Owned<Pool> pool;  ///< From its first large sample or its promotion on.
   uint64_t peak_bytes = 0;  ///< Of the tally, with some slack.
   uint64_t bytes_at_promotion = 0;
   bool stays_promoted = false;  ///< The profile says so.
@@ -37,9 +37,9 @@ struct Site : boost::intrusive::set_base_hook<boost::intrusive::link_mode<boost:
   arena::Owned<DeepStack> stack;  ///< From when it first holds enough to be worth listing.
   Trend trend;                    ///< Of size().
 
-  /// An estimate, from the samples. Those that are solo objects count as the pool's.
+  /// An estimate, from the samples. Those that are large objects count as the pool's.
   [[nodiscard]] uint64_t bytes_in_jemalloc() const {
-    if (key.size_class == kSoloClass) return 0;
+    if (key.size_class == kLargeClass) return 0;
     const size_t size = class_size(key.size_class);
     const uint64_t bytes = tally.bytes;
     return bytes - std::min(bytes, size > Samples::kLargestShared ? size * tally.samples : 0);

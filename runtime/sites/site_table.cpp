@@ -9,7 +9,7 @@ namespace {
 
 // This is large and mostly untouched, so it is kept out of the object, whose construction would touch it. The table's
 // lock guards it.
-constinit std::array<Site*, Routes::kCapacity / 2> site_of_lane{};
+constinit std::array<Site*, Routes::kCapacity / 2> site_of_cursor_index{};
 
 constinit log::Once say_too_many_sites;
 
@@ -42,7 +42,7 @@ Site* SiteTable::find_or_add(std::span<const Step> steps, SizeClass size_class) 
 
 void SiteTable::discard_idle_sites() {
   for (auto site = sites_.begin(); site != sites_.end();) {
-    const bool holds_spans = site->pool && (site->pool->lane != 0 || heap->holds_spans(*site->pool));
+    const bool holds_spans = site->pool && (site->pool->cursor_index != 0 || heap->holds_spans(*site->pool));
     const bool idle = site->tally.samples.load(std::memory_order_acquire) == 0 && !holds_spans &&
                       site->tally.rests_until.load() < now();
     site = idle ? sites_.erase_and_dispose(site, arena::Destroy{}) : std::next(site);
@@ -57,10 +57,10 @@ Allocation SiteTable::place(Site& site, size_t size, size_t alignment, uint64_t 
       site.tally.samples == 0 ? std::min(Samples::latest_rest(), born_ + pressure::promotion_period() / 8) : Time{};
   if (now() < std::max(shared_rest, site.tally.rests_until.load(std::memory_order_relaxed)) || pool_of(site) == nullptr)
     return {};
-  return Samples::allocate_solo(*site.pool, size, alignment, site.tally, weight);
+  return Samples::allocate_large(*site.pool, size, alignment, site.tally, weight);
 }
 
-Allocation SiteTable::sample(Frame caller, size_t size, size_t alignment, uint64_t weight) {
+Allocation SiteTable::sample(StackFrame caller, size_t size, size_t alignment, uint64_t weight) {
   if (!mutex_.try_lock()) return {};
   Steps storage;
   const std::span<const Step> steps = Walker().walk(caller, storage);
@@ -75,29 +75,29 @@ Allocation SiteTable::sample(Frame caller, size_t size, size_t alignment, uint64
   return sample;
 }
 
-void SiteTable::note_growth(Span& first, size_t bytes, Frame caller) {
+void SiteTable::note_growth(Span& first, size_t bytes, StackFrame caller) {
   constexpr unsigned kMostGrowths = 1000;
-  if (first.solo_note.tally == nullptr || first.solo_note.samples >= kMostGrowths || !mutex_.try_lock()) return;
+  if (first.large_note.tally == nullptr || first.large_note.samples >= kMostGrowths || !mutex_.try_lock()) return;
   Steps storage;
   const std::span<const Step> steps = Walker().walk(caller, storage);
-  if (Site* site = find_or_add(steps, kSoloClass); site != nullptr && pool_of(*site) != nullptr) {
+  if (Site* site = find_or_add(steps, kLargeClass); site != nullptr && pool_of(*site) != nullptr) {
     // The object belongs to the site that last made it grow.
-    if (first.solo_note.tally != &site->tally) {
-      heap->reassign_solo(first, *site->pool);
-      first.solo_note.withdraw();
-      first.solo_note.tally = &site->tally;
+    if (first.large_note.tally != &site->tally) {
+      heap->reassign_large(first, *site->pool);
+      first.large_note.withdraw();
+      first.large_note.tally = &site->tally;
       bytes = first.object_size;
     }
-    first.solo_note.add(bytes);
+    first.large_note.add(bytes);
     describe(*site, caller);
     consider(*site, steps);
   }
   mutex_.unlock();
 }
 
-void SiteTable::describe(Site& site, Frame caller) {
+void SiteTable::describe(Site& site, StackFrame caller) {
   site.trend.note(site.size(), now());
-  if (site.stack || (!site.is_promoted() && site.tally.samples < 2 && site.key.size_class != kSoloClass)) return;
+  if (site.stack || (!site.is_promoted() && site.tally.samples < 2 && site.key.size_class != kLargeClass)) return;
   site.stack.reset(arena::create<DeepStack>());
   if (!site.stack) return;
   std::array<Step, DeepStack::kCapacity> steps;
@@ -114,7 +114,7 @@ void SiteTable::consider(Site& site, std::span<const Step> steps) {
     promote(site, steps);
 }
 
-void SiteTable::promote_for_good(Frame caller, size_t size) {
+void SiteTable::promote_for_good(StackFrame caller, size_t size) {
   const Lock lock(mutex_);
   Steps storage;
   const std::span<const Step> steps = Walker().walk(caller, storage);
@@ -128,12 +128,13 @@ void SiteTable::promote_for_good(Frame caller, size_t size) {
 void SiteTable::promote(Site& site, std::span<const Step> steps) {
   Pool* pool = pool_of(site);
   if (pool == nullptr) return;
-  if (pool->lane == 0) {
-    if (lanes_used_ + 1 == site_of_lane.size()) {
-      return say_too_many_sites("more than ", lanes_used_, " sites are growing; the rest are left to jemalloc");
+  if (pool->cursor_index == 0) {
+    if (cursor_indexes_used_ + 1 == site_of_cursor_index.size()) {
+      return say_too_many_sites("more than ", cursor_indexes_used_,
+                                " sites are growing; the rest are left to jemalloc");
     }
-    pool->lane = static_cast<uint32_t>(++lanes_used_);
-    site_of_lane[pool->lane] = &site;
+    pool->cursor_index = static_cast<uint32_t>(++cursor_indexes_used_);
+    site_of_cursor_index[pool->cursor_index] = &site;
   }
   heap->watch(*pool);
   site.bytes_at_promotion = site.tally.bytes;
@@ -155,9 +156,9 @@ void SiteTable::demote(Site& site) {
 
 void SiteTable::review_one() {
   if (!mutex_.try_lock()) return;
-  if (lanes_used_ != 0) {
-    next_review_ = next_review_ % lanes_used_ + 1;
-    Site& site = *site_of_lane[next_review_];
+  if (cursor_indexes_used_ != 0) {
+    next_review_ = next_review_ % cursor_indexes_used_ + 1;
+    Site& site = *site_of_cursor_index[next_review_];
     site.trend.note(site.size(), now());
     const bool samples_gone = site.tally.bytes.load(std::memory_order_relaxed) <= site.bytes_at_promotion / 4;
     if (site.is_promoted() && !site.stays_promoted && samples_gone && site.pool->has_emptied) demote(site);
@@ -169,7 +170,7 @@ void SiteTable::forget_unloaded_code() {
   const Lock lock(mutex_);
   rule_cache.forget();
   modules.doubt_all();
-  for (Site* site : std::span(site_of_lane).subspan(1, lanes_used_)) {
+  for (Site* site : std::span(site_of_cursor_index).subspan(1, cursor_indexes_used_)) {
     for (size_t depth = 0; depth < kSiteDepth && site->key.return_addresses[depth] != 0; ++depth) {
       if (find_frame_rule(site->key.return_addresses[depth]).base != FrameRule::Base::kNotCode) continue;
       if (site->is_promoted()) {

@@ -12,13 +12,13 @@ class SiteTable {
  public:
   /// Allocates an object as a sample that stands for `weight` bytes, and promotes its site if that shows growth. Null
   /// if the object is better left to jemalloc; a thread never waits here for another.
-  Allocation sample(Frame caller, size_t size, size_t alignment, uint64_t weight);
+  Allocation sample(StackFrame caller, size_t size, size_t alignment, uint64_t weight);
 
-  /// A solo sample has grown in place by `bytes`, which counts as one more sample.
-  void note_growth(Span& first, size_t bytes, Frame caller);
+  /// A large sample has grown in place by `bytes`, which counts as one more sample.
+  void note_growth(Span& first, size_t bytes, StackFrame caller);
 
   /// Promotes the site of this allocation whether it grows or not.
-  void promote_for_good(Frame caller, size_t size);
+  void promote_for_good(StackFrame caller, size_t size);
 
   /// Looks at one promoted site, and sends it back to jemalloc if it has emptied.
   void review_one();
@@ -44,7 +44,7 @@ class SiteTable {
   Site* find_or_add(std::span<const Step> steps, SizeClass size_class) REQUIRES(mutex_);
   Allocation place(Site& site, size_t size, size_t alignment, uint64_t weight) REQUIRES(mutex_);
   void consider(Site& site, std::span<const Step> steps) REQUIRES(mutex_);
-  void describe(Site& site, Frame caller) REQUIRES(mutex_);
+  void describe(Site& site, StackFrame caller) REQUIRES(mutex_);
   void promote(Site& site, std::span<const Step> steps) REQUIRES(mutex_);
   void demote(Site& site) REQUIRES(mutex_);
   void discard_idle_sites() REQUIRES(mutex_);
@@ -56,7 +56,7 @@ class SiteTable {
   const Time born_ = now();
 
   uint32_t last_id_ GUARDED_BY(mutex_) = 0;
-  size_t lanes_used_ GUARDED_BY(mutex_) = 0;
+  size_t cursor_indexes_used_ GUARDED_BY(mutex_) = 0;
   size_t next_review_ GUARDED_BY(mutex_) = 0;
   std::atomic<uint32_t> demotions_{0};
 };

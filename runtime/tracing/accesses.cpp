@@ -7,8 +7,8 @@
 #include "base/signals.h"
 #include "policies/tracing/system_calls.h"
 #include "policies/tracing/traced_space.h"
-#include "runtime/process.h"
-#include "runtime/sites/stacks.h"
+#include "runtime/process/process.h"
+#include "runtime/stacks/stacks.h"
 #include "runtime/tracing/trace_writer.h"
 #include "runtime/tracing/why.h"
 

@@ -8,9 +8,9 @@
 #include "base/options.h"
 #include "base/profile/file.h"
 #include "base/profile/verdict.h"
-#include "runtime/profiled/builds.h"
-#include "runtime/report/stack_text.h"
-#include "runtime/sites/stacks.h"
+#include "runtime/profile/builds.h"
+#include "runtime/stacks/stack_text.h"
+#include "runtime/stacks/stacks.h"
 
 namespace stanch {
 namespace {
@@ -46,7 +46,7 @@ Selection::Selection() {
   if (options.profile.empty() || (options.mode == Mode::kCheck && entries_.empty())) return;
   modules.note_all();
   profile::Problem problem = load(options.profile.c_str(), profile_);
-  if (!problem) problem = profiled::find_other_build(profile_);
+  if (!problem) problem = profile::find_other_build(profile_);
   has_profile_ = !problem;
   if (problem) log::write(Line(problem.in(options.profile.view()).view(), "; going on without it").view());
 }
@@ -83,10 +83,10 @@ void Selection::read_functions(size_t module_index) {
 }
 
 bool Selection::begins_with(std::span<const CodeAddress> stack, const profile::Site& site) const {
-  const std::span<const profile::Frame> frames = profile_.stack_of(site);
+  const std::span<const profile::ReturnAddress> frames = profile_.stack_of(site);
   return std::ranges::equal(
       stack.first(std::min(stack.size(), frames.size())), frames.first(std::min(stack.size(), frames.size())),
-      [&](CodeAddress ours, profile::Frame theirs) {
+      [&](CodeAddress ours, profile::ReturnAddress theirs) {
         return ours.offset == theirs.offset && ours.module() != nullptr &&
                ours.module()->identity.view() == profile_[profile_.modules[theirs.module].build_id];
       });
@@ -130,7 +130,7 @@ bool Selection::includes(StackId stack) {
 }
 
 void Selection::complain_of_unused() const {
-  for (size_t index = 0; index < is_used_.size() && !profiled::is_helper(); ++index) {
+  for (size_t index = 0; index < is_used_.size() && !profile::is_helper(); ++index) {
     if (!is_used_[index]) {
       log::write(
           Line("nothing was allocated at the site ", Quoted{entries_[index]},

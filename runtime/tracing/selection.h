@@ -6,7 +6,7 @@
 #include "base/options.h"
 #include "base/profile/profile.h"
 #include "policies/tracked/slab.h"
-#include "runtime/sites/modules.h"
+#include "runtime/stacks/modules.h"
 
 namespace stanch {
 

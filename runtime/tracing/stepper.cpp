@@ -6,13 +6,13 @@
 #include "policies/tracing/traced_space.h"
 #include "policies/x86/emulate.h"
 #include "policies/x86/page_rights.h"
-#include "runtime/faults/actions.h"
-#include "runtime/faults/bad_access.h"
-#include "runtime/faults/errors.h"
-#include "runtime/faults/workshop.h"
-#include "runtime/loaded_objects.h"
-#include "runtime/process.h"
-#include "runtime/sites/stacks.h"
+#include "runtime/errors/error_stack.h"
+#include "runtime/errors/errors.h"
+#include "runtime/loader/loaded_objects.h"
+#include "runtime/oblivious/bad_access.h"
+#include "runtime/process/process.h"
+#include "runtime/signals/actions.h"
+#include "runtime/stacks/stacks.h"
 #include "runtime/tracing/accesses.h"
 #include "runtime/tracing/thread_steps.h"
 #include "runtime/tracing/why.h"
@@ -43,11 +43,11 @@ constinit std::atomic<bool> rights_are_stale{false};
 constinit Immortal<Definedness> definedness;
 constinit StackId origin_stack{};
 
-CallStack* unwound(uintptr_t first, Frame frame, bool keeps_first) {
+CallStack* unwound(uintptr_t first, StackFrame frame, bool keeps_first) {
   if (thread.equip() == nullptr) return nullptr;
   thread.calls = &thread.equip()->calls;
   BoundedVector<CallStack::Call, 64> found;
-  this_thread.walker.visit_frames_from(first, frame, [&](const Step& step, Frame at) {
+  this_thread.walker.visit_frames_from(first, frame, [&](const Step& step, StackFrame at) {
     if (std::exchange(keeps_first, true)) found.push_back({step.return_address, at.sp});
     return !found.full();
   });
@@ -66,9 +66,9 @@ bool may_step_natively(const x86::Instruction& instruction, const x86::Registers
   return instruction.mnemonic != ZYDIS_MNEMONIC_PUSHFQ && instruction.mnemonic != ZYDIS_MNEMONIC_INT3;
 }
 
-class Run final : x86::Memory {
+class Emulation final : x86::Memory {
  public:
-  explicit Run(ucontext_t& context) : context_(context), registers_(context.uc_mcontext) {}
+  explicit Emulation(ucontext_t& context) : context_(context), registers_(context.uc_mcontext) {}
 
   /// `fault` is the traced address that the first instruction has touched, or 0.
   void go(uintptr_t fault) {
@@ -124,7 +124,7 @@ class Run final : x86::Memory {
 
   bool is_in_runtime() {
     if (!our_extent().contains(pointer_at(registers_.rip()))) return false;
-    if (is_following()) thread.entry = {registers_[x86::kRsp], Frame{registers_[x86::kRsp], 0}.return_address()};
+    if (is_following()) thread.entry = {registers_[x86::kRsp], StackFrame{registers_[x86::kRsp], 0}.return_address()};
     return our_extent().contains(pointer_at(registers_.rip()));
   }
 
@@ -189,6 +189,10 @@ class Run final : x86::Memory {
   }
 
   bool may_write(uintptr_t address, size_t size) override {
+    // If we made the store, the watchpoint's signal would wait for this handler to end, and blame another instruction.
+    if (!is_following() && !traced_space.traps(address) && thread.equipment != nullptr &&
+        thread.equipment->watchpoints.covers(address, size))
+      return false;
     for (const uintptr_t at : {address, address + size - 1})
       was_refused_ = was_refused_ || (!traced_space.traps(at) && !rights.can_write(at));
     return !was_refused_;
@@ -226,8 +230,8 @@ class Run final : x86::Memory {
 template <class Prepare>
 bool run(ucontext_t& context, uintptr_t fault, Prepare prepare) {
   const Inside inside;
-  return inside && workshop::enter_blocked([&] {
-           Run steps(context);
+  return inside && error_stack::enter_blocked([&] {
+           Emulation steps(context);
            {
              const Lock lock(tracked_mutex);
              const TimeBudget::Charge charge(accesses::budget());
@@ -258,7 +262,7 @@ bool look_at_fault(int signal, const siginfo_t& info, ucontext_t& context, bool 
   // It may have been released since the fault, or be protected by the host.
   if (info.si_code != SEGV_ACCERR || !traced_space.contains(address) ||
       (!traced_space.traps(address) && !x86::PageRights().can_write(address)))
-    return options.mode == Mode::kCheck && faults::look_at_fault(signal, info, context, host_has_handler);
+    return options.mode == Mode::kCheck && oblivious::look_at_fault(signal, info, context, host_has_handler);
   count(Counter::kTraps);
   const uintptr_t before = registers.rip();
   // A handler of the host's may have interrupted the runtime, whose locks cannot then be taken.
@@ -297,8 +301,8 @@ bool look_at_trap(int /*signal*/, const siginfo_t& info, ucontext_t& context, bo
 void start() {
   definedness.construct();
   x86::allow_writable_stubs();
-  faults::take_over(SIGSEGV, look_at_fault, faults::Urgency::kAlways);
-  faults::take_over(SIGTRAP, look_at_trap, faults::Urgency::kAlways);
+  signals::take_over(SIGSEGV, look_at_fault, signals::Urgency::kAlways);
+  signals::take_over(SIGTRAP, look_at_trap, signals::Urgency::kAlways);
 }
 
 bool is_following() { return thread.steps_left != 0; }
@@ -311,16 +315,16 @@ void enter_runtime() {
   if (owed != thread.resumptions.end()) *slot = owed->address;
 }
 
-const CallStack* calls_at(Frame caller) {
+const CallStack* calls_at(StackFrame caller) {
   enter_runtime();
   const std::pair entry{caller.sp, caller.return_address()};
   return std::exchange(thread.entry, entry) == entry && is_following() ? thread.calls
                                                                        : unwound(entry.second, caller, true);
 }
 
-void follow(Frame caller, uint64_t steps) {
+void follow(StackFrame caller, uint64_t steps) {
   if (steps == 0 && !is_following()) return;
-  if (!faults::can_be_caught()) return void(thread.steps_left = 0);
+  if (!signals::can_be_caught()) return void(thread.steps_left = 0);
   if (calls_at(caller) == nullptr) return;
   thread.steps_left = std::max(thread.steps_left, steps);
   thread.borrowed_slot = reinterpret_cast<uintptr_t*>(caller.sp);

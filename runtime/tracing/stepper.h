@@ -15,11 +15,11 @@ void start();
 /// Gives the call its return address back, if an earlier part of it has borrowed that.
 void enter_runtime();
 /// The calls that the thread is in, or null. tracked_mutex is held.
-const CallStack* calls_at(Frame caller);
+const CallStack* calls_at(StackFrame caller);
 /// Whether the thread is being stepped.
 bool is_following();
 /// Has the thread stepped for at least `steps` more, from when the call returns. It goes on if it was being stepped.
-void follow(Frame caller, uint64_t steps);
+void follow(StackFrame caller, uint64_t steps);
 
 /// The host has changed the rights of some pages. For any thread.
 void forget_page_rights();

@@ -5,9 +5,9 @@
 #include "base/files.h"
 #include "base/log.h"
 #include "base/options.h"
-#include "runtime/process.h"
-#include "runtime/profiled/builds.h"
-#include "runtime/sites/stacks.h"
+#include "runtime/process/process.h"
+#include "runtime/profile/builds.h"
+#include "runtime/stacks/stacks.h"
 
 namespace stanch {
 namespace {
@@ -17,7 +17,7 @@ constinit log::Once say_ended;
 /// Without %p, the name is the first process's, and others add their id to it.
 Path path_for(int process_id) {
   Path path = expand_process_id(options.trace.view(), process_id);
-  const bool is_first = !profiled::is_helper() && !process::was_forked();
+  const bool is_first = !profile::is_helper() && !process::was_forked();
   return is_first || options.trace.view().find("%p") != std::string_view::npos ? path : path << '.' << process_id;
 }
 
@@ -99,7 +99,7 @@ void TraceWriter::flush() {
 }
 
 void TraceWriter::end(trace::Ending ending) {
-  if (std::exchange(is_over_, true) || (!has_events_ && (profiled::is_helper() || process::was_forked()))) return;
+  if (std::exchange(is_over_, true) || (!has_events_ && (profile::is_helper() || process::was_forked()))) return;
   buffer_.push_back(static_cast<char>(Tag::kEnd));
   put(ending);
   if (const int error = write_out()) say_ended("cannot write the trace to ", Quoted{path_.view()}, ": ", Errno{error});

@@ -2,18 +2,19 @@
 
 #include <sys/auxv.h>
 
+#include "base/child_reset.h"
 #include "base/counters.h"
 #include "base/log.h"
 #include "base/options.h"
 #include "policies/tracing/system_calls.h"
 #include "policies/tracing/traced_space.h"
 #include "policies/tracked/pieces.h"
-#include "runtime/faults/actions.h"
-#include "runtime/faults/guarding.h"
-#include "runtime/loaded_objects.h"
-#include "runtime/process.h"
-#include "runtime/profiled/builds.h"
-#include "runtime/sites/stacks.h"
+#include "runtime/guard/guard.h"
+#include "runtime/loader/loaded_objects.h"
+#include "runtime/process/process.h"
+#include "runtime/profile/builds.h"
+#include "runtime/signals/actions.h"
+#include "runtime/stacks/stacks.h"
 #include "runtime/tracing/accesses.h"
 #include "runtime/tracing/selection.h"
 #include "runtime/tracing/stepper.h"
@@ -48,7 +49,7 @@ void set_states(Tracked object, ByteState state) {
     std::ranges::fill(traced_space.states(address_of(object.begin()), object.record->size), state);
 }
 
-void remove(Piece& piece, Frame caller) {
+void remove(Piece& piece, StackFrame caller) {
   if (is_writing())
     trace_writer->record(Tag::kUndeclare, stacks.capture(this_thread.walker, caller, 4), Address{piece.begin});
   if (is_explaining()) why::freeing(piece.begin, piece.record.size, piece.record.stack, piece.record.note, caller);
@@ -56,7 +57,7 @@ void remove(Piece& piece, Frame caller) {
   if (on) stepper::enter_runtime();
 }
 
-void remove_pieces_in(uintptr_t begin, size_t size, Frame caller) {
+void remove_pieces_in(uintptr_t begin, size_t size, StackFrame caller) {
   while (Piece* piece = Pieces::any ? pieces->first_in(begin, begin + std::max<size_t>(size, 1)) : nullptr)
     remove(*piece, caller);
 }
@@ -72,10 +73,10 @@ bool start() {
   if (!traced_space.create()) return refuse("there is no room for its addresses");
   const PageRange libc = modules.locate(reinterpret_cast<uintptr_t>(&getauxval) + 1).module()->range;
   // Also if the next step fails, for the filters that an exec has passed on.
-  faults::take_over(SIGSYS, accesses::look_at_system_call, faults::Urgency::kAlways);
+  signals::take_over(SIGSYS, accesses::look_at_system_call, signals::Urgency::kAlways);
   if (const int error = traced_calls::install_filter(libc, our_extent()))
     return refuse("a seccomp filter is needed for system calls: ", Errno{error});
-  profiled::note_parent();
+  profile::note_parent();
   modules.note_all();
   selection.construct();
   accesses::start();
@@ -85,10 +86,15 @@ bool start() {
   return on = true;
 }
 
-void reset_in_child() {
+namespace {
+
+void reset_tracing_in_child() {
   if (on) accesses::start();
   if (is_writing()) trace_writer->reset_in_child();
 }
+STANCH_RESET_IN_CHILD constexpr ChildReset kResetTracing{reset_tracing_in_child};
+
+}  // namespace
 
 void flush() {
   if (!is_writing()) return;
@@ -103,7 +109,7 @@ void finish() {
   if (!process::was_forked()) selection->complain_of_unused();
 }
 
-Allocation allocate(size_t size, size_t alignment, Family family, Frame caller) {
+Allocation allocate(size_t size, size_t alignment, Family family, StackFrame caller) {
   stepper::enter_runtime();
   const StackId site = stacks.capture(this_thread.walker, caller, Stacks::kUsualDepth);
   Placed placed;
@@ -111,7 +117,7 @@ Allocation allocate(size_t size, size_t alignment, Family family, Frame caller) 
     const Lock lock(tracked_mutex);
     // What is large and aligned to a page may be a thread's stack.
     const bool may_trap = !has_given_up && (alignment < kPageSize || size < kSmallestStack);
-    if (may_trap && wants(site, size) && faults::can_be_caught())
+    if (may_trap && wants(site, size) && signals::can_be_caught())
       placed = traced_space.allocate(size, alignment, site, is_writing());
     const bool is_traced = static_cast<bool>(placed.object);
     if (!is_traced && options.mode != Mode::kCheck) placed = packed_heap.allocate(size, alignment, 0, site);
@@ -131,7 +137,7 @@ Allocation allocate(size_t size, size_t alignment, Family family, Frame caller) 
   return placed.cleared();
 }
 
-bool free(void* pointer, Family family, Frame caller) {
+bool free(void* pointer, Family family, StackFrame caller) {
   const uintptr_t begin = address_of(pointer);
   std::optional<Incident> misuse;
   {
@@ -156,7 +162,7 @@ bool free(void* pointer, Family family, Frame caller) {
     }
     why::search_if_needed();
   }
-  if (misuse && options.mode == Mode::kCheck) guarding::report(*misuse, caller);
+  if (misuse && options.mode == Mode::kCheck) guard::report(*misuse, caller);
   return true;
 }
 
@@ -181,7 +187,7 @@ void note_zeroed(const void* object) {
   if (traced_space.contains(address_of(object))) set_states(Tracked::at(object), ByteState::kInitialised);
 }
 
-void declare(uintptr_t begin, size_t size, Frame caller) {
+void declare(uintptr_t begin, size_t size, StackFrame caller) {
   const StackId site = stacks.capture(this_thread.walker, caller, Stacks::kUsualDepth);
   const Lock lock(tracked_mutex);
   remove_pieces_in(begin, size, caller);
@@ -194,7 +200,7 @@ void declare(uintptr_t begin, size_t size, Frame caller) {
     why::allocated(begin, size, site, why::wants_sample(site, size) ? &piece->record.note : nullptr, caller);
 }
 
-void undeclare(uintptr_t begin, Frame caller) {
+void undeclare(uintptr_t begin, StackFrame caller) {
   const Lock lock(tracked_mutex);
   Piece* piece = pieces->first_in(begin, begin + 1);
   if (piece == nullptr || piece->begin != begin) return;
@@ -227,11 +233,6 @@ void give_up(std::string_view reason) {
 
 void* place_for_stack(void* stack) {
   return traced_space.contains(address_of(stack)) ? traced_space.mirror_of(address_of(stack)) : stack;
-}
-
-void release_strings(const char* const* strings) {
-  if (!on || strings == nullptr) return;
-  for (release(strings, 1); *strings != nullptr; ++strings) release(*strings, 1);
 }
 
 }  // namespace stanch::tracing

@@ -11,7 +11,6 @@ inline constinit bool on = false;
 
 /// At start-up. False, having said why, if nothing can be traced.
 bool start();
-void reset_in_child();
 /// Writes out the trace so far. For the keeper.
 void flush();
 /// As the process ends.
@@ -20,24 +19,22 @@ void finish();
 // These are for a thread that is inside the runtime.
 
 /// Null if it is for check mode to answer.
-Allocation allocate(size_t size, size_t alignment, Family family, Frame caller);
+Allocation allocate(size_t size, size_t alignment, Family family, StackFrame caller);
 /// False if it is for check mode to free.
-bool free(void* object, Family family, Frame caller);
+bool free(void* object, Family family, StackFrame caller);
 /// For realloc, which then frees `from`.
 void copy(void* to, const void* from, size_t size);
 /// For calloc.
 void note_zeroed(const void* object);
 
-void declare(uintptr_t begin, size_t size, Frame caller);
-void undeclare(uintptr_t begin, Frame caller);
+void declare(uintptr_t begin, size_t size, StackFrame caller);
+void undeclare(uintptr_t begin, StackFrame caller);
 void mark(std::string_view name);
 
 // These are for any host thread.
 
 /// Stops tracing the objects in a range, which the host is about to use where no trap can be handled.
 void release(const void* start, size_t size);
-/// The same for an array of strings that ends in null, and for the strings.
-void release_strings(const char* const* strings);
 /// The same for all objects, for good.
 void give_up(std::string_view reason);
 /// Where a thread may have this stack. It starts with signals blocked, so its system calls must not be caught.

@@ -5,9 +5,9 @@
 #include "base/counters.h"
 #include "base/options.h"
 #include "policies/tracing/traced_space.h"
-#include "runtime/loaded_objects.h"
-#include "runtime/sites/stacks.h"
-#include "runtime/thread_state.h"
+#include "runtime/loader/loaded_objects.h"
+#include "runtime/process/thread_state.h"
+#include "runtime/stacks/stacks.h"
 #include "runtime/tracing/accesses.h"
 #include "runtime/tracing/selection.h"
 #include "runtime/tracing/stepper.h"
@@ -139,7 +139,7 @@ bool can_afford_traps(StackId site, uint32_t traps) {
   return traps <= (used() < share ? 5000 : used() < share + 30 ? 200 : 2);
 }
 
-void allocated(uintptr_t begin, size_t size, StackId site, uint64_t* note, Frame caller) {
+void allocated(uintptr_t begin, size_t size, StackId site, uint64_t* note, StackFrame caller) {
   SiteRecord* record = record_of(site);
   if (record == nullptr) return;
   ++record->live;
@@ -157,7 +157,7 @@ void allocated(uintptr_t begin, size_t size, StackId site, uint64_t* note, Frame
   stepper::follow(caller, burst);
 }
 
-void freeing(uintptr_t begin, size_t size, StackId site, uint64_t note, Frame caller) {
+void freeing(uintptr_t begin, size_t size, StackId site, uint64_t note, StackFrame caller) {
   if (SiteRecord* record = record_of(site)) {
     --record->live;
     record->live_samples -= note != 0 ? 1 : 0;

@@ -2,7 +2,7 @@
 // tracked_mutex is held, unless it says otherwise.
 #pragma once
 
-#include "policies/scan/objects.h"
+#include "policies/leaks/objects.h"
 #include "policies/tracing/follower.h"
 #include "runtime/unwind/frame_rule.h"
 
@@ -22,9 +22,9 @@ bool can_afford_traps(StackId site, uint32_t traps);
 // Each of these is called for every object, tracked or declared, and sees to the stepping of its thread.
 
 /// `note` is its record's, if it is to be a sample.
-void allocated(uintptr_t begin, size_t size, StackId site, uint64_t* note, Frame caller);
+void allocated(uintptr_t begin, size_t size, StackId site, uint64_t* note, StackFrame caller);
 /// `note` is 0 unless it was a sample.
-void freeing(uintptr_t begin, size_t size, StackId site, uint64_t note, Frame caller);
+void freeing(uintptr_t begin, size_t size, StackId site, uint64_t note, StackFrame caller);
 
 /// Whether stepping must stop at once.
 bool is_over_budget();
@@ -34,6 +34,6 @@ void search_if_needed();
 
 /// For a snapshot: before its objects are marked, and after.
 void before_scan();
-void write_findings(const scan::Objects& objects, int process_id);
+void write_findings(const leaks::Objects& objects, int process_id);
 
 }  // namespace stanch::why

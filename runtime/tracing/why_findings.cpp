@@ -1,7 +1,7 @@
 // What stanch why writes down once the final scan has said which samples are lost.
 #include "base/report_format.h"
 #include "policies/tracing/traced_space.h"
-#include "runtime/sites/stacks.h"
+#include "runtime/stacks/stacks.h"
 #include "runtime/tracing/selection.h"
 #include "runtime/tracing/trace_writer.h"
 #include "runtime/tracing/why.h"
@@ -22,11 +22,11 @@ struct SiteFindings {
 };
 
 /// From the object up to a root. A stretch through objects of one site, such as a list, is one link.
-void write_chain(TraceWriter& writer, scan::Object object) {
+void write_chain(TraceWriter& writer, leaks::Object object) {
   constexpr size_t kMostLinks = 32;
   for (size_t links = 0; links < kMostLinks && object.record->note != 0; ++links) {
     const uintptr_t holder = object.record->note;
-    scan::Object container = scan::Objects::find(holder);
+    leaks::Object container = leaks::Objects::find(holder);
     if (!container) {
       const StackId global =
           modules.locate(holder + 1).module() != nullptr ? stacks.keep({{holder + 1}}, true) : StackId::kNone;
@@ -36,8 +36,8 @@ void write_chain(TraceWriter& writer, scan::Object object) {
     const uint64_t size = container.size;
     uint64_t count = 1;
     constexpr uint64_t kLongestStretch = 100'000'000;
-    for (scan::Object next;
-         count < kLongestStretch && (next = scan::Objects::find(container.record->note)) && next.site == container.site;
+    for (leaks::Object next; count < kLongestStretch && (next = leaks::Objects::find(container.record->note)) &&
+                             next.site == container.site;
          ++count)
       container = next;
     writer.record(Tag::kLink, Root::kObject, StackId{container.site}, size, offset, count);
@@ -53,10 +53,10 @@ void before_scan() {
   follower().for_each_holder([](Sample& sample, uintptr_t address) { sample.last_holder = address; });
 }
 
-void write_findings(const scan::Objects& objects, int process_id) {
+void write_findings(const leaks::Objects& objects, int process_id) {
   TraceWriter writer(process_id);
   Vector<SiteFindings> sites;
-  objects.for_each([&](const scan::Object& object) {
+  objects.for_each([&](const leaks::Object& object) {
     if (object.site >= sites.size() && !sites.resize(object.site + 1)) return;
     sites[object.site].bytes[static_cast<size_t>(*object.reach)] += object.size;
     ++sites[object.site].blocks[static_cast<size_t>(*object.reach)];
@@ -71,10 +71,10 @@ void write_findings(const scan::Objects& objects, int process_id) {
   }
 
   for (const Sample& sample : follower().samples()) {
-    const scan::Object object = sample.begin != 0 ? scan::Objects::find(sample.begin) : scan::Object{};
+    const leaks::Object object = sample.begin != 0 ? leaks::Objects::find(sample.begin) : leaks::Object{};
     if (!object || object.site >= sites.size()) continue;
     const bool is_lost = *object.reach < Reach::kPossiblyLost;
-    const scan::Object container = is_lost ? scan::Objects::find(sample.last_holder) : scan::Object{};
+    const leaks::Object container = is_lost ? leaks::Objects::find(sample.last_holder) : leaks::Object{};
     // The scan calls one object of a cycle lost, and the others indirectly so.
     const bool leads_cycle =
         container && *object.reach == Reach::kLost && !sample.is_doubtful && sample.loss != Loss::kUnknown;

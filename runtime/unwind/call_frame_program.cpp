@@ -36,6 +36,9 @@ enum Operation : uint8_t {
   kRestore = 0xc0,
 };
 
+/// Wraps, since the operands may be anything.
+int64_t scaled(uint64_t count, int64_t unit) { return static_cast<int64_t>(count * static_cast<uint64_t>(unit)); }
+
 }  // namespace
 
 bool CallFrameProgram::run_common(const uint8_t* begin, const uint8_t* end) {
@@ -45,10 +48,11 @@ bool CallFrameProgram::run_common(const uint8_t* begin, const uint8_t* end) {
 }
 
 bool CallFrameProgram::run(const uint8_t* begin, const uint8_t* end) {
-  for (DwarfReader reader(begin); reader.position() < end && location_ <= target_;) {
+  DwarfReader reader(begin, end);
+  while (reader.position() < end && location_ <= target_) {
     if (!execute(reader)) return false;
   }
-  return true;
+  return !reader.has_overrun();
 }
 
 void CallFrameProgram::place(uint64_t name, int64_t where) {
@@ -66,7 +70,7 @@ bool CallFrameProgram::execute(DwarfReader& reader) {
       location_ += operand * code_unit_;
       return true;
     case kOffset:
-      place(operand, static_cast<int64_t>(reader.uleb()) * data_unit_);
+      place(operand, scaled(reader.uleb(), data_unit_));
       return true;
     case kRestore:
       restore(operand);
@@ -93,7 +97,8 @@ bool CallFrameProgram::execute_extended(uint8_t operation, DwarfReader& reader) 
     case kOffsetExtended:
     case kOffsetExtendedSigned:
       name = reader.uleb();
-      place(name, (operation == kOffsetExtended ? static_cast<int64_t>(reader.uleb()) : reader.sleb()) * data_unit_);
+      place(name,
+            scaled(operation == kOffsetExtended ? reader.uleb() : static_cast<uint64_t>(reader.sleb()), data_unit_));
       break;
     case kRestoreExtended:
       restore(reader.uleb());
@@ -130,7 +135,7 @@ bool CallFrameProgram::execute_extended(uint8_t operation, DwarfReader& reader) 
       row_.base_register = reader.uleb();
       [[fallthrough]];
     case kDefineFrameOffsetSigned:
-      row_.offset = reader.sleb() * data_unit_;
+      row_.offset = scaled(static_cast<uint64_t>(reader.sleb()), data_unit_);
       break;
     case kDefineFrameRegister:
       row_.base_register = reader.uleb();

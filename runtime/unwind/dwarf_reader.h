@@ -1,6 +1,7 @@
 // Reads the primitive encodings of .eh_frame from memory that the loader has mapped.
 #pragma once
 
+#include <algorithm>
 #include <cstdint>
 #include <cstring>
 #include <optional>
@@ -9,16 +10,27 @@ namespace stanch {
 
 class DwarfReader {
  public:
-  explicit DwarfReader(const void* at) : at_(static_cast<const uint8_t*>(at)) {}
+  /// Whatever would come from beyond `end` reads as zero.
+  explicit DwarfReader(const uint8_t* at, const uint8_t* end = nullptr)
+      : at_(at),
+        left_(end == nullptr ? PTRDIFF_MAX
+              : end > at     ? static_cast<uint64_t>(end - at)
+                             : 0) {}
 
   [[nodiscard]] const uint8_t* position() const { return at_; }
-  void skip(uint64_t bytes) { at_ += bytes; }
+  [[nodiscard]] bool has_overrun() const { return has_overrun_; }
+
+  void skip(uint64_t bytes) {
+    has_overrun_ = has_overrun_ || bytes > left_;
+    at_ += std::min(bytes, left_);
+    left_ -= std::min(bytes, left_);
+  }
 
   template <class T>
   T fixed() {
-    T value;
-    std::memcpy(&value, at_, sizeof value);
-    at_ += sizeof value;
+    T value{};
+    if (sizeof value <= left_) std::memcpy(&value, at_, sizeof value);
+    skip(sizeof value);
     return value;
   }
 
@@ -43,8 +55,9 @@ class DwarfReader {
     uint64_t value = 0;
     unsigned bits = 0;
     for (bool more = true; more; bits += 7) {
-      if (bits < 64) value |= uint64_t{*at_ & 0x7fU} << bits;
-      more = (*at_++ & 0x80) != 0;
+      const auto byte = fixed<uint8_t>();
+      if (bits < 64) value |= uint64_t{byte & 0x7fU} << bits;
+      more = (byte & 0x80) != 0;
     }
     return {value, bits};
   }
@@ -73,6 +86,8 @@ class DwarfReader {
   }
 
   const uint8_t* at_;
+  uint64_t left_;
+  bool has_overrun_ = false;
 };
 
 }  // namespace stanch

@@ -6,7 +6,7 @@
 namespace stanch {
 
 /// The registers that unwinding needs, as they are on entry to a function.
-struct Frame {
+struct StackFrame {
   uintptr_t sp;  ///< Where the return address is.
   uintptr_t bp;
 
@@ -28,12 +28,12 @@ struct FrameRule {
   [[nodiscard]] bool has_caller() const { return base >= Base::kStackPointer; }
 
   /// Where the caller's return address is, or 0 if the registers cannot be right.
-  [[nodiscard]] uintptr_t next_sp(Frame frame) const {
+  [[nodiscard]] uintptr_t next_sp(StackFrame frame) const {
     const uintptr_t sp = (base == Base::kFramePointer ? frame.bp : frame.sp + 8) + static_cast<uintptr_t>(offset) - 8;
     return is_plausible(frame, sp) ? sp : 0;
   }
 
-  static bool is_plausible(Frame frame, uintptr_t next_sp) {
+  static bool is_plausible(StackFrame frame, uintptr_t next_sp) {
     constexpr uintptr_t kLargestFrame = uintptr_t{1} << 20;
     return ((next_sp - frame.sp - 8) & ~(kLargestFrame - 8)) == 0;
   }
@@ -44,7 +44,7 @@ struct FrameRule {
   /// Where rbp is saved, given next_sp().
   [[nodiscard]] uintptr_t saved_bp_at(uintptr_t sp) const { return sp + 8 + static_cast<uintptr_t>(saved_bp); }
 
-  [[nodiscard]] Frame step(Frame frame, uintptr_t sp) const {
+  [[nodiscard]] StackFrame step(StackFrame frame, uintptr_t sp) const {
     return {sp, saved_bp != 0 ? *reinterpret_cast<const uintptr_t*>(saved_bp_at(sp)) : frame.bp};
   }
 };

@@ -54,9 +54,9 @@ bool Walker::probe(uintptr_t address) {
   return true;
 }
 
-std::span<Step> Walker::walk(Frame frame, std::span<Step> steps) {
+std::span<Step> Walker::walk(StackFrame frame, std::span<Step> steps) {
   size_t depth = 0;
-  const bool ended_well = visit_frames(frame, [&](const Step& step, Frame) {
+  const bool ended_well = visit_frames(frame, [&](const Step& step, StackFrame) {
     steps[depth++] = step;
     return depth < steps.size();
   });

@@ -55,13 +55,13 @@ class Walker {
   /// Calls `visit(step, frame)` from `frame` outwards, at least once and until it returns false. Returns false if the
   /// last step's rule led astray.
   template <class Visit>
-  [[gnu::always_inline]] bool visit_frames(Frame frame, Visit visit) {
+  [[gnu::always_inline]] bool visit_frames(StackFrame frame, Visit visit) {
     return visit_frames_from(frame.return_address(), frame, visit);
   }
 
   /// The same as if `frame` held the return address `first`.
   template <class Visit>
-  [[gnu::always_inline]] bool visit_frames_from(uintptr_t first, Frame frame, Visit visit) {
+  [[gnu::always_inline]] bool visit_frames_from(uintptr_t first, StackFrame frame, Visit visit) {
     if (!is_known(frame.sp)) start_at(frame.sp);
     Step step{first, rule_cache.find(first)};
     while (visit(step, frame) && step.rule.has_caller()) {
@@ -76,7 +76,7 @@ class Walker {
   }
 
   /// Fills `steps`, and returns those that it filled: at least one. Routes may follow their rules unchecked.
-  std::span<Step> walk(Frame frame, std::span<Step> steps);
+  std::span<Step> walk(StackFrame frame, std::span<Step> steps);
 
  private:
   [[nodiscard]] bool is_known(uintptr_t address) const { return address - known_start_ < known_size_; }

@@ -43,13 +43,13 @@ TEST_CASE("aging: RUNTIME_UFFD=off parks nothing and needs no pause") {
 }
 
 TEST_CASE("cache: spilled pages stay cached, unless RUNTIME_CACHE is drop") {
-  on_both_routes([] {
+  with_and_without_uffd([] {
     const Leak leak;
     leak.await_spill();
     const long before = major_faults();
     EXPECT(leak.cached_share() > 0.99 && leak.is_intact() && major_faults() == before);
   });
-  on_both_routes(
+  with_and_without_uffd(
       [] {
         const Leak leak;
         EVENTUALLY(counter("spilled_bytes") > leak.bytes() / 2 && leak.cached_share() < 0.25);
@@ -108,7 +108,7 @@ TEST_CASE("aging: a late free or realloc") {
 }
 
 TEST_CASE("aging: one hot page does not keep its span in RAM") {
-  on_both_routes([] {
+  with_and_without_uffd([] {
     Leak leak;
     std::atomic<bool> done = false;
     std::thread user([&] {
@@ -145,7 +145,7 @@ TEST_CASE("aging: without userfaultfd, data that is being read is never dropped"
 }
 
 TEST_CASE("second round: pages that were read or rewritten leave RAM again") {
-  on_both_routes([] {
+  with_and_without_uffd([] {
     Leak leak;
     leak.await_spill();
     EXPECT(leak.is_intact());
@@ -162,7 +162,7 @@ TEST_CASE("second round: pages that were read or rewritten leave RAM again") {
 }
 
 TEST_CASE("second round: a site that keeps returning is backed off") {
-  on_both_routes([] {
+  with_and_without_uffd([] {
     const Leak leak;
     leak.await_spill();
     // A collector that sweeps every five periods, in a host that is never idle.
@@ -179,7 +179,7 @@ TEST_CASE("second round: a site that keeps returning is backed off") {
 }
 
 TEST_CASE("second round: a scan gets readahead and a random touch does not") {
-  on_both_routes(
+  with_and_without_uffd(
       [] {
         const Leak leak({.bytes = 128 * kMiB});
         EVENTUALLY(leak.cached_share() < 0.06 && counter("parked_bytes") == 0);

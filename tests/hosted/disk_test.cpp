@@ -37,8 +37,9 @@ size_t disk_in_use() {
 
 /// Leaks for many periods, allocating all the while, and finds nothing lost.
 void leak_for_a_while() {
+  const KeeperAtWork keeper;
   const Leak leak;
-  for (int round = 0; round < 60; ++round, std::this_thread::sleep_for(10ms)) free(malloc(kMiB));
+  keeper.await(600ms);
   EXPECT(leak.is_intact());
 }
 
@@ -57,7 +58,7 @@ void check_stays_in_ram(
 }
 
 TEST_CASE("disk: segments are unlinked, owner-only and out of the host's descriptor table") {
-  on_both_routes([] {
+  with_and_without_uffd([] {
     const int next_descriptor = dup(0);
     close(next_descriptor);
     const Leak leak;
@@ -68,7 +69,7 @@ TEST_CASE("disk: segments are unlinked, owner-only and out of the host's descrip
 }
 
 TEST_CASE("disk: space comes back as objects are freed") {
-  on_both_routes([] {
+  with_and_without_uffd([] {
     Leak leak(whole_pages());
     leak.await_spill();
     const size_t full = disk_in_use();
@@ -85,7 +86,7 @@ TEST_CASE("disk: space comes back as objects are freed") {
 
 TEST_CASE("disk: the limit is kept, and said once") {
   check_stays_in_ram({"RUNTIME_SPILL_LIMIT=6m"}, "spill limit of 6M");
-  on_both_routes(
+  with_and_without_uffd(
       [] {
         leak_for_a_while();
         EXPECT(disk_in_use() > 2 * kMiB && disk_in_use() <= 6 * kMiB + kBlockSize);

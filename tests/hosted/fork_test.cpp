@@ -91,11 +91,12 @@ TEST_CASE("fork: the child of a vfork allocates enough to want a keeper") {
     expect_clean_exit(clone(allocate, stack.data() + stack.size(), CLONE_VM | CLONE_VFORK | SIGCHLD, nullptr));
     EXPECT(counter("parkings") == 0 && leak->is_intact());
     in_child([] { EXPECT(leak->is_intact()); });
+    EXPECT(counter("promotions") > 0);
   });
 }
 
 TEST_CASE("fork: a child that leaks and then ends its only thread is gone") {
-  on_both_routes([] {
+  with_and_without_uffd([] {
     std::vector<char> stack(kMiB);
     expect_clean_exit(
         clone([](void*) { return Leak().await_spill(), 0; }, stack.data() + stack.size(), SIGCHLD, nullptr));
@@ -133,7 +134,7 @@ TEST_CASE("fork: the parent exits at once, as a daemon's does") {
 }
 
 TEST_CASE("fork: the snapshot holds while the parent rewrites, frees and spills again") {
-  on_both_routes([] {
+  with_and_without_uffd([] {
     Leak leak(whole_pages());
     leak.await_spill();
     const Cue parent_done;
@@ -204,7 +205,7 @@ TEST_CASE("fork: with leaked FILEs, which libc touches in the child before any h
 }
 
 TEST_CASE("fork: a host that forks all the time is still protected") {
-  on_both_routes(
+  with_and_without_uffd(
       [] {
         const Leak leak;
         EVENTUALLY((in_child([] {}), leak.resident_share() < 0.25 && counter("spilled_bytes") > leak.bytes() / 2));

@@ -111,7 +111,7 @@ TEST_CASE("unwinding: a program's own unwinder is never called") {
 }
 
 TEST_CASE("unwinding: inside dl_iterate_phdr and libgcc's frame registration") {
-  on_both_routes([] {
+  with_and_without_uffd([] {
     dl_iterate_phdr([](dl_phdr_info*, size_t, void*) { return expect_to_spill({}), 1; }, nullptr);
 
     // A table with one common entry and no functions. libgcc allocates to register it, and again in the next throw.
@@ -128,7 +128,7 @@ TEST_CASE("unwinding: inside dl_iterate_phdr and libgcc's frame registration") {
 }
 
 TEST_CASE("unwinding: on a coroutine's stack that ends at a guard page, and on a signal stack") {
-  on_both_routes([] {
+  with_and_without_uffd([] {
     constexpr size_t kStack = 128 * kKiB;
     auto* stack = static_cast<char*>(mmap(nullptr, kStack + kPageSize, PROT_NONE, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0));
     EXPECT(mprotect(stack, kStack, PROT_READ | PROT_WRITE) == 0);
@@ -150,7 +150,7 @@ TEST_CASE("unwinding: on a coroutine's stack that ends at a guard page, and on a
 }
 
 TEST_CASE("unwinding: from JIT code") {
-  on_both_routes([] {
+  with_and_without_uffd([] {
     // sub $8, %rsp; call *%rsi; add $8, %rsp; ret
     constexpr std::array<uint8_t, 11> kCode{0x48, 0x83, 0xec, 0x08, 0xff, 0xd6, 0x48, 0x83, 0xc4, 0x08, 0xc3};
     void* page = mmap(nullptr, kPageSize, PROT_READ | PROT_WRITE | PROT_EXEC, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
@@ -160,7 +160,7 @@ TEST_CASE("unwinding: from JIT code") {
 }
 
 TEST_CASE("unwinding: with junk in rbp") {
-  on_both_routes([] {
+  with_and_without_uffd([] {
     uintptr_t junk = 0;
     const auto here = address_of(__builtin_frame_address(0));
     expect_to_spill({.allocate = [&](size_t size) {

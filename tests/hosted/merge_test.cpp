@@ -12,8 +12,8 @@ namespace {
 const Settings kNoDisk{"RUNTIME_SPILL_DIR=none"};
 
 void with_and_without_a_disk(const std::function<void()>& body) {
-  on_both_routes(body);
-  on_both_routes(body, kNoDisk);
+  with_and_without_uffd(body);
+  with_and_without_uffd(body, kNoDisk);
 }
 
 /// Frees all but about one object in `one_in`, at random or, with no seed, at that exact stride.
@@ -92,7 +92,7 @@ TEST_CASE("merge: frames are released with their objects") {
 }
 
 TEST_CASE("merge: spilled pages that become sparse stop wasting the disk") {
-  on_both_routes([] {
+  with_and_without_uffd([] {
     Leak leak;
     leak.await_spill();
     thin_out(leak, 16, 5);
@@ -138,7 +138,7 @@ TEST_CASE("merge: objects keep their bytes through random frees, writes and fork
 TEST_CASE("merge: the host's own mappings count against the budget") {
   const uint64_t limit = proc::number("/proc/sys/vm/max_map_count").value_or(0);
   if (!have(limit > 10'000 && limit < 300'000, "an ordinary vm.max_map_count")) return;
-  on_both_routes(
+  with_and_without_uffd(
       [&] {
         const size_t budget = limit / 8 * 5 / 8 * 7;
         for (size_t index = mappings(); index < budget - 300; ++index) {
@@ -156,7 +156,7 @@ TEST_CASE("merge: the host's own mappings count against the budget") {
 
 TEST_CASE("merge: with no disk but swap, dense stale pages are offered to it") {
   if (!have_root()) return;
-  on_both_routes(
+  with_and_without_uffd(
       [] {
         // The kernel takes the advice with or without swap, so the runtime need only believe that there is some.
         fake_meminfo("SwapFree: 1000000 kB\n");

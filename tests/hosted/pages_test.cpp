@@ -34,6 +34,12 @@ void let_the_rest_spill(const Leak& leak) {
   std::this_thread::sleep_for(100ms);
 }
 
+void outlast_a_new_leak(std::chrono::milliseconds least) {
+  const KeeperAtWork keeper;
+  const Leak later;
+  keeper.await(least);
+}
+
 TEST_CASE("pages: a locked page stays in RAM") {
   with_whole_pages([](Leak& leak, size_t index, const Stage&) {
     EXPECT(mlock(leak[index], kPageSize) == 0);
@@ -72,7 +78,7 @@ TEST_CASE("pages: a protected page keeps its protection") {
 }
 
 TEST_CASE("pages: a lock or protection that bypasses libc is respected too") {
-  on_both_routes(
+  with_and_without_uffd(
       [] {
         const Leak leak(whole_pages());
         std::byte* locked = leak[leak.count() / 2];
@@ -144,13 +150,13 @@ TEST_CASE("pages: a robust mutex reports its owner's death") {
     pthread_mutexattr_setrobust(&attributes, PTHREAD_MUTEX_ROBUST);
     auto* mutex = reinterpret_cast<pthread_mutex_t*>(leak.release(index));
     EXPECT(pthread_mutex_init(mutex, &attributes) == 0);
-    std::thread([&] { pthread_mutex_lock(mutex), std::this_thread::sleep_for(400ms); }).join();
+    std::thread([&] { pthread_mutex_lock(mutex), outlast_a_new_leak(400ms); }).join();
     EXPECT(pthread_mutex_trylock(mutex) == EOWNERDEAD);
   });
 }
 
 TEST_CASE("pages: objects that ask for huge pages are spilled without being parked") {
-  on_both_routes([] {
+  with_and_without_uffd([] {
     const Leak leak({.object_size = 4 * kMiB, .bytes = 48 * kMiB, .allocate = [](size_t size) {
                        void* object = aligned_alloc(kChunkSize, size);
                        madvise(object, size, MADV_HUGEPAGE);
@@ -171,7 +177,7 @@ TEST_CASE("pages: a buffer registered with io_uring stays the one that the kerne
     const int refused = io_uring_register_buffers(&ring, &buffer, 1);
     if (refused == -EOPNOTSUPP && !stage.parked) return;  // Before Linux 6.5, on any page of a file.
     EXPECT(refused == 0);
-    std::this_thread::sleep_for(stage.parked ? 1500ms : 300ms);
+    outlast_a_new_leak(stage.parked ? 1500ms : 300ms);
 
     std::array<int, 2> ends{};
     EXPECT(pipe(ends.data()) == 0 && write(ends[1], "pinned", 7) == 7);
@@ -187,7 +193,7 @@ TEST_CASE("pages: a thread whose stack is a leaked object") {
         pthread_t thread{};
         pthread_attr_init(&attributes);
         EXPECT(pthread_attr_setstack(&attributes, leak.release(leak.count() / 2), leak.object_size()) == 0);
-        const auto sleep = [](void* argument) { return std::this_thread::sleep_for(300ms), argument; };
+        const auto sleep = [](void* argument) { return outlast_a_new_leak(300ms), argument; };
         EXPECT(pthread_create(&thread, &attributes, sleep, nullptr) == 0 && pthread_join(thread, nullptr) == 0);
       },
       {}, whole_pages(32));

@@ -137,7 +137,7 @@ void check_timed_waits() {
 }
 
 TEST_CASE("pause: a threaded leak needs none, and a thread in a bare epoll_wait is never woken") {
-  on_both_routes([] {
+  with_and_without_uffd([] {
     std::atomic<pid_t> waiter = 0;
     std::thread([&] {
       epoll_event event{};

@@ -43,14 +43,15 @@ TEST_CASE("descriptors: a message never lands in a file that has taken descripto
   passes({"RUNTIME_STALE_MS=5", "RUNTIME_SPILL_DIR=/no/such/directory"}, [] {
     close(STDERR_FILENO);
     EXPECT(memfd_create("own", 0) == STDERR_FILENO);
+    const KeeperAtWork keeper;
     const Leak leak;
-    for (int round = 0; round < 30; ++round, std::this_thread::sleep_for(10ms)) free(malloc(kMiB));
+    keeper.await(300ms);
     EXPECT(lseek(STDERR_FILENO, 0, SEEK_END) == 0);
   });
 }
 
 TEST_CASE("descriptors: our threads keep none of the host's open") {
-  on_both_routes([] {
+  with_and_without_uffd([] {
     std::array<int, 2> ends{};
     EXPECT(pipe2(ends.data(), O_NONBLOCK) == 0);
     Leak().await_spill();
@@ -129,8 +130,9 @@ TEST_CASE("privileges: after chroot nothing is lost") {
   at_every_stage([](Leak& leak, const Stage&) {
     EXPECT(chroot(built("tests").c_str()) == 0 && chdir("/") == 0);
     for (size_t index = 0; index < leak.count(); index += 3) leak.rewrite(index);
+    const KeeperAtWork keeper;
     const Leak later;
-    std::this_thread::sleep_for(200ms);
+    keeper.await(200ms);
     EXPECT(later.is_intact());
   });
 }
@@ -214,8 +216,9 @@ TEST_CASE("limits: near vm.max_map_count the runtime stops, and the host's mmap 
       }
     };
     add_mappings(limit - 600);
+    const KeeperAtWork keeper;
     const Leak later({.object_size = 3 * kBlockSize / 2});
-    std::this_thread::sleep_for(300ms);
+    keeper.await(300ms);
     add_mappings(200);
     EXPECT(later.is_intact());
   });

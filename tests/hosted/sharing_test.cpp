@@ -217,7 +217,7 @@ TEST_CASE("sharing: freed spans are used again, zeroed") {
 
 TEST_CASE("pressure: near the limit, a leak is promoted and spilled long before its thirty seconds, on both routes") {
   if (!have_root()) return;
-  on_both_routes(
+  with_and_without_uffd(
       [] {
         fake_meminfo("MemTotal: 200000 kB\nMemAvailable: 40000 kB\n");
         const Leak leak;

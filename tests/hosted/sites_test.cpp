@@ -32,7 +32,7 @@ TEST_CASE("sites: RUNTIME_MODE=off is jemalloc alone") {
 }
 
 TEST_CASE("sites: a leak is told from a busy caller of the same wrapper") {
-  on_both_routes([] {
+  with_and_without_uffd([] {
     std::vector<void*> hot(4096);
     size_t round = 0;
     const Leak leak({.allocate = [&](size_t size) {
@@ -53,7 +53,7 @@ TEST_CASE("sites: a leak is told from a busy caller of the same wrapper") {
 
 TEST_CASE("sites: leaks of any size leave RAM") {
   for (const size_t size : {8UL, 48UL, 3000UL, 20'000UL, 200'000UL, 1'000'000UL, 9 * kMiB + 1}) {
-    on_both_routes([&] {
+    with_and_without_uffd([&] {
       const Leak leak({.object_size = size, .bytes = std::max(32 * kMiB, 12 * size)});
       leak.await_spill();
       EXPECT(leak.is_intact());
@@ -62,7 +62,7 @@ TEST_CASE("sites: leaks of any size leave RAM") {
 }
 
 TEST_CASE("sites: one buffer that grows by realloc leaves RAM") {
-  on_both_routes([] {
+  with_and_without_uffd([] {
     constexpr size_t kStep = 100'000;
     constexpr size_t kSteps = 640;
     char* log = nullptr;
@@ -116,7 +116,7 @@ TEST_CASE("sites: threads that come and go leave no spans behind") {
 }
 
 TEST_CASE("sites: metadata and page tables stay flat") {
-  on_both_routes([] {
+  with_and_without_uffd([] {
     const auto leak_more = [](size_t bytes) {
       const uint64_t spilled = counter("spilled_bytes");
       for (size_t at = 0; at < bytes; at += 16) *static_cast<char*>(xmalloc(16)) = 1;

@@ -18,6 +18,8 @@ namespace stanch::test {
 namespace {
 
 constexpr const char* kCallVariable = "STANCH_TEST_CALL";
+/// The copy writes this to standard error before the body. Without it, a copy that ran no test would pass.
+constexpr std::string_view kBodyMark = "<the body runs>";
 constexpr int kTimeLimitMs = 100'000;
 
 std::string current_test;
@@ -86,12 +88,19 @@ Outcome hosted(const Settings& settings, const std::function<void()>& body) {
   const std::string call = std::to_string(calls++);
   if (const char* wanted = getenv(kCallVariable)) {
     if (call != wanted) return {};
+    EXPECT(mallctl != nullptr);
+    EXPECT(write(STDERR_FILENO, kBodyMark.data(), kBodyMark.size()) > 0);
     body();
     exit(0);
   }
   std::string filter = current_test;
   std::ranges::replace(filter, ',', '?');
-  return spawn(settings + Settings{kCallVariable + ("=" + call)}, {"/proc/self/exe", "--test-case=" + filter});
+  Outcome outcome =
+      spawn(settings + Settings{kCallVariable + ("=" + call)}, {"/proc/self/exe", "--test-case=" + filter});
+  const size_t mark = outcome.errors.find(kBodyMark);
+  CHECK_MESSAGE(mark != std::string::npos, "the body never ran: ", outcome.errors);
+  if (mark != std::string::npos) outcome.errors.erase(mark, kBodyMark.size());
+  return outcome;
 }
 
 Outcome passes(const Settings& settings, const std::function<void()>& body) {
@@ -144,9 +153,15 @@ void at_every_stage(const std::function<void(Leak&, const Stage&)>& body, const 
   }
 }
 
-void on_both_routes(const std::function<void()>& body, const Settings& extra) {
+void with_and_without_uffd(const std::function<void()>& body, const Settings& extra) {
   if (have_userfaultfd()) passes(spilled().settings + extra, body);
   passes(spilled_without_uffd().settings + extra, body);
+}
+
+void KeeperAtWork::await(std::chrono::milliseconds least) const {
+  const auto until = std::chrono::steady_clock::now() + least;
+  // Only an allocation can start the keeper.
+  EVENTUALLY(free(malloc(kMiB)), counter("examined_spans") > examined_ && std::chrono::steady_clock::now() >= until);
 }
 
 void fake_meminfo(const std::string& text) {

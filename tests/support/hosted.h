@@ -58,7 +58,17 @@ void at_every_stage(const std::function<void(Leak&, const Stage&)>& body, const 
                     const Shape& shape = {});
 
 /// Runs `body` with a short staleness, once for each route.
-void on_both_routes(const std::function<void()>& body, const Settings& extra = {});
+void with_and_without_uffd(const std::function<void()>& body, const Settings& extra = {});
+
+/// For a body that gives the keeper time to do harm, and must show that it was at work. Make it before the leak.
+class KeeperAtWork {
+ public:
+  /// Waits for `least`, and until the keeper has examined a span since this was made.
+  void await(std::chrono::milliseconds least) const;
+
+ private:
+  uint64_t examined_ = counter("examined_spans");
+};
 
 /// For a body: makes /proc/meminfo say `text`, to this thread and those that it starts. It needs root.
 void fake_meminfo(const std::string& text);

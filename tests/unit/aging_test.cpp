@@ -9,7 +9,7 @@
 #include "base/options.h"
 #include "policies/aging/budget.h"
 #include "policies/aging/fingerprint.h"
-#include "policies/aging/history.h"
+#include "policies/heap/history.h"
 #include "runtime/report/timeline.h"
 #include "uffd/spill/lineage.h"
 

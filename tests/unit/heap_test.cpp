@@ -48,7 +48,7 @@ void check_live_pages(const Model& model) {
   for (const auto& [object, size] : model.objects()) {
     const Span* span = span_of(object);
     const PageRange pages = PageRange::covering(object, size);
-    if (!span->is_solo()) expected[span].insert((pages.begin - span->run.range.begin) / kPageSize, pages.pages());
+    if (!span->is_large()) expected[span].insert((pages.begin - span->run.range.begin) / kPageSize, pages.pages());
   }
   for (const auto& [span, pages] : expected) REQUIRE(span->live_pages() == pages);
 }
@@ -58,7 +58,7 @@ TEST_CASE("heap: objects never overlap, and every span is released in the end") 
   std::mt19937_64 random(1);
   for (const size_t request : {8UL, 48UL, 1280UL, 20'480UL, kLargestSlot, 5 * kMiB}) {
     Pool pool(site_class(request), false);
-    pool.lane = 1;
+    pool.cursor_index = 1;
     heap->watch(pool);
     std::array<ThreadHeap, 3> threads{};
     Model model;
@@ -66,7 +66,7 @@ TEST_CASE("heap: objects never overlap, and every span is released in the end") 
       ThreadHeap& thread = threads[random() % 8 == 0 ? random() % threads.size() : 0];
       if (model.empty() || random() % 100 < (step / 1000 % 3 == 2 ? 35 : 70)) {
         const size_t size =
-            pool.size_class == kSoloClass ? usable_size(kLargestSlot + 1 + random() % request) : request;
+            pool.size_class == kLargeClass ? usable_size(kLargestSlot + 1 + random() % request) : request;
         const Allocation fresh = thread.allocate(pool, size, 8);
         model.add(fresh.object, size);
         REQUIRE(object_size(*span_of(fresh.object)) == size);
@@ -91,7 +91,7 @@ TEST_CASE("heap: objects never overlap, and every span is released in the end") 
 TEST_CASE("heap: a consumer's frees reach a producer, whose memory stays bounded") {
   set_up();
   Pool pool(size_class(64), false);
-  pool.lane = 1;
+  pool.cursor_index = 1;
   heap->watch(pool);
   constexpr uint64_t kObjects = 500'000;
   std::vector<std::atomic<uint64_t*>> queue(4096);
@@ -120,11 +120,11 @@ TEST_CASE("heap: a mapping in the way is stepped over") {
   std::byte* obstacle =
       sys::map_anonymous(kPageSize, pointer_at(heap_range.base + heap_range.extent + kMiB), MAP_FIXED_NOREPLACE);
   REQUIRE(obstacle != nullptr);
-  Pool pool(kSoloClass, false);
+  Pool pool(kLargeClass, false);
   const size_t size = heap_range.extent + 8 * kMiB;
-  void* object = heap->allocate_solo(pool, size, 8).object;
+  void* object = heap->allocate_large(pool, size, 8).object;
   CHECK((object > obstacle && may_be_ours(obstacle) && span_of(obstacle) == nullptr));
-  heap->free_solo(*span_of(object));
+  heap->free_large(*span_of(object));
 }
 
 }  // namespace

@@ -15,7 +15,7 @@ std::string random_profile(Random& random) {
   for (const char* path : {"/bin/a #1", "/lib/b.so", "/opt/b.so", "/lib/\xff%41\n"})
     profile.add_module(Text<20>(Hex{random.next()}).view(), path, static_cast<Role>(random.below(3)));
   for (uint64_t sites = random.below(6); sites != 0; --sites) {
-    BoundedVector<Frame, kMostFrames> stack;
+    BoundedVector<ReturnAddress, kMostFrames> stack;
     for (uint64_t depth = 1 + random.below(9); depth != 0; --depth)
       stack.push_back({random.below(1 << 20), random.below(4)});
     Site& site = *profile.add_site(stack);
@@ -31,14 +31,14 @@ std::string random_profile(Random& random) {
   return test::printed(profile);
 }
 
-Verdict verdict_of(std::initializer_list<Run> runs, CyclicRule rule = CyclicRule::kLost) {
+Verdict verdict_of(std::initializer_list<TrainingRun> runs, CyclicRule rule = CyclicRule::kLost) {
   Site site;
   site.largest = 64;
-  for (const Run& run : runs) site.add_run(run);
+  for (const TrainingRun& run : runs) site.add_run(run);
   return judge(site, rule);
 }
 
-Run lost_run(uint64_t count, uint64_t bound) { return {0, count, 0, count, count - bound, bound, bound, 0, 3}; }
+TrainingRun lost_run(uint64_t count, uint64_t bound) { return {0, count, 0, count, count - bound, bound, bound, 0, 3}; }
 
 }  // namespace
 
@@ -86,7 +86,7 @@ TEST_CASE("profile: folding runs never lowers the greatest bound") {
   Site site;
   uint64_t greatest = 0;
   for (int round = 0; round < 500; ++round) {
-    Run run = lost_run(1000 + random.below(100'000), 1 + random.below(1000));
+    TrainingRun run = lost_run(1000 + random.below(100'000), 1 + random.below(1000));
     run.id = random.below(20);
     greatest = std::max(greatest, run.bound);
     site.add_run(run);
@@ -103,21 +103,21 @@ TEST_CASE("verdict: each piece of evidence is needed for a cyclic site") {
   CHECK(verdict_of({lost_run(1000, 30), lost_run(2000, 60)}).finding == Finding::kUnbounded);
   CHECK(verdict_of({lost_run(100, 90), lost_run(200, 90)}).finding == Finding::kTooShort);
 
-  const auto with = [](uint64_t Run::*field, uint64_t share, CyclicRule rule = CyclicRule::kLost) {
-    Run small = lost_run(1000, 3);
-    Run large = lost_run(2000, 3);
-    for (Run* run : {&small, &large}) {
+  const auto with = [](uint64_t TrainingRun::*field, uint64_t share, CyclicRule rule = CyclicRule::kLost) {
+    TrainingRun small = lost_run(1000, 3);
+    TrainingRun large = lost_run(2000, 3);
+    for (TrainingRun* run : {&small, &large}) {
       run->*field = run->allocations * share;
       run->held = std::max(run->held, run->blind);
     }
     return verdict_of({small, large}, rule);
   };
-  CHECK(with(&Run::quiet, 0).finding == Finding::kUnsampled);
-  CHECK(with(&Run::live, 0).policy == Policy::kAuto);
-  CHECK(with(&Run::live, 0, CyclicRule::kBounded).policy == Policy::kCyclic);
-  CHECK(with(&Run::held, 1).policy == Policy::kAgeSegregated);
-  CHECK(with(&Run::held, 1, CyclicRule::kReachable).policy == Policy::kCyclic);
-  CHECK(with(&Run::blind, 1, CyclicRule::kBounded).policy == Policy::kAgeSegregated);
+  CHECK(with(&TrainingRun::quiet, 0).finding == Finding::kUnsampled);
+  CHECK(with(&TrainingRun::live, 0).policy == Policy::kAuto);
+  CHECK(with(&TrainingRun::live, 0, CyclicRule::kBounded).policy == Policy::kCyclic);
+  CHECK(with(&TrainingRun::held, 1).policy == Policy::kAgeSegregated);
+  CHECK(with(&TrainingRun::held, 1, CyclicRule::kReachable).policy == Policy::kCyclic);
+  CHECK(with(&TrainingRun::blind, 1, CyclicRule::kBounded).policy == Policy::kAgeSegregated);
 }
 
 }  // namespace stanch::profile

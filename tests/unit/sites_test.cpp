@@ -12,7 +12,7 @@ namespace stanch::test {
 namespace {
 
 /// Calls `visit(frame)` with its own caller's frame, as the runtime's entry points do.
-extern "C" void with_frame(void (*visit)(Frame));
+extern "C" void with_frame(void (*visit)(StackFrame));
 asm(R"(
   .pushsection .text
 with_frame:
@@ -24,31 +24,31 @@ with_frame:
 )");
 
 /// Recurses through frames of several shapes, chosen by the digits of `path`, and ends in with_frame().
-void descend(uint64_t path, void (*visit)(Frame));
+void descend(uint64_t path, void (*visit)(StackFrame));
 
 template <size_t Size>
-[[gnu::noinline]] void fixed_frame(uint64_t path, void (*visit)(Frame)) {
+[[gnu::noinline]] void fixed_frame(uint64_t path, void (*visit)(StackFrame)) {
   std::array<volatile char, Size> locals;
   locals[0] = 1;
   descend(path, visit);
   locals[Size - 1] = locals[0];
 }
 
-[[gnu::noinline]] void variable_frame(uint64_t path, void (*visit)(Frame)) {
+[[gnu::noinline]] void variable_frame(uint64_t path, void (*visit)(StackFrame)) {
   auto* locals = static_cast<volatile char*>(alloca(1 + path % 5000));
   descend(path, visit);
   *locals = 1;
 }
 
-[[gnu::noinline]] void through_libc(uint64_t path, void (*visit)(Frame)) {
-  std::array<std::pair<uint64_t, void (*)(Frame)>, 2> items{{{path, visit}, {path, visit}}};
+[[gnu::noinline]] void through_libc(uint64_t path, void (*visit)(StackFrame)) {
+  std::array<std::pair<uint64_t, void (*)(StackFrame)>, 2> items{{{path, visit}, {path, visit}}};
   qsort(items.data(), 2, sizeof items[0], [](const void* item, const void*) {
-    const auto [path, visit] = *static_cast<const std::pair<uint64_t, void (*)(Frame)>*>(item);
+    const auto [path, visit] = *static_cast<const std::pair<uint64_t, void (*)(StackFrame)>*>(item);
     return descend(path, visit), 0;
   });
 }
 
-[[gnu::noinline]] void descend(uint64_t path, void (*visit)(Frame)) {
+[[gnu::noinline]] void descend(uint64_t path, void (*visit)(StackFrame)) {
   constexpr std::array kShapes{fixed_frame<8>, fixed_frame<70'000>, variable_frame, through_libc};
   path < 4 ? with_frame(visit) : kShapes[path % 4](path / 4, visit);
   asm volatile("");
@@ -59,7 +59,7 @@ Walker walker;
 TEST_CASE("unwinder: agrees with libgcc on random stacks") {
   std::mt19937_64 random(1);
   for (int round = 0; round < 500; ++round) {
-    descend(1 << 20 | random() % (1 << 20), [](Frame frame) {
+    descend(1 << 20 | random() % (1 << 20), [](StackFrame frame) {
       std::array<Step, 16> ours;
       std::array<void*, 20> theirs{};
       REQUIRE(walker.walk(frame, ours).size() == ours.size());
@@ -75,7 +75,7 @@ TEST_CASE("routes: match exactly the stacks that were added and not removed") {
   static std::mt19937_64 random(2);
   static size_t matches = 0;
   for (int round = 0; round < 5000; ++round) {
-    descend(1 << 10 | random() % (1 << 10), [](Frame frame) {
+    descend(1 << 10 | random() % (1 << 10), [](StackFrame frame) {
       std::array<Step, kSiteDepth> storage;
       const std::span<const Step> steps = walker.walk(frame, storage);
       SiteKey key{0, {}, static_cast<SizeClass>(random() % 3)};
@@ -86,13 +86,14 @@ TEST_CASE("routes: match exactly the stacks that were added and not removed") {
       const Routes::Node* leaf = routes.match(key.size_class, frame);
       REQUIRE((leaf != nullptr ? leaf->site : nullptr) == (site.is_promoted() ? &site : nullptr));
       const Routes::Node* quick = routes.follow(key.size_class, frame.sp);
-      REQUIRE((leaf == nullptr ? quick == nullptr || quick->lane == 0 : quick == leaf || quick->rule.has_caller()));
+      REQUIRE(
+          (leaf == nullptr ? quick == nullptr || quick->cursor_index == 0 : quick == leaf || quick->rule.has_caller()));
       REQUIRE((leaf == nullptr || Routes::may_match(frame)));
       matches += leaf != nullptr ? 1 : 0;
 
       if (random() % 4 != 0) return;
       if (!site.pool) site.pool.reset(arena::create<Pool>(key.size_class, false));
-      site.pool->lane = 1;
+      site.pool->cursor_index = 1;
       site.pool->promoted = !site.pool->promoted;
       if (site.pool->promoted) {
         REQUIRE(routes.add(site, steps));

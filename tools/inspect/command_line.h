@@ -2,9 +2,9 @@
 
 #include <variant>
 
-#include "tools/inspect/leaks_view.h"
-#include "tools/inspect/profile_view.h"
-#include "tools/inspect/trace_views.h"
+#include "tools/inspect/traces/trace_views.h"
+#include "tools/inspect/views/leaks_view.h"
+#include "tools/inspect/views/profile_view.h"
 
 namespace stanch::inspect {
 

@@ -7,9 +7,9 @@
 #include <thread>
 
 #include "tools/inspect/command_line.h"
-#include "tools/inspect/exports.h"
-#include "tools/inspect/source.h"
-#include "tools/inspect/words.h"
+#include "tools/inspect/exports/exports.h"
+#include "tools/inspect/input/source.h"
+#include "tools/inspect/input/words.h"
 
 namespace stanch::inspect {
 namespace {

@@ -13,12 +13,12 @@ constexpr size_t kPagesAtOnce = 16;
 }  // namespace
 
 FrameFile::FrameFile(Descriptor file, bool on_disk)
-    : file_(std::move(file)), table_(Mapping::anonymous(kFrames * sizeof(Frame))), on_disk_(on_disk) {
+    : file_(std::move(file)), table_(Mapping::anonymous(kFrames * sizeof(Record))), on_disk_(on_disk) {
   sys::call(SYS_fadvise64, descriptor(), 0, 0, POSIX_FADV_RANDOM);
 }
 
 void FrameFile::hold(size_t frame, Lineage::Generation generation) {
-  Frame& entry = frames()[frame];
+  Record& entry = frames()[frame];
   if (entry.holders++ != 0) return;
   ++frames_held_;
   count(Counter::kFrameBytes, kPageSize);
@@ -74,8 +74,8 @@ int FrameFile::write(size_t first, std::span<const PageMask> masks, const std::b
 int FrameFile::sync() { return on_disk_ ? sys::call(SYS_fdatasync, descriptor()).error() : 0; }
 
 void FrameFile::reclaim(Lineage::Generation oldest_unshared) {
-  const auto reclaimable = [&](Frame frame) { return frame.holders == 0 && frame.generation >= oldest_unshared; };
-  const std::span<Frame> all = frames();
+  const auto reclaimable = [&](Record frame) { return frame.holders == 0 && frame.generation >= oldest_unshared; };
+  const std::span<Record> all = frames();
   for (auto end = all.begin();;) {
     const auto first = std::find_if(end, all.end(), reclaimable);
     if (first == all.end()) return;
@@ -86,7 +86,7 @@ void FrameFile::reclaim(Lineage::Generation oldest_unshared) {
                    count * kPageSize)) {
       return;
     }
-    std::fill(first, end, Frame{});
+    std::fill(first, end, Record{});
     for (size_t frame = index; frame < index + count; ++frame) packer_.clear(frame);
     frames_in_file_ -= count;
   }

@@ -46,12 +46,12 @@ class FrameFile {
   [[nodiscard]] uint64_t resident_bytes() const;
 
  private:
-  struct Frame {
+  struct Record {
     uint32_t holders;
     Lineage::Generation generation;  ///< When it was first held; 0 for a hole.
   };
 
-  [[nodiscard]] std::span<Frame> frames() const { return {reinterpret_cast<Frame*>(table_.page(0)), packer_.end()}; }
+  [[nodiscard]] std::span<Record> frames() const { return {reinterpret_cast<Record*>(table_.page(0)), packer_.end()}; }
   int write_pages(size_t first, std::span<const PageMask> masks, const std::byte* source, const Run* run);
 
   Descriptor file_;

@@ -2,6 +2,7 @@
 
 #include <poll.h>
 
+#include "base/child_reset.h"
 #include "uffd/doorbell.h"
 
 namespace stanch {
@@ -48,5 +49,7 @@ void Monitor::serve_until_stopped() {
     if (!channel.zero_page(doorbell.range().begin)) channel.wake(doorbell.range());
   }
 }
+
+STANCH_RESET_IN_CHILD constexpr ChildReset kResetMonitor{Monitor::reset_in_child};
 
 }  // namespace stanch

@@ -1,5 +1,6 @@
 #include "uffd/pause/pause.h"
 
+#include "base/child_reset.h"
 #include "base/counters.h"
 #include "base/options.h"
 #include "base/signals.h"
@@ -163,5 +164,7 @@ void Pause::reset_in_child() {
   wanted_in_malloc_ = 0;
   if (epoch.load() % 2 != 0) ++epoch;
 }
+
+STANCH_RESET_IN_CHILD constexpr ChildReset kResetPause{Pause::reset_in_child};
 
 }  // namespace stanch

@@ -1,0 +1,28 @@
+// Where a leak scan starts: registers, stacks, thread-local storage, data, and every mapping that is not a scanned
+// object or the runtime's own.
+#pragma once
+
+#include "base/vector.h"
+#include "uffd/snapshot.h"
+
+namespace stanch::leaks {
+
+struct Extent {
+  uintptr_t begin = 0;
+  uintptr_t end = 0;
+};
+
+struct RootSources {
+  std::span<const StoppedThread> threads;
+  /// Whether those are all the threads whose stacks matter, so that any other stack is a dead one.
+  bool complete = false;
+  Extent own_data;  ///< The library's.
+};
+
+/// The host runs on a stack that is a local array, so there may be live frames below a stack pointer. For any thread.
+void note_nested_stacks();
+
+/// Lists the memory to mark from, all of it readable. False if the list may be short. For a snapshot's process.
+bool find_roots(const RootSources& sources, Vector<Extent>& roots);
+
+}  // namespace stanch::leaks

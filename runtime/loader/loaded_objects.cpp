@@ -1,0 +1,54 @@
+#include "runtime/loader/loaded_objects.h"
+
+#include <link.h>
+
+#include <algorithm>
+
+namespace stanch {
+namespace {
+
+/// Calls `visit(image)` in load order until it returns true.
+template <class Visit>
+void for_each_object(Visit visit) {
+  dl_iterate_phdr(
+      [](dl_phdr_info* info, size_t, void* argument) {
+        return (*static_cast<Visit*>(argument))(ElfImage(info->dlpi_addr, {info->dlpi_phdr, info->dlpi_phnum})) ? 1 : 0;
+      },
+      &visit);
+}
+
+bool is_ours(const ElfImage& image) { return image.bias() == our_image().bias(); }
+
+}  // namespace
+
+ElfImage our_image() { return ElfImage(__ehdr_start); }
+
+std::optional<ElfImage> find_definer(std::string_view name) {
+  std::optional<ElfImage> found;
+  for_each_object([&](const ElfImage& image) {
+    if (!is_ours(image) && image.find_symbol(name) != nullptr) found = image;
+    return found.has_value();
+  });
+  return found;
+}
+
+void* find_beside(std::string_view landmark, std::string_view name) {
+  uintptr_t address = 0;
+  for_each_object([&](const ElfImage& image) {
+    const Elf64_Sym* symbol = image.find_symbol(landmark) != nullptr ? image.find_symbol(name) : nullptr;
+    if (symbol != nullptr) address = image.bias() + symbol->st_value;
+    return symbol != nullptr;
+  });
+  return reinterpret_cast<void*>(address);
+}
+
+bool is_any_defined_before_us(std::span<const char* const> names) {
+  bool defined = false;
+  for_each_object([&](const ElfImage& image) {
+    if (is_ours(image)) return true;
+    return defined = std::ranges::any_of(names, [&](const char* name) { return image.find_symbol(name) != nullptr; });
+  });
+  return defined;
+}
+
+}  // namespace stanch

@@ -1,0 +1,21 @@
+// What the modes that track objects do as the process ends: by exit, by _exit, or by a signal's default action.
+#pragma once
+
+#include <cstdint>
+
+#include "runtime/process/mode_hooks.h"
+
+namespace stanch::ending {
+
+/// Call at start-up. It makes our last words come after every destructor.
+void prepare();
+
+/// As ModeHooks::end. It does the last things once.
+int end(const ModeHooks::Ending& ending);
+
+/// Logs a leak report at the program's request. Returns the bytes that are lost, or -1.
+long scan_now(uintptr_t stack_pointer);
+
+void before_exec();
+
+}  // namespace stanch::ending

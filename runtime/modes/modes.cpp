@@ -1,0 +1,132 @@
+#include "runtime/modes/modes.h"
+
+#include "base/log.h"
+#include "base/options.h"
+#include "policies/aging/aging.h"
+#include "policies/tracked/pieces.h"
+#include "policies/training/trainer.h"
+#include "runtime/guard/guard.h"
+#include "runtime/loader/loaded_objects.h"
+#include "runtime/modes/check.h"
+#include "runtime/modes/ending.h"
+#include "runtime/process/mode_hooks.h"
+#include "runtime/process/process.h"
+#include "runtime/process/thread_state.h"
+#include "runtime/sites/routes.h"
+#include "runtime/stacks/stacks.h"
+#include "runtime/stacks/suppressions.h"
+#include "runtime/stacks/symbols.h"
+#include "runtime/tracing/stepper.h"
+#include "runtime/tracing/tracing.h"
+#include "runtime/training/checkpoints.h"
+#include "runtime/training/training.h"
+
+namespace stanch::modes {
+namespace {
+
+using Event = ModeHooks::Event;
+
+/// The frame of the host's call into the runtime.
+StackFrame hosts_frame(StackFrame frame) {
+  this_thread.walker.visit_frames(frame, [&](const Step& step, StackFrame at) {
+    frame = at;
+    return our_extent().contains(pointer_at(step.return_address));
+  });
+  return frame;
+}
+
+Allocation allocate(size_t size, size_t alignment, Family family, StackFrame caller) {
+  if (tracing::on) {
+    const Allocation traced = tracing::allocate(size, alignment, family, caller);
+    if (traced.object != nullptr || options.mode != Mode::kCheck) return traced;
+  }
+  if (!training::is_on()) return guard::allocate(size, alignment, family, caller, Checker::Guard::kIfAffordable);
+  const StackId stack = stacks.capture(this_thread.walker, caller, Stacks::kDeepest);
+  tracked_mutex.lock();
+  const Placed placed = trainer->allocate(size, alignment, stack, this_thread.thread_slot);
+  tracked_mutex.unlock();
+  return placed.cleared();
+}
+
+void free(void* object, Family family, StackFrame caller) {
+  if (tracing::on || Pieces::any) {
+    if (tracing::on) stepper::enter_runtime();
+    if (tracing::free(object, family, hosts_frame(caller))) return;
+  }
+  if (!training::is_on()) return guard::free(object, family, caller);
+  const Lock lock(tracked_mutex);
+  if (const Tracked tracked = Tracked::at(object); tracked.is_live() && tracked.begin() == object)
+    trainer->free(tracked);
+}
+
+void copy(void* to, const void* from, size_t size) {
+  if (const Inside inside; inside && training::is_on()) {
+    const Lock lock(tracked_mutex);
+    if (const Tracked tracked = Tracked::at(from); tracked.is_live()) trainer->note_touch(tracked);
+  }
+  if (const Inside inside; inside && tracing::on) return tracing::copy(to, from, size);
+  std::memcpy(to, from, size);
+}
+
+/// Where only credentials change, training's thread stays and follows them, since it could not get a userfaultfd again.
+void notify_training(Event event) {
+  Tripwires& wires = trainer->wires();
+  if (event == Event::kCopyingMemory) return wires.restore_everything();
+  if (event == Event::kChangingPageRights || event == Event::kUnsignallableThread || event == Event::kExec) return;
+  const Lock lock(tracked_mutex);
+  if (event == Event::kSlabsExempted) wires.restore_everything();
+  if (event == Event::kThreadsStopping) trainer->hold_off();
+  if (event == Event::kThreadsStarting) trainer->go_on();
+  if (event == Event::kCredentialsChanging) wires.start();
+  if (event == Event::kCredentialsChanged) wires.follow_credentials();
+}
+
+void notify(Event event) {
+  if (training::is_on()) notify_training(event);
+  if (event == Event::kChangingPageRights) stepper::forget_page_rights();
+  if (event == Event::kUnsignallableThread) tracing::give_up("a SIGEV_THREAD timer");
+  if (event == Event::kExec) ending::before_exec();
+}
+
+int prepare_for_scan() {
+  const int thread = training::is_on() ? trainer->wires().thread_id() : 0;
+  if (thread != 0) trainer->collect();
+  return thread;
+}
+
+}  // namespace
+
+bool start() {
+  if (options.mode == Mode::kTrain && !training::start()) return false;
+  if (options.mode == Mode::kCheck) check::start();
+  if (options.mode != Mode::kTrain) {
+    pieces.construct();
+    log::keep_stderr();
+    Symbols::find_helper();
+    suppressions.construct().load(options.suppressions);
+  }
+  const bool only_traces = options.mode == Mode::kTrace || options.mode == Mode::kWhy;
+  options.uninit = options.uninit && options.mode == Mode::kCheck;
+  if ((only_traces || options.uninit) && !tracing::start() && only_traces) return false;
+  for (std::atomic<uint8_t>& entry : stanch_route_filter) entry.store(Routes::kSpecial, std::memory_order_relaxed);
+  aging::require_keeper();
+  mode_hooks = {.tracks_objects = true,
+                .allocate = allocate,
+                .free = free,
+                .note_zeroed = tracing::note_zeroed,
+                .copy = copy,
+                .traps_accesses = tracing::on,
+                .stop_trapping = tracing::release,
+                .place_stack = tracing::place_for_stack,
+                .notify = notify,
+                .prepare_for_scan = prepare_for_scan,
+                .end = ending::end};
+  return true;
+}
+
+void accompany(const Keeper& keeper, aging::Moment moment) {
+  if (training::is_on()) training::accompany(keeper, moment);
+  if (moment == aging::Moment::kTick) tracing::flush();
+}
+
+}  // namespace stanch::modes

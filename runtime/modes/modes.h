@@ -1,0 +1,15 @@
+// The modes for development, in which every object has a record: train, check, why and trace. This folder joins their
+// parts into the table of hooks (runtime/process/mode_hooks.h).
+#pragma once
+
+#include "policies/aging/aging.h"
+
+namespace stanch::modes {
+
+/// Sets up the mode of the options, at start-up. If it cannot run, it says why and returns false.
+bool start();
+
+/// For the keeper's thread.
+void accompany(const Keeper& keeper, aging::Moment moment);
+
+}  // namespace stanch::modes

@@ -1,0 +1,188 @@
+#include "runtime/oblivious/bad_access.h"
+
+#include <dlfcn.h>
+
+#include "base/counters.h"
+#include "base/log.h"
+#include "base/options.h"
+#include "policies/aging/aging.h"
+#include "policies/guard/checker.h"
+#include "policies/oblivious/oblivious.h"
+#include "policies/x86/page_rights.h"
+#include "runtime/errors/error_stack.h"
+#include "runtime/errors/errors.h"
+#include "runtime/loader/loaded_objects.h"
+#include "runtime/oblivious/loop_watch.h"
+#include "runtime/process/mode_hooks.h"
+#include "runtime/process/process.h"
+#include "runtime/signals/actions.h"
+#include "runtime/signals/shared_spans.h"
+#include "runtime/stacks/stacks.h"
+
+namespace stanch::oblivious {
+namespace {
+
+using Form = x86::Instruction::Form;
+
+constinit Storm storm;
+constinit log::Once say_storm;
+constinit log::Once say_unexamined;
+
+/// It has had a fault in generated code, as a JVM does on purpose.
+constinit std::atomic<bool> host_relies_on_faults{false};
+/// A crash handler may restore the default action and return. The crash is then its decision.
+constinit thread_local uintptr_t last_left_to_host = 0;
+
+bool is_in_a_module(uintptr_t address) {
+  dl_find_object module;
+  return _dl_find_object(pointer_at(address), &module) == 0;
+}
+
+bool is_canonical(uintptr_t address) { return (address + (uintptr_t{1} << 47)) >> 48 == 0; }
+
+/// A protected page that belongs to no module may be a collector's write barrier.
+bool may_go_ahead_of_host(const siginfo_t& info, uintptr_t rip) {
+  if (options.oblivious != Oblivious::kAll || host_relies_on_faults) return false;
+  if (!is_in_a_module(rip)) host_relies_on_faults = true;
+  return !host_relies_on_faults && (info.si_code != SEGV_ACCERR || is_in_a_module(address_of(info.si_addr)));
+}
+
+/// The host may have protected an object's own pages.
+bool hit_a_guard(const siginfo_t& info) {
+  if (info.si_code == SI_KERNEL || !is_guard_address(address_of(info.si_addr))) return false;
+  if (!span_of(info.si_addr)->run.exempt) return true;
+  const Tracked object = Tracked::at(info.si_addr);
+  return !object.is_live() || !GuardPages::pages_of(object).contains(info.si_addr);
+}
+
+/// A general protection fault names no address, and has other causes too.
+bool has_wild_operand(const x86::Instruction& instruction, const x86::Registers& registers) {
+  if (instruction.form == Form::kString)
+    return !is_canonical(registers[x86::kRdi]) || !is_canonical(registers[x86::kRsi]);
+  const uintptr_t address = instruction.operand_address(registers);
+  return instruction.form == Form::kScatter ||
+         (instruction.memory.size != 0 &&
+          !(is_canonical(address) && is_canonical(address + instruction.memory.size - 1)));
+}
+
+/// glibc's memset and memmove compute addresses below their destination, which wrap near null and make their loops
+/// endless. There every byte would be dropped anyway, so the call returns. Both are leaves with their result in rax.
+void abandon_copy_to_null(uintptr_t faulted_at, const x86::Registers& registers) {
+  constexpr std::array kLengths{512U, 2048U};
+  const std::array starts{reinterpret_cast<uintptr_t>(&memset), reinterpret_cast<uintptr_t>(&memmove)};
+  const bool is_in_one = faulted_at - starts[0] < kLengths[0] || faulted_at - starts[1] < kLengths[1];
+  const FrameRule rule = rule_cache.find(registers.rip() + 1);
+  if (!is_in_one || registers[x86::kRax] >= kNearNull || rule.base != FrameRule::Base::kStackPointer ||
+      rule.offset != sizeof(void*))
+    return;
+  registers.rip() = StackFrame{registers[x86::kRsp], 0}.return_address();
+  registers[x86::kRsp] += sizeof(void*);
+}
+
+/// A loop that fills a null array would go on into a program that is loaded low.
+bool marches_into_memory(uintptr_t address) {
+  static constinit uintptr_t reached = 0;
+  if (address >= kNearNull && address - reached > kPageSize) return false;
+  reached = address;
+  return sys::is_readable(round_down(address, kPageSize) + kPageSize);
+}
+
+class Fault {
+ public:
+  Fault(const siginfo_t& info, ucontext_t& context, bool is_guarded)
+      : info_(info), registers_(context.uc_mcontext), is_guarded_(is_guarded) {}
+
+  bool handle() {
+    x86::Instruction* instruction = x86::fetch(registers_.rip());
+    if (instruction == nullptr || address() - registers_.rip() < instruction->length) return false;
+    if (!is_guarded_ && overflows_stack(*instruction, registers_)) return false;
+    if (info_.si_code == SI_KERNEL && !has_wild_operand(*instruction, registers_)) return false;
+    if (!storm.admit(now(), is_guarded_)) {
+      say_storm("invalid accesses come faster than ", Storm::kPerSecond,
+                " a second, so the next one is left to end the process");
+      return false;
+    }
+    if (info_.si_code == SEGV_MAPERR && marches_into_memory(address())) return false;
+    // Another thread may have mended the page meanwhile.
+    if (info_.si_code != SI_KERNEL && x86::PageRights().can_write(address())) return true;
+
+    const StackId stack = stacks.capture_interrupted(this_thread.walker, registers_.context(), Stacks::kUsualDepth);
+    const Handling handling = carry_out(*instruction);
+    for (const Incident& incident : handling.incidents) {
+      if (handling.is_done || is_guarded_ || errors::log_in_full != nullptr)
+        errors::report(incident, stack, handling.is_done);
+    }
+    if (handling.is_done && info_.si_code == SEGV_MAPERR && address() < kNearNull && instruction->memory.is_written)
+      abandon_copy_to_null(instruction->address, registers_);
+    return handling.is_done;
+  }
+
+ private:
+  [[nodiscard]] uintptr_t address() const { return address_of(info_.si_addr); }
+
+  Handling carry_out(x86::Instruction& instruction) {
+    const Lock lock(tracked_mutex);
+    Handling handling;
+    if (options.oblivious != Oblivious::kOff)
+      handling = oblivious::handle(instruction, registers_, options.oblivious == Oblivious::kAll);
+    if (!is_guarded_) return handling;
+
+    const Tracked object = Tracked::at(info_.si_addr);
+    if (object) checker->suspect(object.record->stack);
+    if (handling.is_done || (instruction.form >= Form::kCall && !handling.incidents.empty())) return handling;
+    if (handling.incidents.empty())
+      handling.incidents.push_back(
+          {instruction.memory.is_written ? Incident::Kind::kInvalidWrite : Incident::Kind::kInvalidRead, address(),
+           instruction.memory.size, Incident::describe(object)});
+    // Without our guard page, this would not have ended the process.
+    handling.is_done = options.oblivious != Oblivious::kOff && checker->give_way(address());
+    return handling;
+  }
+
+  const siginfo_t& info_;
+  const x86::Registers registers_;
+  const bool is_guarded_;
+};
+
+}  // namespace
+
+void start() {
+  // A failing disk raises SIGBUS, and so does an address that is not canonical if it is based on rbp.
+  signals::take_over(SIGBUS, look_at_fault, signals::Urgency::kUnlessBlocked);
+  if (!mode_hooks.tracks_objects && options.oblivious == Oblivious::kOff && options.profile.empty()) return;
+  signals::take_over(SIGSEGV, look_at_fault, signals::Urgency::kUnblocked);
+  if (options.oblivious == Oblivious::kAll) aging::require_keeper();
+}
+
+bool look_at_fault(int signal, const siginfo_t& info, ucontext_t& context, bool host_has_handler) {
+  if (info.si_code <= 0) return loops::answer(info, context);
+  if (signals::mend_shared_span(signal, info)) return true;
+  const auto rip = static_cast<uintptr_t>(context.uc_mcontext.gregs[REG_RIP]);
+  const bool is_bad_address =
+      info.si_code == SI_KERNEL || (signal == SIGSEGV && (info.si_code == SEGV_MAPERR || info.si_code == SEGV_ACCERR));
+  // A fault in the allocator means that its own records are damaged.
+  if (!is_bad_address || our_extent().contains(pointer_at(rip))) return false;
+
+  const bool is_guarded = hit_a_guard(info);
+  if (!is_guarded && host_has_handler && !may_go_ahead_of_host(info, rip)) {
+    last_left_to_host = rip;
+    return false;
+  }
+  if (!is_guarded && (options.oblivious == Oblivious::kOff || (!host_has_handler && last_left_to_host == rip)))
+    return false;
+
+  bool is_handled = false;
+  const BlockedSignals uninterrupted;
+  if (const Inside inside; inside)
+    error_stack::enter_blocked([&] { is_handled = Fault(info, context, is_guarded).handle(); });
+  // A handler of the host's has interrupted the runtime, whose locks cannot be taken.
+  if (this_thread.inside && is_guarded && options.oblivious != Oblivious::kOff) {
+    count(Counter::kHeapErrors);
+    say_unexamined("a signal handler has touched a guard page at 0x", Hex{address_of(info.si_addr)},
+                   "; the access is let through");
+    return GuardPages::give_way(address_of(info.si_addr));
+  }
+  return is_handled;
+}
+
+}  // namespace stanch::oblivious

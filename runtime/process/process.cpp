@@ -1,0 +1,155 @@
+#include "runtime/process/process.h"
+
+#include <sys/auxv.h>
+
+#include "base/child_reset.h"
+#include "base/log.h"
+#include "base/signals.h"
+#include "policies/aging/aging.h"
+#include "policies/heap/sharing.h"
+#include "policies/tracked/packed_heap.h"
+#include "runtime/process/mode_hooks.h"
+#include "runtime/sites/site_table.h"
+#include "uffd/parking/monitor.h"
+
+constinit thread_local uint64_t stanch_countdown = 0;
+
+namespace stanch {
+namespace {
+
+/// Whether the locks can be trusted. Null before start-up. It points into a page that a fork wipes, so a child that no
+/// hook told of its birth finds out here.
+constinit std::atomic<bool>* sound = nullptr;
+constinit std::atomic<bool> sound_without_wiping{true};
+constinit std::atomic<bool> frozen{false};
+constinit std::atomic<bool> routing{false};
+constinit std::atomic<int> process_id{0};
+constinit Time start_time{};
+constinit bool forked = false;
+constinit Mutex recovery_mutex;
+
+constinit thread_local unsigned fork_depth = 0;
+
+constinit log::Once say_frozen;
+
+std::array<Mutex*, 6> all_locks() {
+  return {&aging::mutex(), &site_table->mutex(), &tracked_mutex, &stacks_mutex, &heap->mutex(), &arena::mutex()};
+}
+
+/// A handler that forked in the middle of a fork hook would find it half done.
+std::optional<BlockedSignals> block_signals() {
+  return routing ? std::optional<BlockedSignals>(std::in_place) : std::optional<BlockedSignals>();
+}
+
+void release_fork_locks() {
+  if (!std::exchange(this_thread.forking, false)) return;
+  for (Mutex* lock : all_locks()) lock->unlock_after_fork();
+}
+
+void become_child() {
+  release_fork_locks();
+  process_id = sys::process_id();
+  start_time = now();
+  forked = true;
+  ChildReset::run_all(ChildReset::Stage::kAlways);
+  if (frozen || std::ranges::any_of(all_locks(), &Mutex::is_locked)) {
+    frozen = true;
+    return;
+  }
+  ChildReset::run_all(ChildReset::Stage::kWithLocks);
+  *sound = true;
+}
+
+[[gnu::noinline]] bool recover() {
+  if (sound == nullptr || !recovery_mutex.try_lock()) return false;
+  if (!*sound && !frozen) become_child();
+  recovery_mutex.unlock();
+  if (frozen) say_frozen("this process was forked in the middle of an allocation, so it is left to jemalloc");
+  return !frozen;
+}
+
+}  // namespace
+
+Inside::Inside()
+    : entered_(!this_thread.inside && ((sound != nullptr && sound->load(std::memory_order_relaxed)) || recover())) {
+  if (entered_) this_thread.inside = true;
+}
+
+namespace process {
+
+void prepare() {
+  // These bytes are also the stack protector's secret, so the heap's address keeps too few bits to give them away.
+  const auto* random = reinterpret_cast<const uint64_t*>(getauxval(AT_RANDOM));
+  heap.construct(scramble(random[0] + scramble(random[1])) >> 32);
+  site_table.construct();
+  start_time = now();
+  process_id = sys::process_id();
+}
+
+void begin_routing() {
+  std::byte* page = arena::map(kPageSize);
+  const bool wiped_by_fork = page != nullptr && sys::advise({page, kPageSize}, MADV_WIPEONFORK);
+  sound = wiped_by_fork ? new (page) std::atomic<bool>(true) : &sound_without_wiping;
+  routing = true;
+  stanch_countdown = 0;
+}
+
+Time started() { return start_time; }
+
+bool is_routing() { return routing.load(std::memory_order_relaxed); }
+void stop_routing() { routing = false; }
+
+bool owns_memory() { return process_id == sys::process_id(); }
+
+bool was_forked() { return forked; }
+
+// The keeper cannot take the first lock, whose holder may be waiting for it to stop.
+AllRecordsLocked::AllRecordsLocked() {
+  for (Mutex* lock : all_locks()) {
+    if (lock != &aging::mutex()) lock->lock_for_fork();
+  }
+}
+
+AllRecordsLocked::~AllRecordsLocked() {
+  for (Mutex* lock : all_locks()) {
+    if (lock != &aging::mutex()) lock->unlock_after_fork();
+  }
+}
+
+bool may_stop_keeper() { return routing && fork_depth == 0 && owns_memory(); }
+
+void before_fork(bool waits_for_child) UNCHECKED_LOCKING {
+  const auto uninterrupted = block_signals();
+  if (fork_depth++ != 0 || sound == nullptr) return;
+  if (!*sound) recover();
+  // A signal handler that forks may have interrupted a holder of these locks. Its child will be left to jemalloc.
+  this_thread.forking = !this_thread.inside && !frozen && !waits_for_child;
+  if (this_thread.forking) {
+    for (Mutex* lock : all_locks()) lock->lock_for_fork();
+    // This thread passes through them, so the host's fork handlers may allocate.
+    if constexpr (kChecksInvariants) lock_order::held() = 0;
+  }
+  // A child would see zeros where pages are parked and nothing where they are shared, and libc touches the heap there
+  // before any handler runs.
+  gate::close();
+  Monitor::restore_everything();
+  sharing::make_all_private();
+  mode_hooks.notify(ModeHooks::Event::kCopyingMemory);
+}
+
+void after_fork_in_parent() {
+  const auto uninterrupted = block_signals();
+  if (--fork_depth != 0 || sound == nullptr) return;
+  gate::open();
+  release_fork_locks();
+}
+
+void after_fork_in_child() {
+  const auto uninterrupted = block_signals();
+  if (--fork_depth != 0 || sound == nullptr) return;
+  *sound = false;
+  become_child();
+}
+
+}  // namespace process
+}  // namespace stanch

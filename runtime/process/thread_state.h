@@ -1,0 +1,34 @@
+// What the runtime keeps for each host thread. All zeros is a thread that has not been seen yet.
+#pragma once
+
+#include "policies/heap/thread_heap.h"
+#include "policies/thread_slots.h"
+#include "runtime/unwind/walker.h"
+
+/// Bytes until this thread's next sample. entry_x86_64.S counts it down too.
+extern "C" constinit thread_local uint64_t stanch_countdown;
+
+namespace stanch {
+
+class Ring;
+
+struct ThreadState {
+  enum class Phase : uint8_t { kNew, kRunning, kExiting };
+
+  ThreadHeap heap;
+  Ring* rings = nullptr;  ///< Its thread slot's, once it has used one.
+  ThreadSlot thread_slot{};
+  Walker walker;
+  int put_off_signal = 0;  ///< One that ends the process, and came while the thread was inside.
+  Phase phase = Phase::kNew;
+  bool inside = false;   ///< It is in a slow path, and may hold a lock.
+  bool forking = false;  ///< It holds every lock, for a fork.
+  uint32_t demotions_seen = 0;
+  uint64_t sample_interval = 0;
+  Time last_sample{};
+  Random random;
+};
+
+inline constinit thread_local ThreadState this_thread;
+
+}  // namespace stanch

@@ -1,0 +1,49 @@
+#include "runtime/profile/builds.h"
+
+#include "base/files.h"
+#include "base/kernel/proc.h"
+#include "runtime/stacks/modules.h"
+
+namespace stanch::profile {
+namespace {
+
+constinit bool has_preloaded_parent = false;
+
+}  // namespace
+
+void note_parent() {
+  const Text<32> maps("/proc/", sys::call(SYS_getppid).value, "/maps");
+  proc::for_each_line(maps.c_str(), [](std::string_view line) {
+    has_preloaded_parent = has_preloaded_parent || file_name_of(line).starts_with("libstanch");
+  });
+}
+
+bool is_helper() { return has_preloaded_parent; }
+
+Role role_of(const stanch::Module& module) {
+  return !module.is_program() ? Role::kLibrary : has_preloaded_parent ? Role::kHelper : Role::kProgram;
+}
+
+Problem find_other_build(const Profile& profile) {
+  for (const stanch::Module* module : modules.all()) {
+    const Path path = module->path();
+    if (const Module* listed = profile.find_other_build(module->identity.view(), path.view(), role_of(*module))) {
+      return Problem(listed->line, "it is from another build of ", Quoted{path.view()}, " (", profile[listed->build_id],
+                     ", not ", module->identity.view(), "); train a new one");
+    }
+  }
+  return {};
+}
+
+Problem find_other_owner(const Profile& profile) {
+  if (Problem problem = find_other_build(profile)) return problem;
+  const Module* listed = std::ranges::find(profile.modules, Role::kProgram, &Module::role);
+  const bool lists_ours = std::ranges::any_of(modules.all(), [&](const stanch::Module* module) {
+    return module->is_program() && profile.find_build(module->identity.view()) != nullptr;
+  });
+  if (has_preloaded_parent || lists_ours || listed == profile.modules.end()) return {};
+  return Problem(listed->line, "it is from another build or program, ", Quoted{profile[listed->path]},
+                 "; train a new one");
+}
+
+}  // namespace stanch::profile

@@ -1,0 +1,13 @@
+// The faults that only a shared span can raise, and that anonymous memory would not.
+#pragma once
+
+#include <csignal>
+
+namespace stanch::signals {
+
+/// For a signal handler. Returns true if the access is worth trying again:
+///  - SIGBUS, for a store that the file system refuses. Every span is made private.
+///  - SIGSEGV, in a child that was forked behind libc's back and so lacks the shared spans. They are mapped privately.
+bool mend_shared_span(int signal, const siginfo_t& info);
+
+}  // namespace stanch::signals

@@ -1,0 +1,88 @@
+// What runs as the library is loaded and unloaded: the one place that knows every part. Allocations made before that go
+// to jemalloc.
+#include <sys/auxv.h>
+#include <unistd.h>
+
+#include "base/log.h"
+#include "base/options.h"
+#include "policies/aging/aging.h"
+#include "runtime/api/operators.h"
+#include "runtime/cyclic/buffers.h"
+#include "runtime/host/fork.h"
+#include "runtime/leaks/leak_service.h"
+#include "runtime/modes/ending.h"
+#include "runtime/modes/modes.h"
+#include "runtime/oblivious/bad_access.h"
+#include "runtime/oblivious/loop_watch.h"
+#include "runtime/process/mode_hooks.h"
+#include "runtime/process/process.h"
+#include "runtime/profile/routed_sites.h"
+#include "runtime/report/reporter.h"
+#include "runtime/signals/crash.h"
+
+namespace stanch {
+namespace {
+
+constinit std::atomic<bool> has_started{false};
+
+/// The child of a vfork must start no thread: it would die with the child, and take the parked pages along.
+bool prepare_for_keeper() {
+  if (!process::owns_memory()) return false;
+  crash::arm();
+  return true;
+}
+
+void accompany_keeper(const Keeper& keeper, aging::Moment moment) {
+  report::accompany(keeper, moment);
+  leaks::accompany(keeper, moment);
+  modes::accompany(keeper, moment);
+  if (moment != aging::Moment::kTick) return;
+  profile::check_ownership();
+  loops::watch();
+}
+
+void start(char** environment) {
+  if (has_started.exchange(true)) return;
+  register_fork_handlers();
+  adopt_operators();
+  log::init();
+  // A setuid program takes no orders from its caller's environment.
+  read_options(options, getauxval(AT_SECURE) != 0 ? nullptr : environment, log::write);
+  init_clock();
+  if (options.mode == Mode::kOff) return;
+
+  const bool is_production = options.mode == Mode::kEnforce;
+  process::prepare();
+  aging::setup = {prepare_for_keeper, accompany_keeper, is_production, options.mode == Mode::kTrain};
+  if (!is_production && !modes::start()) return;
+  if (is_production && !options.profile.empty()) profile::apply();
+  process::begin_routing();
+  if (is_production || options.mode == Mode::kCheck) oblivious::start();
+  if (!is_production) crash::arm();
+}
+
+[[gnu::constructor]] void on_load(int /*argc*/, char** /*argv*/, char** environment) {
+  start(environment);
+  ending::prepare();
+}
+
+[[gnu::destructor]] void on_exit() {
+  if (const Inside inside; inside && process::may_stop_keeper()) {
+    cyclic::look_once_more();
+    profile::check_ownership();
+  }
+  report::save_at_exit();
+  log::flush();
+}
+
+}  // namespace
+
+void start_early_for_mode() {
+  static constinit std::atomic<bool> asked{false};
+  if (has_started || environ == nullptr || asked.exchange(true)) return;
+  Options wanted;
+  read_options(wanted, environ, [](std::string_view) {});
+  if (wanted.mode >= Mode::kCheck) start(environ);
+}
+
+}  // namespace stanch

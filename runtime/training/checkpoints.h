@@ -1,0 +1,15 @@
+// Saving training's evidence through a leak scan: at the end, and now and then, so that a killed service leaves some.
+#pragma once
+
+#include "policies/aging/aging.h"
+#include "runtime/leaks/scan.h"
+
+namespace stanch::training {
+
+/// For the keeper's thread.
+void accompany(const Keeper& keeper, aging::Moment moment);
+
+/// For a host thread, as for Scan::begin(). It says why if nothing was saved.
+void save_now(const leaks::Scan::Caller& caller);
+
+}  // namespace stanch::training

@@ -1,0 +1,148 @@
+// The page has no script and loads nothing, and its policy forbids both. Every user's text goes through escape().
+#include <nlohmann/json.hpp>
+
+#include "tools/inspect/exports/exports.h"
+#include "tools/inspect/exports/html_figures.h"
+#include "tools/inspect/input/words.h"
+#include "tools/inspect/views/profile_view.h"
+#include "tools/inspect/views/totals.h"
+
+namespace stanch::inspect {
+namespace {
+
+using html::escape;
+
+constexpr size_t kMostRows = 50;
+
+constexpr std::string_view kHead = R"(<!DOCTYPE html>
+<html lang="en"><head><meta charset="utf-8"><meta name="viewport" content="width=device-width">
+<meta http-equiv="Content-Security-Policy" content="default-src 'none'; style-src 'unsafe-inline'">
+<style>
+:root { color-scheme: light dark; --rule: #8884 }
+body { font: 15px/1.45 system-ui, sans-serif; max-width: 1000px; margin: 2em auto; padding: 0 1em; overflow-wrap: anywhere }
+h1 { font-size: 1.5em } h2 { font-size: 1.15em; margin-top: 2em }
+dl { display: flex; flex-wrap: wrap; gap: 1em 3em } dt { opacity: .7 } dd { margin: 0; font-size: 1.4em }
+table { border-collapse: collapse; width: 100% } section { overflow-x: auto }
+th, td { text-align: left; vertical-align: top; padding: .4em 1em .4em 0; border-top: 1px solid var(--rule) }
+th, td:not(:last-child) { white-space: nowrap }
+summary { cursor: pointer; font: 13px/1.6 ui-monospace, monospace } pre { margin: .3em 0; font-size: 13px; white-space: pre-wrap }
+text { font-size: 12px; fill: currentColor } .rule { stroke: var(--rule) } polygon { fill: var(--c) }
+i { display: inline-block; width: 11px; height: 11px; background: var(--c) }
+.keys span { margin-right: 1.5em; display: inline-block } .keys i { margin-right: .4em }
+.map { display: flex; flex-wrap: wrap; gap: 1px }
+.flame, .flame div { display: flex; flex-wrap: wrap; align-content: start }
+.flame p { width: 100%; margin: 0; font-size: 12px; line-height: 21px; text-indent: 4px; color: #000; background: var(--c);
+  white-space: nowrap; overflow: hidden; text-overflow: ellipsis; box-shadow: inset -1px -1px Canvas }
+.flame p:hover { filter: brightness(1.15) }
+.held, .active { --c: #d55e00 } .retired, .stale { --c: #f0b040 } .parked, .watched { --c: #cc79a7 } .merged { --c: #009e73 }
+.spilled { --c: #56a4d9 } .exempt { --c: #777 } .samples, .used { --c: #c4c4c4 }
+</style>
+)";
+
+std::string cells(std::initializer_list<std::string> contents, const char* tag = "td") {
+  std::string row = "<tr>";
+  for (const std::string& content : contents) row += '<' + std::string(tag) + '>' + content + "</" + tag + '>';
+  return row + "</tr>\n";
+}
+
+std::string table(std::initializer_list<std::string> heads, const std::string& rows, const char* if_empty) {
+  return rows.empty() ? "<p>" + std::string(if_empty) + "</p>" : "<table>" + cells(heads, "th") + rows + "</table>";
+}
+
+/// Its first frame, which unfolds into the rest.
+std::string stack_of(const Json& frames, const char* label = "") {
+  std::string first;
+  std::string rest;
+  for (const Json& frame : frames) {
+    const auto text = [&](const char* name) { return frame[name].is_string() ? frame[name].get<std::string>() : ""; };
+    const std::string place =
+        !text("file").empty() ? text("file") + ':' + frame["line"].dump() : text("module") + '+' + text("offset");
+    (first.empty() ? first : rest) += escape(text("function") + ' ' + place) + '\n';
+    if (text("function") == "main") break;
+  }
+  return first.empty() ? "" : "<details><summary>" + (label + first) + "</summary><pre>" + rest + "</pre></details>";
+}
+
+const char* verdict_of(const Json& site) {
+  const uint64_t live = site["live_bytes"];
+  const uint64_t stale = site["stale_bytes"];
+  const bool grows = site["growth_bytes_per_hour"] > 0;
+  if (site["policy"] == "cyclic") return "A leak, bounded by a cyclic buffer.";
+  if (site["policy"] == "demoted") return "It was cyclic until an object was touched past its bound.";
+  if (stale * 2 > live) return grows ? "A leak, kept out of RAM." : "Stale and kept out of RAM, and no longer growing.";
+  if (grows && site["policy"] != "jemalloc") return "Growing, but in use or too young to leave RAM.";
+  return "No sign of a leak.";
+}
+
+std::string summary(const Report& report) {
+  const Totals totals(report);
+  std::string text;
+  const auto add = [&](const char* name, const std::string& value) {
+    text += "<div><dt>" + std::string(name) + "</dt><dd>" + value + "</dd></div>";
+  };
+  add("in RAM", size_text(totals.footprint));
+  add("saved", size_text(totals.saved_by_spilling + totals.saved_by_merging));
+  add("live", size_text(totals.all.live));
+  if (report.keeper && !report.spill_dir.empty())
+    add("disk", size_text(report.counter("disk_bytes")) + " of " + size_text(report.keeper->disk_limit_bytes));
+  add("dropped writes", std::to_string(report.counter("dropped_writes")));
+  return "<dl>" + text + "</dl>";
+}
+
+std::string sites_table(const Report& report, Symbolizer& symbolizer) {
+  const Json json = sites_json(report, {kMostRows, {}}, symbolizer);
+  std::string rows;
+  for (const Json& site : json["sites"]) {
+    rows += cells({site["id"].dump(), growth_text(site["growth_bytes_per_hour"]), size_text(site["live_bytes"]),
+                   size_text(site["stale_bytes"]), escape(site["policy"]), verdict_of(site) + stack_of(site["stack"])});
+  }
+  const std::string more = "<p>These are the " + std::to_string(kMostRows) + " fastest growing of " +
+                           std::to_string(report.sites.size()) + ".</p>";
+  return table({"site", "growth/hour", "live", "stale", "policy", "verdict"}, rows,
+               "No site holds enough to be listed.") +
+         (report.sites.size() > kMostRows ? more : "");
+}
+
+std::string profile_table(const std::string& path) {
+  std::ostringstream unused;
+  const Json json = show_profile(unused, {{path}, ""}, {kMostRows, {}}, true);
+  std::string rows;
+  for (const Json& site : json["sites"]) {
+    const std::string needs = site["needs"].is_null() ? "" : " It needs " + escape(site["needs"]) + '.';
+    if (site["leaks"] == true || site["policy"] != "auto" || site["guarded"] == true)
+      rows += cells({site["id"].dump(), escape(site["policy"]) + (site["guarded"] == true ? ", guarded" : ""),
+                     escape(site["reason"]) + needs + stack_of(site["stack"])});
+  }
+  return table({"site", "policy", "verdict"}, rows, "No site in the profile leaks.");
+}
+
+std::string errors_table(const Report& report, Symbolizer& symbolizer) {
+  const Json json = errors_json(report, {kMostRows, {}}, symbolizer);
+  std::string rows;
+  for (const Json& error : json["errors"]) {
+    rows += cells({error["count"].dump(), escape(error["what"]) + "<br>The first: " + escape(error["where"]) +
+                                              stack_of(error["stack"]) + stack_of(error["freed"], "freed at ") +
+                                              stack_of(error["allocated"], "allocated at ")});
+  }
+  return table({"times", "what"}, rows, "There have been none.");
+}
+
+}  // namespace
+
+std::string html_page(const Report& report, const std::string& profile, Symbolizer& symbolizer) {
+  std::string page(kHead);
+  page += "<title>Stanch: " + escape(report.command) + "</title></head>\n<body><h1>" + escape(headline(report)) +
+          "</h1>" + summary(report);
+  const auto add = [&](const std::string& id, const char* title, const std::string& content) {
+    page += "\n<section id=\"" + id + "\"><h2>" + title + "</h2>\n" + content + "</section>";
+  };
+  add("memory", "Memory of the growing sites, over time", html::memory_chart(report));
+  add("leaks", "What leaks, by live bytes", html::flame_graph(report, symbolizer));
+  add("sites", "Sites", sites_table(report, symbolizer));
+  if (!profile.empty()) add("profile", "What training found", profile_table(profile));
+  add("pages", "Page map", html::page_map(report));
+  add("errors", "Dropped writes and heap errors", errors_table(report, symbolizer));
+  return page + "\n</body></html>\n";
+}
+
+}  // namespace stanch::inspect

@@ -1,0 +1,108 @@
+#include <algorithm>
+#include <set>
+#include <sstream>
+
+#include "tools/inspect/exports/exports.h"
+#include "tools/inspect/input/words.h"
+#include "tools/inspect/symbols/stacks.h"
+#include "tools/inspect/views/totals.h"
+
+namespace stanch::inspect {
+namespace {
+
+/// Each costs the server a series.
+constexpr size_t kSitesForEachProcess = 5;
+
+std::string label(const char* name, const std::string& value) {
+  std::string text = std::string(name) + "=\"";
+  for (const char letter : printable(value))
+    text += letter == '"' || letter == '\\' ? std::string{'\\', letter} : std::string{letter};
+  return text + '"';
+}
+
+/// The format wants all the series of a metric together.
+class Families {
+ public:
+  void add(const std::string& name, const char* help, const std::string& labels, const std::string& value) {
+    std::string& text = families_[name];
+    if (text.empty())
+      text = "# HELP stanch_" + name + ' ' + help + "\n# TYPE stanch_" + name +
+             (name.ends_with("_total") ? " counter\n" : " gauge\n");
+    text += "stanch_" + name + '{' + labels + "} " + value + '\n';
+  }
+
+  [[nodiscard]] std::string text() const {
+    std::string all;
+    for (const auto& [name, text] : families_) all += text;
+    return all;
+  }
+
+ private:
+  std::map<std::string, std::string> families_;
+};
+
+/// The first frame in the program itself, since the innermost is often a library's wrapper of malloc.
+std::string place_of(const Report& report, const Site& site, Symbolizer& symbolizer) {
+  const auto own = std::ranges::find_if(site.stack, [&](const ReturnAddress& frame) {
+    return frame.module && report.modules[*frame.module].path.find(".so") == std::string::npos;
+  });
+  return site.stack.empty()
+             ? ""
+             : StackPrinter(report, symbolizer).place(own != site.stack.end() ? *own : site.stack.front());
+}
+
+void add_process(Families& families, const Report& report, Symbolizer& symbolizer) {
+  const std::string labels = label("pid", std::to_string(report.pid)) + ',' + label("command", report.command);
+  const auto add = [&](const char* name, const char* help, auto value) {
+    families.add(name, help, labels, std::to_string(value));
+  };
+  const Totals totals(report);
+  add("footprint_bytes", "The RAM that the heap holds.", totals.footprint);
+  if (report.memory) {
+    add("memory_limit_bytes", "The limit that leaves the least headroom.", report.memory->limit_bytes);
+    add("headroom_bytes", "What is left under that limit.", report.memory->headroom_bytes);
+  }
+  add("watching", "Whether the runtime has something to watch.", report.keeper ? 1 : 0);
+  if (report.counters.empty()) return;
+  add("live_bytes", "Allocated and not freed.", totals.all.live);
+  add("merged_bytes", "Live, in pages that share a frame.", totals.all.merged);
+  add("spilled_bytes", "Live, and on disk alone.", totals.all.spilled);
+  add("cyclic_bytes", "The size of the cyclic buffers.", report.counter("cyclic_bytes"));
+  add("disk_bytes", "The disk space in use.", report.counter("disk_bytes"));
+  add("faults_total", "Touches of parked pages.", report.counter("faults"));
+  add("returned_bytes_total", "What came back after leaving RAM.", report.counter("returned_bytes"));
+  add("paused_seconds_total", "The time for which threads were paused.",
+      static_cast<double>(report.counter("paused_us")) / 1e6);
+  add("dropped_writes_total", "Invalid stores that were dropped.", report.counter("dropped_writes"));
+  add("heap_errors_total", "Other misuses of the heap.", report.counter("heap_errors"));
+  add("broken_bounds_total", "Cyclic sites that were touched past their bound.", report.counter("broken_bounds"));
+  if (report.keeper) {
+    if (!report.spill_dir.empty()) add("disk_limit_bytes", "Where spilling stops.", report.keeper->disk_limit_bytes);
+    add("mappings", "The process's mappings.", report.keeper->mappings);
+    add("mappings_limit", "Where merging and spilling stop.", report.keeper->mapping_budget);
+  }
+
+  std::vector<const Site*> sites(report.sites.size());
+  std::ranges::transform(report.sites, sites.begin(), [](const Site& site) { return &site; });
+  std::ranges::stable_sort(sites, std::greater{}, [&](const Site* site) { return totals.by_site.at(site->id).live; });
+  for (const Site* site : std::span(sites).first(std::min(sites.size(), kSitesForEachProcess))) {
+    families.add("site_live_bytes", "Allocated and not freed, at the largest sites.",
+                 labels + ',' + label("site", std::to_string(site->id)) + ',' +
+                     label("place", place_of(report, *site, symbolizer)),
+                 std::to_string(totals.by_site.at(site->id).live));
+  }
+}
+
+}  // namespace
+
+std::string metrics_text(std::span<const Report> reports, Symbolizer& symbolizer) {
+  Families families;
+  // A series may appear only once.
+  std::set<std::pair<int, std::string>> seen;
+  for (const Report& report : reports) {
+    if (seen.emplace(report.pid, report.command).second) add_process(families, report, symbolizer);
+  }
+  return families.text();
+}
+
+}  // namespace stanch::inspect

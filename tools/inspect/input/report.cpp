@@ -1,0 +1,125 @@
+#include "tools/inspect/input/report.h"
+
+#include "base/pages.h"
+#include "tools/inspect/input/fields.h"
+
+namespace stanch::inspect {
+namespace {
+
+using namespace fields;
+
+KeeperFacts read_keeper(const Value& json) {
+  KeeperFacts keeper;
+  for (const auto& feature : collection(json, "features", Value::value_t::object).items()) {
+    keeper.features[feature.key()] = feature.value() == true;
+  }
+  keeper.disk_limit_bytes = number(json, "disk_limit_bytes", INT64_MAX);
+  keeper.disk_bytes_per_hour = rate(json, "disk_bytes_per_hour");
+  keeper.mappings = number(json, "mappings");
+  keeper.mapping_budget = number(json, "mapping_budget");
+  keeper.resident_frame_bytes = number(json, "resident_frame_bytes");
+  return keeper;
+}
+
+Site read_site(const Value& json, const Code& code) {
+  return {number(json, "id"),
+          number(json, "object_size"),
+          text(json, "policy"),
+          number(json, "jemalloc_bytes"),
+          json.contains("cyclic_bytes") ? number(json, "cyclic_bytes") : 0,
+          rate(json, "bytes_per_hour"),
+          stack(json, code)};
+}
+
+Error read_error(const Value& json, const Code& code) {
+  return {text(json, "kind"), number(json, "count"),          text(json, "what"),        text(json, "where"),
+          stack(json, code),  stack(json, code, "allocated"), stack(json, code, "freed")};
+}
+
+Span read_span(const Value& json) {
+  Span span;
+  span.address = number(json, "address");
+  span.pages = number(json, "pages", kChunkPages);
+  span.site = number(json, "site");
+  span.slot_size = number(json, "slot_size");
+  const auto* state = std::ranges::find(report::kSpanStateNames, text(json, "state"));
+  if (state == report::kSpanStateNames.end() || span.pages == 0)
+    throw Damage("a span has an unknown state, or no pages");
+  span.state = static_cast<SpanState>(state - report::kSpanStateNames.begin());
+  span.age_ms = number(json, "age_ms");
+  span.live_bytes = number(json, "live_bytes", span.pages * kPageSize);
+  span.live_pages = number(json, "live_pages", span.pages);
+  if (json.contains("resident_pages")) {
+    span.resident_pages = number(json, "resident_pages", span.pages);
+    span.private_pages = std::min(number(json, "private_pages"), span.resident_pages);
+  }
+  if (json.contains("cached_pages")) span.cached_pages = number(json, "cached_pages", span.pages);
+  if (json.contains("frames")) {
+    for (const Value& frame : collection(json, "frames")) span.frames.push_back(as_number(frame, "frames", UINT32_MAX));
+    if (span.frames.size() != span.pages) throw Damage("a span does not have one frame for each page");
+  }
+  return span;
+}
+
+Report read_report(const Value& json) {
+  Report report;
+  report.pid = static_cast<int>(number(json, "pid", INT32_MAX));
+  report.command = text(json, "command");
+  report.unix_time = static_cast<int64_t>(number(json, "unix_time"));
+  report.uptime_ms = number(json, "uptime_ms");
+  report.stale_ms = number(json, "stale_ms");
+  report.spill_dir = text(json, "spill_dir");
+  report.anonymous_bytes = number(json, "anonymous_bytes");
+  report.page_table_bytes = number(json, "page_table_bytes");
+  report.swapped_bytes = number(json, "swapped_bytes");
+  report.other_jemalloc_bytes = number(json, "other_jemalloc_bytes");
+  for (const auto& counter : collection(json, "counters", Value::value_t::object).items()) {
+    report.counters[counter.key()] = as_number(counter.value(), "counters", UINT64_MAX);
+  }
+  if (json.contains("keeper")) report.keeper = read_keeper(json["keeper"]);
+  if (json.contains("memory")) {
+    const Value& memory = json["memory"];
+    report.memory = {number(memory, "limit_bytes"), number(memory, "headroom_bytes"),
+                     member(memory, "is_cgroup") == true, number(memory, "stale_ms")};
+  }
+  report.modules = modules(json);
+  for (const Value& site : collection(json, "sites")) report.sites.push_back(read_site(site, report));
+  if (json.contains("errors")) {
+    for (const Value& error : collection(json, "errors")) report.errors.push_back(read_error(error, report));
+  }
+  for (const Value& span : collection(json, "spans")) report.spans.push_back(read_span(span));
+  if (json.contains("timeline")) {
+    for (const Value& point : collection(json, "timeline"))
+      report.timeline.push_back({number(point, "uptime_ms"), number(point, "span_bytes"), number(point, "merged_bytes"),
+                                 number(point, "spilled_bytes")});
+  }
+  return report;
+}
+
+}  // namespace
+
+Report parse_report(const std::string& text, const std::string& origin) {
+  if (text.empty()) throw Failure(origin + " is empty");
+  if (text.starts_with("\xff\xfe") || text.starts_with("\xfe\xff"))
+    throw Failure(origin + " is in UTF-16; save it as UTF-8");
+  if (text.find(report::kFormatName) == std::string::npos) throw Failure(origin + " is not a Stanch report");
+  try {
+    const Value json = Value::parse(text);
+    if (member(json, "format") != report::kFormatName) throw Failure(origin + " is not a Stanch report");
+    if (const uint64_t version = number(json, "version"); version != report::kVersion) {
+      throw Failure(origin + " has format version " + std::to_string(version) +
+                    ", and this stanch-inspect reads version " + std::to_string(report::kVersion));
+    }
+    return read_report(json);
+  } catch (const Value::parse_error& error) {
+    throw Failure(
+        origin + " is damaged: " +
+        (error.byte > text.size() ? "it is cut short" : "byte " + std::to_string(error.byte) + " is not valid JSON"));
+  } catch (const Value::exception&) {
+    throw Failure(origin + " is damaged: a number is out of range");
+  } catch (const Damage& damage) {
+    throw Failure(origin + " is damaged: " + damage.what());
+  }
+}
+
+}  // namespace stanch::inspect

@@ -1,0 +1,27 @@
+#pragma once
+
+#include "tools/inspect/input/report.h"
+
+namespace stanch::inspect {
+
+/// `target` is the id of a live process, or else the path of a saved report. Throws a Failure.
+Report load_report(const std::string& target);
+
+/// Of those under Stanch that this user may ask. One that fails to answer is named on standard error.
+std::vector<Report> load_every_process();
+
+/// Throws a Failure.
+std::string read_file(const std::string& path);
+
+struct ProcessAnswer {
+  Report process;    ///< What can be seen from outside.
+  std::string text;  ///< Empty if the runtime has no thread, and so holds nothing.
+};
+
+/// Has the process `target` scan itself for leaks. Throws a Failure.
+ProcessAnswer request_scan(const std::string& target);
+
+/// Waits a little for a process that is on its way out. True also if it has not been reaped yet.
+bool has_ended(int pid);
+
+}  // namespace stanch::inspect

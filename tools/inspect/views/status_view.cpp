@@ -1,0 +1,125 @@
+#include <nlohmann/json.hpp>
+
+#include "tools/inspect/input/words.h"
+#include "tools/inspect/views/totals.h"
+#include "tools/inspect/views/views.h"
+
+namespace stanch::inspect {
+namespace {
+
+/// Nothing if the disk is not filling.
+std::optional<double> seconds_until_limit(const Report& report) {
+  if (!report.keeper || report.keeper->disk_bytes_per_hour <= 0) return std::nullopt;
+  const uint64_t limit = report.keeper->disk_limit_bytes;
+  const uint64_t room = limit - std::min(limit, report.counter("disk_bytes"));
+  return static_cast<double>(room) / static_cast<double>(report.keeper->disk_bytes_per_hour) * 3600;
+}
+
+std::string describe_disk(const Report& report) {
+  if (report.spill_dir.empty()) return "none";
+  const std::string text = size_text(report.counter("disk_bytes")) + " of " +
+                           size_text(report.keeper->disk_limit_bytes) + " in " + printable(report.spill_dir);
+  constexpr uint64_t kLargestSpan = 2 << 20;
+  if (report.counter("disk_bytes") + kLargestSpan > report.keeper->disk_limit_bytes) return text + "; at the limit";
+  const std::optional<double> seconds = seconds_until_limit(report);
+  if (!seconds) return text + "; not growing";
+  return text + "; " + growth_text(report.keeper->disk_bytes_per_hour) + " an hour reaches the limit in " +
+         time_text(*seconds);
+}
+
+std::string describe_limit(const MemoryFacts& memory) {
+  return size_text(memory.headroom_bytes) + " under " +
+         (memory.is_cgroup ? "the cgroup's limit of " : "the machine's ") + size_text(memory.limit_bytes);
+}
+
+std::string describe_staleness(const Report& report) {
+  const auto text = [](uint64_t ms) { return time_text(static_cast<double>(ms) / 1000); };
+  if (!report.memory || report.memory->stale_ms >= report.stale_ms) return text(report.stale_ms);
+  return text(report.memory->stale_ms) + " for lack of headroom; otherwise " + text(report.stale_ms);
+}
+
+uint64_t all_pauses(const Report& report) {
+  return report.counter("pauses") + report.counter("failed_pauses") + report.counter("swaps_in_malloc");
+}
+
+std::string describe_pauses(const Report& report) {
+  if (all_pauses(report) == 0) return "none";
+  const auto time_of = [&](const char* name) { return time_text(static_cast<double>(report.counter(name)) / 1e6); };
+  return std::to_string(all_pauses(report)) + ", " + time_of("paused_us") + " in all, the longest " +
+         time_of("longest_pause_us");
+}
+
+std::string features_that_are(const Report& report, bool used) {
+  std::string names;
+  for (const auto& [name, value] : report.keeper->features) {
+    if (value == used) names += (names.empty() ? "" : ", ") + printable(name);
+  }
+  return names.empty() ? "-" : names;
+}
+
+}  // namespace
+
+void print_status(std::ostream& out, const Report& report) {
+  const Totals totals(report);
+  std::vector<std::vector<std::string>> rows{{"in RAM", size_text(totals.footprint)}};
+  if (report.memory) rows.push_back({"headroom", describe_limit(*report.memory)});
+  if (report.keeper) {
+    const uint64_t saved = totals.saved_by_spilling + totals.saved_by_merging;
+    rows.push_back({"saved", size_text(saved) + " (" + percent_text(saved, saved + totals.footprint) +
+                                 "): " + size_text(totals.saved_by_spilling) + " by spilling, " +
+                                 size_text(totals.saved_by_merging) + " by merging"});
+    if (totals.cached != 0)
+      rows.push_back({"cached", size_text(totals.cached) + " of that, until the kernel wants the memory"});
+    rows.push_back({"live", size_text(totals.all.live) + ", of which " + size_text(totals.all.stale()) + " is stale"});
+    rows.push_back({"faults", std::to_string(report.counter("faults")) + " on parked pages; " +
+                                  size_text(report.counter("returned_bytes")) + " came back after leaving RAM"});
+    rows.push_back({"pauses", describe_pauses(report)});
+    rows.push_back({"disk", describe_disk(report)});
+    rows.push_back({"mappings", std::to_string(report.keeper->mappings) + " of a budget of " +
+                                    std::to_string(report.keeper->mapping_budget)});
+    rows.push_back({"stale after", describe_staleness(report)});
+    rows.push_back({"using", features_that_are(report, true)});
+    rows.push_back({"not using", features_that_are(report, false)});
+  } else if (!report.live) {
+    rows.push_back({"saved", "nothing; there was nothing to watch"});
+  }
+  if (report.counter("cyclic_bytes") != 0)
+    rows.push_back({"cyclic", size_text(report.counter("cyclic_bytes")) + " of buffers; " +
+                                  std::to_string(report.counter("broken_bounds")) + " sites demoted"});
+  if (!report.errors.empty()) rows.push_back({"errors", error_totals(report)});
+  out << headline(report) << "\n\n";
+  for (const std::string& line : tabulate(rows, "<<")) out << line << '\n';
+}
+
+Json status_json(const Report& report) {
+  const Totals totals(report);
+  const KeeperFacts keeper = report.keeper.value_or(KeeperFacts{});
+  const std::optional<double> seconds = seconds_until_limit(report);
+  return {{"watching", report.keeper.has_value()},
+          {"uptime_ms", report.uptime_ms},
+          {"stale_ms", report.stale_ms},
+          {"footprint_bytes", totals.footprint},
+          {"cached_bytes", totals.cached},
+          {"memory_limit_bytes", report.memory ? Json(report.memory->limit_bytes) : Json()},
+          {"headroom_bytes", report.memory ? Json(report.memory->headroom_bytes) : Json()},
+          {"current_stale_ms", report.memory ? report.memory->stale_ms : report.stale_ms},
+          {"saved_bytes", totals.saved_by_spilling + totals.saved_by_merging},
+          {"saved_by_spilling_bytes", totals.saved_by_spilling},
+          {"saved_by_merging_bytes", totals.saved_by_merging},
+          {"live_bytes", totals.all.live},
+          {"stale_bytes", totals.all.stale()},
+          {"merged_bytes", totals.all.merged},
+          {"spilled_bytes", totals.all.spilled},
+          {"faults", report.counter("faults")},
+          {"pauses", all_pauses(report)},
+          {"spill_dir", report.spill_dir.empty() ? Json() : Json(report.spill_dir)},
+          {"disk_bytes", report.counter("disk_bytes")},
+          {"disk_limit_bytes", keeper.disk_limit_bytes},
+          {"seconds_until_limit", seconds ? Json(std::llround(*seconds)) : Json()},
+          {"mappings", keeper.mappings},
+          {"mapping_budget", keeper.mapping_budget},
+          {"features", keeper.features},
+          {"counters", report.counters}};
+}
+
+}  // namespace stanch::inspect

@@ -1,0 +1,67 @@
+#include "tools/inspect/views/totals.h"
+
+#include <algorithm>
+#include <bit>
+
+#include "base/pages.h"
+
+namespace stanch::inspect {
+namespace {
+
+/// An estimate of what the kernel keeps for each mapping.
+constexpr uint64_t kMappingBytes = 256;
+
+uint64_t pages_away(const Span& span) { return span.live_pages - std::min(span.live_pages, span.resident_pages); }
+
+}  // namespace
+
+void Holdings::add(const Span& span) {
+  live += span.live_bytes;
+  span_bytes += span.pages * kPageSize;
+  const uint64_t away = span.live_pages != 0 ? span.live_bytes * pages_away(span) / span.live_pages : 0;
+  if (span.state == SpanState::kMerged) merged += away;
+  if (span.state == SpanState::kSpilled) spilled += away;
+}
+
+Totals::Totals(const Report& report) {
+  footprint = report.anonymous_bytes + report.page_table_bytes + report.swapped_bytes;
+  all.live = report.other_jemalloc_bytes;
+  for (const Site& site : report.sites) all.live += by_site[site.id].live = site.jemalloc_bytes + site.cyclic_bytes;
+  for (const Span& span : report.spans) {
+    // Small samples are in the estimates already.
+    if (span.site == 0) continue;
+    cached += span.cached_pages * kPageSize;
+    all.add(span);
+    by_site[span.site].add(span);
+    if (span.state == SpanState::kMerged) {
+      saved_by_merging += (span.live_pages - std::min(span.live_pages, span.private_pages)) * kPageSize;
+    } else {
+      footprint += (span.resident_pages - span.private_pages) * kPageSize;
+    }
+    if (span.state == SpanState::kSpilled) saved_by_spilling += pages_away(span) * kPageSize;
+  }
+  if (!report.keeper) return;
+  footprint += report.keeper->resident_frame_bytes + report.keeper->mappings * kMappingBytes;
+  saved_by_merging -= std::min(saved_by_merging, report.keeper->resident_frame_bytes);
+}
+
+PageCells::PageCells(std::span<const Span* const> spans, uint64_t most_cells) {
+  for (const Span* span : spans) {
+    pages += span->pages;
+    pages_by_state[static_cast<size_t>(span->state)] += span->pages;
+  }
+  cell_pages = std::bit_ceil((pages + most_cells - 1) / most_cells);
+  decltype(pages_by_state) votes{};
+  uint64_t done = 0;
+  for (const Span* span : spans) {
+    for (uint64_t page = 0; page < span->pages; ++page) {
+      if (done % cell_pages == 0) cells.push_back({span->address + page * kPageSize, span->site});
+      ++votes[static_cast<size_t>(span->state)];
+      if (++done % cell_pages != 0 && done != pages) continue;
+      cells.back().state = static_cast<SpanState>(std::ranges::max_element(votes) - votes.begin());
+      votes = {};
+    }
+  }
+}
+
+}  // namespace stanch::inspect
