@@ -5,6 +5,7 @@ if(NOT CMAKE_BUILD_TYPE)
   set(CMAKE_BUILD_TYPE RelWithDebInfo CACHE STRING "The kind of build" FORCE)
 endif()
 option(STANCH_WERROR "Treat warnings as errors" OFF)
+set(STANCH_LIBRARY_FLAGS "" CACHE STRING "More compiler flags for the library alone, as a list")
 option(STANCH_TESTS "Build the tests and benchmarks" ON)
 
 # A debug build checks the invariants. It is optimised all the same, since the entry points rely on tail calls.
@@ -30,7 +31,7 @@ function(add_layer name)
     -fasynchronous-unwind-tables
     $<$<COMPILE_LANGUAGE:CXX>:-fno-exceptions -fno-rtti -fno-threadsafe-statics -ftls-model=initial-exec -fno-plt>)
   # Copying a StackFrame as one vector would stall on the two stores that made it.
-  target_compile_options(${name} PRIVATE $<$<COMPILE_LANGUAGE:CXX>:-fno-tree-slp-vectorize>)
+  target_compile_options(${name} PRIVATE $<$<COMPILE_LANGUAGE:CXX>:-fno-tree-slp-vectorize ${STANCH_LIBRARY_FLAGS}>)
   target_link_libraries(${name} PUBLIC Boost::headers)
   # The standard headers take most of the time, so a folder's files are compiled as one. Their private names must differ.
   set_target_properties(${name} PROPERTIES UNITY_BUILD ON UNITY_BUILD_MODE GROUP)

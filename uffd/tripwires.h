@@ -26,9 +26,9 @@ struct Wire : boost::intrusive::set_base_hook<boost::intrusive::link_mode<boost:
 
   State state = State::kIdle;
   std::byte* copy = nullptr;
-  /// Once tripped: where, or null if it was put back for a fork; and what the clock said.
+  /// The address that faulted, or null if the pages were restored for a fork.
   const std::byte* touched = nullptr;
-  uint64_t touched_at = 0;
+  uint64_t touched_at = 0;  ///< The value of `*clock` at that moment.
 };
 
 class Tripwires {

@@ -10,7 +10,7 @@ constexpr int kRestFactor = 100;
 constexpr Duration kFreeStart = 5ms;
 
 /// Each takes up to three mappings.
-constexpr uint32_t kMostBoundWatchs = 1024;
+constexpr uint32_t kMostBoundWatches = 1024;
 
 constinit std::atomic<Time> rests_until{Time{}};
 constinit std::atomic<uint32_t> bound_watches{0};
@@ -28,7 +28,7 @@ bool BoundWatch::has_time() { return now() >= rests_until.load(std::memory_order
 
 BoundWatch* BoundWatch::make(uint64_t bound, uint64_t capacity, size_t slot_size) {
   const Time began = now();
-  arena::Owned<BoundWatch> bound_watch(++bound_watches <= kMostBoundWatchs ? arena::create<BoundWatch>() : nullptr);
+  arena::Owned<BoundWatch> bound_watch(++bound_watches <= kMostBoundWatches ? arena::create<BoundWatch>() : nullptr);
   if (!bound_watch) return nullptr;
   const size_t spacing = round_up(slot_size, TouchProbe::kWindow);
   Span* span = heap->lend(spacing * bound_watch->posts_.size(), Span::Use::kRing, nullptr, slot_size);

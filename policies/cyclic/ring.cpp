@@ -1,5 +1,6 @@
 #include "policies/cyclic/ring.h"
 
+#include "base/check.h"
 #include "base/counters.h"
 #include "base/profile/profile.h"
 
@@ -9,7 +10,7 @@ namespace {
 /// An object that would need a larger buffer is left to the other policies.
 constexpr size_t kLargestBuffer = kGiB;
 
-constexpr uint32_t kBoundWatchsPerSite = 4;
+constexpr uint32_t kBoundWatchesPerSite = 4;
 
 }  // namespace
 
@@ -46,8 +47,9 @@ Ring::Outcome Ring::allocate(CyclicSite& site, size_t size, size_t alignment) {
     count(Counter::kLaps);
   }
   ++count_;
+  STANCH_CHECK(next_ >= begin_ && next_ + slot_size_ <= end_ && size <= slot_size_);
 
-  if (bound_watch_ == nullptr && site.bound_watches < kBoundWatchsPerSite && BoundWatch::has_time()) {
+  if (bound_watch_ == nullptr && site.bound_watches < kBoundWatchesPerSite && BoundWatch::has_time()) {
     ++site.bound_watches;
     bound_watch_ = BoundWatch::make(site.bound, site.capacity, slot_size_);
   }

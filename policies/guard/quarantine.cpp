@@ -2,6 +2,8 @@
 
 #include <cstring>
 
+#include "base/check.h"
+
 namespace stanch {
 
 uint64_t Quarantine::place_for(size_t size) const {
@@ -10,13 +12,14 @@ uint64_t Quarantine::place_for(size_t size) const {
 }
 
 bool Quarantine::is_full_for(size_t size) const {
-  // One huge object does not flush all the rest.
+  // An object counts for at most a sixteenth of the bytes, so a huge one does not flush all the rest.
   return objects_ != 0 && (objects_ >= limits_.objects || bytes_ > limits_.bytes ||
                            place_for(size) + entry_size(size) - tail_ > limits_.copies);
 }
 
 void Quarantine::add(Tracked object, StackId freed) {
   const size_t size = object.record->size;
+  STANCH_CHECK(object.record->state != Record::State::kQuarantined);
   const uint64_t place = place_for(size);
   if (place != head_) entry_at(head_) = {};
   if (objects_ == 0) tail_ = place;
@@ -30,6 +33,7 @@ void Quarantine::add(Tracked object, StackId freed) {
 }
 
 void Quarantine::remove_oldest() {
+  STANCH_CHECK(objects_ != 0 && tail_ < head_);
   const size_t size = oldest().record->size;
   tail_ += entry_size(size);
   bytes_ -= std::min(size, limits_.bytes / 16);

@@ -9,9 +9,15 @@ namespace {
 constexpr size_t kLargestHeap = 2 * kTiB;
 constexpr size_t kTableSize = kLargestHeap / kBlockSize * sizeof *heap_range.table;
 
+#ifdef __SANITIZE_THREAD__
+// TSan's shadow memory takes the usual place.
+constexpr uintptr_t kLowestBase = 64 * kGiB;
+constexpr uintptr_t kHighestBase = 128 * kGiB;
+#else
 // Above the hints of Go's and Java's heaps, and below the lowest start of the kernel's own layout.
 constexpr uintptr_t kLowestBase = 2 * kTiB;
 constexpr uintptr_t kHighestBase = 18 * kTiB;
+#endif
 
 constexpr size_t kGrowthStep = 2 * kChunkSize;
 

@@ -12,7 +12,7 @@ struct Influence {
   /// False if no fixed point was found.
   bool find(std::span<const Move> period, On what);
 
-  // As the period begins.
+  // What has influence at the start of the loop's period.
   x86::RegisterSet registers = x86::bit_of(x86::kRsp);
   uint64_t vectors = 0;
   uint16_t flags = 0;

@@ -21,7 +21,7 @@ struct Move {
     return instruction == other.instruction && read_address == other.read_address &&
            written_address == other.written_address;
   }
-  /// Of each of its accesses.
+  /// How many bytes each of the instruction's accesses covers.
   [[nodiscard]] size_t size() const {
     return instruction->form == x86::Instruction::Form::kMemory ? instruction->memory.size : sizeof(void*);
   }
@@ -40,10 +40,10 @@ class Rehearsal final : x86::Memory {
   Outcome step(Move& move, std::optional<uint64_t> forced = std::nullopt);
 
   [[nodiscard]] const x86::Registers& registers() const { return registers_; }
-  /// `address` has been read or written.
+  /// The byte as the rehearsal sees it. The rehearsal must have read or written `address`.
   [[nodiscard]] std::byte byte_at(uintptr_t address) const;
 
-  /// Makes it all come true, for the registers that it started from. It may have to go on a little first.
+  /// Applies the buffered stores to memory, and the registers to `to`. It may rehearse a few more instructions first.
   bool commit(const x86::Registers& to);
 
  private:

@@ -12,7 +12,7 @@ namespace stanch {
 
 class Definedness {
  public:
-  // For one instruction: each of its accesses, and then itself.
+  // For each instruction, call load() and store() for its accesses, and then finish().
 
   /// Each returns what is wrong with the access's addresses, if anything is.
   std::optional<Incident> load(const x86::Instruction& instruction, uintptr_t address, size_t size, bool is_in_libc);

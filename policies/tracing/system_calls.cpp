@@ -80,7 +80,7 @@ T* real(T* pointer) {
   return reinterpret_cast<T*>(traced_space.contents(address_of(pointer)));
 }
 
-/// One call's pointers, and what became of them.
+/// The pointers of one system call, and the untrapped addresses that the kernel is given in their place.
 class Translation {
  public:
   explicit Translation(const Observer& observer) : observer_(observer) {}
@@ -149,7 +149,7 @@ long pass_message(long socket, msghdr* message, long flags, bool receives, const
   return result;
 }
 
-/// One at a time, as the kernel does.
+/// Sends or receives a vector of messages one at a time, as the kernel does.
 long pass_messages(const sys::Arguments& arguments, bool receives, const Translation& translation) {
   auto* messages = reinterpret_cast<mmsghdr*>(arguments[1]);
   long done = 0;

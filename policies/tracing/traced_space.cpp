@@ -94,7 +94,7 @@ bool TracedSpace::release(Slab& slab) {
   if (slab.is_released) return true;
   const size_t bytes = slab.slots == 1 ? slab.slot_size : kBlockSize;
   if (slab.calls_under_way != 0) return release_under_calls(slab, bytes);
-  // One step, so that no thread finds the pages open and empty.
+  // The contents are moved back in one call, so that no thread finds the pages open and empty.
   slab.is_released = static_cast<bool>(sys::call(SYS_mremap, contents(address_of(slab.begin)), bytes, bytes,
                                                  MREMAP_MAYMOVE | MREMAP_FIXED | MREMAP_DONTUNMAP, slab.begin));
   return slab.is_released;

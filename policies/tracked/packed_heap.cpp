@@ -1,5 +1,6 @@
 #include "policies/tracked/packed_heap.h"
 
+#include "base/check.h"
 #include "policies/heap/heap.h"
 
 namespace stanch {
@@ -38,6 +39,7 @@ Slab* PackedHeap::make_slab(size_t slot_size, size_t bytes) {
 }
 
 Placed PackedHeap::take_slot(Slab& slab, size_t size, StackId stack) {
+  STANCH_CHECK(has_room(slab) && slab.first_free <= slab.fresh && size <= slab.slot_size);
   const bool is_fresh = slab.first_free == 0;
   Record& record = slab.records[is_fresh ? slab.fresh : slab.first_free - 1];
   if (!is_fresh) slab.first_free = static_cast<uint32_t>(record.note);
@@ -66,6 +68,7 @@ Placed PackedHeap::allocate(size_t size, size_t alignment, size_t margin, StackI
 
 void PackedHeap::release(Tracked object) {
   Slab& slab = *object.slab;
+  STANCH_CHECK(object.record >= slab.records && object.record < slab.records + slab.fresh);
   if (slab.bin == nullptr) return destroy_slab(slab);
   if (!has_room(slab)) slab.next_with_room = std::exchange(*slab.bin, &slab);
   object.record->state = Record::State::kFree;

@@ -17,7 +17,7 @@ struct Piece : boost::intrusive::set_base_hook<boost::intrusive::link_mode<boost
 
 class Pieces {
  public:
-  /// It overlaps no other. Null if there is no memory.
+  /// The new piece must overlap no other. Null if there is no memory.
   Piece* add(uintptr_t begin, size_t size, StackId stack) {
     Piece* piece = arena::create<Piece>();
     if (piece == nullptr) return nullptr;

@@ -32,7 +32,7 @@ struct Evidence {
   }
 
   [[nodiscard]] bool keeps_some() const { return run.live >= 8; }
-  /// Then every object is watched, in rows.
+  /// A site that keeps this many has every object watched, not only samples.
   [[nodiscard]] bool keeps_many() const { return keeps_some() && run.live * 4 >= run.allocations; }
   [[nodiscard]] bool looks_unbounded() const { return raises > 8 && run.bound * 4 > run.allocations; }
 

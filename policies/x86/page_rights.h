@@ -19,7 +19,7 @@ class PageRights {
       return sys::is_readable(page) && sys::advise({pointer_at(page), kPageSize}, MADV_POPULATE_WRITE);
     });
   }
-  /// For no more than a page's worth.
+  /// `size` is at most a page.
   bool can_read(uintptr_t address, size_t size) { return can_read(address) && can_read(address + size - 1); }
   bool can_write(uintptr_t address, size_t size) { return can_write(address) && can_write(address + size - 1); }
 

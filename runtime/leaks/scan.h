@@ -54,7 +54,7 @@ class Scan {
   int begin(const Caller& caller, Body body, void* argument);
 
   Snapshot& snapshot() { return snapshot_; }
-  /// Once the snapshot has ended.
+  /// Valid once the snapshot has ended.
   [[nodiscard]] const Outcome& outcome() const { return *reinterpret_cast<const Outcome*>(shared_.page(0)); }
 
  private:

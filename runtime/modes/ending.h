@@ -10,7 +10,7 @@ namespace stanch::ending {
 /// Call at start-up. It makes our last words come after every destructor.
 void prepare();
 
-/// As ModeHooks::end. It does the last things once.
+/// For ModeHooks::end: writes the mode's results, on the first call only.
 int end(const ModeHooks::Ending& ending);
 
 /// Logs a leak report at the program's request. Returns the bytes that are lost, or -1.

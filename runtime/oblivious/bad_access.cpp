@@ -28,7 +28,7 @@ constinit Storm storm;
 constinit log::Once say_storm;
 constinit log::Once say_unexamined;
 
-/// It has had a fault in generated code, as a JVM does on purpose.
+/// The host has had a fault in generated code, as a JVM does on purpose.
 constinit std::atomic<bool> host_relies_on_faults{false};
 /// A crash handler may restore the default action and return. The crash is then its decision.
 constinit thread_local uintptr_t last_left_to_host = 0;

@@ -28,7 +28,7 @@ using Form = x86::Instruction::Form;
 
 /// A trap costs as much as a few hundred emulated instructions.
 constexpr unsigned kRunAhead = 100;
-/// Then signals and other threads get their turn.
+/// After this many instructions the emulator returns, so that signals and other threads get their turn.
 constexpr unsigned kLongestRun = 20'000;
 constexpr size_t kSignalStackSize = 256 * kKiB;
 
@@ -149,7 +149,7 @@ class Emulation final : x86::Memory {
 
   void step_natively() {
     const x86::Instruction* instruction = rights.can_read(registers_.rip()) ? x86::fetch(registers_.rip()) : nullptr;
-    // Otherwise it is taken up again at the thread's next allocation.
+    // If the instruction cannot be stepped, following stops, and starts again at the thread's next allocation.
     if (instruction == nullptr || !may_step_natively(*instruction, registers_)) return;
     thread.native_store = instruction->memory.is_written ? instruction->operand_address(registers_) : 0;
     thread.is_in_system_call = instruction->mnemonic == ZYDIS_MNEMONIC_SYSCALL;
@@ -259,7 +259,7 @@ bool look_at_fault(int signal, const siginfo_t& info, ucontext_t& context, bool 
   const uintptr_t address = address_of(info.si_addr);
   const bool is_stepped = (registers.flags() & x86::kTrapFlag) != 0;
   registers.flags() &= ~x86::kTrapFlag;
-  // It may have been released since the fault, or be protected by the host.
+  // The page may have been released since the fault, or be protected by the host.
   if (info.si_code != SEGV_ACCERR || !traced_space.contains(address) ||
       (!traced_space.traps(address) && !x86::PageRights().can_write(address)))
     return options.mode == Mode::kCheck && oblivious::look_at_fault(signal, info, context, host_has_handler);

@@ -73,7 +73,7 @@ void TraceWriter::store(StackId place, uintptr_t address, std::span<const std::b
 
 int TraceWriter::write_out() {
   const bool is_new = written_ == 0 || !parent_path_.empty();
-  // It holds the program's data, so it is its owner's alone.
+  // A trace holds the program's data, so it is made anew, and only its owner may read it.
   if (is_new) sys::call(SYS_unlinkat, AT_FDCWD, path_.c_str(), 0);
   const Descriptor file =
       open_named(path_.c_str(), O_WRONLY | O_APPEND | O_NOFOLLOW | (is_new ? O_CREAT | O_EXCL : 0), 0600);

@@ -13,7 +13,7 @@ inline constinit bool on = false;
 bool start();
 /// Writes out the trace so far. For the keeper.
 void flush();
-/// As the process ends.
+/// Completes the trace, as the process ends.
 void finish();
 
 // These are for a thread that is inside the runtime.
@@ -35,7 +35,7 @@ void mark(std::string_view name);
 
 /// Stops tracing the objects in a range, which the host is about to use where no trap can be handled.
 void release(const void* start, size_t size);
-/// The same for all objects, for good.
+/// Stops trapping every object for the rest of the process, and logs `reason`.
 void give_up(std::string_view reason);
 /// Where a thread may have this stack. It starts with signals blocked, so its system calls must not be caught.
 void* place_for_stack(void* stack);

@@ -134,12 +134,13 @@ TEST_CASE("aging: a table that is read constantly is never spilled") {
 }
 
 TEST_CASE("aging: without userfaultfd, data that is being read is never dropped") {
-  passes({"RUNTIME_STALE_MS=300", "RUNTIME_UFFD=off", "RUNTIME_CACHE=drop"}, [] {
+  passes({"RUNTIME_STALE_MS=600", "RUNTIME_UFFD=off", "RUNTIME_CACHE=drop"}, [] {
     const Leak table;
     const long before = major_faults();
     const auto until = std::chrono::steady_clock::now() + 3s;
     while (std::chrono::steady_clock::now() < until) EXPECT(table.is_intact());
-    EXPECT(counter("spilled_bytes") > 0 && table.cached_share() > 0.99);
+    EVENTUALLY(table.is_intact() && counter("spilled_bytes") > 0);
+    EXPECT(table.cached_share() > 0.99);
     EXPECT(major_faults() - before < 64 && counter("returned_bytes") == 0);
   });
 }

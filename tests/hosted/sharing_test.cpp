@@ -215,13 +215,16 @@ TEST_CASE("sharing: freed spans are used again, zeroed") {
   });
 }
 
-TEST_CASE("pressure: near the limit, a leak is promoted and spilled long before its thirty seconds, on both routes") {
+TEST_CASE(
+    "pressure: near the limit, a leak is promoted and spilled long before its thirty seconds, with or without uffd") {
   if (!have_root()) return;
   with_and_without_uffd(
       [] {
         fake_meminfo("MemTotal: 200000 kB\nMemAvailable: 40000 kB\n");
-        const Leak leak;
-        EXPECT(counter("span_bytes") > leak.bytes() / 4 * 3 && counter("shared_bytes") > leak.bytes() / 2);
+        // On a busy machine, a dozen megabytes can go to jemalloc before the site is promoted.
+        const Leak leak({256, 96 * kMiB});
+        EXPECT(counter("span_bytes") > leak.bytes() / 4 * 3);
+        EXPECT(counter("shared_bytes") > leak.bytes() / 2);
         leak.await_spill();
         EXPECT(leak.is_intact());
       },

@@ -18,8 +18,8 @@ namespace stanch::test {
 namespace {
 
 constexpr const char* kCallVariable = "STANCH_TEST_CALL";
-/// The copy writes this to standard error before the body. Without it, a copy that ran no test would pass.
-constexpr std::string_view kBodyMark = "<the body runs>";
+/// Names a descriptor that the copy writes to before the body. Without that, a copy that ran no test would pass.
+constexpr const char* kProofVariable = "STANCH_TEST_PROOF";
 constexpr int kTimeLimitMs = 100'000;
 
 std::string current_test;
@@ -89,17 +89,18 @@ Outcome hosted(const Settings& settings, const std::function<void()>& body) {
   if (const char* wanted = getenv(kCallVariable)) {
     if (call != wanted) return {};
     EXPECT(mallctl != nullptr);
-    EXPECT(write(STDERR_FILENO, kBodyMark.data(), kBodyMark.size()) > 0);
+    const int proof = std::stoi(getenv(kProofVariable));
+    EXPECT(write(proof, "!", 1) == 1 && close(proof) == 0);
     body();
     exit(0);
   }
   std::string filter = current_test;
   std::ranges::replace(filter, ',', '?');
-  Outcome outcome =
-      spawn(settings + Settings{kCallVariable + ("=" + call)}, {"/proc/self/exe", "--test-case=" + filter});
-  const size_t mark = outcome.errors.find(kBodyMark);
-  CHECK_MESSAGE(mark != std::string::npos, "the body never ran: ", outcome.errors);
-  if (mark != std::string::npos) outcome.errors.erase(mark, kBodyMark.size());
+  const int proof = memfd_create("proof", 0);
+  const Settings own{kCallVariable + ("=" + call), kProofVariable + ("=" + std::to_string(proof))};
+  Outcome outcome = spawn(settings + own, {"/proc/self/exe", "--test-case=" + filter});
+  CHECK_MESSAGE(lseek(proof, 0, SEEK_END) == 1, "the body never ran: ", outcome.errors);
+  close(proof);
   return outcome;
 }
 

@@ -57,7 +57,7 @@ const Stage& spilled_without_uffd();
 void at_every_stage(const std::function<void(Leak&, const Stage&)>& body, const Settings& extra = {},
                     const Shape& shape = {});
 
-/// Runs `body` with a short staleness, once for each route.
+/// Runs `body` with a short staleness, with userfaultfd and without.
 void with_and_without_uffd(const std::function<void()>& body, const Settings& extra = {});
 
 /// For a body that gives the keeper time to do harm, and must show that it was at work. Make it before the leak.

@@ -59,6 +59,7 @@ bool Segment::has_room_for(PageRange range) const {
 }
 
 int Segment::occupy(PageRange range, Lineage::Generation generation) {
+  STANCH_CHECK(has_room_for(range) && generation != 0);
   // Touching a mapping past the end of its file raises SIGBUS.
   if (const uint64_t end = offset_of(range.end()); end > file_size_) {
     if (const int error = sys::call(SYS_ftruncate, descriptor(), end).error()) return error;

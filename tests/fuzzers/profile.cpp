@@ -1,4 +1,4 @@
-// For libFuzzer; see tests/fuzz.
+// Any bytes are refused with their line, or read soundly.
 #include "tests/support/profile_properties.h"
 
 extern "C" int LLVMFuzzerTestOneInput(const char* bytes, size_t size) {
