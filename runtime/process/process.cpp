@@ -2,6 +2,8 @@
 
 #include <sys/auxv.h>
 
+#include <cstring>
+
 #include "base/child_reset.h"
 #include "base/log.h"
 #include "base/signals.h"
@@ -79,7 +81,8 @@ namespace process {
 
 void prepare() {
   // These bytes are also the stack protector's secret, so the heap's address keeps too few bits to give them away.
-  const auto* random = reinterpret_cast<const uint64_t*>(getauxval(AT_RANDOM));
+  std::array<uint64_t, 2> random{};
+  std::memcpy(random.data(), pointer_at(getauxval(AT_RANDOM)), sizeof random);
   heap.construct(scramble(random[0] + scramble(random[1])) >> 32);
   site_table.construct();
   start_time = now();

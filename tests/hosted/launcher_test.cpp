@@ -8,8 +8,9 @@ namespace {
 
 /// Runs a shell script without the preload, in a scratch directory, and collects all that it prints.
 Outcome shell(const std::string& script) {
-  return run_command({"LD_PRELOAD=", "stanch=" + built("stanch"), "build=" + built("")},
-                     "exec >&2; cd \"$(mktemp -d)\"; trap 'rm -r \"$PWD\"' EXIT; " + script);
+  return run_command(
+      {"LD_PRELOAD=", "stanch=" + built("stanch"), "build=" + built("")},
+      "exec >&2; scratch=$(mktemp -d) && cd \"$scratch\" || exit; trap 'rm -r \"$scratch\"' EXIT; " + script);
 }
 
 bool says(const Outcome& outcome, const std::string& text) {

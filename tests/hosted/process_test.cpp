@@ -243,9 +243,10 @@ TEST_CASE("core dumps: a core is of ordinary size and holds the heap") {
       _exit(*static_cast<volatile char*>(mmap(nullptr, 1, PROT_NONE, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0)));
     });
     CHECK((WIFSIGNALED(crash.status) && WTERMSIG(crash.status) == SIGSEGV && WCOREDUMP(crash.status)));
-    const Outcome examined = run_command(
-        {"LD_PRELOAD="}, "cd " + directory + " && test $(stat -c %s core*) -lt 100000000 && " +
-                             "gdb -batch -c core* -x commands && cmp dumped expected; s=$?; rm -r $PWD; exit $s");
+    const Outcome examined =
+        run_command({"LD_PRELOAD="}, "cd " + directory + " && test $(stat -c %s core*) -lt 100000000 && " +
+                                         "gdb -batch -c core* -x commands && cmp dumped expected; s=$?; rm -r " +
+                                         directory + "; exit $s");
     CHECK_MESSAGE(examined.succeeded(), stage->name, ": ", examined.errors);
   }
 }

@@ -190,7 +190,7 @@ class StockPrograms(ProgramTest):
 
     def test_git_has_no_errors(self):
         shutil.copytree("/usr/include/linux/netfilter", self.dir / "tree")
-        self.assert_clean("sh", "-c", "cd tree; rm -rf .git; git init -q; git add .; git -c user.name=a -c user.email=a@b.test commit -qm one; git gc -q; git grep -c define")
+        self.assert_clean("sh", "-c", "cd tree || exit; rm -rf .git; git init -q; git add .; git -c user.name=a -c user.email=a@b.test commit -qm one; git gc -q; git grep -c define")
 
     def test_cpython_has_no_errors(self):
         self.assert_clean("/usr/bin/python3", "-c", "import json, re, sqlite3, ssl, subprocess, threading, zlib, decimal\n"
