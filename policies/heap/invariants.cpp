@@ -26,8 +26,7 @@ void check_state(const Span& span) {
 
 void check_age(const Span& span) {
   const Age& age = span.age;
-  const bool is_the_keepers = span.state == State::kClaimed || span.state == State::kEmptied;
-  STANCH_CHECK(age.stage == Stage::kWaiting || is_the_keepers);
+  STANCH_CHECK(age.stage == Stage::kWaiting || span.state == State::kClaimed || span.state == State::kEmptied);
   STANCH_CHECK(span.state != State::kClaimed || age.stage != Stage::kWaiting);
   STANCH_CHECK((age.watch != nullptr) == (age.stage != Stage::kWaiting && age.stage != Stage::kSettled));
   STANCH_CHECK(age.stage != Stage::kSettled || (span.run.file_backed && span.sweep_hook.is_linked()));

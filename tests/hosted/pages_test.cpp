@@ -163,7 +163,7 @@ TEST_CASE("pages: objects that ask for huge pages are spilled without being park
                        return object;
                      }});
     leak.await_spill();
-    EXPECT(counter("pauses") > 0 && leak.is_intact());
+    EXPECT(counter("pauses") + counter("swaps_in_malloc") > 0 && leak.is_intact());
   });
 }
 

@@ -183,7 +183,7 @@ TEST_CASE("sharing: a table that is rewritten constantly becomes private, and it
       }
     };
     const auto grow = [&] { table.emplace_back(Shape{.bytes = 2 * kMiB}), rewrite(); };
-    while (table.size() < 8) grow();
+    while (counter("shared_bytes") <= 12 * kMiB && table.size() < 32) grow();
     EXPECT(counter("shared_bytes") > 8 * kMiB);
     EVENTUALLY((rewrite(), counter("made_private_bytes") > 8 * kMiB));
     EVENTUALLY((grow(), !table.back().is_file_backed(4000)));

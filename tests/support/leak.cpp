@@ -134,6 +134,7 @@ void in_child(const std::function<void()>& body, const std::function<pid_t()>& f
 void expect_clean_exit(pid_t child) {
   int status = -1;
   EXPECT(child > 0 && waitpid(child, &status, __WALL) == child);
+  if (status != 0) dprintf(STDERR_FILENO, "child %d ended with status %#x\n", child, status);
   EXPECT(status == 0);
 }
 

@@ -111,7 +111,8 @@ bool Merge::sync() {
 
 bool Merge::prepare_for_pause() {
   copy_ = map_frames();
-  bool ready = static_cast<bool>(copy_);
+  if (!copy_) return false;
+  bool ready = true;
   for (const Strip& strip : strips_) {
     // Not the empty pages, since reading a hole in a memfd fills it.
     PageSet pages;

@@ -49,8 +49,9 @@ bool Rewrite::prepare() {
   if (transfer_.error != 0) return false;
   copy_ = transfer_.segment->stage(run_->range);
   if (!in_place_) staging_ = transfer_.segment->stage(run_->range, sharing_);
-  bool ready = copy_ && (in_place_ || staging_);
-  transfer_.pages.for_each_range({ready ? copy_.page(0) : nullptr, run_->range.size},
+  if (!copy_ || (!in_place_ && !staging_)) return false;
+  bool ready = true;
+  transfer_.pages.for_each_range(copy_.range(),
                                  [&](PageRange range) { ready = ready && sys::advise(range, MADV_POPULATE_READ); });
   // Under some hypervisors the first touch of a mapped page is itself slow.
   if (ready)
