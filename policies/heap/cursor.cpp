@@ -48,8 +48,9 @@ void Cursor::note_places() {
   for (size_t index = 0; index < top_; ++index) places_[key_of(stack_[index])] = static_cast<uint8_t>(index);
 }
 
-// A cursor's memory stays readable after it is destroyed.
-bool Cursor::has_in_hand(const Span& span, const void* object) const {
+// A cursor's memory stays readable after it is destroyed. As the reader of a sequence lock, this races with the owner's
+// plain stores on purpose, and throws away what it read if `busy_` has changed.
+__attribute__((no_sanitize("thread"))) bool Cursor::has_in_hand(const Span& span, const void* object) const {
   const uint32_t before = __atomic_load_n(&busy_, __ATOMIC_ACQUIRE);
   if (before % 256 != 0 || __atomic_load_n(&span_, __ATOMIC_ACQUIRE) != &span) return false;
   bool found = span.slot_of(object) >= __atomic_load_n(&next_fresh_, __ATOMIC_ACQUIRE);

@@ -75,7 +75,7 @@ Span* Heap::activate(Pool& pool, size_t size, Cursor& cursor, OwnerId owner, boo
     dequeue(*span);
   }
   span->state = State::kActive;
-  span->cursor = &cursor;
+  __atomic_store_n(&span->cursor, &cursor, __ATOMIC_RELAXED);
   span->owner.store(owner, std::memory_order_relaxed);
   pool.active_bytes += span->run.range.size;
   return span;
@@ -111,7 +111,7 @@ void Heap::retire(Span& span, bool adoptable) {
   {
     const Lock lock(mutex_);
     span.owner.store(OwnerId::kNobody, std::memory_order_relaxed);
-    span.cursor = nullptr;
+    __atomic_store_n(&span.cursor, nullptr, __ATOMIC_RELAXED);
     span.adoptable = span.adoptable && adoptable;
     span.pool->active_bytes -= span.run.range.size;
     if (span.is_empty()) {
