@@ -133,6 +133,19 @@ TEST_CASE("aging: a table that is read constantly is never spilled") {
   });
 }
 
+TEST_CASE("aging: writes to a parked span survive when only some of its pages can be taken back") {
+  if (!have_userfaultfd()) return;
+  passes(parked().settings + with_faults("odd-discards"), [] {
+    Leak leak;
+    parked().await(leak);
+    // A few pages in each span, too few to make it hot.
+    for (size_t index = 0; index < leak.count(); index += 70 * kPageSize / leak.object_size()) leak.rewrite(index);
+    EXPECT(counter("faults") > 10);
+    EVENTUALLY(counter("spilled_bytes") > leak.bytes() / 2);
+    EXPECT(leak.is_intact());
+  });
+}
+
 TEST_CASE("aging: without userfaultfd, data that is being read is never dropped") {
   passes({"RUNTIME_STALE_MS=600", "RUNTIME_UFFD=off", "RUNTIME_CACHE=drop"}, [] {
     const Leak table;

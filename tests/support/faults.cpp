@@ -1,5 +1,6 @@
 // Linked into libstanch-faulty.so only. STANCH_FAULTS is a list, separated by commas, of:
 //   old-kernel      refuse UFFDIO_MOVE, as Linux before 6.8 does
+//   odd-discards    fail every second MADV_DONTNEED
 //   NAME:ERRNO      always fail that system call
 //   random:N        fail one in N of every call that the runtime makes
 #include <atomic>
@@ -14,6 +15,8 @@ namespace stanch::sys {
 namespace {
 
 constinit bool old_kernel = false;
+constinit bool odd_discards = false;
+constinit std::atomic<uint64_t> discards{0};
 constinit uint64_t one_in = 0;
 constinit std::array<int, 512> always{};
 constinit std::atomic<uint64_t> calls{0};
@@ -25,6 +28,7 @@ constinit std::atomic<uint64_t> calls{0};
     const std::string_view name = take_until(item, ':');
     const uint64_t number = leading_number(item).value_or(0);
     old_kernel = old_kernel || name == "old-kernel";
+    odd_discards = odd_discards || name == "odd-discards";
     if (name == "random") one_in = number;
     for (const seccomp::UsedCall& call : seccomp::used_calls()) {
       if (call.name == name) always[call.number] = static_cast<int>(number);
@@ -39,6 +43,7 @@ int injected_error(long number, const Arguments& arguments) {
   if (old_kernel && is_handshake && (reinterpret_cast<uffdio_api*>(arguments[2])->features & UFFD_FEATURE_MOVE) != 0) {
     return EINVAL;
   }
+  if (odd_discards && number == SYS_madvise && arguments[2] == MADV_DONTNEED && ++discards % 2 == 0) return EAGAIN;
   if (always[number] != 0) return always[number];
   const uint64_t roll = scramble(++calls);
   if (one_in == 0 || roll % one_in != 0) return 0;
