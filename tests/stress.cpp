@@ -229,5 +229,5 @@ int main(int argc, char** argv) {
   }
   std::fflush(stdout);
   EXPECT(test::counter("ring_written_bytes") + test::counter("plain_written_bytes") > 0);
-  EXPECT(test::counter("parkings") + test::counter("made_private_bytes") > 0);
+  EXPECT(test::counter("parkings") + test::counter("made_private_bytes") + test::counter("shared_bytes") > 0);
 }

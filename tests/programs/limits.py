@@ -15,7 +15,7 @@ class VirtualMachine(unittest.TestCase):
 
 
 class Limits(VirtualMachine):
-    def test_a_leak_of_three_times_the_limit_survives_with_default_options(self):
+    def test_a_leak_of_over_twice_the_limit_survives_with_default_options(self):
         output = self.in_vm(f"""
             $(limited plain 40M) {STEADY} 100; echo "plain: $?"
             $(limited root 40M) $with_stanch {STEADY} 100 rewrite || exit
@@ -58,7 +58,10 @@ class FailingDisk(VirtualMachine):
                 xfs) mount -o remount,size=100M /run/small && mkfs.xfs -qf /run/small/disk ;;
               esac
               mount -o loop /run/small/disk /mnt && chmod 1777 /mnt || exit
-              $as_nobody $with_stanch RUNTIME_SPILL_DIR=/mnt RUNTIME_STALE_MS=100 {STEADY} 100 rewrite 2>&1 || exit
+              : >/run/out  # The program waits for the message, since it could end before any write had failed.
+              for _ in $(seq 240); do grep -q 'cannot spill' /run/out && break; sleep 0.5; done |
+                $as_nobody $with_stanch RUNTIME_SPILL_DIR=/mnt RUNTIME_STALE_MS=100 {STEADY} 100 wait >>/run/out 2>&1
+              status=$?; cat /run/out; [ $status = 0 ] || exit 1
               sync; echo 3 >/proc/sys/vm/drop_caches; umount /mnt
             done""")
         self.assertEqual(output.count("intact"), 2, output)
