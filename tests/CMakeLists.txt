@@ -94,3 +94,5 @@ foreach(class training.Bounds training.Buffers training.Profiles leaks.AtExit le
   string(REPLACE "." ": " name ${class})
   add_python_test(${name} ${class} auto)
 endforeach()
+# Both run cpack, which runs the build.
+set_tests_properties("adopting: Installed" "manual: Manual" PROPERTIES RESOURCE_LOCK build)

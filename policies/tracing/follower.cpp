@@ -217,6 +217,12 @@ void Follower::freeing(uintptr_t begin, size_t size, StackId site, const CallSta
   }
 }
 
+void Follower::forget_dead_frames(uintptr_t stack_pointer) {
+  for (auto holder = holders_.lower_bound(stack_pointer - kUsualStack / 8);
+       holder != holders_.end() && holder->address < stack_pointer;)
+    holder = holder->is_on_stack ? let_go(holder, std::nullopt, {}) : std::next(holder);
+}
+
 void Follower::forget_stack(uintptr_t stack_pointer) {
   for (auto holder = holders_.lower_bound(stack_pointer - kUsualStack);
        holder != holders_.end() && holder->address < stack_pointer + kUsualStack;) {

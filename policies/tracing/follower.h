@@ -63,6 +63,9 @@ class Follower {
   void note_gap();
   /// Forgets the holders on this thread's stack, which may have come and gone since.
   void forget_stack(uintptr_t stack_pointer);
+  /// Forgets the holders below `stack_pointer`. The loader's lazy resolver leaves some, since it jumps and never
+  /// returns.
+  void forget_dead_frames(uintptr_t stack_pointer);
   /// Whether a sample's last known holder has gone, after a gap in which others may have been made. The caller should
   /// then adopt() all memory, and settle().
   [[nodiscard]] bool needs_search() const { return needs_search_; }

@@ -163,6 +163,7 @@ void freeing(uintptr_t begin, size_t size, StackId site, uint64_t note, StackFra
     record->live_samples -= note != 0 ? 1 : 0;
   }
   if (note != 0) follower().samples()[note - 1].begin = 0;
+  if (stepper::is_following()) follower().forget_dead_frames(caller.sp);
   const uint64_t burst = burst_after(is_waiting() ? stacks.capture(this_thread.walker, caller, 2) : StackId::kNone);
   const bool is_container = !follower().samples().empty() && follower().holds_pointers(begin, size);
   if (const CallStack* calls = is_container ? stepper::calls_at(caller) : nullptr)
