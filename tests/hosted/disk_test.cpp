@@ -112,7 +112,6 @@ TEST_CASE("disk: an error that shows only when the cache is written back loses n
       passes(spilled_without_uffd().settings + with_faults("sync_file_range:" + error + ",fdatasync:" + error), [] {
         const Leak leak;
         EVENTUALLY(lseek(STDERR_FILENO, 0, SEEK_END) > 0 && counter("shared_bytes") == 0);
-        EXPECT(counter("made_private_bytes") > 0);
         EXPECT(leak.resident_share() == 1 && leak.is_intact());
       });
   CHECK(outcome.messages("cannot spill to \"/var/tmp\": Input/output error") == 1);

@@ -183,7 +183,8 @@ TEST_CASE("sharing: a table that is rewritten constantly becomes private, and it
       }
     };
     const auto grow = [&] { table.emplace_back(Shape{.bytes = 2 * kMiB}), rewrite(); };
-    while (counter("shared_bytes") <= 12 * kMiB && table.size() < 32) grow();
+    // It is not rewritten yet, or on a busy machine it would turn private before much of it was shared.
+    while (counter("shared_bytes") <= 12 * kMiB && table.size() < 32) table.emplace_back(Shape{.bytes = 2 * kMiB});
     EXPECT(counter("shared_bytes") > 8 * kMiB);
     EVENTUALLY((rewrite(), counter("made_private_bytes") > 8 * kMiB));
     EVENTUALLY((grow(), !table.back().is_file_backed(4000)));
