@@ -19,6 +19,7 @@
   X(kSpilledBytes, "spilled_bytes")                \
   X(kSharedBytes, "shared_bytes")                  \
   X(kMadePrivateBytes, "made_private_bytes")       \
+  X(kOverdueBytes, "overdue_bytes")                \
   X(kMergedBytes, "merged_bytes")                  \
   X(kFrameBytes, "frame_bytes")                    \
   X(kMerges, "merges")                             \

@@ -9,9 +9,10 @@
 namespace stanch {
 namespace {
 
-/// The stock should outlast the keeper's longest waits for the disk.
+/// The stock should outlast the keeper's longest waits for the disk, also if a burst begins during one. It takes disk
+/// blocks and addresses, but no RAM.
 constexpr Duration kWindow = 500ms;
-constexpr size_t kLeastStock = 2 * kChunkSize;
+constexpr size_t kLeastStock = 32 * kMiB;
 constexpr size_t kMostStock = 256 * kMiB;
 
 }  // namespace
@@ -45,9 +46,12 @@ void Supplier::step() {
   const bool may_add = state_.disk.is_accepting(now()) && now() >= resting_until_;
   if (may_add && (demand.shortage != 0 || in_stock_ < wanted / 2)) {
     const size_t least = std::max(demand.shortage, kChunkSize);
-    const size_t size = std::max(least, round_up(wanted - std::min(wanted, in_stock_), kChunkSize));
+    size_t size = std::max(least, round_up(wanted - std::min(wanted, in_stock_), kChunkSize));
     int error = add(size);
-    if (error != 0 && size > least) error = add(least);
+    while (error != 0 && size > least) {
+      size = std::max(least, round_down(size / 4, kChunkSize));
+      error = add(size);
+    }
     if (error != 0) resting_until_ = now() + std::min<Duration>(pressure::period(), 1s);
     // A program that does not leak has no use for the disk, so it hears nothing until something is stale.
     if (error != 0 && error != EOPNOTSUPP && state_.stranded_pages != 0) state_.disk.report_failure(error);

@@ -37,7 +37,10 @@ Heap::Place Heap::take_place(const Pool& pool, size_t size, size_t alignment) {
     stock_.is_overdue = stock_.is_overdue || now() >= deadline;
     const uint32_t answers = stock_.answers.load();
     ring();
-    if (stock_.is_overdue) break;
+    if (stock_.is_overdue) {
+      count(Counter::kOverdueBytes, size);
+      break;
+    }
     mutex_.unlock();
     if (stock_.supply != Supply::kNever) wait_while_equal(stock_.answers, answers, deadline - now());
     mutex_.lock();

@@ -8,6 +8,8 @@
 #include <cstdio>
 #include <optional>
 
+#include "base/counters.h"
+
 extern "C" [[gnu::weak]] int mallctl(const char* name, void* value, size_t* size, void* new_value,
                                      size_t new_size) noexcept;
 
@@ -29,6 +31,15 @@ inline uint64_t counter(const char* name) {
   if (value) return *value;
   dprintf(STDERR_FILENO, "there is no counter \"%s\": it is misspelt, or the runtime is not preloaded\n", name);
   _exit(1);
+}
+
+/// Those that are not 0, on standard error.
+inline void print_counters() {
+  for (const std::string_view name : kCounterNames) {
+    if (const uint64_t value = find_counter(name.data()).value_or(0))
+      dprintf(STDERR_FILENO, "%s=%lu ", name.data(), value);
+  }
+  dprintf(STDERR_FILENO, "\n");
 }
 
 }  // namespace stanch::test

@@ -1,4 +1,5 @@
-// Checks for code that runs under the runtime, in any thread or child. A failure ends the process and names the line.
+// Checks for code that runs under the runtime, in any thread or child. A failure ends the process, and prints the line
+// and the counters.
 #pragma once
 
 #include <unistd.h>
@@ -6,6 +7,8 @@
 #include <chrono>
 #include <cstdio>
 #include <thread>
+
+#include "tests/support/counters.h"
 
 #define EXPECT(...) stanch::test::expect(static_cast<bool>(__VA_ARGS__), #__VA_ARGS__, __FILE__, __LINE__)
 
@@ -21,6 +24,7 @@ using namespace std::chrono_literals;
 inline void expect(bool holds, const char* what, const char* file, int line) {
   if (holds) return;
   dprintf(STDERR_FILENO, "%s:%d: failed: %s (errno %d)\n", file, line, what, errno);
+  print_counters();
   _exit(1);
 }
 

@@ -9,6 +9,18 @@
 #include "base/kernel/proc.h"
 
 namespace stanch::test {
+namespace {
+
+/// When the keeper is late with shared spans, a thread takes anonymous ones, which a busy threaded program keeps in
+/// RAM. A test can leak all its bytes within one stall of the disk, so it lets the keeper catch up.
+void wait_if_keeper_is_late() {
+  static std::atomic<uint64_t> overdue{0};
+  if (const uint64_t bytes = find_counter("overdue_bytes").value_or(0); overdue.exchange(bytes) == bytes) return;
+  const uint64_t before = counter("disk_bytes");
+  for (int waits = 0; waits < 1000 && counter("disk_bytes") == before; ++waits) std::this_thread::sleep_for(5ms);
+}
+
+}  // namespace
 
 Shape whole_pages(size_t pages) {
   return {.object_size = pages * kPageSize, .allocate = [](size_t size) { return aligned_alloc(kPageSize, size); }};
@@ -20,6 +32,7 @@ Leak::Leak(const Shape& shape)
     objects_[index] = static_cast<std::byte*>(shape.allocate ? shape.allocate(object_size_) : malloc(object_size_));
     EXPECT(objects_[index] != nullptr);
     rewrite(index);
+    if (index % (kBlockSize / object_size_ + 1) == 0) wait_if_keeper_is_late();
   }
 }
 
@@ -103,9 +116,13 @@ size_t Leak::spilled_object() const {
 }
 
 void Leak::await_spill() const {
-  // A parked page is not resident either.
-  EVENTUALLY(counter("parked_bytes") == 0 && resident_share() < 0.25 && counter("parked_bytes") == 0 &&
-             counter("spilled_bytes") >= bytes() / 4 * 3);
+  const auto is_spilled = [&] {
+    // A parked page is not resident either.
+    return counter("spilled_bytes") >= bytes() / 4 * 3 && counter("parked_bytes") == 0 && resident_share() < 0.25 &&
+           counter("parked_bytes") == 0;
+  };
+  // A thread that is running cannot be paused unnoticed, so this one mostly sleeps.
+  EVENTUALLY(is_spilled() || (std::this_thread::sleep_for(10ms), false));
 }
 
 long status_field(const char* label) {
