@@ -61,7 +61,11 @@ void PrivateWatcher::judge(Watch& watch) {
       (merging ? (pages->own - unchanged).count() : touched) > (watch.own | watch.unmapped).count() / 2;
   const bool is_stale = !mostly_touched && !watch.just_swapped;
   state_.note_stranded(span, is_stale ? unchanged.count() : 0);
-  if (run.file_backed && !mostly_touched) state_.note_spill(span, (watch.unmapped - pages->own - pages->read).count());
+  // A span that was born in a file has not been spilled while most of its pages are private copies.
+  const bool is_still_in_ram =
+      run.segment != nullptr && !run.spilled && pages->own.count() > span.live_pages().count() / 2;
+  if (run.file_backed && !mostly_touched && !is_still_in_ram)
+    state_.note_spill(span, (watch.unmapped - pages->own - pages->read).count());
   if (is_stale && (!unchanged.empty() || merging)) {
     watch.own = unchanged;
     watch.since = now();

@@ -100,10 +100,8 @@ bool SharedWatcher::is_unwritten(Watch& watch) {
 void SharedWatcher::make_private(Span& span) {
   // A direct read that is under way would land in the file's page, behind the copy that the next store makes.
   Survey& survey = state_.survey;
-  if (survey.has_used_direct_io() || survey.has_background_writers() || !survey.take_mappings(2)) return;
-  // The new mapping starts empty, and the sweep would take pages that are cached but not mapped for unused.
-  const PageSet in_use = mapped_pages(span.run);
-  if (sharing::make_private(span.run.range)) read_in(span.run, in_use);
+  if (!survey.has_used_direct_io() && !survey.has_background_writers() && survey.take_mappings(2))
+    sharing::make_private(span.run.range);
 }
 
 void SharedWatcher::end_probe(Watch& watch) {

@@ -148,9 +148,8 @@ void SwapBatch::conclude_rewrite(Job& job, WatchList& spilled) {
   state_.note_spill(span, 0);
   state_.note_stranded(span, 0);
   if (span.run.shared) {
-    // Only writes have been watched so far. Left unmapped, pages that the host reads would be taken for stale.
-    read_in(span.run, job.rewrite.transfer().pages);
-    span.age.pages_in_memory = static_cast<uint16_t>(state_.observer.touched(span.run).count());
+    // Only writes have been watched so far, so it needs a watch for reads too.
+    span.age.pages_in_memory = static_cast<uint16_t>(job.rewrite.transfer().pages.count());
     return state_.postpone(span, {});
   }
   Watch& watch = *span.age.watch;
