@@ -68,7 +68,7 @@ class Worker {
   void run(Clock::time_point until) {
     while (Clock::now() < until) step();
     check_all();
-    if (child_ != 0) expect_clean_exit(child_);
+    if (child_ != 0) expect_clean_exit(std::exchange(child_, 0));
   }
 
  private:
@@ -206,6 +206,11 @@ class Worker {
   std::array<Batch, kBatches> batches_;
 };
 
+bool has_moved_pages() {
+  return counter("ring_written_bytes") + counter("plain_written_bytes") > 0 &&
+         counter("parkings") + counter("made_private_bytes") > 0;
+}
+
 }  // namespace
 }  // namespace stanch::test
 
@@ -219,6 +224,9 @@ int main(int argc, char** argv) {
     threads.emplace_back([=] {
       test::Worker worker(seed * test::kThreads + thread);
       worker.run(until);
+      // A short run on a busy machine can end before the keeper has done much.
+      while (!test::has_moved_pages() && test::Clock::now() < until + std::chrono::seconds(60))
+        worker.run(test::Clock::now() + std::chrono::seconds(1));
     });
   }
   threads.clear();
@@ -228,6 +236,5 @@ int main(int argc, char** argv) {
     std::printf("%s %lu\n", name, test::counter(name));
   }
   std::fflush(stdout);
-  EXPECT(test::counter("ring_written_bytes") + test::counter("plain_written_bytes") > 0);
-  EXPECT(test::counter("parkings") + test::counter("made_private_bytes") + test::counter("shared_bytes") > 0);
+  EXPECT(test::has_moved_pages());
 }

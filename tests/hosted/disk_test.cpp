@@ -108,10 +108,12 @@ TEST_CASE("disk: a full disk, an I/O error or a missing directory leaves the pag
 
 TEST_CASE("disk: an error that shows only when the cache is written back loses nothing") {
   const std::string error = std::to_string(EIO);
-  const Outcome outcome =
-      passes(spilled_without_uffd().settings + with_faults("sync_file_range:" + error + ",fdatasync:" + error), [] {
+  const Outcome outcome = passes(
+      spilled_without_uffd().settings + with_faults("once-shared,sync_file_range:" + error + ",fdatasync:" + error),
+      [] {
         const Leak leak;
         EVENTUALLY(lseek(STDERR_FILENO, 0, SEEK_END) > 0 && counter("shared_bytes") == 0);
+        EXPECT(counter("made_private_bytes") > 0 && counter("spilled_bytes") < kMiB);
         EXPECT(leak.resident_share() == 1 && leak.is_intact());
       });
   CHECK(outcome.messages("cannot spill to \"/var/tmp\": Input/output error") == 1);

@@ -148,7 +148,7 @@ TEST_CASE("merge: the host's own mappings count against the budget") {
         Leak leak;
         thin_out(leak, 100, 6);
         EVENTUALLY(counter("merges") > 0);
-        std::this_thread::sleep_for(500ms);
+        KeeperAtWork().await(500ms);
         EXPECT(mappings() < budget + 50 && leak.is_intact());
       },
       kNoDisk);

@@ -55,7 +55,6 @@ TEST_CASE("pages: after mlockall the runtime steps aside and says so") {
     leak.await_spill();
     EXPECT(mlockall(MCL_CURRENT | MCL_FUTURE) == 0);
     const Leak later;
-    std::this_thread::sleep_for(100ms);
     EXPECT(leak.resident_share() == 1 && later.resident_share() == 1 && status_field("Threads:") == 1);
     EXPECT(munlockall() == 0);
     later.await_spill();

@@ -186,10 +186,11 @@ TEST_CASE("limits: RLIMIT_AS") {
     const rlimit limit{room, room};
     EXPECT(room < kGiB && setrlimit(RLIMIT_AS, &limit) == 0);
     expect_a_new_leak_to_spill();
+    const KeeperAtWork keeper;
     size_t more = 0;
     while (void* object = malloc(1000)) more += (*static_cast<char*>(object) = 1) * 1000UL;
     EXPECT(errno == ENOMEM && more > 48 * kMiB);
-    std::this_thread::sleep_for(100ms);
+    keeper.await(100ms);
   });
 }
 
@@ -198,8 +199,9 @@ TEST_CASE("limits: RLIMIT_NOFILE") {
     at_every_stage([&](Leak& leak, const Stage&) {
       const rlimit limit{descriptors, descriptors};
       EXPECT(setrlimit(RLIMIT_NOFILE, &limit) == 0);
+      const KeeperAtWork keeper;
       const Leak later;
-      descriptors != 0 ? later.await_spill() : std::this_thread::sleep_for(200ms);
+      descriptors != 0 ? later.await_spill() : keeper.await(200ms);
       in_child([&] { EXPECT(later.is_intact() && leak.is_intact()); });
     });
   }

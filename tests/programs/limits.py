@@ -33,8 +33,10 @@ class FileSystems(VirtualMachine):
             mkfifo /run/go
             for kind in ext4 xfs btrfs overlay; do
               mount_disk $kind 400 || exit
-              # With no memory limit: a full btrfs refuses even reserved blocks, and what is rewritten then stays in RAM.
-              $as_nobody $with_stanch RUNTIME_SPILL_DIR=/mnt RUNTIME_STALE_MS=200 RUNTIME_CACHE=drop {STEADY} 32 wait </run/go >/run/out &
+              wrap="$(limited $kind 32M) $as_nobody $with_stanch"
+              # A full btrfs refuses even reserved blocks, and what is rewritten then stays in RAM, so it gets no limit.
+              [ $kind != btrfs ] || wrap="$as_nobody $with_stanch RUNTIME_STALE_MS=200 RUNTIME_CACHE=drop"
+              $wrap RUNTIME_SPILL_DIR=/mnt {STEADY} 48 wait </run/go >/run/out &
               exec 3>/run/go
               until grep -q leaked /run/out; do kill -0 $! || exit; sleep 0.2; done
               fallocate -l $(($(df --output=avail /mnt | tail -1) - 8192))K /mnt/most; cat /dev/zero >/mnt/rest 2>/dev/null

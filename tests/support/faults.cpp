@@ -2,10 +2,12 @@
 //   old-kernel      refuse UFFDIO_MOVE, as Linux before 6.8 does
 //   odd-discards    fail every second MADV_DONTNEED
 //   NAME:ERRNO      always fail that system call
+//   once-shared     let the NAME:ERRNO items wait until a span is shared
 //   random:N        fail one in N of every call that the runtime makes
 #include <atomic>
 #include <cstdlib>
 
+#include "base/counters.h"
 #include "base/kernel/seccomp.h"
 #include "base/kernel/userfaultfd.h"
 #include "base/random.h"
@@ -16,6 +18,7 @@ namespace {
 
 constinit bool old_kernel = false;
 constinit bool odd_discards = false;
+constinit std::atomic<bool> waits_for_sharing{false};
 constinit std::atomic<uint64_t> discards{0};
 constinit uint64_t one_in = 0;
 constinit std::array<int, 512> always{};
@@ -29,6 +32,7 @@ constinit std::atomic<uint64_t> calls{0};
     const uint64_t number = leading_number(item).value_or(0);
     old_kernel = old_kernel || name == "old-kernel";
     odd_discards = odd_discards || name == "odd-discards";
+    if (name == "once-shared") waits_for_sharing = true;
     if (name == "random") one_in = number;
     for (const seccomp::UsedCall& call : seccomp::used_calls()) {
       if (call.name == name) always[call.number] = static_cast<int>(number);
@@ -44,7 +48,8 @@ int injected_error(long number, const Arguments& arguments) {
     return EINVAL;
   }
   if (odd_discards && number == SYS_madvise && arguments[2] == MADV_DONTNEED && ++discards % 2 == 0) return EAGAIN;
-  if (always[number] != 0) return always[number];
+  if (counter(Counter::kSharedBytes) != 0) waits_for_sharing = false;
+  if (always[number] != 0 && !waits_for_sharing) return always[number];
   const uint64_t roll = scramble(++calls);
   if (one_in == 0 || roll % one_in != 0) return 0;
   // One failed write-back ends all sharing, which would leave a soak with none to test.

@@ -115,7 +115,10 @@ void randomise(Random& random, const uint8_t* code) {
 
 TEST_CASE("emulator: leaves registers, flags and memory as the processor does") {
   static std::array<std::byte, 256 * 1024UL> signal_stack;
-  const stack_t stack{signal_stack.data(), 0, signal_stack.size()};
+  // An instruction may leave rsp pointing into that stack. SS_AUTODISARM makes the kernel start from its top
+  // regardless.
+  constexpr int kAutoDisarm = INT32_MIN;
+  const stack_t stack{signal_stack.data(), kAutoDisarm, signal_stack.size()};
   REQUIRE(sigaltstack(&stack, nullptr) == 0);
   for (const auto& [number, handler] : {std::pair{SIGUSR1, &emulate_then_jump}, {SIGTRAP, &come_back}}) {
     struct sigaction action {};
