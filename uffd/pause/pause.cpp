@@ -28,6 +28,12 @@ constinit Time refused_until{};
 
 size_t host_threads() { return static_cast<size_t>(std::ranges::count(roll.entries(), false, &Entry::exempt)); }
 
+RollCall::Activity most_for(Need need) {
+  using enum RollCall::Activity;
+  constexpr std::array kMost{kResumingWait, kRunning, kOtherWait, kOtherWait, kTransfer};
+  return kMost[static_cast<size_t>(need)];
+}
+
 /// Why the threads on the roll may not be stopped through ptrace, or nothing.
 std::optional<std::string_view> obstacle_to_ptrace(Need need) {
   using enum RollCall::Activity;
@@ -35,8 +41,7 @@ std::optional<std::string_view> obstacle_to_ptrace(Need need) {
   if (sys::is_forbidden(SYS_ptrace) || sys::is_forbidden(SYS_wait4) || (need < Need::kScan && now() < refused_until))
     return "the program has several threads, and ptrace is not allowed";
   if (need == Need::kUrgent && now() < Tracer::rests_until()) return "a thread is waiting for a timeout";
-  constexpr std::array kMostForNeed{kResumingWait, kRunning, kOtherWait, kOtherWait, kTransfer};
-  const RollCall::Activity most = kMostForNeed[static_cast<size_t>(need)];
+  const RollCall::Activity most = most_for(need);
   for (const Entry& entry : roll.entries()) {
     if (entry.is_accounted_for() || entry.is_seized) continue;
     if (entry.is_traced_by_another) return "a debugger is attached";
@@ -109,8 +114,8 @@ bool Pause::stop_by_ptrace(Need need) {
   // On a busy machine a thread needs a turn on a CPU before it can stop, so patience grows with each failure.
   const Duration patience = (need >= Need::kUrgent ? 40ms : 4ms) + 40us * roll.entries().size();
   const Time deadline = began_ + patience * (1U << std::min(failures_in_a_row / 2, 3U));
-  for (;;) {
-    const int error = tracer_->stop_listed(deadline);
+  for (;; need = std::max(need, Need::kWorthwhile)) {
+    const int error = tracer_->stop_listed(deadline, most_for(need));
     if (error != 0) roll.excuse_the_dead();  // A thread that is exiting refuses too.
     if (error != 0 && !std::ranges::all_of(roll.entries(), &Entry::is_accounted_for)) {
       if (error != ETIMEDOUT && failures_in_a_row >= 2) refused_until = now() + kRefusalLifetime;

@@ -31,17 +31,20 @@ struct ThreadStatus {
   }
 };
 
-bool is_socket(int thread, uint64_t fd) {
+bool is_socket(const Text<64>& thread, uint64_t fd) {
   struct stat file {};
-  const Text<80> path(kTasks, '/', thread, "/fd/", static_cast<int>(fd));
+  const Text<80> path(thread.view(), "/fd/", static_cast<int>(fd));
   return !sys::call(SYS_newfstatat, AT_FDCWD, path.c_str(), &file, 0) || S_ISSOCK(file.st_mode);
 }
 
-RollCall::Activity activity_of(int thread) {
-  using enum RollCall::Activity;
-  RollCall::Activity activity = kOtherWait;
+}  // namespace
+
+std::optional<RollCall::Activity> RollCall::activity_of(int process, int id) {
+  using enum Activity;
+  const Text<64> thread("/proc/", process, "/task/", id);
+  std::optional<Activity> activity;
   // "running", or "NUMBER ARG1 ... ARG6 SP PC" with all but the first in hexadecimal. Outside a call, the number is -1.
-  proc::for_each_line(Text<64>(kTasks, '/', thread, "/syscall").c_str(), [&](std::string_view line) {
+  proc::for_each_line(Text<80>(thread.view(), "/syscall").c_str(), [&](std::string_view line) {
     const std::optional<uint64_t> number = leading_number(take_until(line, ' '));
     BlockedCall call{static_cast<long>(number.value_or(-1))};
     for (uint64_t& argument : call.arguments) {
@@ -58,8 +61,6 @@ RollCall::Activity activity_of(int thread) {
   return activity;
 }
 
-}  // namespace
-
 bool RollCall::add(int id, int monitor_id) {
   if (size_ == entries_.size()) return false;
   Entry& entry = *new (&entries_[size_++]) Entry;
@@ -71,7 +72,7 @@ bool RollCall::add(int id, int monitor_id) {
   entry.exempt = status.dead || status.io_worker;
   entry.is_traced_by_another = status.traced;
   entry.sleeps = status.sleeps;
-  if (!entry.exempt) entry.activity = activity_of(id);
+  if (!entry.exempt) entry.activity = activity_of(sys::process_id(), id).value_or(Activity::kOtherWait);
   return status.known;
 }
 

@@ -3,6 +3,7 @@
 
 #include <array>
 #include <atomic>
+#include <optional>
 #include <span>
 
 namespace stanch {
@@ -40,6 +41,9 @@ class RollCall {
     kChanged,    ///< Threads have come or gone; ask again.
     kUnknown     ///< The threads cannot be listed.
   };
+
+  /// Nothing if the caller may not know.
+  static std::optional<Activity> activity_of(int process, int id);
 
   void clear() { size_ = 0; }
   /// Adds the threads that are not yet on the list. `monitor_id` and the caller are exempt.

@@ -86,9 +86,10 @@ Tracer::~Tracer() {
   if (has_asked_yama_) sys::call(SYS_prctl, PR_SET_PTRACER, allowed_by_host.load());
 }
 
-int Tracer::stop_listed(Time until) {
+int Tracer::stop_listed(Time until, RollCall::Activity most) {
   if (!helper_) return helper_.error();
   deadline_ = until;
+  most_ = most;
   order_ = kStop;
   wake(order_);
   while (order_.load() == kStop && running_.load() != 0) wait_while_equal(order_, kStop, 10ms);
@@ -123,6 +124,9 @@ void Tracer::serve() {
 int Tracer::seize_listed() {
   for (Entry& entry : roll_.entries()) {
     if (entry.is_accounted_for() || entry.is_seized) continue;
+    // On a busy machine the roll can be milliseconds old, so each thread is looked at once more, at the last moment.
+    entry.activity = RollCall::activity_of(host_id_, entry.id).value_or(entry.activity);
+    if (entry.activity > most_) return ETIMEDOUT;
     const int error = sys::call(SYS_ptrace, PTRACE_SEIZE, entry.id, 0, 0).error();
     if (error != 0 && error != ESRCH) return error;
     entry.exempt = error == ESRCH;

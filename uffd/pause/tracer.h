@@ -20,8 +20,8 @@ class Tracer {
   ~Tracer();
 
   /// Stops the threads on the roll that still run. Returns 0 or an errno: ETIMEDOUT if some have not stopped by
-  /// `until`.
-  int stop_listed(Time until);
+  /// `until`, or have moved on to an activity beyond `most`.
+  int stop_listed(Time until, RollCall::Activity most);
   /// Of all the stopped threads, if they were asked for. Nothing if there was no memory for them.
   [[nodiscard]] std::optional<std::span<const uintptr_t>> registers() const;
 
@@ -49,6 +49,7 @@ class Tracer {
   FutexWord order_{kNone};
   FutexWord running_{1};  ///< The kernel clears it when the helper ends.
   Time deadline_{};
+  RollCall::Activity most_{};
   int error_ = 0;
   Vector<uintptr_t> registers_;
 };
