@@ -44,7 +44,8 @@ void Supplier::step() {
 
   const size_t wanted = wanted_bytes();
   const bool may_add = state_.disk.is_accepting(now()) && now() >= resting_until_;
-  if (may_add && (demand.shortage != 0 || in_stock_ < wanted / 2)) {
+  const bool is_needed = !state_.has_monitor || pressure::is_tight();
+  if (may_add && is_needed && (demand.shortage != 0 || in_stock_ < wanted / 2)) {
     const size_t least = std::max(demand.shortage, kChunkSize);
     size_t size = std::max(least, round_up(wanted - std::min(wanted, in_stock_), kChunkSize));
     int error = add(size);

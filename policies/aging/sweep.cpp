@@ -74,9 +74,10 @@ void Sweep::look_for_returns(Span& span) {
   if (age.stage != Stage::kWatched) {
     const PageSet touched = state_.observer.touched(span.run);
     // In a settled span, a cached page that is not mapped was read ahead and not used. In any other it may be in use
-    // behind a new mapping, which only the span's next watch can tell.
+    // behind a new mapping, which only the span's next watch can tell, so mapping it in is no return.
     const bool has_idle_cache = age.stage == Stage::kSettled && in_memory > touched.count();
-    const size_t before = std::exchange(age.pages_in_memory, static_cast<uint16_t>(touched.count()));
+    const uint16_t before = age.pages_in_memory;
+    age.pages_in_memory = std::max(before, static_cast<uint16_t>(touched.count()));
     if (touched.count() > before) note_return(span, touched, touched.count() - before);
     if (has_idle_cache && !readahead_.is_active()) state_.observer.drop_unmapped(span.run, {});
   }
