@@ -4,6 +4,7 @@
 #include <algorithm>
 
 #include "base/clock.h"
+#include "base/sys.h"
 
 namespace stanch {
 
@@ -23,21 +24,26 @@ class TimeBudget {
   }
   [[nodiscard]] unsigned percent_used() const { return percent_used_; }
 
-  /// Charges for a scope.
+  /// Charges for a scope, by the thread's processor time, so that a busy machine does not use the budget up.
   class Charge {
    public:
     explicit Charge(TimeBudget& budget) : budget_(budget) {}
     Charge(const Charge&) = delete;
     Charge& operator=(const Charge&) = delete;
     ~Charge() {
-      const Time time = now();
-      budget_.charge(time - began_);
-      budget_.advance(time);
+      budget_.charge(processor_time() - began_);
+      budget_.advance(now());
     }
 
    private:
+    /// Not through the vDSO, whose own system call a tracing filter would trap.
+    static Duration processor_time() {
+      timespec time{};
+      return sys::call(SYS_clock_gettime, CLOCK_THREAD_CPUTIME_ID, &time) ? to_duration(time) : now();
+    }
+
     TimeBudget& budget_;
-    Time began_ = now();
+    Duration began_ = processor_time();
   };
 
  private:
