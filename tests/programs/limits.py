@@ -17,14 +17,14 @@ class VirtualMachine(unittest.TestCase):
 class Limits(VirtualMachine):
     def test_a_leak_of_over_twice_the_limit_survives_with_default_options(self):
         output = self.in_vm(f"""
-            $(limited plain 40M) {STEADY} 100; echo "plain: $?"
-            $(limited root 40M) $with_stanch {STEADY} 100 rewrite || exit
-            $(limited nobody 40M) $as_nobody $with_stanch {STEADY} 100 rewrite || exit
-            $(limited forking 40M) $as_nobody $with_stanch {STEADY} 100 fork || exit
-            $(limited asked 40M) "$STANCH_BUILD/stanch" doctor""")
+            $(limited plain 32M) {STEADY} 70; echo "plain: $?"
+            $(limited root 32M) $with_stanch {STEADY} 70 rewrite || exit
+            $(limited nobody 32M) $as_nobody $with_stanch {STEADY} 70 rewrite || exit
+            $(limited forking 32M) $as_nobody $with_stanch {STEADY} 70 fork || exit
+            $(limited asked 32M) "$STANCH_BUILD/stanch" doctor""")
         self.assertIn("plain: 137", output)
         self.assertEqual(output.count("intact"), 3, output)
-        self.assertRegex(output, r"memory limit +yes +40M for the cgroup")
+        self.assertRegex(output, r"memory limit +yes +32M for the cgroup")
 
 
 class FileSystems(VirtualMachine):
@@ -62,7 +62,7 @@ class FailingDisk(VirtualMachine):
               mount -o loop /run/small/disk /mnt && chmod 1777 /mnt || exit
               : >/run/out  # The program waits for the message, since it could end before any write had failed.
               for _ in $(seq 240); do grep -q 'cannot spill' /run/out && break; sleep 0.5; done |
-                $as_nobody $with_stanch RUNTIME_SPILL_DIR=/mnt RUNTIME_STALE_MS=100 {STEADY} 100 wait >>/run/out 2>&1
+                $as_nobody $with_stanch RUNTIME_SPILL_DIR=/mnt RUNTIME_STALE_MS=100 {STEADY} 64 wait >>/run/out 2>&1
               status=$?; cat /run/out; [ $status = 0 ] || exit 1
               sync; echo 3 >/proc/sys/vm/drop_caches; umount /mnt
             done""")
