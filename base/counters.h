@@ -11,6 +11,7 @@
   X(kPromotions, "promotions")                     \
   X(kDemotions, "demotions")                       \
   X(kSpanBytes, "span_bytes")                      \
+  X(kMappedBytes, "mapped_bytes")                  \
   X(kMetadataBytes, "metadata_bytes")              \
   X(kExaminedSpans, "examined_spans")              \
   X(kParkedBytes, "parked_bytes")                  \

@@ -32,6 +32,7 @@ class Once {
   void operator()(const Parts&... parts) {
     if (!said_.exchange(true, std::memory_order_relaxed)) write(Line(parts...).view());
   }
+  [[nodiscard]] bool was_said() const { return said_.load(std::memory_order_relaxed); }
 
  private:
   std::atomic<bool> said_{false};

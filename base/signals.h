@@ -11,19 +11,25 @@ using SignalSet = uint64_t;
 
 constexpr SignalSet signal_bit(int signal) { return SignalSet{1} << (signal - 1); }
 
+inline constexpr SignalSet kEverySignal = ~SignalSet{0};
+
+/// Returns the mask that it replaced.
+inline SignalSet set_signal_mask(SignalSet mask) {
+  SignalSet previous = 0;
+  sys::raw(SYS_rt_sigprocmask, SIG_SETMASK, sys::word(&mask), sys::word(&previous), sizeof mask);
+  return previous;
+}
+
 /// Blocks every signal on this thread for a scope.
 class BlockedSignals {
  public:
-  BlockedSignals() {
-    const SignalSet all = ~SignalSet{0};
-    sys::raw(SYS_rt_sigprocmask, SIG_SETMASK, sys::word(&all), sys::word(&previous_), sizeof(SignalSet));
-  }
+  BlockedSignals() : previous_(set_signal_mask(kEverySignal)) {}
   BlockedSignals(const BlockedSignals&) = delete;
   BlockedSignals& operator=(const BlockedSignals&) = delete;
-  ~BlockedSignals() { sys::raw(SYS_rt_sigprocmask, SIG_SETMASK, sys::word(&previous_), 0, sizeof(SignalSet)); }
+  ~BlockedSignals() { set_signal_mask(previous_); }
 
  private:
-  SignalSet previous_ = 0;
+  SignalSet previous_;
 };
 
 using SignalHandler = void (*)(int, siginfo_t*, void*);

@@ -6,15 +6,15 @@
 
 namespace stanch {
 
-/// How fast a quantity has been changing lately: over the later half or more of its history, and at most the last hour
-/// or two. Plain logic; the zero state has seen nothing.
+/// How fast a quantity has been changing lately: over the later half or more of its history, and at most once or twice
+/// `longest`. Plain logic; the zero state has seen nothing.
 class Trend {
  public:
-  void note(uint64_t value, Time now) {
+  void note(uint64_t value, Time now, Duration longest = 1h) {
     if (began_ == Time{}) {
       began_ = now;
       older_ = newer_ = {value, now};
-    } else if (now - newer_.time >= std::min<Duration>((now - began_) / 2, 1h)) {
+    } else if (now - newer_.time >= std::min<Duration>((now - began_) / 2, longest)) {
       older_ = newer_;
       newer_ = {value, now};
     }

@@ -5,6 +5,7 @@
 
 #include "base/log.h"
 #include "base/pressure.h"
+#include "base/process_growth.h"
 #include "policies/aging/aging.h"
 #include "runtime/guard/guard.h"
 #include "runtime/process/mode_hooks.h"
@@ -17,31 +18,13 @@ namespace {
 
 using Phase = ThreadState::Phase;
 
-// A sample costs microseconds in page faults, so the interval stretches to keep samples apart in time. The longer a
-// leak stays in RAM anyway, the less it matters how soon it is found.
-constexpr Duration kClosestSpacing = 100us;
-Duration sample_spacing() { return std::clamp<Duration>(pressure::promotion_period() / 1000, kClosestSpacing, 4ms); }
-constexpr uint64_t kShortestInterval = 32 * kKiB;
-constexpr uint64_t kLongestInterval = 16 * kMiB;
-
 /// Larger requests cannot succeed, and are left for jemalloc to refuse.
 constexpr size_t kLargestRequest = size_t{1} << 41;
 
-/// Starts the next interval, and returns how many bytes a sample taken now stands for: 0 on a thread's first call.
-uint64_t restart_countdown(ThreadState& thread) {
-  const uint64_t weight = thread.sample_interval;
-  const Time time = now();
-  if (weight == 0) thread.random.state = address_of(&thread) + static_cast<uint64_t>(time.count());
-  const Duration wanted = sample_spacing();
-  const Duration spacing = std::max(time - std::exchange(thread.last_sample, time), wanted / 2);
-  // A first interval that is long spares short programs and threads altogether.
-  const uint64_t interval =
-      weight != 0 ? weight * static_cast<uint64_t>(wanted.count()) / static_cast<uint64_t>(spacing.count())
-                  : kShortestInterval * static_cast<uint64_t>(wanted / kClosestSpacing) / 2;
-  thread.sample_interval = std::clamp(interval, kShortestInterval, kLongestInterval);
-  // Random, so that it cannot fall into step with a loop.
-  stanch_countdown = thread.sample_interval / 2 + thread.random.below(thread.sample_interval);
-  return weight;
+Draw restart_countdown(ThreadState& thread, size_t size) {
+  const Draw draw = thread.sampler.draw(size, pressure::promotion_period(), process_growth::steps(), now);
+  stanch_countdown = thread.sampler.countdown();
+  return draw;
 }
 
 void on_thread_exit(void* /*unused*/) {
@@ -75,7 +58,7 @@ bool take_thread_slot(ThreadState& thread) {
 
 /// What a thread does for the runtime once an interval.
 void do_chores(ThreadState& thread) {
-  if (!mode_hooks.tracks_objects) pressure::note_heap_size(sampled_bytes + counter(Counter::kSpanBytes));
+  if (!mode_hooks.tracks_objects) process::take_readings();
   site_table->review_one();
   if (std::exchange(thread.demotions_seen, site_table->demotions()) != thread.demotions_seen)
     thread.heap.retire_demoted();
@@ -89,8 +72,7 @@ size_t usable_size_for(size_t size, size_t alignment) {
   return usable_size(round_up(promised, alignment));
 }
 
-/// `weight` is 0 unless the allocation is a sample.
-Allocation place(ThreadState& thread, size_t exact_size, size_t alignment, StackFrame caller, uint64_t weight) {
+Allocation place(ThreadState& thread, size_t exact_size, size_t alignment, StackFrame caller, Draw draw) {
   using enum profile::Policy;
   profile::RoutedSite* site = Routes::is_special(caller) ? profile::find_routed_site(caller) : nullptr;
   if (site != nullptr && site->is_guarded) {
@@ -106,11 +88,19 @@ Allocation place(ThreadState& thread, size_t exact_size, size_t alignment, Stack
   const auto match = [&] { return Routes::may_match(caller) ? routes.match(site_class(size), caller) : nullptr; };
   if (site != nullptr && site->policy == kAgeSegregated && match() == nullptr)
     site_table->promote_for_good(caller, size);
-  if (const Routes::Node* leaf = match())
-    return enlist(thread) ? thread.heap.allocate(*leaf->site->pool, size, alignment) : Allocation{};
-  if (weight == 0) return {};
-  const Allocation guarded = guard::allocate_at_random(size, alignment, caller);
-  return guarded.object != nullptr ? guarded : site_table->sample(caller, size, alignment, std::max(weight, size));
+  const Routes::Node* leaf = match();
+  Pool* pool = leaf != nullptr ? leaf->site->route.load(std::memory_order_acquire) : nullptr;
+  if (pool == nullptr && draw.ordinary != 0) {
+    if (const Allocation guarded = guard::allocate_at_random(size, alignment, caller); guarded.object != nullptr)
+      return guarded;
+  }
+  // Only samples tell apart the sites that share a pool.
+  if ((draw.ordinary != 0 || draw.extra != 0) && (pool == nullptr || pool->is_common)) {
+    const Allocation sample = site_table->sample(caller, size, alignment, draw, thread.sampler.random());
+    if (sample.object != nullptr) return sample;
+  }
+  if (pool == nullptr || (pool->is_common && Pool::is_for_a_device(alignment)) || !enlist(thread)) return {};
+  return thread.heap.allocate(*pool, size, alignment);
 }
 
 }  // namespace
@@ -119,19 +109,19 @@ Allocation route(size_t size, size_t alignment, StackFrame caller, Reason reason
   ThreadState& thread = this_thread;
   const Inside inside;
   if (!inside || !process::is_routing()) {
-    if (reason == Reason::kSample) stanch_countdown = environ != nullptr ? kLongestInterval : 0;
+    if (reason == Reason::kSample) stanch_countdown = environ != nullptr ? Sampler::kLongestInterval : 0;
     start_early_for_mode();
     return {};
   }
-  const uint64_t weight = reason == Reason::kSample ? restart_countdown(thread) : 0;
+  const Draw draw = reason == Reason::kSample ? restart_countdown(thread, size) : Draw();
   if (size > kLargestRequest || alignment > kLargestRequest) return {};
 
   // Thread slots must pass between threads as they did in training, so they are taken at a thread's first allocation.
   if (thread.thread_slot == ThreadSlot::kNone && (mode_hooks.tracks_objects || !profile::routed_sites.empty()))
     take_thread_slot(thread);
   const Allocation result = mode_hooks.tracks_objects ? mode_hooks.allocate(size, alignment, family, caller)
-                                                      : place(thread, size, alignment, caller, weight);
-  if (weight != 0) do_chores(thread);
+                                                      : place(thread, size, alignment, caller, draw);
+  if (draw.ordinary != 0) do_chores(thread);
   aging::attend();
   Pause::offer();
   return result;

@@ -17,6 +17,7 @@
 #include "runtime/process/mode_hooks.h"
 #include "runtime/process/process.h"
 #include "runtime/profile/routed_sites.h"
+#include "runtime/report/growth_account.h"
 #include "runtime/report/reporter.h"
 #include "runtime/signals/crash.h"
 
@@ -56,6 +57,7 @@ void start(char** environment) {
   aging::setup = {prepare_for_keeper, accompany_keeper, is_production, options.mode == Mode::kTrain};
   if (!is_production && !modes::start()) return;
   if (is_production && !options.profile.empty()) profile::apply();
+  report::look_for_v8();
   process::begin_routing();
   if (is_production || options.mode == Mode::kCheck) oblivious::start();
   if (!is_production) crash::arm();

@@ -1,6 +1,8 @@
 #pragma once
 
+#include <algorithm>
 #include <atomic>
+#include <optional>
 
 #include "base/check.h"
 #include "base/counters.h"
@@ -41,6 +43,8 @@ struct Run {
   /// Blocks of its dead pages have been punched out, so they must be reserved again before a store through a shared
   /// mapping.
   bool has_holes = false;
+  /// How many of its pages the host has been seen to use. The others would take no RAM without us either.
+  std::optional<uint16_t> used_pages;
   /// The segment that is mapped here, if this keeper wrote it.
   Segment* segment = nullptr;
 
@@ -51,18 +55,22 @@ struct Run {
   /// or closed, and read by the keeper once it has passed the gate.
   std::atomic<bool> exempt{false};
 
-  /// While it mapped a file, the host gave some of its pages a protection, a lock or lasting advice.
+  /// The host has given some of its pages a protection, a lock or lasting advice, or has unmapped or replaced some.
   std::atomic<bool> has_attributes{false};
   /// The host has asked for huge pages. Some kernels retry for ever to move one that is pinned, so it is never parked.
   std::atomic<bool> may_be_huge{false};
 
   /// The host may pin these pages or wait on them with a futex that is not private. Neither survives a shared mapping.
   std::atomic<bool> stays_private{false};
+  /// The host has unmapped all of it, so its addresses must not be touched again.
+  bool is_unmapped = false;
   /// Parking by mremap leaves a mapping that no longer merges with its neighbours.
   bool has_own_mapping = false;
 
   /// Whether dropping its pages would leave it different from fresh memory.
   [[nodiscard]] bool needs_remapping() const { return file_backed || exempt || may_be_huge || has_own_mapping; }
+
+  void note_use(size_t pages) { used_pages = std::max(used_pages.value_or(0), static_cast<uint16_t>(pages)); }
 
   void mark_shared() {
     was_shared = true;

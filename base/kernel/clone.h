@@ -1,14 +1,21 @@
 #pragma once
 
+#include <atomic>
+
 #include "base/sys.h"
 
 namespace stanch {
+
+/// Set once the host has asked that its next child be the first of a pid namespace, which would end with a helper of
+/// ours.
+inline constinit std::atomic<bool> next_child_is_init{false};
 
 /// The clone system call, without libc. The new task runs `entry(argument)` on the 16-byte aligned `stack_top`, then
 /// exits. `cleared` is for CLONE_CHILD_CLEARTID, and `thread_pointer` for CLONE_SETTLS.
 inline sys::Result clone_running(long flags, void* stack_top, void (*entry)(void*), void* argument,
                                  void* cleared = nullptr, void* thread_pointer = nullptr) {
   if (const int error = sys::refusal(SYS_clone)) return sys::Result::failure(error);
+  if (next_child_is_init.load(std::memory_order_relaxed)) return sys::Result::failure(EINVAL);
   long result = SYS_clone;
   register void* r10 asm("r10") = cleared;
   register void* r8 asm("r8") = thread_pointer;

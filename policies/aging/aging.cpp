@@ -3,6 +3,7 @@
 #include "base/child_reset.h"
 #include "base/kernel/seccomp.h"
 #include "base/log.h"
+#include "base/process_growth.h"
 #include "policies/aging/keeper.h"
 #include "policies/heap/heap.h"
 
@@ -75,8 +76,8 @@ void start() REQUIRES(lifecycle_mutex) {
 }  // namespace
 
 void attend() {
-  if (running.load(std::memory_order_relaxed) || (!owed && !required && heap->unattended_bytes() < kWorthWatching))
-    return;
+  if (running.load(std::memory_order_relaxed)) return;
+  if (!owed && !is_keeper_required() && heap->unattended_bytes() < kWorthWatching) return;
   // The forking thread passes through the locks that it holds, but the gate shows that it must not start a thread.
   if (gate::is_closed() || !lifecycle_mutex.try_lock()) return;
   if (now() >= not_before && setup.prepare()) start();
@@ -84,7 +85,7 @@ void attend() {
 }
 
 void require_keeper() { required = true; }
-bool is_keeper_required() { return required; }
+bool is_keeper_required() { return required || process_growth::is_suspect(); }
 
 void suspend(const char* lasting_reason) {
   const Lock lock(lifecycle_mutex);

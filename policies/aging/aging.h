@@ -28,6 +28,7 @@ void attend();
 
 /// Keeps a keeper from the next attend() on, even with nothing to watch, for the sake of what accompanies it.
 void require_keeper();
+/// That, or the process has been growing for a while, which the keeper then accounts for.
 bool is_keeper_required();
 
 /// Stops the keeper and the monitor, with every page in place or spilled, until resume(). Calls nest.

@@ -3,6 +3,7 @@
 #include "base/counters.h"
 #include "base/log.h"
 #include "base/options.h"
+#include "base/process_growth.h"
 #include "policies/aging/aging.h"
 #include "policies/heap/heap.h"
 #include "policies/heap/sharing.h"
@@ -99,6 +100,7 @@ void Keeper::forget_threads() {
 Keeper::Next Keeper::step() {
   state_.budget.advance(now());
   follow_pressure();
+  process_growth::refresh();
   rescue_.step();
   release_emptied();
   supplier_.step();
@@ -159,7 +161,7 @@ void Keeper::release_emptied() {
       state_.survey.refresh(now());
       const bool splits = run.merged == Merged::kNo && heap->is_file_backed(run.range.begin - 1) &&
                           heap->is_file_backed(run.range.end());
-      if ((splits && !state_.survey.take_mappings(2)) || !Space::wipe(run.range, true)) {
+      if (!run.is_unmapped && ((splits && !state_.survey.take_mappings(2)) || !Space::wipe(run.range, true))) {
         sys::advise(run.range, MADV_DONTNEED);
         heap->put_off_release(*span);
         if (++put_off == kMostPutOff) return;

@@ -184,6 +184,7 @@ void ParkingWatcher::swap_in_file(Watch& watch, const Transfer& transfer, Sharin
     if (!span.run.file_backed) continue;
     if (!hot.empty() && !state_.observer.keeps_cache()) transfer.segment->drop_cache(transfer.range);
     state_.charge(span, fault_cost_ * watch.parked.faults.load());
+    span.run.note_use((transfer.pages | hot).count());
     state_.note_spill(span, transfer.pages.count());
     return state_.found_stale(span, hot.count());
   }

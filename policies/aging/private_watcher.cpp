@@ -17,6 +17,7 @@ void PrivateWatcher::admit(Span& span) {
   const Run& run = span.run;
   // A span that was shared may have dirty pages, which the kernel would neither drop nor leave on the inactive list.
   if (!Disk::write_what_was_shared(span.run)) return state_.postpone(span, pressure::period());
+  if (run.segment != nullptr && !run.spilled) span.run.note_use(resident_pages(run.range).count());
   const std::optional<Residency> pages = state_.observer.look(run);
   if (!pages || (!run.file_backed && (pages->own.empty() || KeeperState::is_shared_with_fork(span, *pages)))) {
     return state_.postpone(span, pressure::period());

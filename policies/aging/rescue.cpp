@@ -38,7 +38,7 @@ void Rescue::copy_unwritten_pages(const Segment& segment, int error) {
     // Only the keeper releases a span that maps a segment.
     const bool is_concerned = span != nullptr && span->run.segment == &segment && span->run.range.contains(at);
     at = is_concerned ? span->run.range.end() : at + kBlockSize;
-    if (!is_concerned || span->state == Span::State::kUnused) continue;
+    if (!is_concerned || span->state == Span::State::kUnused || span->run.is_unmapped) continue;
 
     Run& run = span->run;
     const bool may_be_dirty =

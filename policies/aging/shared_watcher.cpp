@@ -133,6 +133,7 @@ void SharedWatcher::conclude(Watch& watch) {
   Span& span = watch.span;
   const Run& run = span.run;
   if (run.segment->sync(run.range) != 0) return state_.postpone(span, pressure::period());
+  if (!run.spilled) span.run.note_use((watch.unmapped | resident_pages(run.range)).count());
   if (!state_.observer.keeps_cache()) state_.observer.drop_unmapped(run, {});
 
   const PageSet touched = state_.observer.touched(run);

@@ -145,6 +145,7 @@ void SwapBatch::conclude_rewrite(Job& job, WatchList& spilled) {
   Span& span = *job.span;
   if (!job.rewrite.finish(state_.disk)) return state_.postpone(span, pressure::period() * (1U << failed_batches_));
   state_.frames.forget(span.run);
+  span.run.note_use(job.rewrite.transfer().pages.count());
   state_.note_spill(span, 0);
   state_.note_stranded(span, 0);
   if (span.run.shared) {

@@ -78,6 +78,7 @@ void Sweep::look_for_returns(Span& span) {
     const bool has_idle_cache = age.stage == Stage::kSettled && in_memory > touched.count();
     const uint16_t before = age.pages_in_memory;
     age.pages_in_memory = std::max(before, static_cast<uint16_t>(touched.count()));
+    if (span.run.used_pages) span.run.note_use(touched.count());
     if (touched.count() > before) note_return(span, touched, touched.count() - before);
     if (has_idle_cache && !readahead_.is_active()) state_.observer.drop_unmapped(span.run, {});
   }

@@ -10,7 +10,7 @@ using report::SpanState;
 SpanState state_of(const Span& span) {
   if (!span.pool->watched) return SpanState::kSamples;
   if (span.run.exempt) return SpanState::kExempt;
-  if (span.state == Span::State::kActive) return SpanState::kActive;
+  if (span.state == Span::State::kActive || span.pool->open_span == &span) return SpanState::kActive;
   if (span.run.merged != Merged::kNo) return SpanState::kMerged;
   if (span.run.spilled) return SpanState::kSpilled;
   if (span.age.stage == Age::Stage::kParked) return SpanState::kParked;
@@ -33,6 +33,7 @@ SpanFacts describe(const Span& span) {
                   span.born,
                   state_of(span),
                   span.run.file_backed ? &span.run : nullptr};
+  if (span.mapped != nullptr) facts.live_bytes = facts.live_pages * kPageSize;
   if (span.is_large()) return facts;
   const size_t in_hand = span.state == Span::State::kActive ? span.cursor->slots_in_hand(span) : 0;
   const size_t free = in_hand + static_cast<size_t>(std::max(span.freed_count.load(), 0));

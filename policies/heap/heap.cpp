@@ -212,12 +212,12 @@ void Heap::release_all(SpanList& doomed) {
 
 bool Heap::release(Span& span) {
   sharing::forget(span.run);
-  if (!Space::wipe(span.run.range, span.run.needs_remapping())) {
+  if (!span.run.is_unmapped && !Space::wipe(span.run.range, span.run.needs_remapping())) {
     put_off_release(span);
     return false;
   }
   const Lock lock(mutex_);
-  forget(span, space_.gaps());
+  forget(span, span.run.is_unmapped ? space_.vacated() : space_.gaps());
   return true;
 }
 
@@ -235,6 +235,7 @@ void Heap::forget(Span& span, FreeRanges& addresses_to) {
   span.freed.release(span.words());
   arena::release(span.run.frames, range.pages() * sizeof(FrameId));
   arena::release(span.notes, span.slots * sizeof(SampleNote));
+  arena::destroy(std::exchange(span.mapped, nullptr));
   move_to_pool(span, nullptr);
   uncount(Counter::kSpanBytes, range.size);
   span.state = State::kUnused;
@@ -244,16 +245,14 @@ void Heap::forget(Span& span, FreeRanges& addresses_to) {
 Heap::Exemption Heap::exempt(PageRange range, std::atomic<bool> Run::*flag) {
   Exemption found;
   const Lock lock(mutex_);
-  const uintptr_t end = std::min(address_of(range.end()), heap_range.base + heap_range.extent);
-  for (uintptr_t at = std::max(round_down(address_of(range.begin), kBlockSize), heap_range.base); at < end;
-       at += kBlockSize) {
-    Span* span = span_of(pointer_at(at));
-    if (span == nullptr) continue;
-    found.holds_slabs |= !(span->run.*flag).exchange(true) && span->use == Span::Use::kSlabs;
-    if (flag == &Run::stays_private && span->pool != nullptr) span->pool->stays_private = true;
-    found.claimed |= span->state == State::kClaimed;
-    found.file_backed |= span->run.file_backed;
-  }
+  for_each_span_in(range, [&](Span& span) {
+    const bool is_new = !(span.run.*flag).exchange(true);
+    found.holds_slabs |= is_new && span.use == Span::Use::kSlabs;
+    if (flag == &Run::stays_private && span.pool != nullptr) span.pool->stays_private = true;
+    if (flag == &Run::exempt && is_new && span.mapped != nullptr) span.pool->exempt_bytes += span.run.range.size;
+    found.claimed |= span.state == State::kClaimed;
+    found.file_backed |= span.run.file_backed;
+  });
   return found;
 }
 

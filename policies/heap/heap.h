@@ -60,6 +60,16 @@ class Heap {
   /// Releases the spare objects that were freed before `time`.
   void trim_spares(Time time);
 
+  // ---- The host's own mappings (mappings.cpp). Every range is whole pages.
+
+  /// Zeroed pages that stand in for a private anonymous mapping, or null.
+  std::byte* map(Pool& pool, size_t size);
+  /// Takes back either end of the newest small mapping, in place of unmapping it. False if `range` is not that.
+  bool trim_newest_mapping(PageRange range);
+  /// Call before the host maps something over `range`, and after it has unmapped it. Exempt it first.
+  void note_mapped_over(PageRange range);
+  void note_unmapped(PageRange range);
+
   // ---- For other policies, whose objects must pass the same range test when they are freed (heap.cpp)
 
   /// Zeroed blocks, or null. `slot_size` is the usable size of a ring's objects.
@@ -145,9 +155,16 @@ class Heap {
 
   template <class Visit>
   void for_each_span(Visit visit) REQUIRES(mutex_) {
-    for (uintptr_t at = heap_range.base; at < heap_range.base + heap_range.extent;) {
+    for_each_span_in({pointer_at(heap_range.base), heap_range.extent}, visit);
+  }
+
+  /// `visit` may release the span.
+  template <class Visit>
+  void for_each_span_in(PageRange range, Visit visit) REQUIRES(mutex_) {
+    const uintptr_t end = std::min(address_of(range.end()), heap_range.base + heap_range.extent);
+    for (uintptr_t at = std::max(round_down(address_of(range.begin), kBlockSize), heap_range.base); at < end;) {
       Span* span = span_of(pointer_at(at));
-      at += span != nullptr ? span->run.range.size : kBlockSize;
+      at = span != nullptr ? address_of(span->run.range.end()) : at + kBlockSize;
       if (span != nullptr) visit(*span);
     }
   }
@@ -166,6 +183,11 @@ class Heap {
   bool add_pieces(Pool& pool, const Place& place) REQUIRES(mutex_);
   Span* take_spare(const Pool& pool, size_t size, size_t alignment) REQUIRES(mutex_);
   bool keep_as_spare(Span& first) REQUIRES(mutex_);
+
+  PageRange take_mapped_pieces(Pool& pool, size_t size, size_t alignment) REQUIRES(mutex_);
+  std::byte* cut_mapping(Pool& pool, size_t size, size_t alignment) REQUIRES(mutex_);
+  void close_open_span(Pool& pool) REQUIRES(mutex_);
+  bool ends_newest_mapping(PageRange range) REQUIRES(mutex_);
 
   Mutex mutex_{LockRank::kHeap};
   Space space_ GUARDED_BY(mutex_);

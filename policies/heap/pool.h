@@ -6,18 +6,22 @@
 
 namespace stanch {
 
-/// One site's share of the heap. The heap's lock guards the lists.
+/// A site's share of the heap. The heap's lock guards the lists.
 struct Pool {
   Pool(SizeClass size_class, bool holds_samples) : size_class(size_class), holds_samples(holds_samples) {}
 
   /// A buffer that is aligned to a sector or a page is likely meant for a device.
+  static bool is_for_a_device(size_t alignment) { return alignment >= 512; }
   void note_alignment(size_t alignment) {
-    if (alignment >= 512) stays_private.store(true, std::memory_order_relaxed);
+    if (is_for_a_device(alignment)) stays_private.store(true, std::memory_order_relaxed);
   }
 
   const SizeClass size_class;
   /// Its spans mix small samples from every site, and are never watched.
   const bool holds_samples;
+
+  /// It serves every small site of its size class, which would each leave most of a span idle.
+  bool is_common = false;
 
   uint32_t site_id = 0;  ///< For reports.
 
@@ -38,6 +42,11 @@ struct Pool {
 
   SpanList roomy;
   SpanList unwatched;  ///< Large samples, which start to age if the site is promoted.
+
+  /// For a site that maps memory: the span that small mappings are cut from, and where the newest lies in it.
+  Span* open_span = nullptr;
+  PageRange newest_mapping;
+  std::atomic<size_t> exempt_bytes{0};  ///< Of those of its spans that still hold mappings.
 
   History history;
 };

@@ -70,6 +70,15 @@ bool Space::grow(size_t size) {
   return false;
 }
 
+void Space::map_vacated() {
+  while (vacated_.bytes() != 0) {
+    const PageRange range = vacated_.highest();
+    vacated_.take_at(range);
+    // If the host has mapped something there since, the addresses are lost.
+    if (map_at(range, MAP_FIXED_NOREPLACE)) gaps_.put(range);
+  }
+}
+
 std::byte* Space::take(size_t size, size_t alignment) {
   if (size > kLargestHeap || alignment > kLargestHeap) return nullptr;
   if (std::byte* found = gaps_.take(size, alignment)) return found;

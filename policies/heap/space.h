@@ -49,6 +49,9 @@ class Space {
   bool take_at(PageRange range);
   /// Where ranges that read as zeros are put back.
   FreeRanges& gaps() { return gaps_; }
+  /// Where ranges that the host has unmapped are put back. They stay unmapped until map_vacated() makes them gaps.
+  FreeRanges& vacated() { return vacated_; }
+  void map_vacated();
 
   static void assign(PageRange range, Span* span);
 
@@ -60,6 +63,7 @@ class Space {
   bool grow(size_t size);
 
   FreeRanges gaps_;
+  FreeRanges vacated_;
   size_t table_bytes_ = 0;
 };
 

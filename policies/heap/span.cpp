@@ -3,6 +3,7 @@
 namespace stanch {
 
 PageSet Span::live_pages() const {
+  if (mapped != nullptr) return mapped->live;
   if (is_large()) return PageSet::first(run.range.pages());
   const size_t used_pages = round_up(size_t{slots} * slot_size, kPageSize) / kPageSize;
   PageSet live;

@@ -22,6 +22,13 @@ struct Pool;
 /// Names a thread that has allocated from the heap. Never reused, not even after a fork.
 enum class OwnerId : uint64_t { kUnassigned = 0, kNobody = 1 };
 
+/// The pages of a span that holds the host's own mappings.
+struct MappedPages {
+  PageSet live;
+  PageSet holes;     ///< The host has unmapped them, so whatever is there now is not ours.
+  PageSet replaced;  ///< The host has mapped something else over them.
+};
+
 /// Records are reused but never unmapped, so a thread that has just freed the last object may still look at one.
 // NOLINTNEXTLINE(clang-analyzer-optin.performance.Padding): the fields are grouped by who uses them.
 struct alignas(64) Span {
@@ -57,6 +64,7 @@ struct alignas(64) Span {
   size_t object_size = 0;
   size_t capacity = 0;
   SampleNote large_note;
+  MappedPages* mapped = nullptr;  ///< In a piece of the host's mappings, which is part of no object.
 
   // Guarded by the heap's lock.
   Pool* pool = nullptr;
@@ -73,6 +81,11 @@ struct alignas(64) Span {
   Age age;
   ListHook sweep_hook;  ///< Linked while the span is file-backed.
 
+  /// Whether the mapping at `page` is one that the host has put in place of ours.
+  [[nodiscard]] bool has_lost(const std::byte* page) const {
+    return mapped != nullptr &&
+           (mapped->holes | mapped->replaced).contains(static_cast<size_t>(page - run.range.begin) / kPageSize);
+  }
   [[nodiscard]] bool is_large() const { return slot_size == 0; }
   [[nodiscard]] size_t words() const { return (slots + 63) / 64; }
   [[nodiscard]] std::byte* slot(size_t index) const { return run.range.begin + index * slot_size; }

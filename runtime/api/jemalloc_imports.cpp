@@ -6,6 +6,8 @@
 #include <atomic>
 #include <cerrno>
 
+#include "base/kernel/memory_split.h"
+#include "base/random.h"
 #include "base/sys.h"
 #include "policies/jemalloc.h"
 #include "runtime/loader/loaded_objects.h"
@@ -24,6 +26,13 @@ void forget(PageRange unmapped) {
     range.begin += range.begin == unmapped.begin ? unmapped.size : 0;
     range.size -= unmapped.size;
   }
+}
+
+/// The kernel takes it as a hint, and chooses another address if this one is in use.
+long next_address(size_t size) {
+  static constinit std::atomic<size_t> used{0};
+  const size_t random_start = scramble(address_of(&used)) % (kJemallocAddresses / 2 / kPageSize) * kPageSize;
+  return sys::word(kJemallocAddress + (random_start + used.fetch_add(size)) % kJemallocAddresses);
 }
 
 long with_errno(long value) {
@@ -47,6 +56,7 @@ long stanch_for_jemalloc_syscall(long number, long a, long b, long c, long d, lo
   return with_errno(sys::raw(number, a, b, c, d, e, f));
 }
 long stanch_for_jemalloc_mmap(long at, long size, int protection, int flags, int fd, long offset) {
+  if (at == 0) at = next_address(static_cast<size_t>(size));
   const sys::Result result{sys::raw(SYS_mmap, at, size, protection, flags, fd, offset)};
   const size_t index = result && (flags & MAP_FIXED) == 0 ? mapped_count++ : mapped.size();
   if (index < mapped.size()) mapped[index] = {result.pointer(), static_cast<size_t>(size)};

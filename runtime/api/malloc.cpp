@@ -34,7 +34,7 @@ void* allocate_screened(size_t size, StackFrame caller, Reason reason) {
 
 [[gnu::noinline]] void* reallocate_screened(void* object, size_t size, StackFrame caller, Reason reason) {
   if (object == nullptr) return allocate_screened(size, caller, reason);
-  if (size == 0 && reason == Reason::kSample) stanch_countdown = this_thread.sample_interval;
+  if (size == 0 && reason == Reason::kSample) stanch_countdown = this_thread.sampler.countdown();
   Span* span = span_of(object);
   if (size == 0 && is_screened(object)) return free_any(object), nullptr;
   const bool is_stray = span == nullptr && is_screened(object) && !is_jemallocs(object);
@@ -46,7 +46,7 @@ void* allocate_screened(size_t size, StackFrame caller, Reason reason) {
   const bool moves = span == nullptr && size != 0 && size <= PTRDIFF_MAX && usable_size(size) != usable_size_of(object);
   if (void* ours = moves ? try_allocate(size, 1, false, caller, reason) : nullptr)
     return move_object(object, ours, size);
-  if (!moves && reason == Reason::kSample) stanch_countdown = this_thread.sample_interval;
+  if (!moves && reason == Reason::kSample) stanch_countdown = this_thread.sampler.countdown();
   return span == nullptr ? plain_realloc(object, size) : object;
 }
 

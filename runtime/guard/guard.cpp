@@ -66,7 +66,7 @@ Allocation allocate(size_t size, size_t alignment, Family family, StackFrame cal
 }
 
 Allocation allocate_at_random(size_t size, size_t alignment, StackFrame caller) {
-  const Time time = this_thread.last_sample;
+  const Time time = this_thread.sampler.last_ordinary_draw();
   if (time < next_random.load(std::memory_order_relaxed) || size >= kPageSize || alignment > 16) return {};
   // A short run gets a few too, but not while it starts.
   const Duration age = time - process::started();

@@ -14,4 +14,7 @@ enum class Contents : uint8_t { kZeros, kSame };
 /// otherwise fail.
 void make_anonymous(PageRange range, Contents contents, bool may_have_attributes);
 
+/// The same with the contents kept, and in one mapping, as mremap needs. False if a file's pages are still mapped.
+bool make_one_anonymous_mapping(PageRange range, bool may_have_attributes);
+
 }  // namespace stanch

@@ -96,7 +96,9 @@ STANCH_EXPORT int setgroups(size_t count, const gid_t* groups) noexcept {
 STANCH_EXPORT int initgroups(const char* user, gid_t group) {
   return stood_down([&] { return next().initgroups(user, group); });
 }
-STANCH_EXPORT int unshare(int flags) noexcept { return StandDown(), next().unshare(flags); }
+STANCH_EXPORT int unshare(int flags) noexcept {
+  return static_cast<int>(stanch_syscall(SYS_unshare, flags, 0, 0, 0, 0, 0));
+}
 STANCH_EXPORT int setns(int fd, int type) noexcept { return StandDown(), next().setns(fd, type); }
 STANCH_EXPORT int capset(void* header, const void* data) noexcept {
   return static_cast<int>(stanch_syscall(SYS_capset, sys::word(header), sys::word(data), 0, 0, 0, 0));

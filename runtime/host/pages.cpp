@@ -1,6 +1,4 @@
-// Calls by which the host takes charge of pages that it got from malloc.
-#include <cstdarg>
-
+// Calls by which the host takes charge of pages that it got from us.
 #include "policies/aging/aging.h"
 #include "policies/heap/sharing.h"
 #include "runtime/host/anonymous.h"
@@ -10,11 +8,14 @@
 #include "runtime/loader/next.h"
 #include "runtime/process/mode_hooks.h"
 #include "runtime/process/process.h"
+#include "runtime/sites/site_table.h"
 #include "uffd/parking/monitor.h"
 #include "uffd/snapshot.h"
 
 namespace stanch {
 namespace {
+
+constinit std::atomic<int> locked_process{0};  ///< After mlockall. A child does not inherit the lock.
 
 /// Returns whether a file may be mapped in the range.
 bool exempt(const void* start, size_t size, std::atomic<bool> Run::*flag = &Run::exempt) {
@@ -22,10 +23,10 @@ bool exempt(const void* start, size_t size, std::atomic<bool> Run::*flag = &Run:
     mode_hooks.notify(ModeHooks::Event::kChangingPageRights);
     mode_hooks.stop_trapping(start, size);
   }
-  if (size == 0 || !may_be_ours(start) || size > heap_range.extent) return false;
+  const PageRange range = PageRange::covering(start, size);
+  if (size == 0 || size > kTiB || !range.overlaps({pointer_at(heap_range.base), heap_range.extent})) return false;
   const Inside inside;
   if (!inside) return false;
-  const PageRange range = PageRange::covering(start, size);
   const Heap::Exemption found = heap->exempt(range, flag);
   if (found.holds_slabs) mode_hooks.notify(ModeHooks::Event::kSlabsExempted);
   if (!found.claimed && !found.file_backed) return false;
@@ -36,12 +37,26 @@ bool exempt(const void* start, size_t size, std::atomic<bool> Run::*flag = &Run:
   return heap->exempt(range, flag).file_backed;
 }
 
-/// For a call that sets a protection, a lock or lasting advice.
+/// A site whose pages the host manages would gain nothing from our heap.
+void note_managed(const void* start, size_t size) {
+  if (const Inside inside; inside) site_table->note_managed_pages(PageRange::covering(start, size));
+}
+
+/// For a call that sets a protection, a lock or lasting advice, or that puts another mapping there.
 bool exempt_with_attributes(const void* start, size_t size) {
+  note_managed(start, size);
   const bool file_backed = exempt(start, size);
-  if (file_backed) exempt(start, size, &Run::has_attributes);
+  exempt(start, size, &Run::has_attributes);
   return file_backed;
 }
+
+/// Whether the kernel would accept the range, and all of it is ours to remap.
+bool is_whole_pages_of_ours(const void* start, size_t size) {
+  return address_of(start) % kPageSize == 0 && span_of(start) != nullptr &&
+         span_of(static_cast<const std::byte*>(start) + size - 1) != nullptr;
+}
+
+}  // namespace
 
 bool may_have_attributes(PageRange range) {
   bool found = false;
@@ -52,13 +67,10 @@ bool may_have_attributes(PageRange range) {
   return found;
 }
 
-/// Whether the kernel would accept the range, and all of it is ours to remap.
-bool is_whole_pages_of_ours(const void* start, size_t size) {
-  return address_of(start) % kPageSize == 0 && span_of(start) != nullptr &&
-         span_of(static_cast<const std::byte*>(start) + size - 1) != nullptr;
+void before_removing_pages(const void* start, size_t size) {
+  exempt(start, size);
+  exempt(start, size, &Run::has_attributes);
 }
-
-}  // namespace
 
 void before_changing_pages(const void* start, size_t size) { exempt_with_attributes(start, size); }
 
@@ -81,6 +93,7 @@ void before_advice(void* start, size_t size, int advice) {
     case MADV_NOHUGEPAGE:
       return;  // Hints, which change nothing that the host can read.
     case MADV_HUGEPAGE:
+      note_managed(start, size);
       exempt(start, size, &Run::may_be_huge);
       return;
     case MADV_DONTFORK:
@@ -91,6 +104,7 @@ void before_advice(void* start, size_t size, int advice) {
       break;
   }
   const bool zeroes = advice == MADV_DONTNEED || advice == MADV_DONTNEED_LOCKED || advice == MADV_FREE;
+  if (zeroes) note_managed(start, size);
   if (!(zeroes ? exempt(start, size) : exempt_with_attributes(start, size)) || !is_whole_pages_of_ours(start, size))
     return;
   const PageRange range = PageRange::covering(start, size);
@@ -102,33 +116,13 @@ void before_advice(void* start, size_t size, int advice) {
     make_anonymous(range, zeroes ? Contents::kZeros : Contents::kSame, may_have_attributes(range));
 }
 
+bool is_all_memory_locked() { return locked_process != 0 && locked_process == sys::process_id(); }
+
 void note_all_memory_locked(bool locked) {
-  static constinit std::atomic<int> locked_process{0};  // A child does not inherit the lock.
   const Inside inside;
   if (!inside || !process::may_stop_keeper()) return;
   if ((locked_process.exchange(locked ? sys::process_id() : 0) == sys::process_id()) == locked) return;
   locked ? aging::suspend("the program has locked all its memory") : aging::resume();
-}
-
-STANCH_EXPORT void* mmap(void* at, size_t size, int protection, int flags, int fd, off_t offset) noexcept {
-  if ((flags & MAP_FIXED) != 0) exempt(at, size);
-  return next().mmap(at, size, protection, flags, fd, offset);
-}
-STANCH_EXPORT __attribute__((alias("mmap"))) void* mmap64(void*, size_t, int, int, int, off_t) noexcept;
-
-STANCH_EXPORT int munmap(void* start, size_t size) noexcept {
-  exempt(start, size);
-  return next().munmap(start, size);
-}
-
-STANCH_EXPORT void* mremap(void* start, size_t size, size_t new_size, int flags, ...) noexcept {
-  va_list list;
-  va_start(list, flags);
-  void* target = (flags & (MREMAP_FIXED | MREMAP_DONTUNMAP)) != 0 ? va_arg(list, void*) : nullptr;
-  va_end(list);
-  exempt(start, size);
-  exempt(target, new_size);
-  return next().mremap(start, size, new_size, flags, target);
 }
 
 STANCH_EXPORT int mprotect(void* start, size_t size, int protection) noexcept {
@@ -168,6 +162,7 @@ STANCH_EXPORT int munlockall() noexcept { return static_cast<int>(stanch_syscall
 /// The kernel writes to a thread's record as it exits, when it no longer waits for a userfaultfd.
 STANCH_EXPORT int pthread_attr_setstack(pthread_attr_t* attributes, void* stack, size_t size) noexcept {
   stack = mode_hooks.place_stack(stack);
+  note_managed(stack, size);
   exempt(stack, size);
   return next().pthread_attr_setstack(attributes, stack, size);
 }

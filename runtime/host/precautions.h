@@ -5,6 +5,8 @@
 #include <cstddef>
 #include <cstdint>
 
+#include "base/pages.h"
+
 struct sock_fprog;
 
 namespace stanch {
@@ -45,14 +47,20 @@ void before_seccomp(const sock_fprog* filter);
 
 /// Call before the host locks, protects or remaps a range. Any of our pages in it are left alone from then on.
 void before_changing_pages(const void* start, size_t size);
+/// The same for munmap.
+void before_removing_pages(const void* start, size_t size);
 /// The same for madvise. Spilled pages also get the behaviour of anonymous memory, where the advice tells them apart.
 void before_advice(void* start, size_t size, int advice);
+
+/// Whether one of those calls may have left some of our pages in `range` other than plain memory.
+bool may_have_attributes(PageRange range);
 
 /// Call before a futex that is not private is waited on. The kernel's key for it depends on the kind of mapping.
 void before_shared_futex(const void* start, size_t size);
 
 /// Call before mlockall, and after it fails or munlockall succeeds.
 void note_all_memory_locked(bool locked);
+bool is_all_memory_locked();
 
 /// Call before a clone with these flags.
 void before_clone(unsigned long flags);

@@ -5,7 +5,9 @@
 #include <linux/seccomp.h>
 #include <sys/prctl.h>
 
+#include "base/kernel/clone.h"
 #include "policies/heap/sharing.h"
+#include "runtime/host/mappings.h"
 #include "runtime/host/precautions.h"
 #include "runtime/process/process.h"
 #include "uffd/pause/tracer.h"
@@ -50,6 +52,27 @@ long lock_all_memory(const Call& call) {
   const long result = call.make();
   if (locking == (result != 0)) note_all_memory_locked(false);
   return result;
+}
+
+long leave_namespaces(const Call& call) {
+  const StandDown stand_down;
+  const long result = call.make();
+  if (result == 0 && (call.size(0) & CLONE_NEWPID) != 0 && process::owns_memory()) next_child_is_init = true;
+  return result;
+}
+
+long unmap(const Call& call) {
+  if (before_unmapping(call.pointer(0), call.size(1))) return 0;
+  const long result = call.make();
+  if (result == 0) after_unmapping(call.pointer(0), call.size(1));
+  return result;
+}
+
+long move_pages(const Call& call) {
+  const Remapping remapping{call.pointer(0), call.size(1), call.size(2), call.integer(3), call.pointer(4)};
+  const sys::Result result{remapping.prepare() ? call.make() : -ENOMEM};
+  if (result) remapping.note_success(result.pointer());
+  return result.value;
 }
 
 void before_futex(const Call& call) {
@@ -101,6 +124,7 @@ long dispatch(const Call& call) {
     case SYS_capset:
       return StandDown(StandDown::credentials()), call.make();
     case SYS_unshare:
+      return leave_namespaces(call);
     case SYS_setns:
     case SYS_landlock_restrict_self:
       return StandDown(), call.make();
@@ -118,10 +142,12 @@ long dispatch(const Call& call) {
     case SYS_munlockall:
       return lock_all_memory(call);
     case SYS_mmap:
-      if ((call.integer(3) & MAP_FIXED) == 0) break;
-      [[fallthrough]];
+      if ((call.integer(3) & MAP_FIXED) != 0) before_mapping_over(call.pointer(0), call.size(1));
+      break;
     case SYS_munmap:
+      return unmap(call);
     case SYS_mremap:
+      return move_pages(call);
     case SYS_mprotect:
     case SYS_pkey_mprotect:
     case SYS_mlock:

@@ -49,6 +49,7 @@ void write_sites(JsonWriter& json, const Marked& marked) {
     for (uint32_t id = 0; id < marked.sites.size(); ++id) write_site(id, stacks.frames(StackId{id}));
     return;
   }
+  write_site(0, {});  // The common pools.
   site_table->inspect([&](const auto& sites) {
     for (const Site& site : sites) write_site(site.id, site.stack ? *site.stack : std::span<const CodeAddress>());
   });

@@ -25,7 +25,7 @@ extern "C" int __register_atfork(void (*)(), void (*)(), void (*)(), void*);  //
   X(__register_atfork) X(_Fork) X(clone)                                                                        \
   X(execve) X(execveat) X(fexecve) X(execvpe)                                                                   \
   X(setuid) X(setgid) X(setreuid) X(setregid) X(setresuid) X(setresgid) X(setgroups) X(initgroups)              \
-  X(unshare) X(setns) X(exit) X(_exit) X(quick_exit)                                                            \
+  X(setns) X(exit) X(_exit) X(quick_exit)                                                            \
   X(posix_spawn) X(posix_spawnp) X(system) X(popen)                                                             \
   X(mmap) X(munmap) X(mremap) X(mprotect) X(pkey_mprotect) X(madvise) X(mlock) X(mlock2)                        \
   X(pthread_attr_setstack) X(pthread_mutex_init) X(pthread_cond_init) X(pthread_rwlock_init) \

@@ -5,7 +5,10 @@
 #include <cstring>
 
 #include "base/child_reset.h"
+#include "base/kernel/clone.h"
 #include "base/log.h"
+#include "base/pressure.h"
+#include "base/process_growth.h"
 #include "base/signals.h"
 #include "policies/aging/aging.h"
 #include "policies/heap/sharing.h"
@@ -31,6 +34,7 @@ constinit bool forked = false;
 constinit Mutex recovery_mutex;
 
 constinit thread_local unsigned fork_depth = 0;
+constinit thread_local std::optional<SignalSet> mask_before_fork;
 
 constinit log::Once say_frozen;
 
@@ -53,6 +57,7 @@ void become_child() {
   process_id = sys::process_id();
   start_time = now();
   forked = true;
+  next_child_is_init = false;
   ChildReset::run_all(ChildReset::Stage::kAlways);
   if (frozen || std::ranges::any_of(all_locks(), &Mutex::is_locked)) {
     frozen = true;
@@ -60,6 +65,15 @@ void become_child() {
   }
   ChildReset::run_all(ChildReset::Stage::kWithLocks);
   *sound = true;
+}
+
+void after_fork(void (*finish)()) {
+  {
+    const auto uninterrupted = block_signals();
+    if (--fork_depth != 0) return;
+    if (sound != nullptr) finish();
+  }
+  if (const std::optional<SignalSet> mask = std::exchange(mask_before_fork, std::nullopt)) set_signal_mask(*mask);
 }
 
 [[gnu::noinline]] bool recover() {
@@ -99,6 +113,11 @@ void begin_routing() {
 
 Time started() { return start_time; }
 
+void take_readings() {
+  pressure::note_heap_size(sampled_bytes + counter(Counter::kSpanBytes) + site_table->bytes_mapped_by_kernel());
+  process_growth::refresh_from_host();
+}
+
 bool is_routing() { return routing.load(std::memory_order_relaxed); }
 void stop_routing() { routing = false; }
 
@@ -122,6 +141,9 @@ AllRecordsLocked::~AllRecordsLocked() {
 bool may_stop_keeper() { return routing && fork_depth == 0 && owns_memory(); }
 
 void before_fork(bool waits_for_child) UNCHECKED_LOCKING {
+  // A collector that stopped this thread with the heap locked could not unmap what we have given it.
+  if (fork_depth == 0 && !waits_for_child && counter(Counter::kMappedBytes) != 0 && __libc_single_threaded == 0)
+    mask_before_fork = set_signal_mask(kEverySignal);
   const auto uninterrupted = block_signals();
   if (fork_depth++ != 0 || sound == nullptr) return;
   if (!*sound) recover();
@@ -141,17 +163,17 @@ void before_fork(bool waits_for_child) UNCHECKED_LOCKING {
 }
 
 void after_fork_in_parent() {
-  const auto uninterrupted = block_signals();
-  if (--fork_depth != 0 || sound == nullptr) return;
-  gate::open();
-  release_fork_locks();
+  after_fork([] {
+    gate::open();
+    release_fork_locks();
+  });
 }
 
 void after_fork_in_child() {
-  const auto uninterrupted = block_signals();
-  if (--fork_depth != 0 || sound == nullptr) return;
-  *sound = false;
-  become_child();
+  after_fork([] {
+    *sound = false;
+    become_child();
+  });
 }
 
 }  // namespace process

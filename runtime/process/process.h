@@ -37,6 +37,9 @@ void begin_routing();
 /// When this process started, or was forked.
 Time started();
 
+/// Reads the memory limit and the process's size, if they are due. For a thread that is inside.
+void take_readings();
+
 /// Whether new objects may come from our heap.
 bool is_routing();
 /// Leaves every later allocation to jemalloc.

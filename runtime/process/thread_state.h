@@ -3,6 +3,7 @@
 
 #include "policies/heap/thread_heap.h"
 #include "policies/thread_slots.h"
+#include "runtime/sites/sampler.h"
 #include "runtime/unwind/walker.h"
 
 /// Bytes until this thread's next sample. entry_x86_64.S counts it down too.
@@ -24,9 +25,7 @@ struct ThreadState {
   bool inside = false;   ///< It is in a slow path, and may hold a lock.
   bool forking = false;  ///< It holds every lock, for a fork.
   uint32_t demotions_seen = 0;
-  uint64_t sample_interval = 0;
-  Time last_sample{};
-  Random random;
+  Sampler sampler;
 };
 
 inline constinit thread_local ThreadState this_thread;

@@ -9,6 +9,7 @@
 #include "runtime/errors/errors.h"
 #include "runtime/process/process.h"
 #include "runtime/profile/routed_sites.h"
+#include "runtime/report/growth_account.h"
 #include "runtime/report/timeline.h"
 #include "runtime/sites/site_table.h"
 #include "runtime/stacks/stack_json.h"
@@ -18,8 +19,11 @@
 namespace stanch::report {
 namespace {
 
+/// Of the spilled bytes, since the disk itself is reserved in large steps.
 constinit Trend disk_trend;
 constinit Timeline timeline;
+
+uint64_t bytes_on_disk() { return counter(Counter::kSpilledBytes) + counter(Counter::kFrameBytes); }
 
 Timeline::Point present() {
   return {now() - process::started(), counter(Counter::kSpanBytes), counter(Counter::kMergedBytes),
@@ -76,7 +80,7 @@ void write_keeper(JsonWriter& json, const KeeperStatus& keeper) {
     json.key("pause").value(options.pause);
   });
   json.key("disk_limit_bytes").value(keeper.disk_limit);
-  json.key("disk_bytes_per_hour").value(disk_trend.per_hour(counter(Counter::kDiskBytes), now()));
+  json.key("disk_bytes_per_hour").value(disk_trend.per_hour(bytes_on_disk(), now()));
   json.key("mappings").value(keeper.mappings);
   json.key("mapping_budget").value(keeper.mapping_budget);
   json.key("resident_frame_bytes").value(keeper.resident_frame_bytes);
@@ -84,9 +88,11 @@ void write_keeper(JsonWriter& json, const KeeperStatus& keeper) {
 
 void write_site(JsonWriter& json, const Site& site) {
   json.key("id").value(site.id);
-  json.key("object_size").value(site.key.size_class != kLargeClass ? class_size(site.key.size_class) : 0);
-  json.key("policy").value(site.is_promoted() ? "age-segregated" : "jemalloc");
+  json.key("object_size").value(site.key.size_class < kLargeClass ? class_size(site.key.size_class) : 0);
+  json.key("policy").value(site.is_promoted() ? "age-segregated" : site.key.is_mapping ? "kernel" : "jemalloc");
   json.key("jemalloc_bytes").value(site.bytes_in_jemalloc());
+  if (site.key.is_mapping) json.key("kernel_bytes").value(site.bytes_from_kernel());
+  if (site.bytes_in_common() != 0) json.key("common_bytes").value(site.bytes_in_common());
   json.key("bytes_per_hour").value(site.trend.per_hour(site.size(), now()));
   write_stack(json.key("stack"), *site.stack);
 }
@@ -128,6 +134,7 @@ void write_span(JsonWriter& json, const SpanFacts& span, const KeeperStatus* kee
   json.key("live_bytes").value(span.live_bytes);
   json.key("live_pages").value(span.live_pages);
   if (span.run == nullptr || keeper == nullptr) return;
+  if (span.run->used_pages) json.key("used_pages").value(*span.run->used_pages);
 
   const PageSet in_memory = keeper->observer->in_memory(*span.run);
   const std::optional<Residency> pages = in_memory.empty() ? std::nullopt : keeper->observer->read_pagemap(span.range);
@@ -152,7 +159,8 @@ STANCH_RESET_IN_CHILD constexpr ChildReset kResetTrends{reset_trends_in_child};
 
 void note_sizes() {
   timeline.note(present());
-  if (const uint64_t bytes = counter(Counter::kDiskBytes)) disk_trend.note(bytes, now());
+  // Only the last few periods count, or a burst would be forecast to go on.
+  if (const uint64_t bytes = bytes_on_disk()) disk_trend.note(bytes, now(), std::max<Duration>(2 * options.stale, 1s));
 }
 
 void write_contents(JsonWriter& json, const KeeperStatus* keeper) {
@@ -160,6 +168,7 @@ void write_contents(JsonWriter& json, const KeeperStatus* keeper) {
     json.key("format").value(kFormatName);
     json.key("version").value(kVersion);
     write_process(json);
+    write_holders(json);
     if (keeper != nullptr) json.key("keeper").object([&] { write_keeper(json, *keeper); });
     json.key("timeline").array([&] {
       for (const Timeline::Point& point : timeline.points()) write_point(json, point);

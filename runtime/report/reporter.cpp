@@ -9,6 +9,7 @@
 #include "runtime/process/process.h"
 #include "runtime/report/contents.h"
 #include "runtime/report/control_socket.h"
+#include "runtime/report/growth_account.h"
 #include "runtime/report/report_file.h"
 
 namespace stanch::report {
@@ -59,6 +60,7 @@ void accompany(const Keeper& keeper, aging::Moment moment) {
       break;
     case aging::Moment::kTick:
       note_sizes();
+      if (options.mode == Mode::kEnforce) follow_growth();
       serve_clients(keeper);
       // A service is usually ended by a signal, and then the last of these is all that there is.
       if (!options.report.empty() && now() >= next_save) save_from(keeper);

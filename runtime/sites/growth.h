@@ -10,8 +10,13 @@ namespace stanch {
 
 class Growth {
  public:
+  /// What a site allocates before its promotion stays in RAM, so one that takes this much is promoted at once.
+  static uint64_t flood_for(Duration stale) {
+    return kMiB * static_cast<uint64_t>(std::clamp<int64_t>(stale / 1s, 1, 16));
+  }
+
   /// Called as each sample is added. True if the site should be promoted.
-  bool observe(uint32_t samples, uint64_t bytes, Time now, Duration stale) {
+  bool observe(uint32_t samples, uint64_t bytes, Time now, Duration stale, uint64_t flood) {
     if (samples <= std::max(peak_samples_ / 2, 1U)) {
       began_ = now;
       baseline_ = bytes;
@@ -29,10 +34,8 @@ class Growth {
       ++late_peaks_;
     }
     if (bytes <= known_peak_ && age < 2 * stale) return false;
-    // What a site allocates before its promotion stays in RAM, so a flood cannot be left to go on that long.
-    const uint64_t flood = kMiB * static_cast<uint64_t>(std::clamp<int64_t>(stale / 1s, 1, 16));
     return (samples >= 4 && bytes >= flood) || (samples >= 3 && bytes >= 4 * flood) ||
-           (late_peaks_ >= 4 && bytes >= baseline_ + baseline_ / 4);
+           (late_peaks_ >= 4 && bytes >= std::max(baseline_ + baseline_ / 4, kLeastBytes));
   }
 
   /// The site reached `peak` bytes and then emptied. Doing so again is no sign of a leak.
@@ -43,6 +46,8 @@ class Growth {
   }
 
  private:
+  static constexpr uint64_t kLeastBytes = 128 * kKiB;
+
   Time began_{};
   uint64_t baseline_ = 0;
   uint64_t known_peak_ = 0;

@@ -41,7 +41,7 @@ bool Routes::add(Site& site, std::span<const Step> steps) {
     }
     if (node->rule.has_caller() == is_leaf) return false;
     if (is_leaf) {
-      node->cursor_index.store(site.pool->cursor_index, std::memory_order_release);
+      node->cursor_index.store(site.route.load()->cursor_index, std::memory_order_release);
     } else {
       salt = node->salt;
     }

@@ -71,8 +71,8 @@ class Routes {
     return node != nullptr && node->cursor_index.load(std::memory_order_acquire) != 0 ? node : nullptr;
   }
 
-  /// Routes `site`, whose stack is `steps`, to its pool's cursor index. False if the table is full or has another way
-  /// there.
+  /// Routes `site`, whose stack is `steps`, to the cursor index of its route. False if the table is full or has another
+  /// way there.
   bool add(Site& site, std::span<const Step> steps);
   void remove(const Site& site);
 
@@ -81,7 +81,7 @@ class Routes {
   void mark_for_erasure(const Site& site, size_t depth);
   void sweep_erased();
 
-  static constexpr size_t kCapacity = 1 << 14;
+  static constexpr size_t kCapacity = 1 << 15;
 
  private:
   static constexpr uint64_t kErased = 1;

@@ -4,18 +4,24 @@
 #include <boost/intrusive/set.hpp>
 
 #include "policies/heap/samples.h"
+#include "runtime/sites/kernel_mappings.h"
 #include "runtime/sites/routes.h"
+#include "runtime/sites/thinning.h"
 
 namespace stanch {
 
 class SiteTable {
  public:
-  /// Allocates an object as a sample that stands for `weight` bytes, and promotes its site if that shows growth. Null
+  // ---- Samples (site_table.cpp)
+
+  /// Allocates an object that has been drawn as a sample, and promotes its site if that shows growth. Null
   /// if the object is better left to jemalloc; a thread never waits here for another.
-  Allocation sample(StackFrame caller, size_t size, size_t alignment, uint64_t weight);
+  Allocation sample(StackFrame caller, size_t size, size_t alignment, Draw draw, Random& random);
 
   /// A large sample has grown in place by `bytes`, which counts as one more sample.
   void note_growth(Span& first, size_t bytes, StackFrame caller);
+
+  // ---- Promotion (promotion.cpp)
 
   /// Promotes the site of this allocation whether it grows or not.
   void promote_for_good(StackFrame caller, size_t size);
@@ -29,6 +35,19 @@ class SiteTable {
   /// Rises with each demotion, so that threads know to give up their spans.
   [[nodiscard]] uint32_t demotions() const { return demotions_.load(std::memory_order_relaxed); }
 
+  // ---- The program's own mappings (mapping_sites.cpp). None of these waits long for the lock: a collector may map
+  // memory while it holds other threads still.
+
+  /// The pool for a mapping of `size`, or null if it is the kernel's to make.
+  Pool* pool_for_mapping(StackFrame caller, size_t size);
+  /// The kernel has made such a mapping. Promotes its site if that shows growth.
+  void note_mapping(StackFrame caller, PageRange range);
+  void note_unmapping(PageRange range);
+  /// The host has protected, advised or moved these pages, so their sites are left to the kernel for good.
+  void note_managed_pages(PageRange range);
+
+  [[nodiscard]] uint64_t bytes_mapped_by_kernel() const { return kernel_mappings_.bytes(); }
+
   /// Calls `look(sites)` under the lock.
   template <class Look>
   void inspect(Look look) {
@@ -41,18 +60,28 @@ class SiteTable {
  private:
   using Steps = std::array<Step, kSiteDepth>;
 
-  Site* find_or_add(std::span<const Step> steps, SizeClass size_class) REQUIRES(mutex_);
+  static SiteKey key_of(std::span<const Step> steps, SizeClass size_class);
+  Site* find_or_add(const SiteKey& key) REQUIRES(mutex_);
   Allocation place(Site& site, size_t size, size_t alignment, uint64_t weight) REQUIRES(mutex_);
-  void consider(Site& site, std::span<const Step> steps) REQUIRES(mutex_);
   void describe(Site& site, StackFrame caller) REQUIRES(mutex_);
-  void promote(Site& site, std::span<const Step> steps) REQUIRES(mutex_);
-  void demote(Site& site) REQUIRES(mutex_);
   void discard_idle_sites() REQUIRES(mutex_);
+
+  void consider(Site& site, std::span<const Step> steps) REQUIRES(mutex_);
+  bool has_growing_stack(const Site& site) REQUIRES(mutex_);
+  Pool* common_pool(SizeClass size_class) REQUIRES(mutex_);
+  bool give_cursor_index(Pool& pool, Site* owner) REQUIRES(mutex_);
+  void promote(Site& site, Pool* pool, std::span<const Step> steps) REQUIRES(mutex_);
+  void begin_route(Site& site, Pool& pool) REQUIRES(mutex_);
+  void end_route(Site& site) REQUIRES(mutex_);
+  void demote(Site& site) REQUIRES(mutex_);
 
   Mutex mutex_{LockRank::kSites};
   boost::intrusive::set<Site, boost::intrusive::key_of_value<Site::Key>> sites_ GUARDED_BY(mutex_);
   size_t discard_at_ GUARDED_BY(mutex_) = 1024;
   Samples samples_ GUARDED_BY(mutex_);
+  KernelMappings kernel_mappings_;
+  std::array<Pool*, size_class(Samples::kLargestShared) + 1> common_pools_ GUARDED_BY(mutex_){};
+  size_t sites_in_own_pools_ GUARDED_BY(mutex_) = 0;
   const Time born_ = now();
 
   uint32_t last_id_ GUARDED_BY(mutex_) = 0;

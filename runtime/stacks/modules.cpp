@@ -41,6 +41,12 @@ void identify(const ElfImage& image, Module& module) {
 
 }  // namespace
 
+std::optional<ElfImage> image_holding(uintptr_t return_address) {
+  dl_find_object found;
+  if (_dl_find_object(pointer_at(return_address - 1), &found) != 0) return std::nullopt;
+  return image_of(*found.dlfo_link_map, found.dlfo_map_start);
+}
+
 bool CodeAddress::is_in_libc() const { return module() != nullptr && module()->name.view().ends_with("/libc.so.6"); }
 
 Path Module::path() const {

@@ -3,9 +3,11 @@
 #pragma once
 
 #include <atomic>
+#include <optional>
 #include <span>
 
 #include "base/bounded_vector.h"
+#include "base/elf_image.h"
 #include "base/mutex.h"
 #include "base/text.h"
 
@@ -61,6 +63,9 @@ class Modules {
 };
 
 inline constinit Modules modules;
+
+/// The loaded object that `return_address` is in. It takes no lock.
+std::optional<ElfImage> image_holding(uintptr_t return_address);
 
 inline const Module* CodeAddress::module() const {
   return module_number != 0 ? modules.all()[module_number - 1] : nullptr;

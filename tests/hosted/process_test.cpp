@@ -102,6 +102,17 @@ TEST_CASE("threads: unshare and setns find the process single-threaded") {
   });
 }
 
+TEST_CASE("threads: no helper of ours becomes the first process of a new pid namespace") {
+  if (!have_root()) return;
+  passes(spilled().settings, [] {
+    std::thread([] {}).join();
+    EXPECT(unshare(CLONE_NEWPID) == 0);
+    const Leak leak;  // Enough for the memory limit to be read again.
+    EXPECT(counter("promotions") > 0);
+    in_child([] { EXPECT(getpid() == 1); });
+  });
+}
+
 TEST_CASE("threads: the main thread exits first, and the last thread ends the process") {
   for (const Stage* stage : {&spilled(), &spilled_without_uffd()}) {
     const Outcome outcome = run_command(stage->settings, built("tests/main_exits") + " | grep -q 'flushed at exit'");

@@ -78,7 +78,7 @@ TEST_CASE("routes: match exactly the stacks that were added and not removed") {
     descend(1 << 10 | random() % (1 << 10), [](StackFrame frame) {
       std::array<Step, kSiteDepth> storage;
       const std::span<const Step> steps = walker.walk(frame, storage);
-      SiteKey key{0, {}, static_cast<SizeClass>(random() % 3)};
+      SiteKey key{0, {}, false, static_cast<SizeClass>(random() % 3)};
       std::ranges::transform(steps, key.return_addresses.begin(), &Step::return_address);
       const auto known = std::ranges::find(sites, key, &Site::key);
       Site& site = known != sites.end() ? *known : sites.emplace_back(key);
@@ -94,8 +94,8 @@ TEST_CASE("routes: match exactly the stacks that were added and not removed") {
       if (random() % 4 != 0) return;
       if (!site.pool) site.pool.reset(arena::create<Pool>(key.size_class, false));
       site.pool->cursor_index = 1;
-      site.pool->promoted = !site.pool->promoted;
-      if (site.pool->promoted) {
+      site.route = site.is_promoted() ? nullptr : site.pool.get();
+      if (site.is_promoted()) {
         REQUIRE(routes.add(site, steps));
       } else {
         routes.remove(site);
@@ -110,7 +110,7 @@ template <class Live>
 std::optional<int> promotion_step(Live live, Growth growth = {}, uint64_t weight = 32 * kKiB) {
   for (int step = 1; step < 20'000; ++step) {
     const auto samples = static_cast<uint32_t>(live(step));
-    if (growth.observe(samples, samples * weight, 10ms * step, 30s)) return step;
+    if (growth.observe(samples, samples * weight, 10ms * step, 30s, Growth::flood_for(30s))) return step;
   }
   return std::nullopt;
 }

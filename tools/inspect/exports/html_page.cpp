@@ -5,6 +5,7 @@
 #include "tools/inspect/exports/html_figures.h"
 #include "tools/inspect/input/words.h"
 #include "tools/inspect/views/profile_view.h"
+#include "tools/inspect/views/shares.h"
 #include "tools/inspect/views/totals.h"
 
 namespace stanch::inspect {
@@ -89,6 +90,14 @@ std::string summary(const Report& report) {
   return "<dl>" + text + "</dl>";
 }
 
+std::string shares_table(const Report& report) {
+  std::string rows;
+  for (const Share& share : report.shares)
+    rows += cells({escape(holder_text(share.holder)), size_text(share.bytes),
+                   share.bytes_per_hour ? growth_text(*share.bytes_per_hour) : "-"});
+  return table({"where", "size", "growth/hour"}, rows, "This report does not say.");
+}
+
 std::string sites_table(const Report& report, Symbolizer& symbolizer) {
   const Json json = sites_json(report, {kMostRows, {}}, symbolizer);
   std::string rows;
@@ -96,8 +105,8 @@ std::string sites_table(const Report& report, Symbolizer& symbolizer) {
     rows += cells({site["id"].dump(), growth_text(site["growth_bytes_per_hour"]), size_text(site["live_bytes"]),
                    size_text(site["stale_bytes"]), escape(site["policy"]), verdict_of(site) + stack_of(site["stack"])});
   }
-  const std::string more = "<p>These are the " + std::to_string(kMostRows) + " fastest growing of " +
-                           std::to_string(report.sites.size()) + ".</p>";
+  const std::string more =
+      "<p>These are the first " + std::to_string(kMostRows) + " of " + std::to_string(report.sites.size()) + ".</p>";
   return table({"site", "growth/hour", "live", "stale", "policy", "verdict"}, rows,
                "No site holds enough to be listed.") +
          (report.sites.size() > kMostRows ? more : "");
@@ -136,6 +145,7 @@ std::string html_page(const Report& report, const std::string& profile, Symboliz
   const auto add = [&](const std::string& id, const char* title, const std::string& content) {
     page += "\n<section id=\"" + id + "\"><h2>" + title + "</h2>\n" + content + "</section>";
   };
+  add("holders", "Where the process grows", shares_table(report));
   add("memory", "Memory of the growing sites, over time", html::memory_chart(report));
   add("leaks", "What leaks, by live bytes", html::flame_graph(report, symbolizer));
   add("sites", "Sites", sites_table(report, symbolizer));

@@ -63,6 +63,11 @@ void add_process(Families& families, const Report& report, Symbolizer& symbolize
     add("headroom_bytes", "What is left under that limit.", report.memory->headroom_bytes);
   }
   add("watching", "Whether the runtime has something to watch.", report.keeper ? 1 : 0);
+  for (const Share& share : report.shares) {
+    const std::string holder(kHolderNames.at(static_cast<size_t>(share.holder)));
+    families.add("holder_bytes", "The process's memory by its holder. Sites count with what is out of RAM.",
+                 labels + ',' + label("holder", holder), std::to_string(share.bytes));
+  }
   if (report.counters.empty()) return;
   add("live_bytes", "Allocated and not freed.", totals.all.live);
   add("merged_bytes", "Live, in pages that share a frame.", totals.all.merged);

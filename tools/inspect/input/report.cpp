@@ -22,12 +22,9 @@ KeeperFacts read_keeper(const Value& json) {
 }
 
 Site read_site(const Value& json, const Code& code) {
-  return {number(json, "id"),
-          number(json, "object_size"),
-          text(json, "policy"),
-          number(json, "jemalloc_bytes"),
-          json.contains("cyclic_bytes") ? number(json, "cyclic_bytes") : 0,
-          rate(json, "bytes_per_hour"),
+  const auto bytes = [&](const char* name) { return json.contains(name) ? number(json, name) : 0; };
+  return {number(json, "id"),    number(json, "object_size"), text(json, "policy"),  number(json, "jemalloc_bytes"),
+          bytes("cyclic_bytes"), bytes("kernel_bytes"),       bytes("common_bytes"), rate(json, "bytes_per_hour"),
           stack(json, code)};
 }
 
@@ -49,6 +46,7 @@ Span read_span(const Value& json) {
   span.age_ms = number(json, "age_ms");
   span.live_bytes = number(json, "live_bytes", span.pages * kPageSize);
   span.live_pages = number(json, "live_pages", span.pages);
+  span.used_pages = std::min(span.live_pages, json.contains("used_pages") ? number(json, "used_pages") : span.pages);
   if (json.contains("resident_pages")) {
     span.resident_pages = number(json, "resident_pages", span.pages);
     span.private_pages = std::min(number(json, "private_pages"), span.resident_pages);
@@ -59,6 +57,16 @@ Span read_span(const Value& json) {
     if (span.frames.size() != span.pages) throw Damage("a span does not have one frame for each page");
   }
   return span;
+}
+
+std::vector<Share> read_shares(const Value& json) {
+  std::vector<Share> shares;
+  for (size_t holder = 0; holder < kHolderNames.size(); ++holder) {
+    const Value& share = member(json, std::string(kHolderNames[holder]));
+    shares.push_back({static_cast<Holder>(holder), number(share, "bytes"),
+                      share.contains("bytes_per_hour") ? std::optional(rate(share, "bytes_per_hour")) : std::nullopt});
+  }
+  return shares;
 }
 
 Report read_report(const Value& json) {
@@ -82,6 +90,7 @@ Report read_report(const Value& json) {
     report.memory = {number(memory, "limit_bytes"), number(memory, "headroom_bytes"),
                      member(memory, "is_cgroup") == true, number(memory, "stale_ms")};
   }
+  if (json.contains("holders")) report.shares = read_shares(json["holders"]);
   report.modules = modules(json);
   for (const Value& site : collection(json, "sites")) report.sites.push_back(read_site(site, report));
   if (json.contains("errors")) {

@@ -7,6 +7,7 @@
 #include <string>
 #include <vector>
 
+#include "base/kernel/memory_split.h"
 #include "base/report_format.h"
 
 namespace stanch::inspect {
@@ -41,6 +42,8 @@ struct Site {
   std::string policy;
   uint64_t jemalloc_bytes = 0;
   uint64_t cyclic_bytes = 0;
+  uint64_t kernel_bytes = 0;  ///< What a site that calls mmap had mapped before its promotion.
+  uint64_t common_bytes = 0;  ///< An estimate of what it has in spans that small sites share.
   int64_t bytes_per_hour = 0;
   std::vector<ReturnAddress> stack;
 };
@@ -54,6 +57,7 @@ struct Span {
   uint64_t age_ms = 0;
   uint64_t live_bytes = 0;
   uint64_t live_pages = 0;
+  uint64_t used_pages = 0;      ///< Those of them that the program has touched.
   uint64_t resident_pages = 0;  ///< Of a span that maps a file: those that have come back, or not yet left.
   uint64_t private_pages = 0;
   uint64_t cached_pages = 0;     ///< Those that have left, and that the kernel has not yet wanted.
@@ -96,6 +100,13 @@ struct MemoryFacts {
   uint64_t stale_ms = 0;  ///< As shortened for lack of headroom.
 };
 
+/// What one kind of holder has of the process's memory. Our sites count with what they have out of RAM.
+struct Share {
+  Holder holder{};
+  uint64_t bytes = 0;
+  std::optional<int64_t> bytes_per_hour;  ///< Known only where the runtime has a thread.
+};
+
 struct Report : Code {
   int pid = 0;
   std::string command;
@@ -110,6 +121,7 @@ struct Report : Code {
   std::map<std::string, uint64_t> counters;
   std::optional<KeeperFacts> keeper;  ///< Nothing if the runtime had no thread.
   std::optional<MemoryFacts> memory;
+  std::vector<Share> shares;  ///< Empty if they could not be told.
   std::vector<Site> sites;
   std::vector<Span> spans;
   std::vector<Error> errors;

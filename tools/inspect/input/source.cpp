@@ -54,14 +54,15 @@ void require_dormant(const std::string& directory, const std::string& name) {
     throw Failure(name + " belongs to another user, or has changed its user; ask as root");
   if (standing == Standing::kGone) throw Failure(name + " has exited, or is a kernel thread");
   if (standing == Standing::kPlain) throw Failure(name + " is not running under Stanch");
+}
 
-  bool has_keeper = false;
+bool has_keeper(const std::string& directory) {
+  bool found = false;
   proc::for_each_numbered((directory + "/task").c_str(), [&](int id) {
     proc::for_each_line((directory + "/task/" + std::to_string(id) + "/comm").c_str(),
-                        [&](std::string_view line) { has_keeper = has_keeper || line == "stanch-keeper"; });
+                        [&](std::string_view line) { found = found || line == "stanch-keeper"; });
   });
-  if (has_keeper)
-    throw Failure(name + " has no control socket, perhaps because its sandbox forbids one; use RUNTIME_REPORT");
+  return found;
 }
 
 Report describe_from_outside(int pid, const std::string& directory) {
@@ -74,6 +75,14 @@ Report describe_from_outside(int pid, const std::string& directory) {
   report.anonymous_bytes = proc::number((directory + "/status").c_str(), "RssAnon:").value_or(0) * kKiB;
   report.page_table_bytes = proc::number((directory + "/status").c_str(), "VmPTE:").value_or(0) * kKiB;
   return report;
+}
+
+std::vector<Share> shares_from_outside(int pid) {
+  std::vector<Share> shares;
+  const std::optional<MemorySplit> split = MemorySplit::read(Text<32>("/proc/", pid, "/smaps").c_str(), std::nullopt);
+  for (size_t holder = 0; split && holder < split->bytes.size(); ++holder)
+    shares.push_back({static_cast<Holder>(holder), split->bytes[holder], std::nullopt});
+  return shares;
 }
 
 bool is_process_id(const std::string& target) {
@@ -91,7 +100,9 @@ ProcessAnswer ask_process(const std::string& target, std::string_view socket_pre
 
   std::optional<Descriptor> file = request_answer(pid, socket_prefix);
   // The keeper may be starting, or starting again with new credentials.
-  for (int tries = 0; !file && tries < 2; ++tries) {
+  for (int tries = 0; !file && (tries < 2 || has_keeper(directory)); ++tries) {
+    if (tries == 100)
+      throw Failure(name + " has no control socket, perhaps because its sandbox forbids one; use RUNTIME_REPORT");
     usleep(20'000);
     file = request_answer(pid, socket_prefix);
   }
@@ -136,6 +147,7 @@ Report load_report(const std::string& target) {
   if (is_process_id(target)) {
     const auto [process, text] = ask_process(target, report::kSocketPrefix);
     Report report = text.empty() ? process : parse_report(text, "the answer of process " + std::to_string(process.pid));
+    if (text.empty()) report.shares = shares_from_outside(process.pid);
     report.pid = process.pid;
     report.live = true;
     report.root = process.root;

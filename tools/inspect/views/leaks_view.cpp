@@ -87,7 +87,7 @@ void print_amount(std::ostream& out, const Amounts& amounts, size_t reach) {
 void print_scan(std::ostream& out, const LeakScan& scan, const Display& display, StackPrinter& stacks) {
   const size_t shown = std::min(scan.sites.size(), display.rows.value_or(kLeakRows));
   for (const LeakingSite& site : std::span(scan.sites).first(shown)) {
-    out << "site " << site.id;
+    out << (site.id != 0 || scan.covers_all ? "site " + std::to_string(site.id) : "small sites that share spans");
     for (size_t reach = 0; reach < site.amounts.size(); ++reach) {
       if (site.amounts[reach].blocks != 0) print_amount(out << "\n  ", site.amounts, reach);
     }

@@ -4,6 +4,7 @@
 #include <span>
 
 #include "tools/inspect/input/words.h"
+#include "tools/inspect/views/shares.h"
 #include "tools/inspect/views/totals.h"
 #include "tools/inspect/views/views.h"
 
@@ -24,16 +25,20 @@ std::vector<Row> ranked(const Report& report, const Totals& totals, const Displa
     if (display.site.value_or(site.id) != site.id) continue;
     // The runtime follows the size of a site's spans, of which only a part may be live.
     const Holdings& bytes = totals.by_site.at(site.id);
-    const double live_share = static_cast<double>(bytes.live) /
-                              static_cast<double>(std::max<uint64_t>(bytes.span_bytes + site.jemalloc_bytes, 1));
+    const double live_share =
+        static_cast<double>(bytes.live) /
+        static_cast<double>(std::max<uint64_t>(bytes.span_bytes + site.jemalloc_bytes + site.kernel_bytes, 1));
     rows.push_back({&site, bytes, static_cast<int64_t>(static_cast<double>(site.bytes_per_hour) * live_share)});
   }
-  // A site that holds little cannot have grown by much, whatever the last moment looked like.
-  const double hours = std::max(static_cast<double>(report.uptime_ms), 1000.0) / 3.6e6;
+  // What a site has leaked counts even if it has paused, and one that holds little cannot have grown by much, whatever
+  // the last moment looked like. A large site that has never grown for long is the program's ordinary data.
+  const double hours = std::min(std::max(static_cast<double>(report.uptime_ms), 1000.0) / 3.6e6, 1.0);
   const auto rank = [&](const Row& row) {
-    return std::pair(std::min(static_cast<double>(row.growth_per_hour),
-                              4 * static_cast<double>(row.bytes.live) / std::min(hours, 1.0)),
-                     row.bytes.live);
+    const bool was_promoted = row.site->policy == "age-segregated";
+    const uint64_t leaked = std::max(row.bytes.stale(), was_promoted ? row.bytes.live / 2 : 0);
+    const double growth =
+        std::min(static_cast<double>(row.growth_per_hour) * hours, static_cast<double>(row.bytes.live));
+    return std::pair(static_cast<double>(leaked) + std::max(growth, 0.0), row.bytes.live);
   };
   std::ranges::stable_sort(rows, std::greater{}, rank);
   return rows;
@@ -54,7 +59,7 @@ void print_sites(std::ostream& out, const Report& report, const Display& display
   out << headline(report) << "\n\n";
   if (rows.empty()) {
     out << "No site holds enough to be listed.\n";
-    return;
+    return print_shares(out, report);
   }
 
   const size_t shown = std::min(rows.size(), display.rows.value_or(kSiteRows));
@@ -80,6 +85,7 @@ void print_sites(std::ostream& out, const Report& report, const Display& display
   out << lines.back() << '\n';
   if (shown < rows.size()) out << '\n' << shown << " of " << rows.size() << " sites; --top N or --all lists more.\n";
   stacks.print_stripped(out);
+  if (!display.site) print_shares(out, report);
 }
 
 Json sites_json(const Report& report, const Display& display, Symbolizer& symbolizer) {
@@ -95,7 +101,7 @@ Json sites_json(const Report& report, const Display& display, Symbolizer& symbol
     site["stack"] = StackPrinter(report, symbolizer).json(row.site->stack);
     sites.push_back(std::move(site));
   }
-  return {{"totals", holdings_json(totals.all)}, {"sites", std::move(sites)}};
+  return {{"totals", holdings_json(totals.all)}, {"holders", shares_json(report)}, {"sites", std::move(sites)}};
 }
 
 }  // namespace stanch::inspect

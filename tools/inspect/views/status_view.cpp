@@ -1,6 +1,7 @@
 #include <nlohmann/json.hpp>
 
 #include "tools/inspect/input/words.h"
+#include "tools/inspect/views/shares.h"
 #include "tools/inspect/views/totals.h"
 #include "tools/inspect/views/views.h"
 
@@ -89,6 +90,7 @@ void print_status(std::ostream& out, const Report& report) {
   if (!report.errors.empty()) rows.push_back({"errors", error_totals(report)});
   out << headline(report) << "\n\n";
   for (const std::string& line : tabulate(rows, "<<")) out << line << '\n';
+  print_shares(out, report);
 }
 
 Json status_json(const Report& report) {
@@ -118,6 +120,7 @@ Json status_json(const Report& report) {
           {"seconds_until_limit", seconds ? Json(std::llround(*seconds)) : Json()},
           {"mappings", keeper.mappings},
           {"mapping_budget", keeper.mapping_budget},
+          {"holders", shares_json(report)},
           {"features", keeper.features},
           {"counters", report.counters}};
 }

@@ -13,6 +13,20 @@ constexpr uint64_t kMappingBytes = 256;
 
 uint64_t pages_away(const Span& span) { return span.live_pages - std::min(span.live_pages, span.resident_pages); }
 
+/// Gives each small site the part of the common spans that its samples suggest.
+void share_out(const std::map<uint64_t, Holdings>& common_by_size, const Report& report,
+               std::map<uint64_t, Holdings>& by_site) {
+  std::map<uint64_t, double> estimate_by_size;
+  for (const Site& site : report.sites) estimate_by_size[site.object_size] += static_cast<double>(site.common_bytes);
+  for (const Site& site : report.sites) {
+    const auto common = common_by_size.find(site.object_size);
+    if (site.common_bytes == 0 || common == common_by_size.end()) continue;
+    const double share = static_cast<double>(site.common_bytes) / estimate_by_size[site.object_size];
+    for (const auto field : {&Holdings::live, &Holdings::merged, &Holdings::spilled, &Holdings::span_bytes})
+      by_site[site.id].*field += static_cast<uint64_t>(static_cast<double>(common->second.*field) * share);
+  }
+}
+
 }  // namespace
 
 void Holdings::add(const Span& span) {
@@ -26,20 +40,24 @@ void Holdings::add(const Span& span) {
 Totals::Totals(const Report& report) {
   footprint = report.anonymous_bytes + report.page_table_bytes + report.swapped_bytes;
   all.live = report.other_jemalloc_bytes;
-  for (const Site& site : report.sites) all.live += by_site[site.id].live = site.jemalloc_bytes + site.cyclic_bytes;
+  for (const Site& site : report.sites)
+    all.live += by_site[site.id].live = site.jemalloc_bytes + site.cyclic_bytes + site.kernel_bytes;
+  std::map<uint64_t, Holdings> common_by_size;
   for (const Span& span : report.spans) {
     // Small samples are in the estimates already.
-    if (span.site == 0) continue;
+    if (span.site == 0 && span.state == SpanState::kSamples) continue;
     cached += span.cached_pages * kPageSize;
     all.add(span);
-    by_site[span.site].add(span);
+    (span.site != 0 ? by_site[span.site] : common_by_size[span.slot_size]).add(span);
     if (span.state == SpanState::kMerged) {
       saved_by_merging += (span.live_pages - std::min(span.live_pages, span.private_pages)) * kPageSize;
     } else {
       footprint += (span.resident_pages - span.private_pages) * kPageSize;
     }
-    if (span.state == SpanState::kSpilled) saved_by_spilling += pages_away(span) * kPageSize;
+    if (span.state == SpanState::kSpilled)
+      saved_by_spilling += (span.used_pages - std::min(span.used_pages, span.resident_pages)) * kPageSize;
   }
+  share_out(common_by_size, report, by_site);
   if (!report.keeper) return;
   footprint += report.keeper->resident_frame_bytes + report.keeper->mappings * kMappingBytes;
   saved_by_merging -= std::min(saved_by_merging, report.keeper->resident_frame_bytes);

@@ -1,0 +1,126 @@
+#include "base/process_growth.h"
+
+#include <sys/resource.h>
+
+#include "base/child_reset.h"
+#include "base/helper_process.h"
+#include "base/kernel/proc.h"
+#include "base/mutex.h"
+#include "base/pressure.h"
+
+namespace stanch::process_growth {
+namespace {
+
+constexpr uint64_t kLeastRise = 256 * kKiB;
+
+/// Host threads leave a reading to the keeper for this long.
+constexpr Duration kHostsDelay = 200ms;
+
+struct Record {
+  Mutex mutex;
+  Climb climb;
+  Streak streak;
+  uint64_t bytes = 0;
+  long faults = 0;
+  long most_resident = 0;
+  std::atomic<Time> due{Time{}};
+  std::atomic<unsigned> steps{0};
+  std::atomic<bool> is_suspect{false};
+  std::atomic<bool> is_sustained{false};
+};
+constinit Record record;
+
+Duration reading_gap() { return std::max<Duration>(pressure::promotion_period() / 8, 250ms); }
+
+void read_anonymous_bytes() {
+  uint64_t bytes = 0;
+  proc::for_each_line("/proc/thread-self/status", [&](std::string_view line) {
+    const std::string_view label = take_word(line);
+    if (label == "RssAnon:" || label == "VmSwap:") bytes += leading_number(trim(line)).value_or(0) * kKiB;
+  });
+  if (bytes != 0) record.bytes = bytes;
+}
+
+/// Memory grows only through page faults, and asking about those needs no descriptor.
+bool may_have_grown() {
+  rusage usage{};
+  if (!sys::call(SYS_getrusage, RUSAGE_SELF, &usage)) return false;
+  constexpr long kLeastFaults = kLeastRise / kPageSize;
+  if (usage.ru_minflt < record.faults + kLeastFaults &&
+      usage.ru_maxrss < record.most_resident + long{kLeastRise / kKiB})
+    return false;
+  record.faults = usage.ru_minflt;
+  record.most_resident = usage.ru_maxrss;
+  return true;
+}
+
+template <class Read>
+void take_reading(Duration delay, Read read) {
+  const Time time = now();
+  if (time < record.due.load(std::memory_order_relaxed) + delay || !record.mutex.try_lock()) return;
+  // The first call only starts the clock, which spares a short program.
+  if (record.due.exchange(time + reading_gap()) != Time{}) read();
+  if (record.bytes != 0) {
+    record.climb.note(record.bytes, time, pressure::period());
+    record.streak.note(record.bytes, time, pressure::period());
+    record.steps = record.climb.steps();
+    record.is_suspect = record.streak.is_suspect();
+    record.is_sustained = record.streak.is_sustained();
+  }
+  record.mutex.unlock();
+}
+
+void reset_growth_in_child() {
+  if (record.due.load() != Time{}) new (&record) Record;
+}
+STANCH_RESET_IN_CHILD constexpr ChildReset kResetGrowth{reset_growth_in_child};
+
+}  // namespace
+
+void Climb::note(uint64_t bytes, Time now, Duration period) {
+  if (high_ == 0 || bytes < high_ / 4 * 3) high_ = bytes;
+  if (bytes >= high_ + kLeastRise) {
+    high_ = bytes;
+    last_step_ = now;
+    ++steps_;
+  } else if (now - last_step_ > std::max<Duration>(period, 1s)) {
+    steps_ = 0;
+  }
+}
+
+void Streak::note(uint64_t bytes, Time now, Duration period) {
+  // A collector's heap rises and falls, so each window is judged by its peak.
+  peak_ = std::max(peak_, bytes);
+  if (window_began_ != Time{} && now - window_began_ < std::max<Duration>(4 * period, 1100ms)) return;
+  const uint64_t gain = peak_ - peak_one_window_ago_;
+  late_gain_ = gain + std::exchange(last_gain_, gain);
+  ++windows_;
+  if (window_began_ == Time{} || late_gain_ < kLeastRise) {
+    start_ = peak_ = bytes;
+    windows_ = 0;
+    late_gain_ = last_gain_ = 0;
+  }
+  peak_one_window_ago_ = peak_;
+  window_began_ = now;
+}
+
+bool Streak::is_suspect() const { return windows_ >= 2 && peak_ - start_ >= 8 * kMiB; }
+
+bool Streak::is_sustained() const {
+  const uint64_t gain = peak_one_window_ago_ - start_;
+  return windows_ >= 5 && gain >= std::max<uint64_t>(32 * kMiB, start_ / 4) && late_gain_ >= gain / windows_;
+}
+
+unsigned steps() { return record.steps.load(std::memory_order_relaxed); }
+bool is_suspect() { return record.is_suspect.load(std::memory_order_relaxed); }
+bool is_sustained() { return record.is_sustained.load(std::memory_order_relaxed); }
+
+void refresh() { take_reading(0ns, read_anonymous_bytes); }
+
+void refresh_from_host() {
+  take_reading(kHostsDelay, [] {
+    if (!sys::is_forbidden(SYS_openat) && may_have_grown()) with_own_descriptors(read_anonymous_bytes);
+  });
+}
+
+}  // namespace stanch::process_growth

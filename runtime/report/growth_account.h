@@ -1,0 +1,18 @@
+// Where the process's memory is and where it grows, and a word to the operator when that is out of our reach. For the
+// keeper, or for the one thread that saves a report once the keeper has stopped.
+#pragma once
+
+#include "base/json_writer.h"
+
+namespace stanch::report {
+
+/// Looks for V8, which a program may have linked in. For start-up, since it takes the loader's lock.
+void look_for_v8();
+
+/// For each of the keeper's ticks.
+void follow_growth();
+
+/// The report's member "holders".
+void write_holders(JsonWriter& json);
+
+}  // namespace stanch::report

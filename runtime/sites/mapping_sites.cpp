@@ -1,0 +1,84 @@
+// The decisions to promote and demote the sites that map memory for themselves, as interpreters do.
+//
+// Such a site is the call to mmap and its size. Its callers would only split the evidence: an interpreter asks for a
+// new arena from wherever it happens to run out.
+#include "base/counters.h"
+#include "base/pressure.h"
+#include "runtime/sites/bare_calls.h"
+#include "runtime/sites/site_table.h"
+
+namespace stanch {
+namespace {
+
+/// Every interpreter grows while it starts, and its heap is hotter than a leak. So where there is RAM to spare, a site
+/// must grow for two periods, as against an eighth for malloc's.
+constexpr int kPatience = 16;
+constexpr uint64_t kLeastBytes = 4 * kMiB;
+
+uint64_t flood() {
+  const MemoryLimit memory = pressure::last_reading();
+  return memory.limit != 0 ? std::max(memory.headroom_without_cache / 8, kLeastBytes) : UINT64_MAX / 4;
+}
+
+SiteKey key_of_mapping(StackFrame caller, size_t size) {
+  return {scramble(~caller.return_address()), {caller.return_address()}, true, size_class(size)};
+}
+
+/// Spans that the host has partly unmapped or protected stay in RAM, so they are only a cost.
+bool spoils_its_spans(const Pool& pool) { return pool.exempt_bytes > std::max(pool.span_bytes / 2, 8 * kMiB); }
+
+bool lock_briefly(Mutex& mutex) STANCH_LOCKING(try_acquire_capability(true, mutex)) {
+  for (int spin = 0; spin < 2000; ++spin, __builtin_ia32_pause()) {
+    if (!mutex.is_locked() && mutex.try_lock()) return true;
+  }
+  return false;
+}
+
+}  // namespace
+
+Pool* SiteTable::pool_for_mapping(StackFrame caller, size_t size) {
+  if (!lock_briefly(mutex_)) return nullptr;
+  const auto site = sites_.find(key_of_mapping(caller, size));
+  Pool* pool = site != sites_.end() ? site->route.load() : nullptr;
+  if (pool != nullptr) {
+    site->trend.note(site->size(), now());
+    site->stays_unpromoted = site->stays_unpromoted || spoils_its_spans(*pool);
+    if (site->stays_unpromoted || site->has_emptied()) demote(*site);
+    pool = site->route;
+  }
+  mutex_.unlock();
+  return pool;
+}
+
+void SiteTable::note_mapping(StackFrame caller, PageRange range) {
+  Mutex::block_signals_from_now_on();
+  if (!lock_briefly(mutex_)) return;
+  Site* site = find_or_add(key_of_mapping(caller, range.size));
+  if (site != nullptr && !site->stays_unpromoted && !site->is_promoted() && kernel_mappings_.add(*site, range)) {
+    const uint64_t bytes = site->tally.bytes;
+    const Duration period = kPatience * pressure::promotion_period();
+    if (site->growth.observe(site->tally.samples, bytes, now(), period, flood()) && bytes >= kLeastBytes) {
+      site->stays_unpromoted = makes_bare_memory_calls(caller.return_address());
+      if (!site->stays_unpromoted && site->own_pool() != nullptr) {
+        begin_route(*site, *site->pool);
+        describe(*site, caller);
+        count(Counter::kPromotions);
+      }
+    }
+  }
+  mutex_.unlock();
+}
+
+void SiteTable::note_unmapping(PageRange range) {
+  if (kernel_mappings_.empty() || !lock_briefly(mutex_)) return;
+  kernel_mappings_.remove(range);
+  mutex_.unlock();
+}
+
+void SiteTable::note_managed_pages(PageRange range) {
+  if (kernel_mappings_.empty() || !lock_briefly(mutex_)) return;
+  if (Site* site = kernel_mappings_.site_in(range)) site->stays_unpromoted = true;
+  mutex_.unlock();
+}
+
+}  // namespace stanch

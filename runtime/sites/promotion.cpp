@@ -1,0 +1,160 @@
+// The decisions to promote and demote the sites that call malloc.
+#include "base/counters.h"
+#include "base/log.h"
+#include "base/pressure.h"
+#include "base/process_growth.h"
+#include "runtime/sites/site_table.h"
+
+namespace stanch {
+namespace {
+
+/// A pool keeps part of a span idle in each thread. So beyond the first few, a site has to earn one of its own.
+constexpr size_t kFreeOwnPools = 64;
+constexpr uint64_t kEarnsOwnPool = kMiB;
+
+/// The evidence that a stack grows, from the surviving samples of all its sizes.
+constexpr uint32_t kLeastSamplesOfStack = 4;
+constexpr uint64_t kLeastBytesOfStack = 32 * kKiB;
+
+// This is large and mostly untouched, so it is kept out of the object, whose construction would touch it. The table's
+// lock guards it. A common pool's entry is null.
+constinit std::array<Site*, Routes::kCapacity / 2> site_of_cursor_index{};
+
+constinit log::Once say_too_many_sites;
+
+bool suits_common_pool(const Site& site) {
+  return site.key.size_class <= size_class(Samples::kLargestShared) && !(site.pool && site.pool->stays_private);
+}
+
+}  // namespace
+
+void SiteTable::consider(Site& site, std::span<const Step> steps) {
+  const uint32_t samples = site.tally.samples.load(std::memory_order_relaxed);
+  const uint64_t bytes = site.tally.bytes.load(std::memory_order_relaxed);
+  // Survivors earn a site the right to lose more large samples, or one that leaks rarely would take long to show it.
+  if (samples >= 2 && samples < 8 && bytes > site.peak_bytes) site.tally.grace += 64;
+  site.peak_bytes = std::max(site.peak_bytes, bytes + bytes / 8);
+  if (site.is_promoted() && !site.is_in_common()) return;
+
+  const Duration period = pressure::promotion_period();
+  const bool grows = site.growth.observe(samples, bytes, now(), period, Growth::flood_for(period));
+  if (grows && (sites_in_own_pools_ < kFreeOwnPools || bytes >= kEarnsOwnPool || !suits_common_pool(site))) {
+    promote(site, site.own_pool(), steps);
+  } else if (site.is_promoted()) {
+    if (samples <= 1 && site.loses_most_samples()) demote(site);
+  } else if (suits_common_pool(site) && (grows || has_growing_stack(site))) {
+    promote(site, common_pool(site.key.size_class), steps);
+  }
+}
+
+/// While the process grows, a stack that keeps what it allocates vouches for each of its sizes from the first sample.
+bool SiteTable::has_growing_stack(const Site& site) {
+  if (process_growth::steps() == 0 || !site.keeps_most_samples()) return false;
+  SiteKey smallest = site.key;
+  smallest.size_class = 0;
+  uint32_t samples = 0;
+  uint64_t bytes = 0;
+  Time born = site.born;
+  for (auto each = sites_.lower_bound(smallest); each != sites_.end() && each->key.hash == site.key.hash; ++each) {
+    if (!each->keeps_most_samples()) continue;
+    samples += each->tally.samples;
+    bytes += each->tally.bytes;
+    born = std::min(born, each->born);
+  }
+  return samples >= kLeastSamplesOfStack && bytes >= kLeastBytesOfStack &&
+         now() - born >= pressure::promotion_period() / 8;
+}
+
+Pool* SiteTable::common_pool(SizeClass size_class) {
+  Pool*& pool = common_pools_[size_class];
+  if (pool == nullptr && (pool = arena::create<Pool>(size_class, false)) != nullptr) pool->is_common = true;
+  return pool;
+}
+
+void SiteTable::promote_for_good(StackFrame caller, size_t size) {
+  const Lock lock(mutex_);
+  Steps storage;
+  const std::span<const Step> steps = Walker().walk(caller, storage);
+  Site* site = find_or_add(key_of(steps, site_class(size)));
+  if (site == nullptr) return;
+  site->stays_promoted = true;
+  if (!site->is_promoted() || site->is_in_common()) promote(*site, site->own_pool(), steps);
+  describe(*site, caller);
+}
+
+bool SiteTable::give_cursor_index(Pool& pool, Site* owner) {
+  if (pool.cursor_index != 0) return true;
+  if (cursor_indexes_used_ + 1 == site_of_cursor_index.size()) return false;
+  pool.cursor_index = static_cast<uint32_t>(++cursor_indexes_used_);
+  site_of_cursor_index[pool.cursor_index] = owner;
+  return true;
+}
+
+void SiteTable::promote(Site& site, Pool* pool, std::span<const Step> steps) {
+  if (pool == nullptr) return;
+  if (!give_cursor_index(*pool, pool->is_common ? nullptr : &site))
+    return say_too_many_sites("more than ", cursor_indexes_used_, " sites are growing; the rest are left to jemalloc");
+  const bool was_in_common = site.is_in_common();
+  if (was_in_common) {
+    site.bytes_left_in_common = site.bytes_in_common();
+    routes.remove(site);
+  }
+  begin_route(site, *pool);
+  if (!routes.add(site, steps)) return end_route(site);
+  if (!was_in_common) count(Counter::kPromotions);
+}
+
+void SiteTable::begin_route(Site& site, Pool& pool) {
+  if (!pool.is_common || !pool.watched) heap->watch(pool);
+  pool.promoted = true;
+  sites_in_own_pools_ += pool.is_common ? 0 : 1;
+  site.bytes_at_promotion = site.tally.bytes;
+  site.was_ever_promoted = true;
+  site.route = &pool;
+}
+
+void SiteTable::end_route(Site& site) {
+  Pool& pool = *site.route.exchange(nullptr);
+  if (pool.is_common) return;
+  pool.promoted = false;
+  --sites_in_own_pools_;
+  ++demotions_;
+}
+
+void SiteTable::demote(Site& site) {
+  if (!site.key.is_mapping) routes.remove(site);
+  site.growth.note_emptied(site.bytes_at_promotion + (site.is_in_common() ? 0 : site.pool->peak_bytes.load()));
+  end_route(site);
+  count(Counter::kDemotions);
+}
+
+void SiteTable::review_one() {
+  if (!mutex_.try_lock()) return;
+  next_review_ = cursor_indexes_used_ != 0 ? next_review_ % cursor_indexes_used_ + 1 : 0;
+  if (Site* site = next_review_ != 0 ? site_of_cursor_index[next_review_] : nullptr) {
+    site->trend.note(site->size(), now());
+    if (site->has_emptied() && !site->stays_promoted) demote(*site);
+  }
+  mutex_.unlock();
+}
+
+void SiteTable::forget_unloaded_code() {
+  const Lock lock(mutex_);
+  rule_cache.forget();
+  modules.doubt_all();
+  for (Site& site : sites_) {
+    if (!site.was_ever_promoted) continue;
+    for (size_t depth = 0; depth < kSiteDepth && site.key.return_addresses[depth] != 0; ++depth) {
+      if (find_frame_rule(site.key.return_addresses[depth]).base != FrameRule::Base::kNotCode) continue;
+      if (site.is_promoted()) {
+        demote(site);
+        site.growth = {};
+      }
+      if (!site.key.is_mapping) routes.mark_for_erasure(site, depth);
+      break;
+    }
+  }
+  routes.sweep_erased();
+}
+
+}  // namespace stanch
