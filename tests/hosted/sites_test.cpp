@@ -91,6 +91,31 @@ TEST_CASE("sites: a site that leaks one object in fifty fills its spans with sur
   });
 }
 
+template <size_t Site>
+[[gnu::noinline]] void* leak_from(size_t size) {
+  return std::memset(xmalloc(size), Site % 251, size);
+}
+
+TEST_CASE("sites: hundreds of small ones share their spans, and leave RAM") {
+  with_and_without_uffd([] {
+    constexpr size_t kStacks = 128;
+    static constexpr std::array<size_t, 4> kSizes{48, 200, 450, 1000};
+    const auto stacks = []<size_t... Site>(std::index_sequence<Site...>) { return std::array{leak_from<Site>...}; }
+    (std::make_index_sequence<kStacks>());
+    size_t leaked = 0;
+    const auto leak_a_little = [&] {
+      for (size_t index = 0; index < kStacks * kSizes.size(); ++index) {
+        stacks[index % kStacks](kSizes[index / kStacks]);
+        leaked += kSizes[index / kStacks];
+      }
+      std::this_thread::sleep_for(8ms);
+    };
+    EVENTUALLY((leak_a_little(), counter("promotions") >= 3 * kStacks && counter("spilled_bytes") > leaked / 3));
+    // With a span for each site, what is not spilled would be at least this.
+    EVENTUALLY(counter("span_bytes") < counter("spilled_bytes") + counter("promotions") * kBlockSize / 2);
+  });
+}
+
 TEST_CASE("sites: a site that empties gives back its memory and returns to jemalloc") {
   passes({"RUNTIME_STALE_MS=1000"}, [] {
     Leak leak({.bytes = 64 * kMiB});

@@ -18,9 +18,14 @@ deadline = time.monotonic() + 30
 while "/var/tmp/" not in open("/proc/self/maps").read() and "libstanch" in os.environ["LD_PRELOAD"]:
     assert time.monotonic() < deadline, "nothing was spilled"
     time.sleep(0.01)
+if "libstanch" in os.environ["LD_PRELOAD"] and os.environ["PYTHONMALLOC"] == "pymalloc":
+    while id(leak[-1]) > 20 << 40 or len(leak[-1]) > 400:  # Until an arena comes from the runtime's heap.
+        assert time.monotonic() < deadline, "no arena was promoted"
+        leak.extend(bytes([i % 251]) * 400 for i in range(1000))
+        time.sleep(0.001)
 run = unittest.TestCase.run
 def run_and_leak(test, result=None):
-    leak.extend(bytes([i % 251]) * 2000 for i in range(100))
+    leak.extend(bytes([i % 251]) * size for i in range(100) for size in (400, 2000))
     return run(test, result)
 unittest.TestCase.run = run_and_leak
 main()
@@ -28,11 +33,11 @@ main()
 
 
 class CPython(ProgramTest):
-    def passed(self, wrap, module):
+    def passed(self, wrap, module, allocator="malloc"):
         report = self.dir / "report.xml"
         report.unlink(missing_ok=True)
         subprocess.run([*wrap, "/usr/bin/python3", "-c", RUNNER, "--junit-xml", report, f"test_{module}"], cwd=self.dir,
-                       env=os.environ | {"PYTHONMALLOC": "malloc"}, stdin=subprocess.DEVNULL, capture_output=True, timeout=900)
+                       env=os.environ | {"PYTHONMALLOC": allocator}, stdin=subprocess.DEVNULL, capture_output=True, timeout=900)
         cases = ElementTree.parse(report).iter("testcase")
         return {case.get("name") for case in cases if not {part.tag for part in case} & {"failure", "error", "skipped"}}
 
@@ -41,7 +46,8 @@ class CPython(ProgramTest):
             with self.subTest(module):
                 expected = self.passed(["env", "LD_PRELOAD=libjemalloc.so.2"], module)
                 self.assertTrue(expected)
-                self.assertEqual(expected - self.passed(STANCH, module), set())
+                for allocator in ("malloc", "pymalloc"):
+                    self.assertEqual(expected - self.passed(STANCH, module, allocator), set(), allocator)
                 print(f"test_{module}: {len(expected)} tests pass under both")
 
 
