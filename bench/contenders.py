@@ -32,6 +32,7 @@ class Contender:
             return result
         result["growth_mb"] = (result["peak_kb"] - result["start_kb"]) / 1024
         result["held_growth_mb"] = (result["held_peak_kb"] - result["held_start_kb"]) / 1024
+        result["held_end_mb"] = (result["held_end_kb"] - result["held_start_kb"]) / 1024
         return result
 
     def micro(self, case: str) -> Result:
@@ -72,6 +73,7 @@ JEMALLOC_AGAIN = Contender("jemalloc again", JEMALLOC.prefix)  # How far its rat
 RIVALS = (GLIBC, JEMALLOC, Contender("mimalloc", ("env", "LD_PRELOAD=libmimalloc.so.2")),
           Contender("tcmalloc", ("env", "LD_PRELOAD=libtcmalloc_minimal.so.4")))
 STANCH_AS_SHIPPED = Contender("stanch", ("env", f"LD_PRELOAD={BUILD / 'libstanch.so'}"))
+PLAIN = Contender("jemalloc, linked", (*STANCH_AS_SHIPPED.prefix, "RUNTIME_MODE=off"))
 STANCH = Contender("stanch", (*_STANCH, "--"))
 STANCH_NO_UFFD = Contender("stanch, no uffd", (*_STANCH, "--uffd=off", "--"))
 STANCH_NO_UFFD_AS_SHIPPED = Contender("stanch, no uffd", (*STANCH_AS_SHIPPED.prefix, "RUNTIME_UFFD=off"))

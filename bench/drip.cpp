@@ -1,5 +1,6 @@
-// drip KB_PER_S SECONDS SITES: leaks slowly from up to 256 call stacks and seven sizes, amid short-lived work, as a
-// service would. It prints its anonymous memory every ten seconds, and then "survived".
+// drip KB_PER_S SECONDS SITES [WORK]: leaks slowly from up to 256 call stacks and seven sizes, amid WORK (20)
+// short-lived objects for each, as a service would. It prints its anonymous memory every ten seconds, and then
+// "survived".
 #include <array>
 #include <chrono>
 #include <cstdio>
@@ -33,10 +34,11 @@ constexpr auto make_sites(std::index_sequence<Site...> /*unused*/) {
 int main(int argc, char** argv) {  // NOLINT(bugprone-exception-escape)
   constexpr auto kSites = make_sites(std::make_index_sequence<256>());
   constexpr std::array<size_t, 7> kSizes{24, 48, 100, 180, 400, 900, 2000};
-  if (argc != 4) return std::fputs("usage: drip KB_PER_S SECONDS SITES\n", stderr), 2;
+  if (argc != 4 && argc != 5) return std::fputs("usage: drip KB_PER_S SECONDS SITES [WORK]\n", stderr), 2;
   const double rate = std::stod(argv[1]) * 1024;
   const double seconds = std::stod(argv[2]);
   const size_t sites = std::clamp<size_t>(std::stoul(argv[3]), 1, kSites.size());
+  const int short_lived = argc == 5 ? std::stoi(argv[4]) : 20;
 
   stanch::Random random;
   size_t leaked = 0;
@@ -48,7 +50,7 @@ int main(int argc, char** argv) {  // NOLINT(bugprone-exception-escape)
       const size_t size = kSizes[random.below(kSizes.size())];
       kSites[random.below(sites)](size);
       leaked += size;
-      for (int work = 0; work < 20; ++work) free(std::memset(malloc(64 + random.below(2000)), 1, 1));
+      for (int work = 0; work < short_lived; ++work) free(std::memset(malloc(64 + random.below(2000)), 1, 1));
     }
     if (elapsed < static_cast<double>(next_report)) continue;
     std::printf("%lds leaked %zu kB, holds %lu kB\n", next_report, leaked >> 10,

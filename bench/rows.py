@@ -52,10 +52,11 @@ def take_turns(workload: str, contenders: Sequence[Contender], repeat: int, run:
     return runs
 
 
-def compare(workload: str, runs: Runs, key: str, measure: str, at_most: float | None) -> Iterator[Row]:
-    """Each contender's median, and the median of its ratios to jemalloc in the same turn."""
+def compare(workload: str, runs: Runs, key: str, measure: str, at_most: float | None,
+            baseline: Contender = JEMALLOC) -> Iterator[Row]:
+    """Each contender's median, and the median of its ratios to the baseline in the same turn."""
     for contender, results in runs.items():
-        ratios = [ours[key] / max(theirs[key], 1e-9) for ours, theirs in zip(results, runs[JEMALLOC])]
+        ratios = [ours[key] / max(theirs[key], 1e-9) for ours, theirs in zip(results, runs[baseline])]
         quartiles = statistics.quantiles(ratios, method="inclusive") if len(ratios) > 1 else None
         yield Row(workload, contender.name, measure, statistics.median(result[key] for result in results),
                   statistics.median(ratios), at_most if contender.name.startswith("stanch") else None,
