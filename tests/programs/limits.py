@@ -44,8 +44,9 @@ class FileSystems(VirtualMachine):
               wait $! || exit
               echo "$kind: $(tail -1 /run/out)"; rm /run/out
             done""")
-        for kind in ("ext4", "xfs", "btrfs", "overlay"):
+        for kind in ("ext4", "xfs", "overlay"):
             self.assertIn(f"{kind}: intact, with 0 pauses", output)
+        self.assertIn("btrfs: intact", output)  # Its refused stores become private copies, which a pause may swap.
 
 
 class FailingDisk(VirtualMachine):
