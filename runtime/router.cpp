@@ -157,8 +157,7 @@ void free_slowly(void* object, Span* span, Family family) {
   if (span == nullptr && (object == nullptr || is_jemallocs(object))) return jemalloc_free(object);
   const Inside inside;
   if (!inside) return;
-  const auto* frame = static_cast<const uintptr_t*>(__builtin_frame_address(0));
-  const StackFrame caller{address_of(frame + 1), *frame};
+  const StackFrame caller = StackFrame::calling(__builtin_frame_address(0));
   if (span != nullptr && span->use == Span::Use::kSlabs) {
     // Without a mode, only a few objects are tracked, and nothing notes how they were allocated.
     return mode_hooks.tracks_objects ? mode_hooks.free(object, family, caller)

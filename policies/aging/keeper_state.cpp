@@ -18,7 +18,7 @@ constexpr Duration kRefundPerPage = 10us;
 /// For what the host has done to its mappings behind libc's back.
 void exempt_if_ours(const proc::MapsLine& mapping) {
   const PageRange range = mapping.range;
-  if (!range.overlaps({pointer_at(heap_range.base), heap_range.extent})) return;
+  if (!may_hold_ours(range)) return;
   // Guard pages and shared spans are our own doing.
   const Span* span = span_of(range.begin);
   if ((span != nullptr && span->is_guarded) || mapping.permissions == "rw-s") return;

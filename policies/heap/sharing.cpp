@@ -55,15 +55,13 @@ bool remap_shared_runs(PageRange range, Visit made_private) {
   return complete;
 }
 
-PageRange whole_heap() { return {pointer_at(heap_range.base), heap_range.extent}; }
-
 }  // namespace
 
 bool make_private(PageRange range) {
   return remap_shared_runs(range, [](const Run&) {});
 }
 
-bool make_all_private() { return make_private(whole_heap()); }
+bool make_all_private() { return make_private(all_heap_addresses()); }
 
 void bar() {
   sharing_is_barred = true;
@@ -84,7 +82,7 @@ namespace {
 /// Maps, privately, the spans that the fork left out because they were still shared, and says so.
 void reset_sharing_in_child() {
   new (&sharing_mutex) Mutex(LockRank::kSharing);
-  remap_shared_runs(whole_heap(), [](const Run& run) {
+  remap_shared_runs(all_heap_addresses(), [](const Run& run) {
     say_no_snapshot(
         "this process was forked behind libc's back, so in leaked memory it may see what its parent wrote after the "
         "fork");

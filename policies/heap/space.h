@@ -29,6 +29,9 @@ inline bool may_be_ours(const void* pointer) {
   return address_of(pointer) - heap_range.base < heap_range.extent.load(std::memory_order_relaxed);
 }
 
+inline PageRange all_heap_addresses() { return {pointer_at(heap_range.base), heap_range.extent}; }
+inline bool may_hold_ours(PageRange range) { return range.overlaps(all_heap_addresses()); }
+
 /// The span that holds `pointer`, or null. Any thread may ask about an object that it could free.
 inline Span* span_of(const void* pointer) {
   if (!may_be_ours(pointer)) [[likely]] {

@@ -30,8 +30,6 @@ PageRange pages_of(const void* start, size_t size) {
   return is_valid ? PageRange::covering(start, size) : PageRange();
 }
 
-bool touches_heap(PageRange range) { return range.overlaps({pointer_at(heap_range.base), heap_range.extent}); }
-
 void do_chores() {
   process::take_readings();
   log::flush();
@@ -72,9 +70,9 @@ void after_mapping_plain_memory(void* start, size_t size, StackFrame caller) {
 
 }  // namespace
 
-void before_mapping_over(const void* start, size_t size) {
-  before_changing_pages(start, size);
-  if (const Inside inside; inside && touches_heap(pages_of(start, size))) heap->note_mapped_over(pages_of(start, size));
+void after_mapping_over(const void* start, size_t size) {
+  const PageRange range = pages_of(start, size);
+  if (const Inside inside; inside && may_hold_ours(range)) heap->note_mapped_over(range);
 }
 
 bool before_unmapping(const void* start, size_t size) {
@@ -89,14 +87,14 @@ void after_unmapping(const void* start, size_t size) {
   const Inside inside;
   if (!inside || !routes_mappings()) return;
   const PageRange range = pages_of(start, size);
-  if (touches_heap(range)) heap->note_unmapped(range);
+  if (may_hold_ours(range)) heap->note_unmapped(range);
   site_table->note_unmapping(range);
 }
 
 bool Remapping::prepare() const {
   const PageRange source = pages_of(start, size);
   const bool must_move = (flags & (MREMAP_FIXED | MREMAP_DONTUNMAP)) != 0;
-  if ((flags & MREMAP_FIXED) != 0) before_mapping_over(target, new_size);
+  if ((flags & MREMAP_FIXED) != 0) before_changing_pages(target, new_size);
   if (!is_mapped_for_host(start) || source.size == 0 || (!must_move && new_size <= source.size)) {
     before_changing_pages(start, size);
     return true;
@@ -110,22 +108,24 @@ bool Remapping::prepare() const {
 }
 
 void Remapping::note_success(const void* result) const {
+  if ((flags & MREMAP_FIXED) != 0) after_mapping_over(target, new_size);
   const size_t kept = result == start ? round_up(new_size, kPageSize) : 0;
   if ((flags & MREMAP_DONTUNMAP) == 0 && kept < size)
     after_unmapping(static_cast<std::byte*>(start) + kept, size - kept);
 }
 
 STANCH_EXPORT void* mmap(void* at, size_t size, int protection, int flags, int fd, off_t offset) noexcept {
-  if ((flags & MAP_FIXED) != 0) before_mapping_over(at, size);
+  if ((flags & MAP_FIXED) != 0) before_changing_pages(at, size);
   if (offset != 0 || !is_plain_memory(at, size, protection, flags)) {
     // A heap that is out of our reach may be all that grows, and its program may seldom call malloc.
     if ((flags & MAP_ANONYMOUS) != 0 && routes_mappings()) {
       if (const Inside inside; inside) do_chores();
     }
-    return next().mmap(at, size, protection, flags, fd, offset);
+    void* memory = next().mmap(at, size, protection, flags, fd, offset);
+    if ((flags & MAP_FIXED) != 0 && memory != MAP_FAILED) after_mapping_over(at, size);
+    return memory;
   }
-  const auto* frame = static_cast<const uintptr_t*>(__builtin_frame_address(0));
-  const StackFrame caller{address_of(frame + 1), *frame};
+  const StackFrame caller = StackFrame::calling(__builtin_frame_address(0));
   if (void* ours = map_for_site(size, caller)) return ours;
   void* memory = next().mmap(at, size, protection, flags, fd, offset);
   if (memory != MAP_FAILED) after_mapping_plain_memory(memory, size, caller);

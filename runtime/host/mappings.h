@@ -6,7 +6,8 @@
 
 namespace stanch {
 
-void before_mapping_over(const void* start, size_t size);
+/// For a call with MAP_FIXED that has succeeded. One that fails may leave our pages as they were.
+void after_mapping_over(const void* start, size_t size);
 
 /// True if the pages are taken care of, and the call is not to be made.
 bool before_unmapping(const void* start, size_t size);

@@ -24,7 +24,7 @@ bool exempt(const void* start, size_t size, std::atomic<bool> Run::*flag = &Run:
     mode_hooks.stop_trapping(start, size);
   }
   const PageRange range = PageRange::covering(start, size);
-  if (size == 0 || size > kTiB || !range.overlaps({pointer_at(heap_range.base), heap_range.extent})) return false;
+  if (size == 0 || size > kTiB || !may_hold_ours(range)) return false;
   const Inside inside;
   if (!inside) return false;
   const Heap::Exemption found = heap->exempt(range, flag);
@@ -42,12 +42,18 @@ void note_managed(const void* start, size_t size) {
   if (const Inside inside; inside) site_table->note_managed_pages(PageRange::covering(start, size));
 }
 
+/// For a call after which the pages are no longer plain memory.
+bool exempt_for_good(const void* start, size_t size) {
+  const bool file_backed = exempt(start, size);
+  const PageRange range = PageRange::covering(start, size);
+  if (const Inside inside; inside && size - 1 < kTiB && may_hold_ours(range)) heap->exempt(range, &Run::has_attributes);
+  return file_backed;
+}
+
 /// For a call that sets a protection, a lock or lasting advice, or that puts another mapping there.
 bool exempt_with_attributes(const void* start, size_t size) {
   note_managed(start, size);
-  const bool file_backed = exempt(start, size);
-  exempt(start, size, &Run::has_attributes);
-  return file_backed;
+  return exempt_for_good(start, size);
 }
 
 /// Whether the kernel would accept the range, and all of it is ours to remap.
@@ -67,10 +73,7 @@ bool may_have_attributes(PageRange range) {
   return found;
 }
 
-void before_removing_pages(const void* start, size_t size) {
-  exempt(start, size);
-  exempt(start, size, &Run::has_attributes);
-}
+void before_removing_pages(const void* start, size_t size) { exempt_for_good(start, size); }
 
 void before_changing_pages(const void* start, size_t size) { exempt_with_attributes(start, size); }
 

@@ -61,6 +61,13 @@ long leave_namespaces(const Call& call) {
   return result;
 }
 
+long map_over(const Call& call) {
+  before_changing_pages(call.pointer(0), call.size(1));
+  const sys::Result result{call.make()};
+  if (result) after_mapping_over(call.pointer(0), call.size(1));
+  return result.value;
+}
+
 long unmap(const Call& call) {
   if (before_unmapping(call.pointer(0), call.size(1))) return 0;
   const long result = call.make();
@@ -142,8 +149,7 @@ long dispatch(const Call& call) {
     case SYS_munlockall:
       return lock_all_memory(call);
     case SYS_mmap:
-      if ((call.integer(3) & MAP_FIXED) != 0) before_mapping_over(call.pointer(0), call.size(1));
-      break;
+      return (call.integer(3) & MAP_FIXED) != 0 ? map_over(call) : call.make();
     case SYS_munmap:
       return unmap(call);
     case SYS_mremap:

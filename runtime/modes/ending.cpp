@@ -100,11 +100,10 @@ int finish(leaks::Scan::Caller caller, bool looks_for_leaks) {
 
 void after_destructors(void* /*unused*/) {
   __builtin_unwind_init();
-  const auto* frame = static_cast<const uintptr_t*>(__builtin_frame_address(0));
+  const StackFrame caller = StackFrame::calling(__builtin_frame_address(0));
   uintptr_t stack_pointer = exit_stack_pointer;
   if (stack_pointer == 0)
-    stack_pointer =
-        has_main_returned({address_of(frame + 1), *frame}) ? address_of(__libc_stack_end) : current_stack_pointer();
+    stack_pointer = has_main_returned(caller) ? address_of(__libc_stack_end) : current_stack_pointer();
   // glibc lets a handler call exit again. The remaining handlers run, and the last status counts.
   if (const int status = finish({stack_pointer, 0, 0, true}, true)) next().exit(status);
 }

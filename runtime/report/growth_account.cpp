@@ -23,6 +23,7 @@ struct Account {
   std::array<Trend, kHolderNames.size()> trends;
   std::optional<Reading> when_suspected;
   Time due{};
+  bool has_failed = false;  ///< The last reading did.
 };
 constinit Account account;
 constinit bool has_v8 = false;
@@ -30,8 +31,7 @@ constinit log::Once say_out_of_reach;
 
 /// Our sites count with what they have out of RAM.
 std::optional<MemorySplit> read_split() {
-  std::optional<MemorySplit> split =
-      MemorySplit::read("/proc/thread-self/smaps", PageRange{pointer_at(heap_range.base), heap_range.extent});
+  std::optional<MemorySplit> split = MemorySplit::read("/proc/thread-self/smaps", all_heap_addresses());
   if (!split) return split;
   // Parked pages lie in mappings of their own.
   (*split)[Holder::kMappings] -= std::min((*split)[Holder::kMappings], counter(Counter::kParkedBytes).load());
@@ -91,14 +91,17 @@ void follow_growth() {
   const Time began = now();
   if (!process_growth::is_suspect()) account.when_suspected.reset();
   const bool is_newly_suspect = process_growth::is_suspect() && !account.when_suspected;
-  if (began < account.due && !is_newly_suspect) return;
+  if (began < account.due && (!is_newly_suspect || account.has_failed)) return;
   const Duration cpu_time = read_clock(CLOCK_THREAD_CPUTIME_ID);
-  const Reading reading{read_split().value_or(MemorySplit()), began};
+  const std::optional<MemorySplit> split = read_split();
   // Reading takes the process's lock on its mappings, and long where there are many.
   const Duration cost = read_clock(CLOCK_THREAD_CPUTIME_ID) - cpu_time;
   const bool is_awaited = process_growth::is_suspect() && !say_out_of_reach.was_said();
   account.due = began + std::max<Duration>({pressure::period(), 1s, cost * (is_awaited ? 10 : 1000)});
+  account.has_failed = !split;
+  if (!split) return;
 
+  const Reading reading{*split, began};
   for (size_t holder = 0; holder < account.trends.size(); ++holder)
     account.trends[holder].note(reading.split.bytes[holder], began);
   if (is_newly_suspect) account.when_suspected = reading;

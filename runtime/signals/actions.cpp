@@ -68,7 +68,7 @@ void leave_pending(int signal, const siginfo_t& info, ucontext_t& context) {
     if (entry.urgency == Urgency::kAlways && is_whole) {
       const SignalSet mask =
           (first_word(static_cast<ucontext_t*>(context)->uc_sigmask) | first_word(entry.host.sa_mask)) & ~unblocked_set;
-      sys::raw(SYS_rt_sigprocmask, SIG_SETMASK, sys::word(&mask), 0, sizeof mask);
+      set_signal_mask(mask);
     }
     if ((entry.host.sa_flags & SA_RESETHAND) != 0) __atomic_store_n(&entry.host.sa_handler, SIG_DFL, __ATOMIC_RELAXED);
     return handler;

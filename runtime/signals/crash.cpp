@@ -34,8 +34,7 @@ void mark_segments_for_dumping() {
 }  // namespace
 
 void take_default_action(int signal, siginfo_t* info, void* context) {
-  const SignalSet all = ~SignalSet{0};
-  sys::raw(SYS_rt_sigprocmask, SIG_SETMASK, sys::word(&all), 0, sizeof all);
+  set_signal_mask(kEverySignal);
   if (ends_mode(signal) && process::owns_memory()) {
     // A second signal does not wait, in case the thread never leaves.
     if (this_thread.inside && std::exchange(this_thread.put_off_signal, signal) == 0) return;

@@ -10,6 +10,12 @@ struct StackFrame {
   uintptr_t sp;  ///< Where the return address is.
   uintptr_t bp;
 
+  /// Of the call to the function whose __builtin_frame_address(0) this is.
+  static StackFrame calling(const void* frame_address) {
+    const auto* frame = static_cast<const uintptr_t*>(frame_address);
+    return {reinterpret_cast<uintptr_t>(frame + 1), *frame};
+  }
+
   [[nodiscard]] uintptr_t return_address() const { return *reinterpret_cast<const uintptr_t*>(sp); }
 };
 

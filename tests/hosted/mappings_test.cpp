@@ -129,6 +129,25 @@ TEST_CASE("mappings: a file that the host maps in their place stays a file") {
   });
 }
 
+TEST_CASE("mappings: one that MAP_FIXED has failed to replace is still plain memory") {
+  with_spilled_mapping([](Leak& leak, size_t index) {
+    EXPECT(mmap(leak[index], kMiB, PROT_READ, MAP_PRIVATE | MAP_FIXED, -1, 0) == MAP_FAILED && leak.is_intact(index));
+    std::byte* kept = leak.release(index);
+    EXPECT(madvise(kept, kMiB, MADV_DONTNEED) == 0 && is_zero(kept, kMiB));
+  });
+}
+
+TEST_CASE("mappings: after mlockall, new ones are locked") {
+  if (!have_root()) return;
+  with_spilled_mapping([](Leak& /*leak*/, size_t /*index*/) {
+    EXPECT(mlockall(MCL_FUTURE) == 0);
+    const uint64_t mapped = counter("mapped_bytes");
+    const long locked = status_field("VmLck:");
+    EXPECT(map_plain_memory(kMiB) != nullptr);
+    EXPECT(counter("mapped_bytes") == mapped && status_field("VmLck:") >= locked + 1024);
+  });
+}
+
 /// Random calls on mappings at every stage, against a copy of what each should hold.
 void random_calls(uint64_t seed) {
   struct Held {

@@ -141,13 +141,26 @@ const Stage& spilled_without_uffd() {
   return stage;
 }
 
+/// A process that is starved of CPU can take a whole period to leak, so that half is never parked at once.
+static Leak leak_at(const Stage& stage, const Shape& shape) {
+  for (int tries = 1;; ++tries) {
+    Leak leak(shape);
+    if (!stage.parked || tries == 3) return stage.await(leak), leak;
+    bool is_parked = false;
+    EVENTUALLY((is_parked = counter("parked_bytes") >= leak.bytes() / 2) ||
+               counter("spilled_bytes") > leak.bytes() / 2);
+    if (is_parked) return leak;
+    leak.free_all();
+    EVENTUALLY(counter("spilled_bytes") < leak.bytes() / 8);
+  }
+}
+
 void at_every_stage(const std::function<void(Leak&, const Stage&)>& body, const Settings& extra, const Shape& shape) {
   for (const Stage* stage : {&parked(), &parked_as_on_linux_6_1(), &spilled(), &spilled_without_uffd()}) {
     if (stage != &spilled_without_uffd() && !have_userfaultfd()) continue;
     INFO(stage->name);
     passes(stage->settings + extra, [&] {
-      Leak leak(shape);
-      stage->await(leak);
+      Leak leak = leak_at(*stage, shape);
       body(leak, *stage);
       EXPECT(leak.is_intact());
     });
