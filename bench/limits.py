@@ -1,11 +1,13 @@
 """Who survives a memory limit with no swap, under a real cgroup in the virtual machine. The options are the defaults."""
+import json
 import subprocess
 from collections.abc import Iterator
 
-from contenders import BENCH
-from rows import Plan, Row
+from contenders import BENCH, PLAIN
+from rows import AnswersDiffer, Plan, Row
+from services import HEAPS
 
-LEAK = 'WRAP="$wrap" SCALE=2 READ_BACK=0 python3 -B bench/leaks/{}.py'
+LEAK = 'WRAP="$wrap" SCALE=2 READ_BACK=0 INTERVAL=30 python3 -B bench/leaks/{}.py'
 WORKLOADS = {"drip 4000 80 1": '$wrap "$STANCH_BUILD/bench/drip" 4000 80 1',
              "600 MB at full speed": '$wrap "$STANCH_BUILD/tests/steady" 600',
              **{name: LEAK.format(name.replace("-", "_")) for name in ("jq-ltrimstr", "sqlite-unfinalized", "redis-stream")}}
@@ -15,19 +17,39 @@ $(limited free max) $wrap "$STANCH_BUILD/bench/drip" 1000 200 1 >/dev/null 2>&1 
 sleep 110; working_set free; sleep 85; working_set free; wait $!
 """
 
+SWAP = "mkswap -q /dev/vdb && swapon /dev/vdb"
 
-def in_vm(script: str) -> list[str]:
+
+def in_vm(script: str) -> str:
     return subprocess.run(["env", "VM_SECONDS=3000", BENCH.parent / "tools/vm"], input=script, check=True, stdout=subprocess.PIPE,
-                          text=True).stdout.split()
+                          text=True).stdout
 
 
 def limits(plan: Plan) -> Iterator[Row]:
     for contender, prefix in CONTENDERS.items():
         for name, command in WORKLOADS.items():
             if plan.only in name:
-                status, = in_vm(f'wrap="$(limited small 128M) {prefix}"\n{command} >/dev/null 2>&1\necho $?')
+                status = in_vm(f'wrap="$(limited small 128M) {prefix}"\n{command} >/dev/null 2>&1\necho $?').strip()
                 yield Row(name, contender, "survives 128 MB", status == "0", at_least=1)
         if plan.only in "working-set":
-            early, late = map(int, in_vm(f'wrap="{prefix}"{WORKING_SET}'))
+            early, late = map(int, in_vm(f'wrap="{prefix}"{WORKING_SET}').split())
             yield Row("working-set", contender, "MiB after 110 s", early)
             yield Row("working-set", contender, "growth in 85 s more, to the leak", late - early, (late - early) / 83, 0.10)
+
+
+def sweeps(plan: Plan) -> Iterator[Row]:
+    """Heaps that stay in use, under a limit of half their size: Stanch with no swap, beside jemalloc with it."""
+    for name in (each for each in HEAPS if plan.only in each):
+        plain = PLAIN.leak(name, plan.scale)
+        limit = f"{plain['held_peak_kb'] // 2}K"
+        leak = f"SCALE={plan.scale} INTERVAL=1000 python3 -B bench/leaks/{name.replace('-', '_')}.py 2>/dev/null || echo {{}}"
+        runs = {"swap": (SWAP, "$with_stanch RUNTIME_MODE=off"), **{each: ("", prefix) for each, prefix in CONTENDERS.items()}}
+        results = {each: json.loads(in_vm(f'{before}\nWRAP="$(limited half {limit}) {prefix}" {leak}').splitlines()[-1])
+                   for each, (before, prefix) in runs.items()}
+        for contender, result in results.items():
+            yield Row(name, contender, f"survives {limit}", bool(result), at_least=1)
+            if result and result["digest"] != plain["digest"]:
+                raise AnswersDiffer(f"{name}: {contender}")
+            if result and results["swap"]:
+                yield Row(name, contender, "seconds, to those with swap", result["seconds"],
+                          result["seconds"] / results["swap"]["seconds"], 1.5 if contender != "swap" else None)

@@ -4,11 +4,12 @@ Environment:
   WRAP    command prefix for the leaking process, e.g. "env LD_PRELOAD=... RUNTIME_MODE=enforce"
   SCALE   multiplies the work (default 1: 160-340 MB leaked in 2-7 s)
   SETTLE  idle seconds before the last reading (default 0)
+  INTERVAL seconds between readings (default 0.25); under emulation each takes a large part of a second
   READ_BACK=0 leaves out the final reading of old data
   INSPECT the path of stanch-inspect, whose status and sites are then added to the result
 
 A workload prints one JSON line: a digest of everything the program answered, its
-footprint and held memory at the start, peak and end of the work and every quarter second between, and the seconds
+footprint and held memory at the start, peak and end of the work and at each interval between, and the seconds
 that the work took.
 """
 import atexit
@@ -33,6 +34,7 @@ from footprint import memory_of
 WRAP = shlex.split(os.environ.get("WRAP", ""))
 SCALE = float(os.environ.get("SCALE") or 1)
 SETTLE = float(os.environ.get("SETTLE") or 0)
+INTERVAL = float(os.environ.get("INTERVAL") or 0.25)
 TMP = tempfile.mkdtemp(prefix="leak-")
 os.chmod(TMP, 0o1777)  # WRAP may change the user.
 Process = subprocess.Popen[bytes]
@@ -87,7 +89,7 @@ def measure(pid: int, work: Callable[[], object], readback: Callable[[], None] |
     finished = threading.Event()
 
     def sample() -> None:
-        while not finished.wait(0.25):
+        while not finished.wait(INTERVAL):
             readings.append(memory_of(pid))
 
     sampler = threading.Thread(target=sample, daemon=True)
