@@ -16,7 +16,6 @@ WORKING_SET = """
 $(limited free max) $wrap "$STANCH_BUILD/bench/drip" 1000 200 1 >/dev/null 2>&1 &
 sleep 110; working_set free; sleep 85; working_set free; wait $!
 """
-
 SWAP = "mkswap -q /dev/vdb && swapon /dev/vdb"
 
 

@@ -37,11 +37,11 @@ def family_kb(pid: int) -> int:
         return 0
 
 
-def run_batch(name: str, contender: Contender, weighs: bool) -> Result:
+def run_batch(command: list[str], contender: Contender, weighs: bool) -> Result:
     """Weighing slows the program, so it has turns of its own."""
     readings = [0]
     began = time.monotonic()
-    with subprocess.Popen([*contender.prefix, *BATCH[name]], stdout=subprocess.PIPE) as program:
+    with subprocess.Popen([*contender.prefix, *command], stdout=subprocess.PIPE) as program:
         ended = threading.Event()
 
         def weigh() -> None:
@@ -54,7 +54,7 @@ def run_batch(name: str, contender: Contender, weighs: bool) -> Result:
         seconds = time.monotonic() - began
         scales.join()
     if program.returncode != 0:
-        raise subprocess.CalledProcessError(program.returncode, BATCH[name])
+        raise subprocess.CalledProcessError(program.returncode, command)
     return {"seconds": seconds, "kb": max(readings), "digest": hashlib.sha256(output).hexdigest()}
 
 
@@ -100,7 +100,7 @@ def run_nginx(contender: Contender, _weighs: bool) -> Result:
 
 
 def stock(plan: Plan) -> Iterator[Row]:
-    programs: dict[str, Callable[[Contender, bool], Result]] = {name: partial(run_batch, name) for name in BATCH}
+    programs: dict[str, Callable[[Contender, bool], Result]] = {name: partial(run_batch, command) for name, command in BATCH.items()}
     contenders = [*RIVALS, JEMALLOC_AGAIN, STANCH_AS_SHIPPED]
     ratios: dict[str, list[float]] = {}
     for name, run in (programs | {"redis": run_redis, "nginx": run_nginx}).items():
