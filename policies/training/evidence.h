@@ -40,8 +40,8 @@ struct Evidence {
   [[nodiscard]] bool wants_sample(unsigned percent_used) const {
     constexpr uint32_t kConfirming = 3;
     const bool is_unsettled = run.quiet + untried < kConfirming;
-    if (is_unsettled && keeps_some() && paid < 32 + 8 * std::bit_width(run.bound) * std::bit_width(run.bound))
-      return true;
+    const auto bits = static_cast<uint32_t>(std::bit_width(run.bound));
+    if (is_unsettled && keeps_some() && paid < 32 + 8 * bits * bits) return true;
     const uint64_t fair_share = 8 + (uint64_t{2} << std::bit_width(run.allocations) / 2);
     return paid < fair_share && percent_used < (is_unsettled && run.allocations >= 2 ? 100 : paid < 16 ? 70 : 50);
   }

@@ -107,7 +107,8 @@ void SiteTable::describe(Site& site, StackFrame caller) {
   site.stack.reset(arena::create<DeepStack>());
   if (!site.stack) return;
   std::array<Step, DeepStack::kCapacity> steps;
-  for (const Step& step : Walker().walk(caller, steps)) site.stack->push_back(modules.locate(step.return_address));
+  for (Walker walker; const Step& step : walker.walk(caller, steps))
+    site.stack->push_back(modules.locate(step.return_address));
 }
 
 }  // namespace stanch

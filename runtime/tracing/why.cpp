@@ -85,7 +85,8 @@ void adopt_module_data() {
   for (const Module* module : modules.all()) {
     if (module->range.size == 0 || our_extent().contains(module->start) || !sys::is_readable(address_of(module->start)))
       continue;
-    for (const Elf64_Phdr& segment : ElfImage(static_cast<const std::byte*>(module->start)).segments()) {
+    const ElfImage image(static_cast<const std::byte*>(module->start));
+    for (const Elf64_Phdr& segment : image.segments()) {
       if (segment.p_type == PT_LOAD && (segment.p_flags & PF_W) != 0)
         follower().adopt(module->bias + segment.p_vaddr, segment.p_memsz);
     }

@@ -38,9 +38,9 @@ void draw(std::ostream& out, Flame& flame, uint64_t outer, uint64_t all) {
   const Holdings& bytes = flame.bytes;
   if (bytes.live < all / kNarrowest) return;
   out << "<div style=\"width:" << 100 * static_cast<double>(bytes.live) / static_cast<double>(outer)
-      << "%\"><p class=\"" << (bytes.stale() * 2 > bytes.live ? "stale" : "used") << "\" title=\"" << escape(flame.name)
-      << "&#10;" << escape(flame.place) << "&#10;" << size_text(bytes.live) << ", "
-      << percent_text(bytes.stale(), bytes.live) << " stale\">" << escape(flame.name) << "</p>";
+      << "%\"><p class=\"" << (bytes.stale() * 2 > bytes.live ? "stale" : "used") << "\" title=\""
+      << as_text(flame.name) << "&#10;" << as_text(flame.place) << "&#10;" << size_text(bytes.live) << ", "
+      << percent_text(bytes.stale(), bytes.live) << " stale\">" << as_text(flame.name) << "</p>";
   std::ranges::stable_sort(flame.callees, std::greater{}, [](const Flame& callee) { return callee.bytes.live; });
   for (Flame& callee : flame.callees) draw(out, callee, bytes.live, all);
   out << "</div>";
@@ -66,7 +66,7 @@ std::vector<std::pair<std::string, std::string>> path_of(const Report& report, c
 
 }  // namespace
 
-std::string escape(const std::string& text) {
+std::string as_text(const std::string& text) {
   std::string escaped;
   for (const char letter : printable(text))
     escaped += std::string_view("&<>\"'").find(letter) != std::string_view::npos ? "&#" + std::to_string(letter) + ';'

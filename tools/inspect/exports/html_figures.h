@@ -6,7 +6,7 @@
 namespace stanch::inspect::html {
 
 /// Safe between tags and in a quoted attribute.
-std::string escape(const std::string& text);
+std::string as_text(const std::string& text);
 
 std::string memory_chart(const Report& report);
 std::string flame_graph(const Report& report, Symbolizer& symbolizer);

@@ -1,4 +1,4 @@
-// The page has no script and loads nothing, and its policy forbids both. Every user's text goes through escape().
+// The page has no script and loads nothing, and its policy forbids both. Every user's text goes through as_text().
 #include <nlohmann/json.hpp>
 
 #include "tools/inspect/exports/exports.h"
@@ -11,7 +11,7 @@
 namespace stanch::inspect {
 namespace {
 
-using html::escape;
+using html::as_text;
 
 constexpr size_t kMostRows = 50;
 
@@ -58,7 +58,7 @@ std::string stack_of(const Json& frames, const char* label = "") {
     const auto text = [&](const char* name) { return frame[name].is_string() ? frame[name].get<std::string>() : ""; };
     const std::string place =
         !text("file").empty() ? text("file") + ':' + frame["line"].dump() : text("module") + '+' + text("offset");
-    (first.empty() ? first : rest) += escape(text("function") + ' ' + place) + '\n';
+    (first.empty() ? first : rest) += as_text(text("function") + ' ' + place) + '\n';
     if (text("function") == "main") break;
   }
   return first.empty() ? "" : "<details><summary>" + (label + first) + "</summary><pre>" + rest + "</pre></details>";
@@ -93,7 +93,7 @@ std::string summary(const Report& report) {
 std::string shares_table(const Report& report) {
   std::string rows;
   for (const Share& share : report.shares)
-    rows += cells({escape(holder_text(share.holder)), size_text(share.bytes),
+    rows += cells({as_text(holder_text(share.holder)), size_text(share.bytes),
                    share.bytes_per_hour ? growth_text(*share.bytes_per_hour) : "-"});
   return table({"where", "size", "growth/hour"}, rows, "This report does not say.");
 }
@@ -102,8 +102,9 @@ std::string sites_table(const Report& report, Symbolizer& symbolizer) {
   const Json json = sites_json(report, {kMostRows, {}}, symbolizer);
   std::string rows;
   for (const Json& site : json["sites"]) {
-    rows += cells({site["id"].dump(), growth_text(site["growth_bytes_per_hour"]), size_text(site["live_bytes"]),
-                   size_text(site["stale_bytes"]), escape(site["policy"]), verdict_of(site) + stack_of(site["stack"])});
+    rows +=
+        cells({site["id"].dump(), growth_text(site["growth_bytes_per_hour"]), size_text(site["live_bytes"]),
+               size_text(site["stale_bytes"]), as_text(site["policy"]), verdict_of(site) + stack_of(site["stack"])});
   }
   const std::string more =
       "<p>These are the first " + std::to_string(kMostRows) + " of " + std::to_string(report.sites.size()) + ".</p>";
@@ -117,10 +118,10 @@ std::string profile_table(const std::string& path) {
   const Json json = show_profile(unused, {{path}, ""}, {kMostRows, {}}, true);
   std::string rows;
   for (const Json& site : json["sites"]) {
-    const std::string needs = site["needs"].is_null() ? "" : " It needs " + escape(site["needs"]) + '.';
+    const std::string needs = site["needs"].is_null() ? "" : " It needs " + as_text(site["needs"]) + '.';
     if (site["leaks"] == true || site["policy"] != "auto" || site["guarded"] == true)
-      rows += cells({site["id"].dump(), escape(site["policy"]) + (site["guarded"] == true ? ", guarded" : ""),
-                     escape(site["reason"]) + needs + stack_of(site["stack"])});
+      rows += cells({site["id"].dump(), as_text(site["policy"]) + (site["guarded"] == true ? ", guarded" : ""),
+                     as_text(site["reason"]) + needs + stack_of(site["stack"])});
   }
   return table({"site", "policy", "verdict"}, rows, "No site in the profile leaks.");
 }
@@ -129,7 +130,7 @@ std::string errors_table(const Report& report, Symbolizer& symbolizer) {
   const Json json = errors_json(report, {kMostRows, {}}, symbolizer);
   std::string rows;
   for (const Json& error : json["errors"]) {
-    rows += cells({error["count"].dump(), escape(error["what"]) + "<br>The first: " + escape(error["where"]) +
+    rows += cells({error["count"].dump(), as_text(error["what"]) + "<br>The first: " + as_text(error["where"]) +
                                               stack_of(error["stack"]) + stack_of(error["freed"], "freed at ") +
                                               stack_of(error["allocated"], "allocated at ")});
   }
@@ -140,7 +141,7 @@ std::string errors_table(const Report& report, Symbolizer& symbolizer) {
 
 std::string html_page(const Report& report, const std::string& profile, Symbolizer& symbolizer) {
   std::string page(kHead);
-  page += "<title>Stanch: " + escape(report.command) + "</title></head>\n<body><h1>" + escape(headline(report)) +
+  page += "<title>Stanch: " + as_text(report.command) + "</title></head>\n<body><h1>" + as_text(headline(report)) +
           "</h1>" + summary(report);
   const auto add = [&](const std::string& id, const char* title, const std::string& content) {
     page += "\n<section id=\"" + id + "\"><h2>" + title + "</h2>\n" + content + "</section>";

@@ -4,8 +4,8 @@
 
 namespace stanch::inspect::fields {
 
-const Value& member(const Value& object, const std::string& name) {
-  if (!object.is_object() || !object.contains(name)) throw Damage("\"" + name + "\" is missing");
+const Value& member(const Value& object, std::string_view name) {
+  if (!object.is_object() || !object.contains(name)) throw Damage("\"" + std::string(name) + "\" is missing");
   return object[name];
 }
 
@@ -23,8 +23,8 @@ int64_t rate(const Value& object, const std::string& name) {
   return std::clamp<int64_t>(object[name].get<int64_t>(), INT64_MIN / 2, INT64_MAX / 2);
 }
 
-const Value& collection(const Value& object, const std::string& name, Value::value_t type) {
-  if (member(object, name).type() != type) throw Damage("\"" + name + "\" has the wrong type");
+const Value& collection(const Value& object, std::string_view name, Value::value_t type) {
+  if (member(object, name).type() != type) throw Damage("\"" + std::string(name) + "\" has the wrong type");
   return object[name];
 }
 

@@ -16,11 +16,11 @@ struct Damage : std::runtime_error {
   using std::runtime_error::runtime_error;
 };
 
-const Value& member(const Value& object, const std::string& name);
+const Value& member(const Value& object, std::string_view name);
 uint64_t as_number(const Value& value, const std::string& name, uint64_t largest = kLargestNumber);
 uint64_t number(const Value& object, const std::string& name, uint64_t largest = kLargestNumber);
 int64_t rate(const Value& object, const std::string& name);
-const Value& collection(const Value& object, const std::string& name, Value::value_t type = Value::value_t::array);
+const Value& collection(const Value& object, std::string_view name, Value::value_t type = Value::value_t::array);
 /// Undoes the %XX escapes.
 std::string text(const Value& object, const std::string& name);
 
