@@ -118,11 +118,11 @@ TEST_CASE("sites: hundreds of small ones share their spans, and leave RAM") {
 
 TEST_CASE("sites: a site that empties gives back its memory and returns to jemalloc") {
   passes({"RUNTIME_STALE_MS=1000"}, [] {
+    const long before = status_field("RssAnon:");
     Leak leak({.bytes = 64 * kMiB});
-    const long full = status_field("RssAnon:");
     EXPECT(counter("promotions") == 1);
     std::thread([&] { leak.free_all(); }).join();
-    EVENTUALLY(status_field("RssAnon:") < full - 48 * 1024);
+    EVENTUALLY(status_field("RssAnon:") < before + 16 * 1024);
     EVENTUALLY((free(malloc(kMiB)), counter("demotions") == 1 && counter("span_bytes") < 4 * kMiB));
     EVENTUALLY(status_field("Threads:") == 1);
   });

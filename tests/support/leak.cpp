@@ -6,6 +6,7 @@
 #include <algorithm>
 #include <utility>
 
+#include "base/clock.h"
 #include "base/kernel/proc.h"
 
 namespace stanch::test {
@@ -121,8 +122,17 @@ void Leak::await_spill() const {
     return counter("spilled_bytes") >= bytes() / 4 * 3 && counter("parked_bytes") == 0 && resident_share() < 0.25 &&
            counter("parked_bytes") == 0;
   };
-  // A thread that is running cannot be paused unnoticed, so this one mostly sleeps.
-  EVENTUALLY(is_spilled() || (std::this_thread::sleep_for(10ms), false));
+  // A thread that is running cannot be paused unnoticed, so this one mostly sleeps. Pages that were costly to bring
+  // back may leave again only once the host is idle, so a long wait takes next to no CPU time.
+  const Time began = now();
+  const auto look_and_rest = [&] {
+    const Duration before = read_clock(CLOCK_THREAD_CPUTIME_ID);
+    if (is_spilled()) return true;
+    const Duration cost = read_clock(CLOCK_THREAD_CPUTIME_ID) - before;
+    std::this_thread::sleep_for(10ms + (now() - began > 5s ? std::min<Duration>(cost * 200, 5s) : 0ns));
+    return false;
+  };
+  EVENTUALLY(look_and_rest());
 }
 
 long status_field(const char* label) {
