@@ -4,6 +4,7 @@ import os
 import shlex
 import subprocess
 import sys
+from ctypes.util import find_library
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -70,7 +71,7 @@ _EXPECTING_FALLBACK = (*_STANCH, "--log=off", "--")
 GLIBC = Contender("glibc", ("env", "LD_PRELOAD=libc.so.6"))
 JEMALLOC = Contender("jemalloc", ("env", "LD_PRELOAD=libjemalloc.so.2"))
 JEMALLOC_AGAIN = Contender("jemalloc again", JEMALLOC.prefix)  # How far its ratio is from 1 is the noise.
-RIVALS = (GLIBC, JEMALLOC, Contender("mimalloc", ("env", "LD_PRELOAD=libmimalloc.so.2")),
+RIVALS = (GLIBC, JEMALLOC, Contender("mimalloc", ("env", f"LD_PRELOAD={find_library('mimalloc') or 'libmimalloc.so.2'}")),
           Contender("tcmalloc", ("env", "LD_PRELOAD=libtcmalloc_minimal.so.4")))
 STANCH_AS_SHIPPED = Contender("stanch", ("env", f"LD_PRELOAD={BUILD / 'libstanch.so'}"))
 PLAIN = Contender("jemalloc, linked", (*STANCH_AS_SHIPPED.prefix, "RUNTIME_MODE=off"))
