@@ -16,8 +16,15 @@ set(CMAKE_EXPORT_COMPILE_COMMANDS ON)
 include_directories(${PROJECT_SOURCE_DIR})
 add_compile_options(-Wall -Wextra $<$<CXX_COMPILER_ID:Clang>:-Wthread-safety> $<$<BOOL:${STANCH_WERROR}>:-Werror>)
 
+if(POLICY CMP0167)
+  cmake_policy(SET CMP0167 NEW) # Boost describes itself.
+endif()
 find_package(Boost 1.74 REQUIRED)
 find_library(ZYDIS_LIBRARY Zydis REQUIRED)
+execute_process(COMMAND ${CMAKE_OBJDUMP} -p ${ZYDIS_LIBRARY} OUTPUT_VARIABLE zydis_header COMMAND_ERROR_IS_FATAL ANY)
+string(REGEX MATCH "libZydis[.]so[.]([0-9.]+)" ZYDIS_NAME "${zydis_header}")
+set(ZYDIS_PACKAGE libzydis${CMAKE_MATCH_1})
+add_compile_definitions(STANCH_ZYDIS_NAME="${ZYDIS_NAME}")
 find_library(URING_ARCHIVE liburing.a REQUIRED)
 include(cmake/Jemalloc.cmake)
 
@@ -53,7 +60,7 @@ add_library(base_for_programs STATIC $<TARGET_OBJECTS:base>)
 
 function(add_runtime_library name)
   add_library(${name} SHARED ${ARGN})
-  target_link_libraries(${name} PRIVATE base uffd policies runtime ${URING_ARCHIVE} ${ZYDIS_LIBRARY} jemalloc_renamed)
+  target_link_libraries(${name} PRIVATE base uffd policies runtime ${URING_ARCHIVE} jemalloc_renamed)
   # Symbols are bound at load, because our threads cannot run the loader's lazy resolver.
   target_link_options(${name} PRIVATE -nodefaultlibs -Wl,--as-needed,-z,defs,-z,now,-z,nodelete,-z,noexecstack
     -Wl,--version-script=${PROJECT_SOURCE_DIR}/runtime/exports.map)

@@ -1,5 +1,7 @@
 #include "base/elf_image.h"
 
+#include <algorithm>
+
 #include "base/sys.h"
 
 namespace stanch {
@@ -15,15 +17,14 @@ ElfImage::ElfImage(const std::byte* header) {
   }
 }
 
-template <class T>
-const T* ElfImage::dynamic_table(Elf64_Sxword tag) const {
+const void* ElfImage::find_table(Elf64_Sxword tag) const {
   for (const Elf64_Phdr& segment : segments_) {
     if (segment.p_type != PT_DYNAMIC) continue;
     for (const auto* entry = reinterpret_cast<const Elf64_Dyn*>(bias_ + segment.p_vaddr); entry->d_tag != DT_NULL;
          ++entry) {
       // glibc relocates these entries in place, except in read-only objects such as the vDSO.
       const uintptr_t address = entry->d_un.d_ptr;
-      if (entry->d_tag == tag) return reinterpret_cast<const T*>(address < bias_ ? address + bias_ : address);
+      if (entry->d_tag == tag) return pointer_at(address < bias_ ? address + bias_ : address);
     }
   }
   return nullptr;
@@ -41,6 +42,29 @@ std::span<const std::byte> ElfImage::build_id() const {
       if (at <= end && note->n_type == NT_GNU_BUILD_ID && note->n_namesz == sizeof "GNU")
         return {pointer_at(contents), note->n_descsz};
     }
+  }
+  return {};
+}
+
+std::span<const Elf64_Sym> ElfImage::hashed_symbols() const {
+  const auto* table = dynamic_table<uint32_t>(DT_GNU_HASH);
+  if (table == nullptr || table[0] == 0) return {};
+  const uint32_t first_hashed = table[1];
+  const std::span buckets(table + 4 + size_t{table[2]} * 2, table[0]);
+  uint32_t last = std::ranges::max(buckets);
+  if (last < first_hashed) return {};
+  while ((buckets.data()[buckets.size() + last - first_hashed] & 1) == 0) ++last;
+  return {dynamic_table<Elf64_Sym>(DT_SYMTAB) + first_hashed, last + 1 - first_hashed};
+}
+
+std::string_view ElfImage::version_of(const Elf64_Sym& symbol) const {
+  const auto* indexes = dynamic_table<Elf64_Versym>(DT_VERSYM);
+  const unsigned index = indexes != nullptr ? indexes[&symbol - dynamic_table<Elf64_Sym>(DT_SYMTAB)] & 0x7fff : 0;
+  for (const auto* at = dynamic_table<std::byte>(DT_VERDEF); at != nullptr && index > VER_NDX_GLOBAL;) {
+    const auto* version = reinterpret_cast<const Elf64_Verdef*>(at);
+    if (version->vd_ndx == index)
+      return dynamic_table<char>(DT_STRTAB) + reinterpret_cast<const Elf64_Verdaux*>(at + version->vd_aux)->vda_name;
+    at = version->vd_next != 0 ? at + version->vd_next : nullptr;
   }
   return {};
 }

@@ -22,12 +22,26 @@ class ElfImage {
   /// The entry of the dynamic symbol table that defines `name`, or null.
   [[nodiscard]] const Elf64_Sym* find_symbol(std::string_view name) const;
 
+  /// Calls `visit(symbol, name, version)` for each symbol that the object defines. The version may be empty.
+  template <class Visit>
+  void for_each_symbol(Visit visit) const {
+    const auto* names = dynamic_table<char>(DT_STRTAB);
+    for (const Elf64_Sym& symbol : hashed_symbols()) {
+      if (symbol.st_shndx != SHN_UNDEF) visit(symbol, std::string_view(names + symbol.st_name), version_of(symbol));
+    }
+  }
+
   /// Empty if the object has none.
   [[nodiscard]] std::span<const std::byte> build_id() const;
 
  private:
   template <class T>
-  const T* dynamic_table(Elf64_Sxword tag) const;
+  const T* dynamic_table(Elf64_Sxword tag) const {
+    return static_cast<const T*>(find_table(tag));
+  }
+  [[nodiscard]] const void* find_table(Elf64_Sxword tag) const;
+  [[nodiscard]] std::span<const Elf64_Sym> hashed_symbols() const;
+  [[nodiscard]] std::string_view version_of(const Elf64_Sym& symbol) const;
 
   std::span<const Elf64_Phdr> segments_;
   uintptr_t bias_ = 0;

@@ -91,6 +91,14 @@ constexpr auto kOptions = std::to_array<OptionSpec>({
        to.spill_limit = size;
        return true;
      }},
+    {"SPILL_DIR_LIMIT", "SIZE", "none", "none or a size such as 20G (K, M, G or T)",
+     "the most disk space for all the processes that have this option and the same spill directory",
+     [](Options& to, std::string_view value) {
+       const std::optional<uint64_t> size = parse_size(value);
+       if (!size && !same_letters(value, "none")) return false;
+       to.spill_dir_limit = size;
+       return true;
+     }},
     {"CACHE", "keep|drop", "keep", "keep or drop",
      "whether spilled pages stay in the page cache until the kernel wants the memory",
      [](Options& to, std::string_view value) {

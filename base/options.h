@@ -39,6 +39,7 @@ struct Options {
   Duration stale{};
   Path spill_dir;  ///< Absolute, or empty for no disk.
   std::optional<uint64_t> spill_limit;
+  std::optional<uint64_t> spill_dir_limit;
   bool keep_cache{};
   bool uffd{};
   bool pause{};

@@ -1,5 +1,5 @@
-// Every system call of the runtime passes through here. Nothing in this file touches errno, thread-local storage or a
-// libc wrapper, so it is safe inside malloc, in a signal handler and on the runtime's own threads.
+// Every system call of the runtime passes through here. Nothing in this file changes errno, so it is safe inside
+// malloc, in a signal handler and on the runtime's own threads.
 //
 // One error policy: a call returns a Result, never retries and never aborts. A call that a seccomp filter would punish
 // fails with EPERM without being made.
@@ -9,6 +9,7 @@
 #include <sys/syscall.h>
 
 #include <array>
+#include <atomic>
 #include <cerrno>
 #include <cstddef>
 #include <cstdint>
@@ -31,8 +32,20 @@ struct Result {
   }
 };
 
+using Arguments = std::array<long, 6>;
+
+/// Set to libc's syscall() once the host has asked the kernel to trap calls by where they come from, as emulators do.
+inline constinit std::atomic<long (*)(long, ...)> libc_syscall{nullptr};
+/// Call before this thread sets such a trap, or after it has lifted it. No other thread or child inherits it.
+void note_trap(bool is_set, long (*through)(long, ...));
+bool must_call_through_libc();
+long call_through_libc(long number, const Arguments& arguments);
+
 /// The bare instruction, for calls made on the host's behalf and for calls that cannot fail.
 inline long raw(long number, long a = 0, long b = 0, long c = 0, long d = 0, long e = 0, long f = 0) {
+  if (libc_syscall.load(std::memory_order_relaxed) != nullptr && must_call_through_libc()) [[unlikely]] {
+    return call_through_libc(number, {a, b, c, d, e, f});
+  }
   register long r10 asm("r10") = d;
   register long r8 asm("r8") = e;
   register long r9 asm("r9") = f;
@@ -53,8 +66,6 @@ long word(T value) {
 
 /// From now on the call `number` fails with EPERM.
 void forbid(long number);
-
-using Arguments = std::array<long, 6>;
 
 /// The errno with which a call is refused before it is made, or 0.
 int refusal(long number, const Arguments& arguments = {});

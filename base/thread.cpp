@@ -3,6 +3,7 @@
 #include <sched.h>
 #include <sys/prctl.h>
 #include <sys/resource.h>
+#include <sys/wait.h>
 
 #include <algorithm>
 
@@ -15,6 +16,21 @@ namespace stanch {
 namespace {
 
 constexpr size_t kStackSize = 512 * kKiB;
+/// A debugger reads the whole of libc's record of a thread from the thread pointer on, and gives up if it cannot.
+constexpr size_t kRoomForControlBlock = 8 * kKiB;
+
+constinit cpu_set_t first_cpus{};
+
+/// The starting thread may be real-time, pinned or idle. Whatever cannot be undone without privilege stays.
+void shed_inherited_scheduling() {
+  const sched_param ordinary{};
+  sys::call(SYS_sched_setscheduler, 0, SCHED_OTHER, &ordinary);
+  sys::call(SYS_setpriority, PRIO_PROCESS, 0, 0);
+  sys::call(SYS_sched_setaffinity, 0, sizeof first_cpus, &first_cpus);
+  constexpr int kOfOneThread = 1;
+  sys::call(SYS_ioprio_set, kOfOneThread, 0, 0);
+  sys::call(SYS_prctl, PR_SET_TIMERSLACK, 50'000);
+}
 
 void close_all_descriptors() {
   if (sys::call(SYS_close_range, 0, ~0U, 0)) return;
@@ -25,20 +41,28 @@ void close_all_descriptors() {
 
 }  // namespace
 
-int Thread::start(const char* name, Descriptors descriptors, void (*body)(void*), void* argument) {
+void Thread::note_cpus() { sys::call(SYS_sched_getaffinity, 0, sizeof first_cpus, &first_cpus); }
+
+int Thread::start(const char* name, Kind kind, void (*body)(void*), void* argument) {
+  if (kind == Kind::kApart && std::ranges::any_of(std::array{SYS_wait4, SYS_prctl, SYS_tgkill}, sys::is_forbidden))
+    return EPERM;
   stack_ = {arena::map(kStackSize), kStackSize};
   if (stack_.begin == nullptr) return ENOMEM;
   sys::call(SYS_mprotect, stack_.begin, kPageSize, PROT_NONE);
-  auto* control = new (stack_.end() - kKiB) ThreadBlock;
+  auto* control = new (stack_.end() - kRoomForControlBlock) ThreadBlock;
 
   name_ = name;
   body_ = body;
   argument_ = argument;
-  descriptors_ = descriptors;
+  kind_ = kind;
+  starter_ = kind == Kind::kApart ? ThreadBlock::current()->thread : nullptr;
+  control->thread = this;
   running_ = 1;
   ready_ = 0;
-  const long flags = CLONE_VM | CLONE_FS | CLONE_SIGHAND | CLONE_THREAD | CLONE_SYSVSEM | CLONE_SETTLS |
-                     CLONE_CHILD_CLEARTID | (descriptors == Descriptors::kShared ? CLONE_FILES : 0);
+  // With no signal at its exit, a process of ours is not one that the host's wait calls can see.
+  const long flags =
+      CLONE_VM | CLONE_FS | CLONE_SETTLS | CLONE_CHILD_CLEARTID |
+      (kind == Kind::kApart ? CLONE_FILES | CLONE_UNTRACED : CLONE_SIGHAND | CLONE_THREAD);
   const BlockedSignals inherited_by_the_thread;
   const sys::Result result = clone_running(flags, control, run, this, &running_, control);
   if (!result) {
@@ -47,13 +71,25 @@ int Thread::start(const char* name, Descriptors descriptors, void (*body)(void*)
   }
   id_ = static_cast<int>(result.value);
   // Until the thread has dropped its copies of the host's descriptors, closing one would not close the file.
-  while (ready_.load(std::memory_order_acquire) == 0) wait_while_equal(ready_, 0);
-  return 0;
+  while (ready_.load(std::memory_order_acquire) == 0 && !finished()) wait_while_equal(ready_, 0, 10ms);
+  if (ready_.load(std::memory_order_acquire) != 0) return 0;
+  join();
+  return ECHILD;
 }
 
 void Thread::run(void* thread) {
   auto* self = static_cast<Thread*>(thread);
-  if (self->descriptors_ == Descriptors::kOwn) close_all_descriptors();
+  if (self->kind_ == Kind::kOwnDescriptors) {
+    close_all_descriptors();
+    shed_inherited_scheduling();
+  } else {
+    // Whoever adopts it must see no crash, so it leaves by itself. This signal reaches even a process that is stopped.
+    SignalAction::calling([](int, siginfo_t*, void*) {
+      if (ThreadBlock::current()->thread->starter_->finished()) sys::raw(SYS_exit, 0);
+    }).install(SIGCONT);
+    set_signal_mask(~signal_bit(SIGCONT));
+    if (!sys::call(SYS_prctl, PR_SET_PDEATHSIG, SIGCONT) || self->starter_->finished()) return;
+  }
   sys::call(SYS_prctl, PR_SET_NAME, self->name_);
   self->ready_.store(1, std::memory_order_release);
   wake(self->ready_);
@@ -64,10 +100,13 @@ void Thread::join() {
   if (!started()) return;
   // The kernel's wake-up at exit is not a private one.
   while (!finished()) sys::raw(SYS_futex, sys::word(&running_), FUTEX_WAIT, 1);
+  if (kind_ == Kind::kApart) sys::raw(SYS_wait4, id_, 0, __WCLONE);
   // A traced thread lingers until its tracer reaps it, so this wait is bounded.
   for (int tries = 0; tries < 1000 && sys::call(SYS_tgkill, sys::process_id(), id_, 0); ++tries) sleep_for(20us);
   forget();
 }
+
+void Thread::signal(int number) const { sys::call(SYS_tgkill, id_, id_, number); }
 
 void Thread::forget() {
   if (stack_.begin != nullptr) sys::unmap(stack_);
@@ -77,8 +116,9 @@ void Thread::forget() {
 }
 
 Duration Thread::cpu_time() const {
-  constexpr unsigned kThreadSchedulerClock = 6;  // The kernel's encoding of another thread's CPU clock.
-  return started() ? read_clock(static_cast<clockid_t>(~static_cast<unsigned>(id_) << 3 | kThreadSchedulerClock)) : 0ns;
+  // The kernel's encoding of the CPU clock of another process, or of another thread.
+  const unsigned clock = kind_ == Kind::kApart ? 2 : 6;
+  return started() ? read_clock(static_cast<clockid_t>(~static_cast<unsigned>(id_) << 3 | clock)) : 0ns;
 }
 
 }  // namespace stanch

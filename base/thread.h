@@ -12,16 +12,24 @@ namespace stanch {
 
 class Thread {
  public:
-  enum class Descriptors : uint8_t {
-    kOwn,     ///< An empty table, so that neither side can close or reuse the other's descriptors.
-    kShared,  ///< The starting thread's table.
+  enum class Kind : uint8_t {
+    kOwnDescriptors,  ///< Its table starts empty, so that neither side can close or reuse the other's descriptors.
+    /// A process to the kernel, so that whoever stops every thread of the host does not stop it. Another thread of ours
+    /// starts it. It shares that one's memory and descriptors, and ends with it.
+    kApart,
   };
 
+  /// Call at start-up. Our threads run on the CPUs that the process had then, whichever thread starts them.
+  static void note_cpus();
+
   /// Runs `body(argument)`. Returns 0 or an errno. The object must stay in place until join().
-  int start(const char* name, Descriptors descriptors, void (*body)(void*), void* argument);
+  int start(const char* name, Kind kind, void (*body)(void*), void* argument);
 
   /// Waits until the kernel no longer counts the thread as part of the process.
   void join();
+
+  /// For one that runs apart.
+  void signal(int number) const;
 
   /// Frees the stack of a thread that a fork left behind.
   void forget();
@@ -38,7 +46,8 @@ class Thread {
   const char* name_ = nullptr;
   void (*body_)(void*) = nullptr;
   void* argument_ = nullptr;
-  Descriptors descriptors_{};
+  Kind kind_{};
+  const Thread* starter_ = nullptr;
   int id_ = 0;
   FutexWord running_{0};  ///< The kernel clears it when the thread exits.
   FutexWord ready_{0};

@@ -17,6 +17,7 @@ struct ThreadBlock {
   ThreadBlock* self = this;   ///< Compiled code reads this, and the stack protector's canary further on.
   const void* mark = &kMark;  ///< glibc keeps a pointer to its own data here.
   uint32_t held_locks = 0;
+  const class Thread* thread = nullptr;
 };
 
 }  // namespace stanch

@@ -1,4 +1,4 @@
-# cmake --install, and the Debian package. Everything is found relative to the tools, so the tree can be moved.
+# cmake --install, the Debian package and the archive. Everything is found relative to the tools, so the tree can be moved.
 install(TARGETS stanch_library LIBRARY DESTINATION lib)
 install(TARGETS stanch_launcher stanch_inspect RUNTIME DESTINATION bin)
 install(FILES include/stanch.h DESTINATION include)
@@ -24,7 +24,8 @@ endfunction()
 describe_tool(stanch_launcher stanch)
 describe_tool(stanch_inspect stanch-inspect)
 
-set(CPACK_GENERATOR DEB)
+set(CPACK_GENERATOR DEB TGZ)
+set(CPACK_PACKAGE_FILE_NAME stanch-${PROJECT_VERSION}-linux-x86_64)
 set(CPACK_PACKAGE_NAME stanch)
 set(CPACK_PACKAGE_DIRECTORY ${PROJECT_BINARY_DIR})
 set(CPACK_PACKAGE_CONTACT "The Stanch project" CACHE STRING "The package's maintainer")
@@ -34,4 +35,5 @@ set(CPACK_STRIP_FILES ON)
 set(CPACK_DEBIAN_FILE_NAME DEB-DEFAULT)
 set(CPACK_DEBIAN_PACKAGE_SECTION admin)
 set(CPACK_DEBIAN_PACKAGE_SHLIBDEPS ON)
+set(CPACK_DEBIAN_PACKAGE_DEPENDS ${ZYDIS_PACKAGE}) # It is loaded, not linked.
 include(CPack)

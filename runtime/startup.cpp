@@ -5,7 +5,10 @@
 
 #include "base/log.h"
 #include "base/options.h"
+#include "base/spare_stack.h"
+#include "base/thread.h"
 #include "policies/aging/aging.h"
+#include "policies/x86/zydis.h"
 #include "runtime/api/operators.h"
 #include "runtime/cyclic/buffers.h"
 #include "runtime/host/fork.h"
@@ -20,6 +23,7 @@
 #include "runtime/report/growth_account.h"
 #include "runtime/report/reporter.h"
 #include "runtime/signals/crash.h"
+#include "uffd/parking/monitor.h"
 
 namespace stanch {
 namespace {
@@ -35,8 +39,8 @@ bool prepare_for_keeper() {
 
 void accompany_keeper(const Keeper& keeper, aging::Moment moment) {
   report::accompany(keeper, moment);
-  leaks::accompany(keeper, moment);
-  modes::accompany(keeper, moment);
+  leaks::accompany(moment);
+  modes::accompany(moment);
   if (moment != aging::Moment::kTick) return;
   profile::check_ownership();
   loops::watch();
@@ -53,6 +57,8 @@ void start(char** environment) {
   if (options.mode == Mode::kOff) return;
 
   const bool is_production = options.mode == Mode::kEnforce;
+  if (!is_production || options.oblivious != Oblivious::kOff || !options.profile.empty()) x86::zydis.load();
+  Thread::note_cpus();
   process::prepare();
   aging::setup = {prepare_for_keeper, accompany_keeper, is_production, options.mode == Mode::kTrain};
   if (!is_production && !modes::start()) return;
@@ -68,12 +74,25 @@ void start(char** environment) {
   ending::prepare();
 }
 
-[[gnu::destructor]] void on_exit() {
+void do_last_things() {
   if (const Inside inside; inside && process::may_stop_keeper()) {
     cyclic::look_once_more();
     profile::check_ownership();
   }
   report::save_at_exit();
+  // Left behind, the monitor would be an orphan, and in a container perhaps a zombie for good.
+  if (const Inside inside; inside && process::may_stop_keeper() && Monitor::exists()) {
+    aging::note_process_ending();
+    aging::suspend();
+  }
+}
+
+[[gnu::destructor]] void on_exit() {
+  // The thread that calls exit may have the smallest of stacks.
+  if (process::is_routing() && (!options.report.empty() || !options.profile.empty() || Monitor::exists())) {
+    const BlockedSignals uninterrupted;
+    call_on_spare_stack(do_last_things);
+  }
   log::flush();
 }
 

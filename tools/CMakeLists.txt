@@ -14,6 +14,8 @@ function(add_tool target folder output)
 endfunction()
 
 add_tool(stanch_launcher stanch stanch)
+# So that "stanch doctor" runs in any image where the library does.
+target_link_options(stanch_launcher PRIVATE -static-libstdc++ -static-libgcc)
 add_tool(stanch_inspect inspect stanch-inspect nlohmann_json::nlohmann_json ${DW_LIBRARY} ZLIB::ZLIB)
 target_include_directories(stanch_inspect SYSTEM PRIVATE ${PROTOZERO_INCLUDE})
 # Each of its files would otherwise compile the JSON library again.

@@ -13,10 +13,10 @@ bool has_open_segment(const Run& run) {
 
 }  // namespace
 
-PageSet resident_pages(PageRange range) {
+std::optional<PageSet> ask_residency(PageRange range) {
   std::array<unsigned char, kChunkPages> flags{};
   PageSet pages;
-  if (!sys::call(SYS_mincore, range.begin, range.size, flags.data())) return pages;
+  if (!sys::call(SYS_mincore, range.begin, range.size, flags.data())) return std::nullopt;
   for (size_t page = 0; page < range.pages(); ++page) {
     if ((flags[page] & 1) != 0) pages.insert(page);
   }
@@ -51,23 +51,25 @@ std::optional<Residency> PageObserver::look(const Run& run) const {
     if (run.merged == Merged::kInMemory) exact->read = {};
     return exact;
   }
-  if (!run.file_backed) return Residency{resident_pages(run.range), {}, {}};
+  if (!run.file_backed) return Residency{maybe_resident_pages(run.range), {}, {}};
   if (!has_open_segment(run)) return std::nullopt;
 
   // What survives the drop is mapped. Of that, what a second view of the file lacks is a private copy.
   run.segment->drop_cache(run.range);
   const Staging view = run.segment->stage(run.range);
-  if (!view) return std::nullopt;
-  const PageSet resident = resident_pages(run.range);
+  const std::optional<PageSet> resident = view ? ask_residency(run.range) : std::nullopt;
+  if (!resident) return std::nullopt;
   const PageSet cached = resident_pages({view.page(0), run.range.size});
-  return Residency{resident - cached, {}, resident & cached};
+  return Residency{*resident - cached, {}, *resident & cached};
 }
 
 PageSet PageObserver::in_memory(const Run& run) const {
   // mincore calls every page resident in a file that the caller may not write, as an inherited one may be.
   // Frames are accounted for by their file.
   const bool may_be_idle_cache = run.spilled && keeps_cache();
-  return run.inherited || run.merged != Merged::kNo || may_be_idle_cache ? touched(run) : resident_pages(run.range);
+  const std::optional<PageSet> resident =
+      run.inherited || run.merged != Merged::kNo || may_be_idle_cache ? std::nullopt : ask_residency(run.range);
+  return resident ? *resident : touched(run);
 }
 
 PageSet PageObserver::touched(const Run& run) const {

@@ -18,8 +18,12 @@ struct Residency {
   PageSet read;    ///< Pages of a file that have been mapped in.
 };
 
-/// What mincore says of at most a chunk.
-PageSet resident_pages(PageRange range);
+/// What mincore says of at most a chunk. Nothing if it is refused, as it is under systemd's usual filter.
+std::optional<PageSet> ask_residency(PageRange range);
+inline PageSet resident_pages(PageRange range) { return ask_residency(range).value_or(PageSet()); }
+inline PageSet maybe_resident_pages(PageRange range) {
+  return ask_residency(range).value_or(PageSet::first(range.pages()));
+}
 
 class PageObserver {
  public:

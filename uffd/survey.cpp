@@ -1,5 +1,10 @@
 #include "uffd/survey.h"
 
+#include <sys/auxv.h>
+#include <sys/resource.h>
+
+#include "base/bare_calls.h"
+#include "base/counters.h"
 #include "base/kernel/proc.h"
 #include "base/log.h"
 #include "base/random.h"
@@ -14,11 +19,29 @@ constexpr std::array kPinningDevices{"/dev/vfio", "/dev/iommu", "/dev/infiniband
 
 constinit log::Once say_out_of_mappings;
 
+bool is_code_of_a_module(const proc::MapsLine& line) {
+  return line.permissions == "r-xp" && line.name.starts_with('/');
+}
+
+/// Through a file, since the module may be unloaded meanwhile. True also if it cannot be read.
+bool holds_bare_fork(PageRange code) {
+  const Descriptor memory = Descriptor::open("/proc/thread-self/mem", O_RDONLY);
+  std::array<std::byte, 64 * kKiB> piece;
+  for (size_t at = 0; at < code.size; at += piece.size() - 2 * kBareCallReach) {
+    const sys::Result got =
+        sys::call(SYS_pread64, memory.get(), piece.data(), std::min(piece.size(), code.size - at), code.begin + at);
+    if (!got || holds_bare_call({piece.data(), static_cast<size_t>(got.value)}, {SYS_fork, SYS_clone, SYS_clone3}))
+      return true;
+  }
+  return false;
+}
+
 }  // namespace
 
 void Survey::refresh(Time now) {
   if (now < next_refresh_) return;
   read_mappings();
+  read_limits();
   read_credentials();
   is_strict_ = is_overcommit_strict();
   has_swap_ = proc::number("/proc/meminfo", "SwapFree:").value_or(0) != 0;
@@ -31,9 +54,11 @@ void Survey::read_mappings() {
 
   size_t mappings = 0;
   bool rings = false;
+  code_ = 1;
   const bool complete = proc::for_each_line("/proc/thread-self/maps", [&](std::string_view text) {
     const proc::MapsLine line(text);
     ++mappings;
+    if (is_code_of_a_module(line)) code_ = scramble(code_ + address_of(line.range.begin) + line.range.size);
     if (line.permissions != "rw-p") on_foreign_(line);
     const bool is_ring =
         line.name == "anon_inode:[io_uring]" || line.name.starts_with("/[aio]") || line.name.starts_with("socket:[");
@@ -41,6 +66,29 @@ void Survey::read_mappings() {
   });
   if (complete) mappings_ = mappings;
   may_have_rings_ = !complete || rings;
+}
+
+void Survey::read_limits() {
+  spare_address_space_ = UINT64_MAX;
+  for (const auto& [resource, label] : {std::pair{RLIMIT_AS, "VmSize:"}, {RLIMIT_DATA, "VmData:"}}) {
+    rlimit limit{RLIM_INFINITY, RLIM_INFINITY};
+    sys::call(SYS_prlimit64, 0, resource, nullptr, &limit);
+    if (limit.rlim_cur == RLIM_INFINITY) continue;
+    const uint64_t used = proc::number("/proc/thread-self/status", label).value_or(0) * kKiB;
+    const uint64_t hosts = used - std::min(used, counter(Counter::kParkedBytes).load());
+    spare_address_space_ = std::min(spare_address_space_, (limit.rlim_cur - std::min(limit.rlim_cur, hosts)) / 16);
+  }
+}
+
+bool Survey::may_fork_unseen() {
+  if (has_bare_fork_ || std::exchange(searched_code_, code_) == code_) return has_bare_fork_;
+  const bool complete = proc::for_each_line("/proc/thread-self/maps", [&](std::string_view text) {
+    const proc::MapsLine line(text);
+    const auto holds = [&](auto* function) { return line.range.contains(reinterpret_cast<const void*>(function)); };
+    const bool is_known = holds(&getauxval) || holds(&holds_bare_fork);
+    has_bare_fork_ = has_bare_fork_ || (is_code_of_a_module(line) && !is_known && holds_bare_fork(line.range));
+  });
+  return has_bare_fork_ = has_bare_fork_ || !complete;
 }
 
 bool Survey::is_overcommit_strict() { return proc::number("/proc/sys/vm/overcommit_memory") == 2; }

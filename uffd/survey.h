@@ -30,6 +30,13 @@ class Survey {
   static size_t count_mappings();
   [[nodiscard]] size_t mapping_budget() const { return mapping_budget_; }
 
+  /// How many addresses we may take for our own ends: a small share of what RLIMIT_AS and RLIMIT_DATA leave the host.
+  [[nodiscard]] uint64_t spare_address_space() const { return spare_address_space_; }
+  [[nodiscard]] bool limits_address_space() const { return spare_address_space_ < kGiB; }
+
+  /// Whether a module other than libc has an instruction of its own that could fork. It reads all their code, once.
+  bool may_fork_unseen();
+
   /// Whether the kernel or a device may write to the host's memory while all its threads are stopped: it has pinned
   /// pages, io_uring or asynchronous I/O. Also true where we cannot tell.
   bool has_background_writers();
@@ -59,6 +66,7 @@ class Survey {
 
  private:
   void read_mappings();
+  void read_limits();
   void read_credentials();
   void scan_descriptors();
 
@@ -71,6 +79,10 @@ class Survey {
   Time next_descriptor_scan_{};
   size_t mappings_ = 0;
   size_t mapping_budget_ = 0;
+  uint64_t spare_address_space_ = UINT64_MAX;
+  uint64_t code_ = 0;  ///< A hash of where modules' code lies.
+  uint64_t searched_code_ = 0;
+  bool has_bare_fork_ = false;
   uint64_t credentials_ = 0;
   bool credentials_changed_ = false;
   bool may_have_rings_ = true;

@@ -18,7 +18,7 @@ int Tripwires::start() {
   stopping_ = false;
   registered_ = 0;
   const auto body = [](void* self) { static_cast<Tripwires*>(self)->serve(); };
-  if (const int error = thread_.start("stanch-trainer", Thread::Descriptors::kOwn, body, this)) return error;
+  if (const int error = thread_.start("stanch-trainer", Thread::Kind::kOwnDescriptors, body, this)) return error;
   while (started_.load() == 0) wait_while_equal(started_, 0);
   if (error_ != 0) thread_.join();
   return error_;

@@ -16,6 +16,7 @@ inline sys::Result clone_running(long flags, void* stack_top, void (*entry)(void
                                  void* cleared = nullptr, void* thread_pointer = nullptr) {
   if (const int error = sys::refusal(SYS_clone)) return sys::Result::failure(error);
   if (next_child_is_init.load(std::memory_order_relaxed)) return sys::Result::failure(EINVAL);
+  if (sys::must_call_through_libc()) return sys::Result::failure(EPERM);
   long result = SYS_clone;
   register void* r10 asm("r10") = cleared;
   register void* r8 asm("r8") = thread_pointer;
@@ -24,12 +25,15 @@ inline sys::Result clone_running(long flags, void* stack_top, void (*entry)(void
     syscall
     test %%rax, %%rax
     jnz 1f
+    .cfi_remember_state
+    .cfi_undefined rip
     xor %%ebp, %%ebp
     mov %%r9, %%rdi
     call *%%rbx
     xor %%edi, %%edi
     mov %[exit], %%eax
     syscall
+    .cfi_restore_state
   1:)"
                : "+a"(result)
                : "D"(flags), "S"(stack_top), "d"(0), "r"(r10), "r"(r8), "r"(r9), "b"(entry), [exit] "i"(SYS_exit)

@@ -41,12 +41,12 @@ constexpr auto kUsedCalls = std::to_array<UsedCall>({
     ESSENTIAL(ftruncate),
     ESSENTIAL(statfs),
     ESSENTIAL(mremap),
-    ESSENTIAL(mincore),
     ESSENTIAL(fcntl),
     ESSENTIAL(newfstatat),
     ESSENTIAL(mmap),
     ESSENTIAL(munmap),
     ESSENTIAL(madvise),
+    OPTIONAL(mincore),
     OPTIONAL(userfaultfd),
     OPTIONAL(ioctl),
     OPTIONAL(poll),
@@ -101,6 +101,10 @@ constexpr auto kUsedCalls = std::to_array<UsedCall>({
     OPTIONAL(dup3),
     OPTIONAL(lseek),
     OPTIONAL(perf_event_open),
+    OPTIONAL(sched_setscheduler),
+    OPTIONAL(sched_setaffinity),
+    OPTIONAL(setpriority),
+    OPTIONAL(ioprio_set),
 });
 #undef ESSENTIAL
 #undef OPTIONAL

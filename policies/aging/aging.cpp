@@ -1,6 +1,7 @@
 #include "policies/aging/aging.h"
 
 #include "base/child_reset.h"
+#include "base/counters.h"
 #include "base/kernel/seccomp.h"
 #include "base/log.h"
 #include "base/process_growth.h"
@@ -27,6 +28,8 @@ constinit std::atomic<bool> running{false};
 constinit std::atomic<bool> stopping{false};
 constinit std::atomic<bool> owed{false};  ///< A keeper was stopped, and its spans still want one.
 constinit std::atomic<bool> required{false};
+constinit std::atomic<bool> kept_ahead_of_need{false};
+constinit std::atomic<int> id_of_keeper{0};
 constinit std::atomic<bool> process_ending{false};
 constinit std::atomic<Keeper*> current{nullptr};
 
@@ -35,6 +38,7 @@ constinit log::Once say_suspended;
 
 void keep(void* /*unused*/) {
   auto next = Keeper::Next::kGoOn;
+  id_of_keeper = sys::thread_id();
   {
     Keeper keeper;
     current = &keeper;
@@ -46,7 +50,8 @@ void keep(void* /*unused*/) {
     setup.accompany(keeper, Moment::kStop);
     current = nullptr;
   }
-  owed = next != Keeper::Next::kFinish;
+  // With nothing to watch there would be nothing to say if the next could not start.
+  owed = next != Keeper::Next::kFinish && (!kept_ahead_of_need || required || counter(Counter::kPromotions) != 0);
   running = false;
 }
 
@@ -62,7 +67,7 @@ void start() REQUIRES(lifecycle_mutex) {
   stopping = false;
   running = true;
   heap->set_supply(Supply::kAlways);  // New spans wait until the keeper has found out what it can do.
-  if (const int error = thread.start("stanch-keeper", Thread::Descriptors::kOwn, keep, nullptr)) {
+  if (const int error = thread.start("stanch-keeper", Thread::Kind::kOwnDescriptors, keep, nullptr)) {
     say_cannot_start("cannot start a thread (", Errno{error}, "), so stale pages stay in RAM until one can be started");
     heap->set_supply(Supply::kNever);
     running = false;
@@ -77,7 +82,7 @@ void start() REQUIRES(lifecycle_mutex) {
 
 void attend() {
   if (running.load(std::memory_order_relaxed)) return;
-  if (!owed && !is_keeper_required() && heap->unattended_bytes() < kWorthWatching) return;
+  if (!owed && !required && !process_growth::is_suspect() && heap->unattended_bytes() < kWorthWatching) return;
   // The forking thread passes through the locks that it holds, but the gate shows that it must not start a thread.
   if (gate::is_closed() || !lifecycle_mutex.try_lock()) return;
   if (now() >= not_before && setup.prepare()) start();
@@ -85,7 +90,20 @@ void attend() {
 }
 
 void require_keeper() { required = true; }
-bool is_keeper_required() { return required || process_growth::is_suspect(); }
+
+void start_ahead_of_need() {
+  if (gate::is_closed()) return;
+  const Lock lock(lifecycle_mutex);
+  kept_ahead_of_need = true;
+  if (!setup.prepare() || reason_suspended != nullptr) return;
+  start();
+  // It starts the monitor first.
+  for (const Time deadline = now() + 1s; running && current == nullptr && now() < deadline;) sleep_for(100us);
+}
+
+int keeper_id() { return running ? id_of_keeper.load() : 0; }
+
+bool is_keeper_required() { return required || kept_ahead_of_need || process_growth::is_suspect(); }
 
 void suspend(const char* lasting_reason) {
   const Lock lock(lifecycle_mutex);
@@ -118,6 +136,7 @@ void reset_keeper_in_child() UNCHECKED_LOCKING {
   heap->detach_keeper();
   running = false;
   owed = false;
+  kept_ahead_of_need = false;
   suspensions = 0;
   reason_suspended = nullptr;
   quick_restarts = 0;

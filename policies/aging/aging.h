@@ -28,7 +28,11 @@ void attend();
 
 /// Keeps a keeper from the next attend() on, even with nothing to watch, for the sake of what accompanies it.
 void require_keeper();
-/// That, or the process has been growing for a while, which the keeper then accounts for.
+/// Starts one now and keeps it, because none could be started later.
+void start_ahead_of_need();
+/// The keeper's thread id, or 0 if none is running.
+int keeper_id();
+/// One of those, or the process has been growing for a while, which the keeper then accounts for.
 bool is_keeper_required();
 
 /// Stops the keeper and the monitor, with every page in place or spilled, until resume(). Calls nest.

@@ -26,12 +26,8 @@ constinit log::Once say_no_userfaultfd;
 
 }  // namespace
 
-Keeper::Keeper()
-    : parking_error_(start_monitor()),
-      private_watcher_(state_, monitor_ ? monitor_->thread().id() : 0),
-      sweep_(state_) {
+Keeper::Keeper() : parking_error_(start_monitor()), private_watcher_(state_), sweep_(state_) {
   state_.survey.refresh(now());
-  state_.has_monitor = monitor_.has_value();
   if (monitor_) parking_watcher_.emplace(state_, *monitor_);
   for (const Counter gauge : {Counter::kSpilledBytes, Counter::kMergedBytes, Counter::kFrameBytes}) counter(gauge) = 0;
   sharing::make_all_private();
@@ -46,7 +42,7 @@ Keeper::Keeper()
 }
 
 int Keeper::start_monitor() {
-  if (!options.uffd || !aging::setup.may_park_or_share) return 0;
+  if (!options.uffd || !aging::setup.may_park_or_share || Monitor::is_barred()) return 0;
   if (sys::is_forbidden(SYS_ioctl) || sys::is_forbidden(SYS_poll)) return EPERM;
   if (Survey::is_overcommit_strict()) return ENOMEM;
   Userfaultfd uffd = Userfaultfd::open();
@@ -101,6 +97,7 @@ Keeper::Next Keeper::step() {
   state_.budget.advance(now());
   follow_pressure();
   process_growth::refresh();
+  state_.relies_on_parking = parking_watcher_ && parking_watcher_->is_welcome();
   rescue_.step();
   release_emptied();
   supplier_.step();
@@ -124,7 +121,8 @@ Keeper::Next Keeper::step() {
                        "), so growing sites live in the spill file; \"stanch doctor\" explains");
   }
 
-  if (state_.survey.credentials_changed()) return Next::kRestart;
+  if (state_.survey.credentials_changed() || (monitor_ && (monitor_->thread().finished() || Monitor::is_barred())))
+    return Next::kRestart;
   if (!is_needed()) return Next::kFinish;
   if (!more) heap->wait_for_work(hurried ? std::min(kHurriedTick, tick()) : tick());
   return Next::kGoOn;
@@ -210,7 +208,7 @@ void Keeper::admit(Span& span) {
 }
 
 bool Keeper::may_merge_shared_spans() {
-  return state_.host_is_idle && !pressure::is_tight() && counter(Counter::kSharedBytes) != 0 &&
+  return idle_periods_ >= kIdlePeriods && !pressure::is_tight() && counter(Counter::kSharedBytes) != 0 &&
          private_watcher_.may_merge_spilled();
 }
 
@@ -232,8 +230,7 @@ void Keeper::notice_idleness() {
   if (now() < idle_check_at_) return;
   idle_check_at_ = now() + period;
   state_.host_is_alone = !monitor_ && proc::number("/proc/self/status", "Threads:") == 2;
-  const Duration ours = read_clock(CLOCK_THREAD_CPUTIME_ID) + (monitor_ ? monitor_->thread().cpu_time() : 0ns);
-  const Duration cpu_time = read_clock(CLOCK_PROCESS_CPUTIME_ID) - ours;
+  const Duration cpu_time = read_clock(CLOCK_PROCESS_CPUTIME_ID) - read_clock(CLOCK_THREAD_CPUTIME_ID);
   const bool idle = cpu_time - std::exchange(host_cpu_time_, cpu_time) < period / 50 && !sweep_.host_is_reading_back();
   idle_periods_ = idle ? idle_periods_ + 1 : 0;
   // It lasts for a while only, since a host can use little time and still touch its data.

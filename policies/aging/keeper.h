@@ -23,7 +23,7 @@ class Keeper {
 
   enum class Next : uint8_t {
     kGoOn,
-    kRestart,  ///< The thread has outlived the host's credentials.
+    kRestart,  ///< The thread has outlived the host's credentials, or the monitor.
     kFinish,   ///< There is nothing left to watch, or no host to watch it for.
   };
 
@@ -31,8 +31,6 @@ class Keeper {
   Next step();
 
   [[nodiscard]] KeeperStatus status() const;
-
-  [[nodiscard]] int monitor_id() const { return monitor_ ? monitor_->thread().id() : 0; }
 
   /// In a forked child, for the parent's keeper: frees the monitor's stack.
   void forget_threads();

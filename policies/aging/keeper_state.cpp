@@ -87,7 +87,7 @@ Sharing KeeperState::sharing_for(const Span& span) {
   const uint64_t all_spilled = counter(Counter::kSpilledBytes);
   const bool could_reach_limit =
       pressure::is_tight() || all_spilled > pressure::last_reading().headroom_without_cache / 4;
-  const bool is_wanted = !has_monitor || could_reach_limit || span.pool->history.rewrites_spilled_pages();
+  const bool is_wanted = !relies_on_parking || could_reach_limit || span.pool->history.rewrites_spilled_pages();
   return is_wanted && !span.pool->stays_private && stanch::may_share(span.run) && may_share() ? Sharing::kShared
                                                                                               : Sharing::kPrivate;
 }

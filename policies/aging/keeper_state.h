@@ -71,7 +71,7 @@ class KeeperState {
   size_t stranded_pages = 0;
   bool host_is_idle = false;
   bool host_is_alone = false;  ///< It has one thread.
-  bool has_monitor = false;
+  bool relies_on_parking = false;
 
  private:
   void note_verdict(Pool& pool, bool hot) const;

@@ -47,31 +47,44 @@ Duration ParkingWatcher::cost_of(const Span& span, uint32_t faults) const {
 }
 
 ParkingWatcher::ParkingWatcher(KeeperState& state, Monitor& monitor)
-    : state_(state),
-      monitor_(monitor),
-      parking_(monitor.parking()),
-      fault_cost_(kLeastFaultCost),
-      calibrated_faults_(counter(Counter::kFaults)) {}
+    : state_(state), monitor_(monitor), fault_cost_(kLeastFaultCost), calibrated_faults_(counter(Counter::kFaults)) {}
 
 bool ParkingWatcher::suits(const Span& span) {
   if (span.run.file_backed || span.run.may_be_huge || span.age.interruptions >= kMostInterruptions) return false;
-  return !may_move_pinned_page();
+  return !may_move_pinned_page() && !may_miss_a_fork();
+}
+
+/// Its child would read zeros where pages are parked.
+bool ParkingWatcher::may_miss_a_fork() {
+  return !monitor_.parking().sees_every_fork() && state_.survey.may_fork_unseen();
+}
+
+bool ParkingWatcher::is_welcome() {
+  return !monitor_.has_seen_debugger() && !may_miss_a_fork() && !state_.survey.limits_address_space();
+}
+
+/// A parked page takes addresses twice.
+bool ParkingWatcher::has_addresses_for(size_t more) const {
+  return counter(Counter::kParkedBytes) + more <= state_.survey.spare_address_space();
 }
 
 /// A device would go on writing to a pinned frame after we had put a copy in its place.
 bool ParkingWatcher::may_move_pinned_page() {
-  return !parking_.detects_pins() && (state_.survey.has_background_writers() || state_.survey.has_used_direct_io());
+  return !monitor_.parking().detects_pins() &&
+         (state_.survey.has_background_writers() || state_.survey.has_used_direct_io());
 }
 
 int ParkingWatcher::park(Watch& watch) {
   const gate::Pass pass;
   Run& run = watch.span.run;
   if (!may_move(run, pass) || run.may_be_huge) return EAGAIN;
-  run.has_own_mapping = !parking_.detects_pins();
-  return parking_.park(watch.parked, pass);
+  run.has_own_mapping = !monitor_.parking().detects_pins();
+  return monitor_.with_parking([&](Parking& parking) { return parking.park(watch.parked, pass); });
 }
 
 void ParkingWatcher::admit(Span& span) {
+  if (monitor_.has_seen_debugger() || !has_addresses_for(span.run.range.size))
+    return state_.postpone(span, pressure::period() / 2);
   const std::optional<Residency> pages = state_.observer.look(span.run);
   const bool nothing_to_gain = !pages || pages->own.empty() || KeeperState::is_shared_with_fork(span, *pages);
   if (nothing_to_gain || !state_.survey.take_mappings(3)) return state_.postpone(span, pressure::period());
@@ -110,7 +123,10 @@ void ParkingWatcher::conclude(Watch& watch) {
 }
 
 bool ParkingWatcher::step() {
+  monitor_.supervise();
   calibrate();
+  if (!parked_.empty() && counter(Counter::kParkedBytes) / 2 > state_.survey.spare_address_space())
+    monitor_.with_parking([](Parking& parking) { return parking.restore_all(), true; });
   const Time stale_before = now() - pressure::period();
   BoundedVector<Watch*, kBatchSpans> stale;
   size_t stale_bytes = 0;
@@ -134,10 +150,10 @@ bool ParkingWatcher::step() {
 bool ParkingWatcher::merge(Watch& watch) {
   Span& span = watch.span;
   const arena::Owned<Merge> merge =
-      is_worth_merging(span) ? plan_merge(state_, span, parking_.returned(watch.parked)) : nullptr;
+      is_worth_merging(span) ? plan_merge(state_, span, monitor_.returned(watch.parked)) : nullptr;
   if (!merge) return false;
-  if (merge->copy_from(watch.parked.lot.page(0)) && merge->sync()) merge->swap_parked(parking_, watch.parked);
-  parking_.unpark(watch.parked);
+  if (merge->copy_from(watch.parked.lot.page(0)) && merge->sync()) merge->swap_parked(monitor_, watch.parked);
+  monitor_.unpark(watch.parked);
   state_.charge(span, fault_cost_ * watch.parked.faults.load());
   conclude_merge(state_, span, *merge);
   return true;
@@ -149,7 +165,7 @@ void ParkingWatcher::spill(std::span<Watch* const> watches) {
   BoundedVector<Sharing, kBatchSpans> sharings;
   for (Watch* watch : watches) {
     const ParkedRun& run = watch->parked;
-    PageSet pages = watch->span.live_pages() - parking_.returned(run);
+    PageSet pages = watch->span.live_pages() - monitor_.returned(run);
     // A page that is not resident is a hole or in swap, which only reading it tells apart.
     (pages - resident_pages(run.lot.range())).for_each([&](size_t page) {
       if (page_is_zero(run.lot.page(page))) pages.erase(page);
@@ -172,13 +188,14 @@ void ParkingWatcher::swap_in_file(Watch& watch, const Transfer& transfer, Sharin
       transfer.segment != nullptr && transfer.error == 0 ? transfer.segment->stage(transfer.range, sharing) : Staging();
   // Pages that were touched stay in RAM, within the one mapping. More may be touched meanwhile.
   for (int tries = 0; tries < 3 && staging && watch.parked.state == State::kParked; ++tries) {
-    const PageSet hot = parking_.returned(watch.parked);
+    const PageSet hot = monitor_.returned(watch.parked);
     if (!staging.populate(hot) || (!hot.empty() && may_move_pinned_page())) break;
     {
       const gate::Pass pass;
       if (!may_move(span.run, pass) || (sharing == Sharing::kShared && !may_share(span.run))) break;
       span.run.file_backed = true;
-      span.run.file_backed = parking_.replace(watch.parked, staging, hot, pass);
+      span.run.file_backed =
+          monitor_.with_parking([&](Parking& parking) { return parking.replace(watch.parked, staging, hot, pass); });
       if (span.run.file_backed) state_.disk.rebind(span.run, transfer.segment, sharing);
     }
     if (!span.run.file_backed) continue;
@@ -191,7 +208,7 @@ void ParkingWatcher::swap_in_file(Watch& watch, const Transfer& transfer, Sharin
 
   if (transfer.error != 0) state_.disk.report_failure(transfer.error);
   if (transfer.segment != nullptr) transfer.segment->vacate(transfer.range, false);
-  parking_.unpark(watch.parked);
+  monitor_.unpark(watch.parked);
   if (watch.parked.state != State::kInPlace) return conclude(watch);
   if (state_.may_offer_to_swap()) return offer_to_swap(state_, span, transfer.pages, true);
   state_.postpone(span, pressure::period());

@@ -14,6 +14,9 @@ class ParkingWatcher {
   /// Whether the span should take this route and not the private one.
   bool suits(const Span& span);
 
+  /// Whether new spans should be anonymous, to be parked later. If not, they are better born shared.
+  bool is_welcome();
+
   /// Takes over a claimed span.
   void admit(Span& span);
 
@@ -22,7 +25,7 @@ class ParkingWatcher {
   bool step();
 
   /// Puts the span's pages back.
-  void withdraw(Span& span) { parking_.unpark(span.age.watch->parked); }
+  void withdraw(Span& span) { monitor_.unpark(span.age.watch->parked); }
 
   /// Ends every watch.
   void abandon();
@@ -31,6 +34,8 @@ class ParkingWatcher {
   void calibrate();
   [[nodiscard]] Duration cost_of(const Span& span, uint32_t faults) const;
   bool may_move_pinned_page();
+  bool may_miss_a_fork();
+  [[nodiscard]] bool has_addresses_for(size_t more) const;
   int park(Watch& watch);
   void conclude(Watch& watch);
   bool merge(Watch& watch);
@@ -39,7 +44,6 @@ class ParkingWatcher {
 
   KeeperState& state_;
   Monitor& monitor_;
-  Parking& parking_;
   WatchList parked_;
   Duration fault_cost_;
   uint64_t calibrated_faults_;

@@ -12,7 +12,7 @@ namespace stanch {
 
 class PrivateWatcher {
  public:
-  PrivateWatcher(KeeperState& state, int monitor_id) : state_(state), batch_(state, monitor_id) {}
+  explicit PrivateWatcher(KeeperState& state) : state_(state), batch_(state) {}
 
   /// Takes over a claimed span.
   void admit(Span& span);

@@ -44,14 +44,15 @@ void Rescue::copy_unwritten_pages(const Segment& segment, int error) {
     const bool may_be_dirty =
         span->age.stage != Age::Stage::kSettled || !run.shared || !state_.observer.touched(run).empty();
     if (!may_be_dirty || !run.was_shared) continue;
-    const PageSet cached = resident_pages(run.range);
+    const PageSet cached = maybe_resident_pages(run.range);
+    const PageSet dropped = span->live_pages() - resident_pages(run.range);
     PageSet at_risk = cached;
     if (sharing::make_private(run.range)) {
       cached.for_each([&](size_t page) {
         if (sys::advise(run.range.slice(page, 1), MADV_POPULATE_WRITE)) at_risk.erase(page);
       });
     }
-    if (span->state != Span::State::kActive) at_risk = at_risk | (span->live_pages() - cached);
+    if (span->state != Span::State::kActive) at_risk = at_risk | dropped;
     dropped_pages += at_risk.count();
     run.was_shared = false;
   }

@@ -31,7 +31,7 @@ PageSet spread_sample(const PageSet& pages) {
 
 PageSet SharedWatcher::mapped_pages(const Run& run) const {
   const std::optional<Residency> pages = state_.observer.read_pagemap(run.range);
-  return pages ? pages->read : resident_pages(run.range);
+  return pages ? pages->read : maybe_resident_pages(run.range);
 }
 
 void SharedWatcher::admit(Span& span) {

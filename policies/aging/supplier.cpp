@@ -19,7 +19,8 @@ constexpr size_t kMostStock = 256 * kMiB;
 
 size_t Supplier::wanted_bytes() const {
   if (last_demand_ == Time{} || now() - last_demand_ > std::max<Duration>(8 * pressure::period(), 2s)) return 0;
-  return std::clamp(round_up(std::max(taken_, taken_before_), kChunkSize), kLeastStock, kMostStock);
+  const size_t paced = std::clamp(round_up(std::max(taken_, taken_before_), kChunkSize), kLeastStock, kMostStock);
+  return std::clamp<size_t>(round_down(state_.survey.spare_address_space(), kChunkSize), kChunkSize, paced);
 }
 
 void Supplier::step() {
@@ -42,9 +43,10 @@ void Supplier::step() {
     return;
   }
 
+  if (state_.survey.limits_address_space()) state_.survey.refresh(now());
   const size_t wanted = wanted_bytes();
   const bool may_add = state_.disk.is_accepting(now()) && now() >= resting_until_;
-  const bool is_needed = !state_.has_monitor || pressure::is_tight();
+  const bool is_needed = !state_.relies_on_parking || pressure::is_tight();
   if (may_add && is_needed && (demand.shortage != 0 || in_stock_ < wanted / 2)) {
     const size_t least = std::max(demand.shortage, kChunkSize);
     size_t size = std::max(least, round_up(wanted - std::min(wanted, in_stock_), kChunkSize));
@@ -56,12 +58,13 @@ void Supplier::step() {
     if (error != 0) resting_until_ = now() + std::min<Duration>(pressure::period(), 1s);
     // A program that does not leak has no use for the disk, so it hears nothing until something is stale.
     if (error != 0 && error != EOPNOTSUPP && state_.stranded_pages != 0) state_.disk.report_failure(error);
-  } else if (in_stock_ > 2 * wanted && !is_in_demand()) {
+  } else if (in_stock_ > 2 * wanted && demand.shortage == 0 &&
+             (!is_in_demand() || state_.survey.limits_address_space())) {
     trim(wanted);
   }
 
   const bool can_serve = (may_add && now() >= resting_until_) || (in_stock_ >= kChunkSize && demand.shortage == 0);
-  heap->set_supply(!can_serve ? Supply::kNever : state_.has_monitor ? Supply::kWhenTight : Supply::kAlways);
+  heap->set_supply(!can_serve ? Supply::kNever : state_.relies_on_parking ? Supply::kWhenTight : Supply::kAlways);
   heap->answer_demand(may_add ? wanted / 2 : 0);
 }
 

@@ -29,7 +29,7 @@ bool SwapBatch::can_pause(Pause::Need need) {
     const Time began = now();
     look.obstacle = state_.survey.has_background_writers()
                         ? "the program uses io_uring, asynchronous I/O or pinned memory, or /proc is missing"
-                        : Pause::obstacle(need, monitor_id_);
+                        : Pause::obstacle(need);
     look.valid_until = now() + std::max<Duration>({pressure::period() / 8, 2ms, (now() - began) * 50});
   }
   return !look.obstacle && now() >= resting_until_;
@@ -122,7 +122,7 @@ void SwapBatch::swap_in_pauses() {
     const Time turn_began = now();
     Duration rest = kRest;
     if (state_.survey.has_background_writers()) return;
-    if (const Pause pause(need_, monitor_id_); pause && !Survey::has_pinned_pages()) {
+    if (const Pause pause(need_); pause && !Survey::has_pinned_pages()) {
       do {
         if (!next->merge) next->rewrite.swap(state_.disk, pause);
         if (!next->merge || next->merge->swap_paused(pause))

@@ -9,7 +9,7 @@ namespace stanch {
 
 class SwapBatch {
  public:
-  SwapBatch(KeeperState& state, int monitor_id) : state_(state), monitor_id_(monitor_id) {}
+  explicit SwapBatch(KeeperState& state) : state_(state) {}
 
   /// Whether a pause can be had, as of a recent look.
   bool can_pause(Pause::Need need);
@@ -42,7 +42,6 @@ class SwapBatch {
   void conclude_rewrite(Job& job, WatchList& spilled);
 
   KeeperState& state_;
-  int monitor_id_;
   BoundedVector<Job, kBatchSpans> jobs_;
   size_t bytes_ = 0;
   Pause::Need need_{};  ///< The greatest of the jobs'.

@@ -1,10 +1,10 @@
 #include "policies/x86/instruction.h"
 
-#include <Zydis/Zydis.h>
-
 #include <algorithm>
 #include <bit>
 #include <string_view>
+
+#include "policies/x86/zydis.h"
 
 namespace stanch::x86 {
 namespace {
@@ -15,19 +15,19 @@ using Operands = std::span<const ZydisDecodedOperand>;
 constexpr uint64_t kOtherState = uint64_t{1} << 40;
 
 Register general(ZydisRegister name) {
-  const ZydisRegister whole = ZydisRegisterGetLargestEnclosing(ZYDIS_MACHINE_MODE_LONG_64, name);
+  const ZydisRegister whole = zydis.RegisterGetLargestEnclosing(ZYDIS_MACHINE_MODE_LONG_64, name);
   return whole >= ZYDIS_REGISTER_RAX && whole <= ZYDIS_REGISTER_R15 ? static_cast<Register>(whole - ZYDIS_REGISTER_RAX)
                                                                     : kNoRegister;
 }
 
 uint64_t vector_bit(ZydisRegister name) {
-  switch (ZydisRegisterGetClass(name)) {
+  switch (zydis.RegisterGetClass(name)) {
     case ZYDIS_REGCLASS_XMM:
     case ZYDIS_REGCLASS_YMM:
     case ZYDIS_REGCLASS_ZMM:
-      return uint64_t{1} << ZydisRegisterGetId(name);
+      return uint64_t{1} << zydis.RegisterGetId(name);
     case ZYDIS_REGCLASS_MASK:
-      return uint64_t{1} << (32 + ZydisRegisterGetId(name));
+      return uint64_t{1} << (32 + zydis.RegisterGetId(name));
     case ZYDIS_REGCLASS_FLAGS:
     case ZYDIS_REGCLASS_IP:
       return 0;
@@ -41,7 +41,7 @@ bool is_any_of(ZydisMnemonic mnemonic, std::initializer_list<ZydisMnemonic> list
 }
 
 bool name_has(const ZydisDecodedInstruction& decoded, std::initializer_list<std::string_view> parts) {
-  const std::string_view name = ZydisMnemonicGetString(decoded.mnemonic);
+  const std::string_view name = zydis.MnemonicGetString(decoded.mnemonic);
   return std::ranges::any_of(parts, [&](std::string_view part) { return name.find(part) != std::string_view::npos; });
 }
 
@@ -168,10 +168,10 @@ Form scatter_form(Instruction& to, const ZydisDecodedInstruction& decoded, Opera
   if (decoded.meta.category != ZYDIS_CATEGORY_SCATTER || decoded.operand_count_visible != 3) return Form::kUnsupported;
   to.index_size = (decoded.opcode & 1) != 0 ? 8 : 4;
   to.memory.size = decoded.raw.evex.W != 0 ? 8 : 4;
-  to.memory.index = static_cast<Register>(ZydisRegisterGetId(operands[0].mem.index));
+  to.memory.index = static_cast<Register>(zydis.RegisterGetId(operands[0].mem.index));
   to.lanes = static_cast<uint8_t>(decoded.avx.vector_length / 8 / std::max(to.index_size, to.memory.size));
   to.condition = decoded.raw.evex.aaa;
-  to.target = static_cast<Register>(ZydisRegisterGetId(operands[2].reg.value));
+  to.target = static_cast<Register>(zydis.RegisterGetId(operands[2].reg.value));
   return Form::kScatter;
 }
 
@@ -184,7 +184,7 @@ Form form_of(Instruction& to, const ZydisDecodedInstruction& decoded, Operands o
   bool controls = false;
   for (const ZydisDecodedOperand& operand : operands) {
     if (operand.type == ZYDIS_OPERAND_TYPE_REGISTER) {
-      if (ZydisRegisterGetClass(operand.reg.value) == ZYDIS_REGCLASS_SEGMENT) return Form::kUnsupported;
+      if (zydis.RegisterGetClass(operand.reg.value) == ZYDIS_REGCLASS_SEGMENT) return Form::kUnsupported;
       controls = controls || operand.reg.value == ZYDIS_REGISTER_RIP;
       note_register(to, decoded, operand);
     } else if (operand.type == ZYDIS_OPERAND_TYPE_IMMEDIATE) {
@@ -220,11 +220,12 @@ Form form_of(Instruction& to, const ZydisDecodedInstruction& decoded, Operands o
 }  // namespace
 
 bool Instruction::decode(uintptr_t at, std::span<const std::byte> code) {
+  if (!zydis) return false;
   ZydisDecoder decoder;
   ZydisDecodedInstruction decoded;
   std::array<ZydisDecodedOperand, ZYDIS_MAX_OPERAND_COUNT> storage;
-  ZydisDecoderInit(&decoder, ZYDIS_MACHINE_MODE_LONG_64, ZYDIS_STACK_WIDTH_64);
-  if (ZYAN_FAILED(ZydisDecoderDecodeFull(&decoder, code.data(), code.size(), &decoded, storage.data()))) return false;
+  zydis.DecoderInit(&decoder, ZYDIS_MACHINE_MODE_LONG_64, ZYDIS_STACK_WIDTH_64);
+  if (ZYAN_FAILED(zydis.DecoderDecodeFull(&decoder, code.data(), code.size(), &decoded, storage.data()))) return false;
   const Operands operands(storage.data(), decoded.operand_count);
 
   *this = {};

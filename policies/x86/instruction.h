@@ -91,7 +91,7 @@ struct Instruction {
   }
   [[nodiscard]] uintptr_t operand_address(const Registers& registers) const;
 
-  /// False if `code`, which is at `address`, begins with no valid instruction.
+  /// False if `code`, which is at `address`, begins with no valid instruction, or if there is no Zydis.
   bool decode(uintptr_t address, std::span<const std::byte> code);
 };
 

@@ -9,6 +9,7 @@
 #include "runtime/process/mode_hooks.h"
 #include "runtime/process/process.h"
 #include "uffd/gate.h"
+#include "uffd/parking/monitor.h"
 
 namespace stanch {
 namespace {
@@ -47,25 +48,26 @@ NoPause::~NoPause() {
   if (closed_) gate::open();
 }
 
+Exec::Exec() : without_monitor_(Monitor::exists() ? StandDown::Cause::kOther : StandDown::Cause::kNone) {}
+
 STANCH_EXPORT int execve(const char* path, Strings arguments, Strings environment) noexcept {
-  return prepare(path, arguments, environment), NoPause(), next().execve(path, arguments, environment);
+  return prepare(path, arguments, environment), Exec(), next().execve(path, arguments, environment);
 }
 STANCH_EXPORT int execveat(int directory, const char* path, Strings arguments, Strings environment,
                            int flags) noexcept {
-  return prepare(path, arguments, environment), NoPause(),
-         next().execveat(directory, path, arguments, environment, flags);
+  return prepare(path, arguments, environment), Exec(), next().execveat(directory, path, arguments, environment, flags);
 }
 STANCH_EXPORT int fexecve(int fd, Strings arguments, Strings environment) noexcept {
-  return prepare(nullptr, arguments, environment), NoPause(), next().fexecve(fd, arguments, environment);
+  return prepare(nullptr, arguments, environment), Exec(), next().fexecve(fd, arguments, environment);
 }
 STANCH_EXPORT int execvpe(const char* file, Strings arguments, Strings environment) noexcept {
-  return prepare(file, arguments, environment), NoPause(), next().execvpe(file, arguments, environment);
+  return prepare(file, arguments, environment), Exec(), next().execvpe(file, arguments, environment);
 }
 STANCH_EXPORT int execv(const char* path, Strings arguments) noexcept {
-  return prepare(path, arguments, environ), NoPause(), next().execve(path, arguments, environ);
+  return prepare(path, arguments, environ), Exec(), next().execve(path, arguments, environ);
 }
 STANCH_EXPORT int execvp(const char* file, Strings arguments) noexcept {
-  return prepare(file, arguments, environ), NoPause(), next().execvpe(file, arguments, environ);
+  return prepare(file, arguments, environ), Exec(), next().execvpe(file, arguments, environ);
 }
 
 STANCH_EXPORT int execl(const char* path, const char* first, ...) noexcept {

@@ -1,6 +1,7 @@
 // Loading and unloading libraries.
 #include <algorithm>
 
+#include "base/bounded_vector.h"
 #include "runtime/loader/export.h"
 #include "runtime/loader/loaded_objects.h"
 #include "runtime/loader/next.h"
@@ -27,22 +28,40 @@ void rewrite_symbol(const ElfImage& image, const Elf64_Sym& symbol, uintptr_t ad
   sys::call(SYS_mprotect, pages.begin, pages.size, protection);
 }
 
-/// A library loaded with RTLD_DEEPBIND looks in libc before it looks in us, and would trade pointers between two
-/// allocators. So libc's symbol table is made to name ours.
-void redirect_libc_allocator() {
+/// Whether our wrapper of `name` may stand in libc's table. Another preload behind us that looks for the next
+/// definition would find ours, which calls that one again.
+bool may_redirect(std::string_view name, bool has_our_allocator) {
+  const bool is_allocator = std::ranges::find(kAllocatorNames, name) != kAllocatorNames.end() ||
+                            name.starts_with("__libc_") || name.starts_with("free_") || name == "reallocarray" ||
+                            name == "cfree";
+  return is_allocator ? has_our_allocator : !is_defined_between_us_and_libc(name);
+}
+
+/// A library loaded with RTLD_DEEPBIND looks in libc before it looks in us. It would trade pointers between two
+/// allocators, and change our pages behind the wrappers' backs. So libc's symbol table is made to name our functions.
+void redirect_libc() {
   static constinit Mutex mutex;
   static constinit std::atomic<bool> done{false};
   if (done) return;
   const std::optional<ElfImage> libc = find_definer("gnu_get_libc_version");
-  if (!libc || is_any_defined_before_us(kAllocatorNames)) return;
+  if (!libc) return;
+  const bool has_our_allocator = !is_any_defined_before_us(kAllocatorNames);
+  const ElfImage ours = our_image();
+  // The list is made first, since another thread may hold the loader's lock while it waits for this one.
+  BoundedVector<std::pair<const Elf64_Sym*, const Elf64_Sym*>, 192> pairs;
+  libc->for_each_symbol([&](const Elf64_Sym& theirs, std::string_view name, std::string_view version) {
+    if (ELF64_ST_TYPE(theirs.st_info) != STT_FUNC || ours.find_symbol(name) == nullptr ||
+        !may_redirect(name, has_our_allocator))
+      return;
+    ours.for_each_symbol([&](const Elf64_Sym& wrapper, std::string_view our_name, std::string_view our_version) {
+      if (our_name == name && (our_version.empty() || our_version == version) && !pairs.full())
+        pairs.push_back({&theirs, &wrapper});
+    });
+  });
+  next();  // It must find libc's own.
   const Lock lock(mutex);
   if (done) return;
-  const ElfImage ours = our_image();
-  for (const char* name : kAllocatorNames) {
-    if (const Elf64_Sym* theirs = libc->find_symbol(name)) {
-      rewrite_symbol(*libc, *theirs, ours.bias() + ours.find_symbol(name)->st_value);
-    }
-  }
+  for (const auto& [theirs, wrapper] : pairs) rewrite_symbol(*libc, *theirs, ours.bias() + wrapper->st_value);
   done = true;
 }
 
@@ -50,7 +69,7 @@ void redirect_libc_allocator() {
 
 /// Returns the function that wrappers_x86_64.S then jumps to.
 extern "C" decltype(Next::dlopen) stanch_before_dlopen(int flags) {
-  if ((flags & RTLD_DEEPBIND) != 0) redirect_libc_allocator();
+  if ((flags & RTLD_DEEPBIND) != 0) redirect_libc();
   return next().dlopen;
 }
 

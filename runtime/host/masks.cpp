@@ -3,8 +3,17 @@
 
 #include "runtime/loader/export.h"
 #include "runtime/loader/next.h"
+#include "runtime/signals/new_threads.h"
 
 namespace stanch {
+namespace {
+
+void before_timer(const sigevent* event) {
+  if (mode_hooks.traps_accesses && event != nullptr && event->sigev_notify == SIGEV_THREAD)
+    mode_hooks.notify(ModeHooks::Event::kUnsignallableThread);
+}
+
+}  // namespace
 
 STANCH_EXPORT int sigsuspend(const sigset_t* mask) { return next().sigsuspend(PassedMask(mask).get()); }
 
@@ -32,13 +41,17 @@ STANCH_EXPORT int pthread_attr_setsigmask_np(pthread_attr_t* attributes, const s
 STANCH_EXPORT int pthread_create(pthread_t* thread, const pthread_attr_t* attributes, void* (*body)(void*),
                                  void* argument) noexcept {
   mode_hooks.stop_trapping(attributes, sizeof *attributes);
-  return next().pthread_create(thread, attributes, body, argument);
+  return next().pthread_create(thread, attributes, signals::passing_on_mask(body, attributes), argument);
 }
 
-STANCH_EXPORT int timer_create(clockid_t clock, sigevent* event, timer_t* timer) noexcept {
-  if (mode_hooks.traps_accesses && event != nullptr && event->sigev_notify == SIGEV_THREAD)
-    mode_hooks.notify(ModeHooks::Event::kUnsignallableThread);
-  return next().timer_create(clock, event, timer);
+STANCH_EXPORT int stanch_timer_create(clockid_t clock, sigevent* event, timer_t* timer) noexcept {
+  return before_timer(event), next().timer_create(clock, event, timer);
 }
+STANCH_EXPORT int stanch_old_timer_create(clockid_t clock, sigevent* event, timer_t* timer) noexcept {
+  return before_timer(event), next().old_timer_create(clock, event, timer);
+}
+STANCH_VERSION(stanch_timer_create, "timer_create@@GLIBC_2.34");
+STANCH_VERSION(stanch_timer_create, "timer_create@GLIBC_2.3.3");
+STANCH_VERSION(stanch_old_timer_create, "timer_create@GLIBC_2.2.5");
 
 }  // namespace stanch

@@ -1,4 +1,8 @@
 // Calls by which the host takes charge of pages that it got from us.
+#include <linux/userfaultfd.h>
+
+#include <cstdarg>
+
 #include "policies/aging/aging.h"
 #include "policies/heap/sharing.h"
 #include "runtime/host/anonymous.h"
@@ -119,6 +123,18 @@ void before_advice(void* start, size_t size, int advice) {
     make_anonymous(range, zeroes ? Contents::kZeros : Contents::kSame, may_have_attributes(range));
 }
 
+void before_ioctl(unsigned long command, const void* argument) {
+  const auto* request = static_cast<const uffdio_register*>(argument);
+  if (static_cast<uint32_t>(command) != UFFDIO_REGISTER || !sys::is_readable(address_of(request)) ||
+      !sys::is_readable(address_of(&request->range.len)))
+    return;
+  const PageRange range{pointer_at(request->range.start), request->range.len};
+  // The kernel registers no file on a disk, and a registration is lost with the mapping.
+  if (exempt_with_attributes(range.begin, range.size) && range.size % kPageSize == 0 &&
+      is_whole_pages_of_ours(range.begin, range.size))
+    make_anonymous(range, Contents::kSame, true);
+}
+
 bool is_all_memory_locked() { return locked_process != 0 && locked_process == sys::process_id(); }
 
 void note_all_memory_locked(bool locked) {
@@ -145,6 +161,15 @@ STANCH_EXPORT int pkey_mprotect(void* start, size_t size, int protection, int ke
 STANCH_EXPORT int madvise(void* start, size_t size, int advice) noexcept {
   before_advice(start, size, advice);
   return next().madvise(start, size, advice);
+}
+
+STANCH_EXPORT int ioctl(int fd, unsigned long command, ...) noexcept {
+  va_list list;
+  va_start(list, command);
+  void* argument = va_arg(list, void*);
+  va_end(list);
+  before_ioctl(command, argument);
+  return next().ioctl(fd, command, argument);
 }
 
 STANCH_EXPORT int mlock(const void* start, size_t size) noexcept {

@@ -6,6 +6,7 @@
 #include <cstdint>
 
 #include "base/pages.h"
+#include "runtime/signals/actions.h"
 
 struct sock_fprog;
 
@@ -30,7 +31,7 @@ class StandDown {
   bool suspended_ = false;
 };
 
-/// Keeps pauses away from a call. A program that is started under ptrace would lose its setuid bit.
+/// Keeps pauses away from a call.
 class NoPause {
  public:
   NoPause();
@@ -40,6 +41,18 @@ class NoPause {
 
  private:
   bool closed_;
+};
+
+/// Around an exec. A program that is started in a pause would lose its setuid bit, and it must not inherit the monitor
+/// as a child.
+class Exec {
+ public:
+  Exec();
+
+ private:
+  StandDown without_monitor_;
+  NoPause no_pause_;
+  signals::TrueMask inherited_;
 };
 
 /// Call under a StandDown, before the host installs a seccomp filter. Null stands for strict mode.
@@ -52,6 +65,9 @@ void before_removing_pages(const void* start, size_t size);
 /// The same for madvise. Spilled pages also get the behaviour of anonymous memory, where the advice tells them apart.
 void before_advice(void* start, size_t size, int advice);
 
+/// The same for an ioctl that registers pages with a userfaultfd of the host's.
+void before_ioctl(unsigned long command, const void* argument);
+
 /// Whether one of those calls may have left some of our pages in `range` other than plain memory.
 bool may_have_attributes(PageRange range);
 
@@ -61,6 +77,12 @@ void before_shared_futex(const void* start, size_t size);
 /// Call before mlockall, and after it fails or munlockall succeeds.
 void note_all_memory_locked(bool locked);
 bool is_all_memory_locked();
+
+/// Call before a resource limit of `process`, which may be 0, is set. `limit` may be null.
+void before_limiting(int process, int resource, const void* limit);
+
+/// Call before a wait for children.
+void before_wait(bool names_one_child, int flags);
 
 /// Call before a clone with these flags.
 void before_clone(unsigned long flags);

@@ -1,4 +1,4 @@
-// Keeps our handlers (faults/actions.h, crash.h) in place and out of the host's sight.
+// Keeps our handlers (runtime/signals/) in place and out of the host's sight.
 #include "runtime/loader/export.h"
 #include "runtime/loader/next.h"
 #include "runtime/signals/actions.h"
@@ -7,9 +7,19 @@
 namespace stanch {
 namespace {
 
+/// The default action can follow such a handler with no call that we would see, and its core would lack the heap.
+void watch_over(int number, sighandler_t handler, unsigned flags) {
+  const bool may_hide_crash =
+      number == SIGABRT || ((number == SIGILL || number == SIGFPE) && (flags & SA_RESETHAND) != 0);
+  if (may_hide_crash && handler != SIG_DFL && handler != SIG_IGN && !signals::owns(number))
+    signals::take_over_later(number, crash::before_hosts_handler);
+}
+
 sighandler_t set_handler(sighandler_t (*original)(int, sighandler_t), int number, sighandler_t handler,
                          unsigned flags) {
+  watch_over(number, handler, flags);
   if (!signals::owns(number) || handler == SIG_ERR) {
+    if (handler != SIG_ERR) signals::forget_mask_of(number);
     const sighandler_t previous = original(number, handler);
     crash::rearm(number);
     return crash::is_stand_in(previous) ? SIG_DFL : previous;
@@ -24,6 +34,7 @@ sighandler_t set_handler(sighandler_t (*original)(int, sighandler_t), int number
 }  // namespace
 
 STANCH_EXPORT int sigaction(int number, const struct sigaction* action, struct sigaction* previous) noexcept {
+  if (action != nullptr) watch_over(number, action->sa_handler, static_cast<unsigned>(action->sa_flags));
   if (signals::owns(number)) return signals::change_action(number, action, previous);
   const int result = signals::change_other_action(number, action, previous);
   if (result != 0) return result;

@@ -2,6 +2,7 @@
 #include "runtime/loader/export.h"
 #include "runtime/loader/next.h"
 #include "runtime/process/mode_hooks.h"
+#include "runtime/signals/actions.h"
 
 namespace stanch {
 namespace {
@@ -19,32 +20,39 @@ const posix_spawnattr_t* untraced(const posix_spawnattr_t* attributes, posix_spa
   return mode_hooks.traps_accesses && attributes != nullptr ? &(copy = *attributes) : attributes;
 }
 
-}  // namespace
-
-STANCH_EXPORT int posix_spawn(pid_t* child, const char* path, const posix_spawn_file_actions_t* actions,
-                              const posix_spawnattr_t* attributes, char* const* arguments, char* const* environment) {
+template <auto Original>
+int spawn(pid_t* child, const char* path, const posix_spawn_file_actions_t* actions,
+          const posix_spawnattr_t* attributes, char* const* arguments, char* const* environment) {
   release_all(path, actions, attributes, arguments, environment);
   mode_hooks.stop_trapping(child, sizeof *child);
   posix_spawnattr_t copy;
-  return next().posix_spawn(child, path, actions, untraced(attributes, copy), arguments, environment);
+  const signals::TrueMask inherited;
+  return (next().*Original)(child, path, actions, untraced(attributes, copy), arguments, environment);
 }
 
-STANCH_EXPORT int posix_spawnp(pid_t* child, const char* file, const posix_spawn_file_actions_t* actions,
-                               const posix_spawnattr_t* attributes, char* const* arguments, char* const* environment) {
-  release_all(file, actions, attributes, arguments, environment);
-  mode_hooks.stop_trapping(child, sizeof *child);
-  posix_spawnattr_t copy;
-  return next().posix_spawnp(child, file, actions, untraced(attributes, copy), arguments, environment);
-}
+}  // namespace
+
+#define STANCH_SPAWN(original, symbol)                                                                           \
+  STANCH_EXPORT int stanch_##original(pid_t* child, const char* path, const posix_spawn_file_actions_t* actions, \
+                                      const posix_spawnattr_t* attributes, char* const* arguments,               \
+                                      char* const* environment) {                                                \
+    return spawn<&Next::original>(child, path, actions, attributes, arguments, environment);                     \
+  }                                                                                                              \
+  STANCH_VERSION(stanch_##original, symbol)
+STANCH_SPAWN(posix_spawn, "posix_spawn@@GLIBC_2.15");
+STANCH_SPAWN(posix_spawnp, "posix_spawnp@@GLIBC_2.15");
+STANCH_SPAWN(old_posix_spawn, "posix_spawn@GLIBC_2.2.5");
+STANCH_SPAWN(old_posix_spawnp, "posix_spawnp@GLIBC_2.2.5");
+#undef STANCH_SPAWN
 
 STANCH_EXPORT int system(const char* command) {
   release_all(command, nullptr, nullptr, nullptr, nullptr);
-  return next().system(command);
+  return signals::TrueMask(), next().system(command);
 }
 
 STANCH_EXPORT FILE* popen(const char* command, const char* mode) {
   release_all(command, nullptr, nullptr, nullptr, nullptr);
-  return next().popen(command, mode);
+  return signals::TrueMask(), next().popen(command, mode);
 }
 
 }  // namespace stanch

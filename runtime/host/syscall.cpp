@@ -9,6 +9,7 @@
 #include "policies/heap/sharing.h"
 #include "runtime/host/mappings.h"
 #include "runtime/host/precautions.h"
+#include "runtime/loader/next.h"
 #include "runtime/process/process.h"
 #include "uffd/pause/tracer.h"
 #include "uffd/survey.h"
@@ -111,6 +112,14 @@ bool registers_memory(const Call& call) {
   return std::ranges::find(kRequests, call.integer(1) & INT32_MAX) != kRequests.end();
 }
 
+long trap_calls(const Call& call) {
+  const bool was_set = sys::must_call_through_libc();
+  sys::note_trap(true, next().syscall);
+  const long result = call.make();
+  sys::note_trap(result == 0 ? call.size(1) != PR_SYS_DISPATCH_OFF : was_set, next().syscall);
+  return result;
+}
+
 long dispatch(const Call& call) {
   switch (call.number) {
     case SYS_fork:
@@ -122,7 +131,7 @@ long dispatch(const Call& call) {
       return clone_process(call, *static_cast<const unsigned long*>(call.pointer(0)));
     case SYS_execve:
     case SYS_execveat:
-      return NoPause(), call.make();
+      return Exec(), call.make();
     case SYS_setuid:
     case SYS_setgid:
     case SYS_setreuid:
@@ -140,6 +149,7 @@ long dispatch(const Call& call) {
       return StandDown(StandDown::credentials(call.integer(0) != -1 || call.integer(2) != -1)), call.make();
     case SYS_prctl:
       if (call.integer(0) == PR_SET_PTRACER) Tracer::note_allowed_tracer(call.arguments[1]);
+      if (call.integer(0) == PR_SET_SYSCALL_USER_DISPATCH) return trap_calls(call);
       if (call.integer(0) != PR_SET_SECCOMP) break;
       return install_filter(call, call.size(1) == SECCOMP_MODE_STRICT, call.pointer(2));
     case SYS_seccomp:
@@ -162,6 +172,21 @@ long dispatch(const Call& call) {
       break;
     case SYS_madvise:
       before_advice(call.pointer(0), call.size(1), call.integer(2));
+      break;
+    case SYS_ioctl:
+      before_ioctl(call.size(1), call.pointer(2));
+      break;
+    case SYS_wait4:
+      before_wait(call.integer(0) > 0, call.integer(2));
+      break;
+    case SYS_waitid:
+      before_wait(call.integer(0) != P_ALL && call.integer(0) != P_PGID, call.integer(3));
+      break;
+    case SYS_setrlimit:
+      before_limiting(0, call.integer(0), call.pointer(1));
+      break;
+    case SYS_prlimit64:
+      before_limiting(call.integer(0), call.integer(1), call.pointer(2));
       break;
     case SYS_futex:
       before_futex(call);

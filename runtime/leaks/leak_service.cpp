@@ -3,7 +3,6 @@
 #include "base/bounded_vector.h"
 #include "base/files.h"
 #include "base/report_format.h"
-#include "policies/aging/keeper.h"
 #include "runtime/leaks/scan.h"
 #include "runtime/process/mode_hooks.h"
 #include "runtime/report/control_socket.h"
@@ -78,10 +77,10 @@ class LeakService {
   LeakService& operator=(const LeakService&) = delete;
   ~LeakService();
 
-  void step(int monitor_id);
+  void step();
 
  private:
-  void begin(int monitor_id);
+  void begin();
   void finish();
 
   ControlSocket socket_;
@@ -99,7 +98,7 @@ LeakService::LeakService() : socket_(report::kLeaksSocketPrefix) {
 
 LeakService::~LeakService() { scan_.snapshot().cancel(); }
 
-void LeakService::step(int monitor_id) {
+void LeakService::step() {
   if (scan_.snapshot().poll()) finish();
   if (scan_.snapshot().is_running()) return;
   while (!clients_.full()) {
@@ -107,14 +106,14 @@ void LeakService::step(int monitor_id) {
     if (!client) break;
     clients_.push_back(std::move(client));
   }
-  if (!clients_.empty()) begin(monitor_id);
+  if (!clients_.empty()) begin();
 }
 
-void LeakService::begin(int monitor_id) {
+void LeakService::begin() {
   for (Descriptor* file : {&answer_, &totals_})
     *file = Descriptor(sys::call(SYS_memfd_create, "stanch-leaks", MFD_CLOEXEC));
   std::pair<const Descriptor*, const Descriptor*> files{&answer_, &totals_};
-  if (scan_.begin({0, monitor_id}, write_answer, &files) == 0) return;
+  if (scan_.begin({}, write_answer, &files) == 0) return;
   for (const Descriptor& client : clients_) ControlSocket::answer(client, {});
   clients_.clear();
 }
@@ -132,9 +131,9 @@ void LeakService::finish() {
 
 }  // namespace
 
-void accompany(const Keeper& keeper, aging::Moment moment) {
+void accompany(aging::Moment moment) {
   if (moment == aging::Moment::kStart) service.construct();
-  if (moment == aging::Moment::kTick) service->step(keeper.monitor_id());
+  if (moment == aging::Moment::kTick) service->step();
   if (moment == aging::Moment::kStop) service->~LeakService();
 }
 

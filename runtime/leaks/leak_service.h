@@ -6,6 +6,6 @@
 namespace stanch::leaks {
 
 /// For the keeper's thread.
-void accompany(const Keeper& keeper, aging::Moment moment);
+void accompany(aging::Moment moment);
 
 }  // namespace stanch::leaks

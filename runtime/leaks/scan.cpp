@@ -81,8 +81,7 @@ int Scan::begin(const Caller& caller, Body body, void* argument) {
   if (!sharing::make_all_private()) return ENOMEM;
   const int mode_thread = mode_hooks.prepare_for_scan();
   count(Counter::kScans);
-  return snapshot_.take(caller.monitor_id != 0 ? caller.monitor_id : mode_thread, caller.stack_pointer != 0,
-                        caller.is_ending, mark_and_report, &job);
+  return snapshot_.take(mode_thread, caller.stack_pointer != 0, caller.is_ending, mark_and_report, &job);
 }
 
 }  // namespace stanch::leaks

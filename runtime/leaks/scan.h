@@ -42,7 +42,6 @@ class Scan {
 
   struct Caller {
     uintptr_t stack_pointer = 0;  ///< Where a host thread's live stack begins. 0 for the keeper.
-    int monitor_id = 0;
     uintptr_t interrupted_at = 0;
     bool is_ending = false;
     /// If set, it runs in the snapshot before the marking, which then notes in each record where it was reached from.

@@ -42,6 +42,16 @@ void* find_beside(std::string_view landmark, std::string_view name) {
   return reinterpret_cast<void*>(address);
 }
 
+bool is_defined_between_us_and_libc(std::string_view name) {
+  bool is_past_us = false;
+  bool defined = false;
+  for_each_object([&](const ElfImage& image) {
+    if (!is_past_us) return is_past_us = is_ours(image), false;
+    return image.find_symbol("gnu_get_libc_version") != nullptr || (defined = image.find_symbol(name) != nullptr);
+  });
+  return defined;
+}
+
 bool is_any_defined_before_us(std::span<const char* const> names) {
   bool defined = false;
   for_each_object([&](const ElfImage& image) {

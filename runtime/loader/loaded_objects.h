@@ -30,5 +30,6 @@ ElfImage our_image();
 inline PageRange our_extent() {
   return {const_cast<std::byte*>(__ehdr_start), round_up(address_of(_end), kPageSize) - address_of(__ehdr_start)};
 }
+bool is_defined_between_us_and_libc(std::string_view name);
 
 }  // namespace stanch

@@ -1,6 +1,7 @@
 #include "runtime/loader/next.h"
 
 #include <atomic>
+#include <type_traits>
 
 namespace stanch {
 namespace {
@@ -13,9 +14,23 @@ constinit std::atomic<bool> filled{false};
 #define X(name) table.name = reinterpret_cast<decltype(table.name)>(dlsym(RTLD_NEXT, #name));
   STANCH_WRAPPED(X)
 #undef X
-  // Before glibc 2.36, dlsym finds the oldest version, which has another layout.
-  if (void* current = dlvsym(RTLD_NEXT, "pthread_cond_init", "GLIBC_2.3.2"))
-    table.pthread_cond_init = reinterpret_cast<decltype(table.pthread_cond_init)>(current);
+  const auto find = [](auto& function, const char* name, const char* version) {
+    function = reinterpret_cast<std::remove_reference_t<decltype(function)>>(dlvsym(RTLD_NEXT, name, version));
+  };
+  find(table.old_posix_spawn, "posix_spawn", "GLIBC_2.2.5");
+  find(table.old_posix_spawnp, "posix_spawnp", "GLIBC_2.2.5");
+  find(table.old_quick_exit, "quick_exit", "GLIBC_2.10");
+  find(table.old_pthread_cond_init, "pthread_cond_init", "GLIBC_2.2.5");
+  find(table.old_timer_create, "timer_create", "GLIBC_2.2.5");
+  // Before glibc 2.36, dlsym finds the oldest version.
+  const auto correct = [&](auto& function, auto old, const char* name, const char* version) {
+    if (function == old) find(function, name, version);
+  };
+  correct(table.posix_spawn, table.old_posix_spawn, "posix_spawn", "GLIBC_2.15");
+  correct(table.posix_spawnp, table.old_posix_spawnp, "posix_spawnp", "GLIBC_2.15");
+  correct(table.quick_exit, table.old_quick_exit, "quick_exit", "GLIBC_2.24");
+  correct(table.pthread_cond_init, table.old_pthread_cond_init, "pthread_cond_init", "GLIBC_2.3.2");
+  correct(table.timer_create, table.old_timer_create, "timer_create", "GLIBC_2.34");
   filled.store(true, std::memory_order_release);
 }
 

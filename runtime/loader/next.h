@@ -10,10 +10,13 @@
 #include <semaphore.h>
 #include <spawn.h>
 #include <sys/epoll.h>
+#include <sys/ioctl.h>
 #include <sys/mman.h>
+#include <sys/resource.h>
 #include <ucontext.h>
 #include <unistd.h>
 
+#include <sys/wait.h>
 #include <csignal>
 #include <cstdio>
 #include <cstdlib>
@@ -33,7 +36,8 @@ extern "C" int __register_atfork(void (*)(), void (*)(), void (*)(), void*);  //
   X(dlopen) X(dlclose) X(sigaltstack) X(swapcontext)                                                            \
   X(sigaction) X(signal) X(__sysv_signal) X(sigprocmask) X(pthread_sigmask)                                     \
   X(sigsuspend) X(pselect) X(ppoll) X(pthread_attr_setsigmask_np) X(pthread_create) X(timer_create)             \
-  X(epoll_pwait) X(epoll_pwait2)
+  X(epoll_pwait) X(epoll_pwait2) X(syscall) X(ioctl) X(fopen) X(fopen64)                                    \
+  X(setrlimit) X(setrlimit64) X(prlimit) X(prlimit64) X(wait3) X(wait4) X(waitpid) X(waitid)
 // clang-format on
 
 namespace stanch {
@@ -44,6 +48,12 @@ struct Next {
 #define X(name) decltype(&::name) name;
   STANCH_WRAPPED(X)
 #undef X
+  // As they were before libc changed them, for programs that were linked then. exports.map names the versions.
+  decltype(&::posix_spawn) old_posix_spawn;
+  decltype(&::posix_spawnp) old_posix_spawnp;
+  decltype(&::quick_exit) old_quick_exit;
+  decltype(&::pthread_cond_init) old_pthread_cond_init;
+  decltype(&::timer_create) old_timer_create;
 #pragma GCC diagnostic pop
 };
 

@@ -105,7 +105,7 @@ void after_destructors(void* /*unused*/) {
   if (stack_pointer == 0)
     stack_pointer = has_main_returned(caller) ? address_of(__libc_stack_end) : current_stack_pointer();
   // glibc lets a handler call exit again. The remaining handlers run, and the last status counts.
-  if (const int status = finish({stack_pointer, 0, 0, true}, true)) next().exit(status);
+  if (const int status = finish({stack_pointer, 0, true}, true)) next().exit(status);
 }
 
 }  // namespace
@@ -123,7 +123,7 @@ int end(const ModeHooks::Ending& ending) {
   const bool is_helper = ending.by == By::kImmediateExit && options.mode == Mode::kCheck && process::was_forked();
   const bool was_cut_off =
       ending.by == By::kSignal && (ending.signal == 0 || (ending.signal == SIGPIPE && options.mode != Mode::kTrain));
-  return finish({ending.stack_pointer, 0, ending.interrupted_at, true}, !is_helper && !was_cut_off);
+  return finish({ending.stack_pointer, ending.interrupted_at, true}, !is_helper && !was_cut_off);
 }
 
 long scan_now(uintptr_t stack_pointer) {

@@ -124,8 +124,8 @@ bool start() {
   return true;
 }
 
-void accompany(const Keeper& keeper, aging::Moment moment) {
-  if (training::is_on()) training::accompany(keeper, moment);
+void accompany(aging::Moment moment) {
+  if (training::is_on()) training::accompany(moment);
   if (moment == aging::Moment::kTick) tracing::flush();
 }
 

@@ -10,6 +10,6 @@ namespace stanch::modes {
 bool start();
 
 /// For the keeper's thread.
-void accompany(const Keeper& keeper, aging::Moment moment);
+void accompany(aging::Moment moment);
 
 }  // namespace stanch::modes

@@ -9,6 +9,7 @@
 #include "policies/guard/checker.h"
 #include "policies/oblivious/oblivious.h"
 #include "policies/x86/page_rights.h"
+#include "policies/x86/zydis.h"
 #include "runtime/errors/error_stack.h"
 #include "runtime/errors/errors.h"
 #include "runtime/loader/loaded_objects.h"
@@ -27,6 +28,7 @@ using Form = x86::Instruction::Form;
 constinit Storm storm;
 constinit log::Once say_storm;
 constinit log::Once say_unexamined;
+constinit log::Once say_no_emulator;
 
 /// The host has had a fault in generated code, as a JVM does on purpose.
 constinit std::atomic<bool> host_relies_on_faults{false};
@@ -68,9 +70,8 @@ bool has_wild_operand(const x86::Instruction& instruction, const x86::Registers&
 /// glibc's memset and memmove compute addresses below their destination, which wrap near null and make their loops
 /// endless. There every byte would be dropped anyway, so the call returns. Both are leaves with their result in rax.
 void abandon_copy_to_null(uintptr_t faulted_at, const x86::Registers& registers) {
-  constexpr std::array kLengths{512U, 2048U};
-  const std::array starts{reinterpret_cast<uintptr_t>(&memset), reinterpret_cast<uintptr_t>(&memmove)};
-  const bool is_in_one = faulted_at - starts[0] < kLengths[0] || faulted_at - starts[1] < kLengths[1];
+  const bool is_in_one = are_in_one_function(faulted_at, reinterpret_cast<uintptr_t>(&memset)) ||
+                         are_in_one_function(faulted_at, reinterpret_cast<uintptr_t>(&memmove));
   const FrameRule rule = rule_cache.find(registers.rip() + 1);
   if (!is_in_one || registers[x86::kRax] >= kNearNull || rule.base != FrameRule::Base::kStackPointer ||
       rule.offset != sizeof(void*))
@@ -94,7 +95,8 @@ class Fault {
 
   bool handle() {
     x86::Instruction* instruction = x86::fetch(registers_.rip());
-    if (instruction == nullptr || address() - registers_.rip() < instruction->length) return false;
+    if (instruction == nullptr) return handle_undecoded();
+    if (address() - registers_.rip() < instruction->length) return false;
     if (!is_guarded_ && overflows_stack(*instruction, registers_)) return false;
     if (info_.si_code == SI_KERNEL && !has_wild_operand(*instruction, registers_)) return false;
     if (!storm.admit(now(), is_guarded_)) {
@@ -120,6 +122,32 @@ class Fault {
  private:
   [[nodiscard]] uintptr_t address() const { return address_of(info_.si_addr); }
 
+  /// Nothing can be dropped, but a guard page of ours must not end the process.
+  bool handle_undecoded() {
+    if (!is_guarded_) {
+      if (!x86::zydis) say_no_emulator("an invalid access cannot be dropped, since " STANCH_ZYDIS_NAME " is missing");
+      return false;
+    }
+    constexpr greg_t kWasWrite = 2;
+    const bool is_write = (registers_.context().gregs[REG_ERR] & kWasWrite) != 0;
+    const StackId stack = stacks.capture_interrupted(this_thread.walker, registers_.context(), Stacks::kUsualDepth);
+    Handling handling;
+    {
+      const Lock lock(tracked_mutex);
+      let_through(handling, is_write, 1);
+    }
+    errors::report(handling.incidents[0], stack, handling.is_done);
+    return handling.is_done;
+  }
+
+  void let_through(Handling& handling, bool is_write, uint8_t size) REQUIRES(tracked_mutex) {
+    if (handling.incidents.empty())
+      handling.incidents.push_back({is_write ? Incident::Kind::kInvalidWrite : Incident::Kind::kInvalidRead, address(),
+                                    size, Incident::describe(Tracked::at(info_.si_addr))});
+    // Without our guard page, this would not have ended the process.
+    handling.is_done = options.oblivious != Oblivious::kOff && checker->give_way(address());
+  }
+
   Handling carry_out(x86::Instruction& instruction) {
     const Lock lock(tracked_mutex);
     Handling handling;
@@ -130,12 +158,7 @@ class Fault {
     const Tracked object = Tracked::at(info_.si_addr);
     if (object) checker->suspect(object.record->stack);
     if (handling.is_done || (instruction.form >= Form::kCall && !handling.incidents.empty())) return handling;
-    if (handling.incidents.empty())
-      handling.incidents.push_back(
-          {instruction.memory.is_written ? Incident::Kind::kInvalidWrite : Incident::Kind::kInvalidRead, address(),
-           instruction.memory.size, Incident::describe(object)});
-    // Without our guard page, this would not have ended the process.
-    handling.is_done = options.oblivious != Oblivious::kOff && checker->give_way(address());
+    let_through(handling, instruction.memory.is_written, instruction.memory.size);
     return handling;
   }
 

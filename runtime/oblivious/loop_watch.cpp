@@ -35,8 +35,7 @@ struct Activity {
     proc::for_each_line(Text<64>("/proc/self/task/", id, "/status").c_str(), [&](std::string_view value) {
       const std::string_view label = take_until(value, ':');
       value = trim(value);
-      if (label == "Name")
-        is_ours = value == "stanch-keeper" || value == "stanch-monitor" || value.starts_with("iou-wrk-");
+      if (label == "Name") is_ours = value == "stanch-keeper" || value.starts_with("iou-wrk-");
       if (label == "State") is_running = value.starts_with('R');
       if (label == "SigBlk") blocks_us = (leading_number(value, 16).value_or(0) & signal_bit(SIGSEGV)) != 0;
       if (label == "voluntary_ctxt_switches") sleeps = leading_number(value).value_or(0);

@@ -147,6 +147,10 @@ void before_fork(bool waits_for_child) UNCHECKED_LOCKING {
   const auto uninterrupted = block_signals();
   if (fork_depth++ != 0 || sound == nullptr) return;
   if (!*sound) recover();
+  // A child would see zeros where pages are parked and nothing where they are shared, and libc touches the heap there
+  // before any handler runs. This comes before the locks, since the keeper may have to stand in for the monitor.
+  gate::close();
+  Monitor::restore_everything();
   // A signal handler that forks may have interrupted a holder of these locks. Its child will be left to jemalloc.
   this_thread.forking = !this_thread.inside && !frozen && !waits_for_child;
   if (this_thread.forking) {
@@ -154,16 +158,13 @@ void before_fork(bool waits_for_child) UNCHECKED_LOCKING {
     // This thread passes through them, so the host's fork handlers may allocate.
     if constexpr (kChecksInvariants) lock_order::held() = 0;
   }
-  // A child would see zeros where pages are parked and nothing where they are shared, and libc touches the heap there
-  // before any handler runs.
-  gate::close();
-  Monitor::restore_everything();
   sharing::make_all_private();
   mode_hooks.notify(ModeHooks::Event::kCopyingMemory);
 }
 
 void after_fork_in_parent() {
   after_fork([] {
+    if (aging::keeper_id() != 0) this_thread.forked_at = now();
     gate::open();
     release_fork_locks();
   });

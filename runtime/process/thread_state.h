@@ -26,6 +26,7 @@ struct ThreadState {
   bool forking = false;  ///< It holds every lock, for a fork.
   uint32_t demotions_seen = 0;
   Sampler sampler;
+  Time forked_at{};  ///< When it last forked beside our threads.
 };
 
 inline constinit thread_local ThreadState this_thread;

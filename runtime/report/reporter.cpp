@@ -66,7 +66,7 @@ void accompany(const Keeper& keeper, aging::Moment moment) {
       if (!options.report.empty() && now() >= next_save) save_from(keeper);
       break;
     case aging::Moment::kStop:
-      if (aging::is_process_ending()) save_from(keeper);
+      if (aging::is_process_ending() && !options.report.empty()) save_from(keeper);
       saved_at_exit = aging::is_process_ending();
       control->~ControlSocket();
       break;

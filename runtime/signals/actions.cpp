@@ -2,16 +2,22 @@
 
 #include "base/child_reset.h"
 #include "runtime/loader/next.h"
+#include "runtime/process/mode_hooks.h"
 #include "runtime/process/process.h"
 #include "runtime/signals/crash.h"
 
 namespace stanch::signals {
 namespace {
 
+/// Each of the host's latest actions for a signal has a handler of ours to itself. So a host that saves and restores
+/// that behind libc's back restores its own action.
+constexpr size_t kActions = 8;
+
 struct Owned {
   FirstLook look = nullptr;
   Urgency urgency{};
-  struct sigaction host {};
+  std::array<struct sigaction, kActions> actions{};
+  size_t newest = 0;
 };
 
 constinit std::array<Owned, SIGSYS + 1> owned{};
@@ -19,6 +25,7 @@ constinit SignalSet owned_set = 0;
 constinit SignalSet unblocked_set = 0;
 constinit std::array<SignalSet, NSIG> believed_in_masks{};
 constinit Mutex actions_mutex;  ///< Held with signals blocked.
+constinit bool honours_masks GUARDED_BY(actions_mutex) = false;
 constinit thread_local SignalSet believed_blocked = 0;
 
 bool has_handler(const struct sigaction& action) {
@@ -27,9 +34,41 @@ bool has_handler(const struct sigaction& action) {
 
 SignalSet& first_word(sigset_t& mask) { return mask.__val[0]; }
 
-void on_signal(int signal, siginfo_t* info, void* context);
+SignalHandler decide(int signal, siginfo_t* info, void* context, struct sigaction& host);
 
-int install(int signal, const struct sigaction& host) {
+template <size_t Action>
+void on_signal(int signal, siginfo_t* info, void* context) {
+  if (const SignalHandler handler = decide(signal, info, context, owned[signal].actions[Action]))
+    handler(signal, info, context);
+}
+
+constexpr auto kHandlers = []<size_t... Action>(std::index_sequence<Action...>) {
+  return std::array<SignalHandler, kActions>{on_signal<Action>...};
+}
+(std::make_index_sequence<kActions>());
+
+/// The host's action that `handler` stands for, if it is one of ours.
+struct sigaction* action_behind(int signal, SignalHandler handler) {
+  const auto* found = std::ranges::find(kHandlers, handler);
+  return found != kHandlers.end() ? &owned[signal].actions[static_cast<size_t>(found - kHandlers.begin())] : nullptr;
+}
+
+struct sigaction& remember(int signal, const struct sigaction& wanted) {
+  if (struct sigaction* known = action_behind(signal, wanted.sa_sigaction)) return *known;
+  Owned& entry = owned[signal];
+  for (struct sigaction& known : entry.actions) {
+    const bool is_same = known.sa_sigaction == wanted.sa_sigaction && known.sa_flags == wanted.sa_flags &&
+                         known.sa_mask.__val[0] == wanted.sa_mask.__val[0];
+    if (is_same && has_handler(known)) return known;
+  }
+  entry.newest = (entry.newest + 1) % kActions;
+  // The one in force may be running.
+  if (kHandlers[entry.newest] == SignalAction::of(signal).handler) entry.newest = (entry.newest + 1) % kActions;
+  return entry.actions[entry.newest] = wanted;
+}
+
+int install(int signal, const struct sigaction& wanted) {
+  const struct sigaction& host = remember(signal, wanted);
   // An exec keeps a signal ignored, and would not keep our handler.
   if (host.sa_handler == SIG_IGN && owned[signal].urgency != Urgency::kAlways)
     return next().sigaction(signal, &host, nullptr);
@@ -40,7 +79,9 @@ int install(int signal, const struct sigaction& host) {
     std::memset(&ours.sa_mask, 0xff, sizeof ours.sa_mask);
   }
   ours.sa_flags = static_cast<int>((ours.sa_flags | SA_SIGINFO) & ~SA_RESETHAND);
-  ours.sa_sigaction = on_signal;
+  if (owned[signal].urgency == Urgency::kUnlessBlocked && mode_hooks.tracks_objects)
+    ours.sa_mask = without_ours(ours.sa_mask);
+  ours.sa_sigaction = kHandlers[static_cast<size_t>(&host - owned[signal].actions.data())];
   return next().sigaction(signal, &ours, nullptr);
 }
 
@@ -55,9 +96,9 @@ void leave_pending(int signal, const siginfo_t& info, ucontext_t& context) {
 }
 
 /// Returns the host's handler if that is to run.
-[[gnu::noinline]] SignalHandler decide(int signal, siginfo_t* info, void* context) {
-  Owned& entry = owned[signal];
-  const SignalHandler handler = __atomic_load_n(&entry.host.sa_sigaction, __ATOMIC_RELAXED);
+[[gnu::noinline]] SignalHandler decide(int signal, siginfo_t* info, void* context, struct sigaction& host) {
+  const Owned& entry = owned[signal];
+  const SignalHandler handler = __atomic_load_n(&host.sa_sigaction, __ATOMIC_RELAXED);
   const bool host_has_handler = SignalAction{handler}.has_handler();
   // A handler that replaced ours behind our back may pass the signal on with nothing but its number.
   const bool is_whole = info != nullptr && context != nullptr;
@@ -67,10 +108,10 @@ void leave_pending(int signal, const siginfo_t& info, ucontext_t& context) {
   if (host_has_handler) {
     if (entry.urgency == Urgency::kAlways && is_whole) {
       const SignalSet mask =
-          (first_word(static_cast<ucontext_t*>(context)->uc_sigmask) | first_word(entry.host.sa_mask)) & ~unblocked_set;
+          (first_word(static_cast<ucontext_t*>(context)->uc_sigmask) | first_word(host.sa_mask)) & ~unblocked_set;
       set_signal_mask(mask);
     }
-    if ((entry.host.sa_flags & SA_RESETHAND) != 0) __atomic_store_n(&entry.host.sa_handler, SIG_DFL, __ATOMIC_RELAXED);
+    if ((host.sa_flags & SA_RESETHAND) != 0) __atomic_store_n(&host.sa_handler, SIG_DFL, __ATOMIC_RELAXED);
     return handler;
   }
   const bool is_ignored = handler != nullptr && is_whole && info->si_code <= 0;
@@ -78,35 +119,56 @@ void leave_pending(int signal, const siginfo_t& info, ucontext_t& context) {
   return nullptr;
 }
 
-void on_signal(int signal, siginfo_t* info, void* context) {
-  if (const SignalHandler handler = decide(signal, info, context)) handler(signal, info, context);
+/// The masks of the host's other handlers may block SIGSEGV for real while it has a handler for that too. It could
+/// tell the difference then, and its faults are not ours to drop.
+void set_masks_honoured(bool honoured) REQUIRES(actions_mutex) {
+  if (std::exchange(honours_masks, honoured) == honoured) return;
+  for (int signal = 1; signal < NSIG; ++signal) {
+    struct sigaction action {};
+    if (believed_in_masks[signal] == 0 || next().sigaction(signal, nullptr, &action) != 0 || !has_handler(action))
+      continue;
+    SignalSet& mask = first_word(action.sa_mask);
+    mask = honoured ? mask | believed_in_masks[signal] : mask & ~believed_in_masks[signal];
+    next().sigaction(signal, &action, nullptr);
+  }
 }
 
 }  // namespace
 
 void take_over(int signal, FirstLook look, Urgency urgency) {
   Owned& entry = owned[signal];
-  if (entry.look != nullptr || next().sigaction(signal, nullptr, &entry.host) != 0) return;
+  struct sigaction host {};
+  if (entry.look != nullptr || next().sigaction(signal, nullptr, &host) != 0) return;
+  if (crash::is_stand_in(host.sa_handler)) host = {};
   entry.look = look;
   entry.urgency = urgency;
-  if (install(signal, entry.host) != 0) return;
+  if (install(signal, host) != 0) return;
   owned_set |= signal_bit(signal);
-  unblocked_set |= urgency != Urgency::kUnlessBlocked ? signal_bit(signal) : 0;
+  if (urgency == Urgency::kUnlessBlocked) return;
+  unblocked_set |= signal_bit(signal);
   SignalSet before = 0;
   sys::raw(SYS_rt_sigprocmask, SIG_UNBLOCK, sys::word(&unblocked_set), sys::word(&before), sizeof before);
   believed_blocked |= before & unblocked_set;
 }
 
+void take_over_later(int signal, FirstLook look) {
+  if (!process::is_routing() || !process::owns_memory() || sys::is_forbidden(SYS_rt_sigreturn)) return;
+  const BlockedSignals uninterrupted;
+  const Lock lock(actions_mutex);
+  take_over(signal, look, Urgency::kUnlessBlocked);
+}
+
 void give_back() {
   for (int signal = 1; signal <= SIGSYS; ++signal) {
-    if (owns(signal) && is_in_place(signal)) next().sigaction(signal, &owned[signal].host, nullptr);
+    if (const struct sigaction* host = owns(signal) ? action_behind(signal, SignalAction::of(signal).handler) : nullptr)
+      next().sigaction(signal, host, nullptr);
   }
   owned_set = unblocked_set = 0;
 }
 
 bool owns(int signal) { return signal > 0 && signal <= SIGSYS && (owned_set & signal_bit(signal)) != 0; }
 
-bool is_in_place(int signal) { return SignalAction::of(signal).handler == on_signal; }
+bool is_in_place(int signal) { return action_behind(signal, SignalAction::of(signal).handler) != nullptr; }
 
 int change_action(int signal, const struct sigaction* action, struct sigaction* previous) {
   const std::optional<struct sigaction> wanted = action != nullptr ? std::optional(*action) : std::nullopt;
@@ -117,30 +179,46 @@ int change_action(int signal, const struct sigaction* action, struct sigaction* 
     const Lock lock(actions_mutex);
     result = next().sigaction(signal, nullptr, &before);
     // A handler that has replaced ours behind our back may be passing signals on to it, so our record must stay.
-    const bool is_displaced =
-        has_handler(before) && before.sa_sigaction != on_signal && !crash::is_stand_in(before.sa_handler);
-    if (before.sa_sigaction == on_signal || crash::is_stand_in(before.sa_handler)) before = owned[signal].host;
+    const struct sigaction* recorded = action_behind(signal, before.sa_sigaction);
+    const bool is_displaced = has_handler(before) && recorded == nullptr && !crash::is_stand_in(before.sa_handler);
+    if (crash::is_stand_in(before.sa_handler)) before = {};
+    if (recorded != nullptr) before = *recorded;
     // The child of a vfork has its own actions and its parent's memory.
     if (wanted && (is_displaced || !process::owns_memory())) {
       if (owned[signal].urgency != Urgency::kAlways) result = next().sigaction(signal, &*wanted, nullptr);
     } else if (wanted) {
-      if (wanted->sa_sigaction != on_signal) owned[signal].host = *wanted;
-      result = install(signal, owned[signal].host);
+      result = install(signal, *wanted);
+      if (signal == SIGSEGV && !mode_hooks.tracks_objects) set_masks_honoured(has_handler(*wanted));
     }
   }
   if (previous != nullptr && result == 0) *previous = before;
   return result;
 }
 
+void forget_mask_of(int signal) {
+  if (signal <= 0 || signal >= NSIG || believed_in_masks[signal] == 0 || !process::owns_memory()) return;
+  const BlockedSignals uninterrupted;
+  const Lock lock(actions_mutex);
+  believed_in_masks[signal] = 0;
+}
+
 int change_other_action(int signal, const struct sigaction* action, struct sigaction* previous) {
   if (signal <= 0 || signal >= NSIG) return next().sigaction(signal, action, previous);
   struct sigaction passed {};
   if (action != nullptr) passed = *action;
-  const SignalSet named =
-      std::exchange(first_word(passed.sa_mask), first_word(passed.sa_mask) & ~unblocked_set) & unblocked_set;
-  const int result = next().sigaction(signal, action != nullptr ? &passed : nullptr, previous);
-  if (result == 0 && previous != nullptr) first_word(previous->sa_mask) |= believed_in_masks[signal];
-  if (result == 0 && action != nullptr) believed_in_masks[signal] = named;
+  const SignalSet named = first_word(passed.sa_mask) & unblocked_set;
+  if (named == 0 && believed_in_masks[signal] == 0) return next().sigaction(signal, action, previous);
+  struct sigaction before {};
+  int result = 0;
+  {
+    const BlockedSignals uninterrupted;
+    const Lock lock(actions_mutex);
+    if (!honours_masks) first_word(passed.sa_mask) &= ~named;
+    result = next().sigaction(signal, action != nullptr ? &passed : nullptr, &before);
+    first_word(before.sa_mask) |= believed_in_masks[signal];
+    if (result == 0 && action != nullptr && process::owns_memory()) believed_in_masks[signal] = named;
+  }
+  if (result == 0 && previous != nullptr) *previous = before;
   return result;
 }
 
@@ -162,6 +240,19 @@ int change_mask(MaskFunction change, int how, const sigset_t* mask, sigset_t* pr
     believed_blocked = how == SIG_BLOCK ? believed | named : how == SIG_UNBLOCK ? believed & ~named : named;
   return 0;
 }
+
+TrueMask::TrueMask() : blocked_(mode_hooks.traps_accesses ? 0 : believed_blocked) {
+  SignalSet before = 0;
+  if (blocked_ != 0) sys::raw(SYS_rt_sigprocmask, SIG_BLOCK, sys::word(&blocked_), sys::word(&before), sizeof before);
+  blocked_ &= ~before;
+}
+
+TrueMask::~TrueMask() {
+  if (blocked_ != 0) sys::raw(SYS_rt_sigprocmask, SIG_UNBLOCK, sys::word(&blocked_), 0, sizeof blocked_);
+}
+
+bool is_believed_blocked(int signal) { return (believed_blocked & signal_bit(signal)) != 0; }
+void believe_blocked(int signal) { believed_blocked |= signal_bit(signal) & unblocked_set; }
 
 sigset_t without_ours(sigset_t mask) {
   first_word(mask) &= ~unblocked_set;

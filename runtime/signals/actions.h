@@ -21,6 +21,8 @@ enum class Urgency : uint8_t {
 
 /// At start-up.
 void take_over(int signal, FirstLook look, Urgency urgency);
+/// At any time, for a signal that the host may block.
+void take_over_later(int signal, FirstLook look);
 /// Leaves every signal to the host, for good.
 void give_back();
 bool owns(int signal);
@@ -33,8 +35,27 @@ int change_action(int signal, const struct sigaction* action, struct sigaction* 
 using MaskFunction = int (*)(int, const sigset_t*, sigset_t*);
 /// Calls `change`, less the signals that we own.
 int change_mask(MaskFunction change, int how, const sigset_t* mask, sigset_t* previous);
-/// In place of sigaction for any other signal: its handler, too, runs with ours unblocked.
+/// In place of sigaction for any other signal: its handler, too, runs with ours unblocked, unless the host handles
+/// those.
 int change_other_action(int signal, const struct sigaction* action, struct sigaction* previous);
+
+/// Call before such a handler is replaced by one with an empty mask.
+void forget_mask_of(int signal);
+
+/// Blocks, for a scope, what this thread believes to be blocked, so that another program inherits it.
+class TrueMask {
+ public:
+  TrueMask();
+  TrueMask(const TrueMask&) = delete;
+  TrueMask& operator=(const TrueMask&) = delete;
+  ~TrueMask();
+
+ private:
+  SignalSet blocked_;
+};
+
+bool is_believed_blocked(int signal);
+void believe_blocked(int signal);
 
 /// The mask, less the signals that are never blocked.
 sigset_t without_ours(sigset_t mask);

@@ -31,7 +31,21 @@ void mark_segments_for_dumping() {
   });
 }
 
+/// Leaves the gate closed.
+void prepare_for_core() {
+  gate::close();
+  Monitor::restore_everything();
+  mode_hooks.notify(ModeHooks::Event::kCopyingMemory);
+  mark_segments_for_dumping();
+}
+
 }  // namespace
+
+bool before_hosts_handler(int signal, const siginfo_t& info, ucontext_t& /*context*/, bool host_has_handler) {
+  const bool may_be_abort = signal == SIGABRT && info.si_code == SI_TKILL && info.si_pid == sys::process_id();
+  if (may_be_abort && host_has_handler && armed && process::owns_memory()) prepare_for_core(), gate::open();
+  return false;
+}
 
 void take_default_action(int signal, siginfo_t* info, void* context) {
   set_signal_mask(kEverySignal);
@@ -42,12 +56,7 @@ void take_default_action(int signal, siginfo_t* info, void* context) {
   const greg_t interrupted_at = context != nullptr ? static_cast<ucontext_t*>(context)->uc_mcontext.gregs[REG_RSP] : 0;
   mode_hooks.end({ModeHooks::Ending::By::kSignal, current_stack_pointer(), ends_mode(signal) ? signal : 0,
                   static_cast<uintptr_t>(interrupted_at)});
-  if (dumps_core(signal) && process::owns_memory()) {
-    gate::close();
-    Monitor::restore_everything();
-    mode_hooks.notify(ModeHooks::Event::kCopyingMemory);
-    mark_segments_for_dumping();
-  }
+  if (dumps_core(signal) && process::owns_memory()) prepare_for_core();
   // The signal arrives again as this handler returns, so the core shows the original registers and cause.
   SignalAction{}.install(signal);
   // A filter may have refused that. A fault whose signal is blocked is fatal too.

@@ -15,6 +15,9 @@ void arm();
 /// The stand-in itself. The process ends as the handler that calls it returns.
 void take_default_action(int signal, siginfo_t* info, void* context);
 
+/// For a signal that has a handler of the host's. If that returns, abort() restores the default action behind our back.
+bool before_hosts_handler(int signal, const siginfo_t& info, ucontext_t& context, bool host_has_handler);
+
 /// Call after the host has changed the action for `signal`.
 void rearm(int signal);
 

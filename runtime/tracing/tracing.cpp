@@ -9,6 +9,7 @@
 #include "policies/tracing/system_calls.h"
 #include "policies/tracing/traced_space.h"
 #include "policies/tracked/pieces.h"
+#include "policies/x86/zydis.h"
 #include "runtime/guard/guard.h"
 #include "runtime/loader/loaded_objects.h"
 #include "runtime/process/process.h"
@@ -70,6 +71,7 @@ bool start() {
     return false;
   };
   if (options.mode != Mode::kCheck && options.trace.empty()) return refuse("there is no RUNTIME_TRACE=FILE");
+  if (!x86::zydis) return refuse(STANCH_ZYDIS_NAME " is missing");
   if (!traced_space.create()) return refuse("there is no room for its addresses");
   const PageRange libc = modules.locate(reinterpret_cast<uintptr_t>(&getauxval) + 1).module()->range;
   // Also if the next step fails, for the filters that an exec has passed on.

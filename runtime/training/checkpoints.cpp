@@ -1,6 +1,5 @@
 #include "runtime/training/checkpoints.h"
 
-#include "policies/aging/keeper.h"
 #include "runtime/process/process.h"
 #include "runtime/training/training.h"
 
@@ -35,21 +34,21 @@ void check_saved(int error, const Scan& scan) {
   }
 }
 
-void step(int monitor_id) {
+void step() {
   if (checkpoint->snapshot().poll()) {
     checkpoint_cost = now() - last_checkpoint - 100ms;
     check_saved(0, *checkpoint);
   }
   if (checkpoint->snapshot().is_running() || !is_checkpoint_due()) return;
   last_checkpoint = now();
-  if (const int error = checkpoint->begin({0, monitor_id}, save_evidence, nullptr)) check_saved(error, *checkpoint);
+  if (const int error = checkpoint->begin({}, save_evidence, nullptr)) check_saved(error, *checkpoint);
 }
 
 }  // namespace
 
-void accompany(const Keeper& keeper, aging::Moment moment) {
+void accompany(aging::Moment moment) {
   if (moment == aging::Moment::kStart) checkpoint.construct();
-  if (moment == aging::Moment::kTick) step(keeper.monitor_id());
+  if (moment == aging::Moment::kTick) step();
   if (moment != aging::Moment::kStop) return;
   checkpoint->snapshot().cancel();
   checkpoint->~Scan();

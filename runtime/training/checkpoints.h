@@ -7,7 +7,7 @@
 namespace stanch::training {
 
 /// For the keeper's thread.
-void accompany(const Keeper& keeper, aging::Moment moment);
+void accompany(aging::Moment moment);
 
 /// For a host thread, as for Scan::begin(). It says why if nothing was saved.
 void save_now(const leaks::Scan::Caller& caller);

@@ -91,6 +91,16 @@ FrameRule rule_from_entry(const uint8_t* entry, uintptr_t address) {
 
 }  // namespace
 
+bool are_in_one_function(uintptr_t one, uintptr_t other) {
+  const auto entry_of = [](uintptr_t address) {
+    dl_find_object object;
+    return _dl_find_object(reinterpret_cast<void*>(address), &object) == 0
+               ? search_index(static_cast<const uint8_t*>(object.dlfo_eh_frame), address)
+               : nullptr;
+  };
+  return entry_of(one) != nullptr && entry_of(one) == entry_of(other);
+}
+
 FrameRule find_frame_rule(uintptr_t return_address) {
   const uintptr_t call = return_address - 1;  // A call that never returns may be its function's last instruction.
   dl_find_object object;

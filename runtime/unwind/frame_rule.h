@@ -59,4 +59,7 @@ struct FrameRule {
 /// own calls to malloc.
 FrameRule find_frame_rule(uintptr_t return_address);
 
+/// Whether one entry of the unwind table is the nearest to both addresses.
+bool are_in_one_function(uintptr_t one, uintptr_t other);
+
 }  // namespace stanch

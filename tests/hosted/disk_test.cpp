@@ -1,9 +1,12 @@
 // Segments, their limits, and disks that fail.
 #include <sched.h>
+#include <sys/mman.h>
 #include <sys/mount.h>
 #include <sys/resource.h>
 #include <sys/stat.h>
 
+#include <atomic>
+#include <csignal>
 #include <cstring>
 #include <filesystem>
 
@@ -145,6 +148,48 @@ TEST_CASE("containers: overlayfs for a disk") {
     const Outcome outcome = run_command(stage->settings, script + built("tests/leaker") + clean_up);
     CHECK_MESSAGE(outcome.succeeded(), outcome.errors);
   }
+}
+
+TEST_CASE("disk: processes that share a directory share one limit, and the room of one that is killed comes back") {
+  const std::string directory = built("tests/one-limit");
+  mkdir(directory.c_str(), 0700);
+  with_and_without_uffd(
+      [] {
+        auto* childs_bytes = static_cast<std::atomic<uint64_t>*>(
+            mmap(nullptr, kPageSize, PROT_READ | PROT_WRITE, MAP_SHARED | MAP_ANONYMOUS, -1, 0));
+        const pid_t child = fork();
+        if (child == 0) {
+          const Leak leak({.bytes = 48 * kMiB});
+          for (;; std::this_thread::sleep_for(5ms)) *childs_bytes = counter("spilled_bytes");
+        }
+        EVENTUALLY(*childs_bytes >= 40 * kMiB);
+        const KeeperAtWork keeper;
+        const Leak leak({.bytes = 48 * kMiB});
+        keeper.await(300ms);
+        EXPECT(*childs_bytes + counter("disk_bytes") <= 64 * kMiB);
+        EXPECT(kill(child, SIGKILL) == 0 && waitpid(child, nullptr, 0) == child);
+        leak.await_spill();
+        EXPECT(leak.is_intact());
+      },
+      {"RUNTIME_SPILL_DIR=" + directory, "RUNTIME_SPILL_DIR_LIMIT=64M"});
+}
+
+TEST_CASE("disk: a page that cannot be read back raises SIGBUS, and the log says why") {
+  const Outcome outcome = hosted(spilled_without_uffd().settings, [] {
+    const Leak leak;
+    leak.await_spill();
+    // To the kernel's fault handler, a page past the end of a file is the same as a failed read.
+    for (const auto& task : std::filesystem::directory_iterator("/proc/self/task")) {
+      for (const auto& file : std::filesystem::directory_iterator(task.path() / "fd")) {
+        std::error_code ignored;
+        if (std::filesystem::read_symlink(file, ignored).string().starts_with("/var/tmp/"))
+          resize_file(file, 0, ignored);
+      }
+    }
+    EXPECT(leak.is_intact());
+  });
+  CHECK((WIFSIGNALED(outcome.status) && WTERMSIG(outcome.status) == SIGBUS));
+  CHECK_MESSAGE(outcome.messages("cannot read the page") == 1, outcome.errors);
 }
 
 }  // namespace

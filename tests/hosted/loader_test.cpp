@@ -1,23 +1,28 @@
 // Start-up, the loader, other allocators, and stacks that are hard to walk.
 #include <dlfcn.h>
 #include <link.h>
+#include <spawn.h>
 #include <sys/mman.h>
 #include <ucontext.h>
 
 #include <atomic>
 #include <csignal>
 #include <cstring>
+#include <map>
 
+#include "base/elf_image.h"
 #include "tests/support/hosted.h"
 
 extern "C" {
 void __deregister_frame(void*);
 void __register_frame(void*);
+decltype(posix_spawn) old_posix_spawn;
 
 // Calls malloc with rbp and the unwind table at odds: the table says that rbp holds the frame, and it holds `junk`.
 void* allocate_with_junk_in_rbp(size_t size, uintptr_t junk);
 }
 asm(R"(
+  .symver old_posix_spawn, posix_spawn@GLIBC_2.2.5
   .pushsection .text
 allocate_with_junk_in_rbp:
   .cfi_startproc
@@ -101,6 +106,62 @@ TEST_CASE("allocators: a plugin loaded with RTLD_DEEPBIND trades pointers with t
   });
 }
 
+TEST_CASE("loader: a plugin loaded with RTLD_DEEPBIND gets our wrappers too") {
+  at_every_stage(
+      [](Leak& leak, const Stage&) {
+        const Plugin plugin("libsmall_frame.so", RTLD_DEEPBIND);
+        std::byte* page = leak.release(leak.count() / 4 * 3);
+        EXPECT(reinterpret_cast<int (*)(void*)>(dlsym(plugin.library, "plugin_clear"))(page) == 0);
+        EXPECT(std::ranges::count(std::span(page, kPageSize), std::byte{}) == kPageSize);
+      },
+      {}, whole_pages());
+}
+
+TEST_CASE("loader: a wrapper of a function whose versions differ has each of them") {
+  passes({}, [] {
+    std::optional<ElfImage> libc;
+    dl_iterate_phdr(
+        [](dl_phdr_info* info, size_t, void* found) {
+          if (std::string_view(info->dlpi_name).ends_with("/libc.so.6"))
+            static_cast<std::optional<ElfImage>*>(found)->emplace(info->dlpi_addr,
+                                                                  std::span(info->dlpi_phdr, info->dlpi_phnum));
+          return 0;
+        },
+        &libc);
+    void* ours = dlopen(built("libstanch.so").c_str(), RTLD_NOW | RTLD_NOLOAD);
+    std::map<void*, uintptr_t> original_of;
+    libc->for_each_symbol([&](const Elf64_Sym& symbol, std::string_view name, std::string_view version) {
+      if (ELF64_ST_TYPE(symbol.st_info) != STT_FUNC || version.empty()) return;
+      const auto is_wrapper = [&](void* function) {
+        return function != nullptr && address_of(function) != libc->bias() + symbol.st_value;
+      };
+      void* wrapper = dlvsym(ours, name.data(), version.data());
+      // dlvsym passes over a wrapper with no version, which the loader would take for any.
+      if (!is_wrapper(wrapper)) wrapper = dlsym(ours, name.data());
+      Dl_info found;
+      if (wrapper == nullptr || dladdr(wrapper, &found) == 0 ||
+          !std::string_view(found.dli_fname).ends_with("libstanch.so"))
+        return;
+      if (!name.starts_with("_") && name != "cfree" && name.find("align") == std::string_view::npos)
+        EXPECT(original_of.try_emplace(wrapper, symbol.st_value).first->second == symbol.st_value);
+    });
+    EXPECT(original_of.size() > 50);
+  });
+}
+
+TEST_CASE("loader: a program that was linked against an old posix_spawn still runs a script with no #!") {
+  passes({}, [] {
+    const int script = memfd_create("script", 0);
+    EXPECT(write(script, "exit 0\n", 7) == 7);
+    std::string path = "/proc/self/fd/" + std::to_string(script);
+    const std::array<char*, 2> arguments{path.data(), nullptr};
+    pid_t child = 0;
+    EXPECT(posix_spawn(&child, path.c_str(), nullptr, nullptr, arguments.data(), environ) == ENOEXEC);
+    EXPECT(old_posix_spawn(&child, path.c_str(), nullptr, nullptr, arguments.data(), environ) == 0);
+    expect_clean_exit(child);
+  });
+}
+
 TEST_CASE("allocators: a program's own malloc or operator new is honoured") {
   check_succeeds({}, "tests/own_malloc");
   check_succeeds({}, "tests/own_new");
@@ -115,11 +176,15 @@ TEST_CASE("unwinding: inside dl_iterate_phdr and libgcc's frame registration") {
     dl_iterate_phdr([](dl_phdr_info*, size_t, void*) { return expect_to_spill({}), 1; }, nullptr);
 
     // A table with one common entry and no functions. libgcc allocates to register it, and again in the next throw.
-    alignas(8) static std::array<uint8_t, 24> table{12, 0, 0, 0, 0, 0, 0, 0, 1, 0, 1, 0x78, 16};
+    // From GCC 13 on, it aborts if the same table is registered twice.
+    struct alignas(8) Table {
+      std::array<uint8_t, 24> bytes{12, 0, 0, 0, 0, 0, 0, 0, 1, 0, 1, 0x78, 16};
+    };
+    static std::vector<Table> tables(100'000);
     const uint64_t promotions = counter("promotions");
-    for (int round = 0; round < 100'000; ++round) __register_frame(table.data());
+    for (Table& table : tables) __register_frame(&table);
     EXPECT(counter("promotions") > promotions);
-    for (int round = 10; round < 100'000; ++round) __deregister_frame(table.data());
+    for (size_t index = tables.size(); index-- > 10;) __deregister_frame(&tables[index]);
     try {
       throw 1;
     } catch (int) {

@@ -2,6 +2,8 @@
 #include <fcntl.h>
 #include <liburing.h>
 #include <linux/futex.h>
+#include <linux/userfaultfd.h>
+#include <sys/ioctl.h>
 #include <sys/mman.h>
 #include <sys/syscall.h>
 
@@ -210,6 +212,26 @@ TEST_CASE("userfaultfd: its requests fail now and then, with EAGAIN among others
       EVENTUALLY((EXPECT(leak.is_intact()), counter("faults") > 0));
     });
   }
+}
+
+TEST_CASE("pages: a registration with the host's own userfaultfd is accepted, and lasts") {
+  if (!have_userfaultfd()) return;
+  at_every_stage(
+      [](Leak& leak, const Stage&) {
+        const int own = static_cast<int>(syscall(SYS_userfaultfd, O_CLOEXEC));
+        const size_t index = leak.count() / 4 * 3;
+        uffdio_api api{UFFD_API, 0, 0};
+        uffdio_register request{{address_of(leak[index]), kPageSize}, UFFDIO_REGISTER_MODE_MISSING, 0};
+        EXPECT(ioctl(own, UFFDIO_API, &api) == 0 && ioctl(own, UFFDIO_REGISTER, &request) == 0 &&
+               leak.is_intact(index));
+        const KeeperAtWork keeper;
+        const Leak later({.bytes = 4 * kMiB});
+        keeper.await(100ms);
+        const std::vector<std::byte> bytes(leak[index], leak[index] + kPageSize);
+        uffdio_copy copy{address_of(leak[index]), address_of(bytes.data()), kPageSize, 0, 0};
+        EXPECT(madvise(leak[index], kPageSize, MADV_DONTNEED) == 0 && ioctl(own, UFFDIO_COPY, &copy) == 0);
+      },
+      {}, whole_pages());
 }
 
 }  // namespace

@@ -1,6 +1,7 @@
 // Descriptors, signals, threads, privileges and limits.
 #include <fcntl.h>
 #include <grp.h>
+#include <linux/capability.h>
 #include <sched.h>
 #include <sys/mman.h>
 #include <sys/resource.h>
@@ -9,10 +10,10 @@
 
 #include <csetjmp>
 #include <csignal>
-#include <filesystem>
-#include <fstream>
+#include <cstring>
 
 #include "base/kernel/proc.h"
+#include "base/signals.h"
 #include "tests/support/hosted.h"
 #include "tests/support/sandbox.h"
 
@@ -88,6 +89,123 @@ TEST_CASE("signals: none is taken by our threads") {
              static_cast<int>(info.ssi_signo) == number);
     }
   });
+}
+
+TEST_CASE("signals: SIGSEGV in another handler's mask waits for that handler") {
+  passes({}, [] {
+    static volatile int taken = 0;
+    struct sigaction action {};
+    action.sa_handler = [](int) { EXPECT(raise(SIGSEGV) == 0 && taken == 0); };
+    sigaddset(&action.sa_mask, SIGSEGV);
+    EXPECT(sigaction(SIGTERM, &action, nullptr) == 0 && signal(SIGSEGV, [](int) { taken = 1; }) == SIG_DFL);
+    EXPECT(raise(SIGTERM) == 0 && taken == 1);
+  });
+}
+
+TEST_CASE("signals: new threads and programs inherit the blocking of SIGSEGV") {
+  passes({}, [] {
+    sigset_t mask;
+    sigemptyset(&mask), sigaddset(&mask, SIGSEGV), sigprocmask(SIG_BLOCK, &mask, nullptr);
+    std::thread([] {
+      sigset_t inherited;
+      EXPECT(sigprocmask(SIG_BLOCK, nullptr, &inherited) == 0 && sigismember(&inherited, SIGSEGV) == 1);
+    }).join();
+    unsetenv("LD_PRELOAD");
+    execlp("grep", "grep", "SigBlk.*400$", "/proc/self/status", nullptr);
+    EXPECT(false);
+  });
+}
+
+TEST_CASE("signals: a handler for SIGSEGV that is saved and restored behind libc's back is the same one") {
+  passes({}, [] {
+    static volatile int taken = 0;
+    signal(SIGSEGV, [](int) { taken = 1; });
+    const SignalAction saved = SignalAction::of(SIGSEGV);
+    signal(SIGSEGV, [](int) { taken = 2; });
+    saved.install(SIGSEGV);
+    EXPECT(raise(SIGSEGV) == 0 && taken == 1);
+  });
+}
+
+TEST_CASE("threads: ours take no policy or CPU set from the one that starts them") {
+  with_and_without_uffd([] {
+    cpu_set_t all;
+    cpu_set_t one{};
+    CPU_SET(sched_getcpu(), &one);
+    const sched_param none{};
+    EXPECT(sched_getaffinity(0, sizeof all, &all) == 0 && sched_setaffinity(0, sizeof one, &one) == 0);
+    EXPECT(sched_setscheduler(0, SCHED_BATCH, &none) == 0);
+    Leak().await_spill();
+    int ours = 0;
+    proc::for_each_numbered("/proc/self/task", [&](int id) {
+      if (id == gettid() || sched_getaffinity(id, sizeof one, &one) != 0) return;
+      EXPECT(sched_getscheduler(id) != SCHED_BATCH && CPU_EQUAL(&one, &all));
+      ++ours;
+    });
+    EXPECT(ours > 0);
+  });
+}
+
+TEST_CASE("threads: a program that counts them as it forks finds only its own") {
+  at_every_stage([](Leak&, const Stage&) {
+    const auto count = [] {
+      FILE* status = fopen("/proc/self/stat", "r");
+      std::array<char, 64> field{};
+      for (int index = 0; index < 20; ++index) EXPECT(fscanf(status, "%63s", field.data()) == 1);
+      fclose(status);
+      return leading_number(field.data());
+    };
+    EVENTUALLY(in_child([] {}), count() == 1);
+    EXPECT(count() > 1);
+  });
+}
+
+TEST_CASE("threads: a server that forbids itself new ones is still protected") {
+  if (!have_root()) return;
+  const Outcome outcome = passes(spilled().settings, [] {
+    const rlimit none{0, 0};
+    EXPECT(setuid(kNobody) == 0 && setrlimit(RLIMIT_NPROC, &none) == 0 && fork() == -1);
+    std::this_thread::sleep_for(2500ms);  // An idle keeper would have left by now.
+    Leak().await_spill();
+  });
+  CHECK(outcome.messages("cannot start") == 0);
+}
+
+TEST_CASE("threads: our work takes little more of a stack than jemalloc's") {
+  const std::string report = built("tests/small-stack.json");
+  with_and_without_uffd(
+      [] {
+        constexpr size_t kSize = 256 * kKiB;
+        static std::array<std::byte, kSize> stack;
+        static constexpr auto deepest = [] {
+          return kSize -
+                 (std::ranges::find_if(stack, [](std::byte each) { return each != std::byte{}; }) - stack.begin());
+        };
+        static size_t before = 0;
+        pthread_attr_t attributes;
+        pthread_t thread;
+        pthread_attr_init(&attributes), pthread_attr_setstack(&attributes, stack.data(), stack.size());
+        const auto work = [](void*) -> void* {
+          before = address_of(stack.end()) - address_of(__builtin_frame_address(0));
+          void* last = nullptr;
+          while (counter("spilled_bytes") < 8 * kMiB) {
+            for (int index = 0; index < 64; ++index) last = std::memset(aligned_alloc(8, 4096), 1, 4096);
+            usleep(1000);
+          }
+          if (fork() == 0) _exit(0);
+          madvise(PageRange::covering(last, 1).begin, kPageSize, MADV_DONTNEED);
+          return nullptr;
+        };
+        EXPECT(pthread_create(&thread, &attributes, work, nullptr) == 0 && pthread_join(thread, nullptr) == 0);
+        EXPECT(deepest() - before < 4 * kKiB);
+
+        pthread_attr_init(&attributes), pthread_attr_setstacksize(&attributes, 16 * kKiB);
+        pthread_create(
+            &thread, &attributes, [](void*) -> void* { exit(0); }, nullptr);
+        pthread_join(thread, nullptr);
+      },
+      {"RUNTIME_REPORT=" + report});
+  CHECK(unlink(report.c_str()) == 0);
 }
 
 TEST_CASE("threads: unshare and setns find the process single-threaded") {
@@ -182,6 +300,55 @@ TEST_CASE("containers: userfaultfd and io_uring are refused, or punished") {
   }
 }
 
+TEST_CASE("containers: mincore is refused or punished, with the pagemap or without") {
+  for (const uint32_t action : {kRefuse, kKill}) {
+    for (const bool has_pagemap : {true, false}) {
+      with_and_without_uffd([&] {
+        if (!has_pagemap && geteuid() == 0) EXPECT(setuid(kNobody) == 0);
+        EXPECT(prctl(PR_SET_DUMPABLE, has_pagemap) == 0 && install_filter(make_filter({SYS_mincore}, action)));
+        const long before = status_field("VmRSS:");
+        const Leak leak;
+        EVENTUALLY(counter("spilled_bytes") > leak.bytes() / 2 && status_field("VmRSS:") < before + 10 * 1024);
+        EXPECT(leak.is_intact());
+      });
+    }
+  }
+}
+
+TEST_CASE("containers: a host that traps system calls from outside libc sees none of ours") {
+  at_every_stage([](Leak& leak, const Stage&) {
+    PageRange libc;
+    proc::for_each_line("/proc/self/maps", [&](std::string_view text) {
+      if (const proc::MapsLine line(text); line.range.contains(reinterpret_cast<void*>(&getppid))) libc = line.range;
+    });
+    EXPECT(prctl(PR_SET_SYSCALL_USER_DISPATCH, PR_SYS_DISPATCH_ON, libc.begin, libc.size, nullptr) == 0);
+    EXPECT(syscall(0xe000) == -1 && errno == ENOSYS);
+    EXPECT(Leak().is_intact());
+    for (size_t index = 0; index < leak.count() / 2; ++index) free(leak.release(index));
+    EXPECT(prctl(PR_SET_SYSCALL_USER_DISPATCH, PR_SYS_DISPATCH_OFF, 0, 0, 0) == 0);
+  });
+}
+
+TEST_CASE("containers: without CAP_SYS_PTRACE, a program that can fork behind libc's back is not parked") {
+  if (!have_root() || !have(access("/dev/userfaultfd", R_OK | W_OK) == 0, "access to /dev/userfaultfd")) return;
+  const std::string without = "setpriv --bounding-set=-sys_ptrace ";
+  passes(spilled().settings, [&] {
+    std::array<__user_cap_data_struct, 2> rights{};
+    __user_cap_header_struct header{_LINUX_CAPABILITY_VERSION_3, 0};
+    EXPECT(syscall(SYS_capget, &header, rights.data()) == 0);
+    rights[0].effective &= ~CAP_TO_MASK(CAP_SYS_PTRACE);
+    EXPECT(syscall(SYS_capset, &header, rights.data()) == 0);
+    Leak().await_spill();
+    EXPECT(counter("parkings") == 0);  // The tests of forks have such an instruction.
+  });
+  const std::string report = built("tests/no-fork-events.json");
+  const std::string leak =
+      R"(perl -e 'push(@kept, map { "x" x 4000 } 1 .. 250), select(undef, undef, undef, 0.02) for 1 .. 60')";
+  CHECK(run_command(spilled().settings, without + "env RUNTIME_REPORT=" + report + ' ' + leak +
+                                            " && grep -q '\"parkings\":[1-9]' " + report + " && rm " + report)
+            .succeeded());
+}
+
 TEST_CASE("containers: /dev/userfaultfd is used where the system call is refused") {
   if (!have(access("/dev/userfaultfd", R_OK | W_OK) == 0, "access to /dev/userfaultfd")) return;
   passes(spilled().settings, [] {
@@ -203,6 +370,25 @@ TEST_CASE("limits: RLIMIT_AS") {
     EXPECT(errno == ENOMEM && more > 48 * kMiB);
     keeper.await(100ms);
   });
+}
+
+TEST_CASE("limits: watching a leak leaves the host nearly all of its address space") {
+  for (const auto& limited : {std::pair{RLIMIT_AS, "VmSize:"}, {RLIMIT_DATA, "VmData:"}}) {
+    with_and_without_uffd(
+        [&] {
+          const auto room = static_cast<rlim_t>(status_field(limited.second)) * kKiB + 192 * kMiB;
+          const rlimit limit{room, room};
+          EXPECT(setrlimit(limited.first, &limit) == 0);
+          const KeeperAtWork keeper;
+          const Leak leak({.object_size = kKiB, .bytes = 96 * kMiB});
+          keeper.await(0ms);
+          for (int look = 0; look < 10; ++look, std::this_thread::sleep_for(50ms)) {
+            void* more = mmap(nullptr, 64 * kMiB, PROT_READ | PROT_WRITE, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
+            EXPECT(more != MAP_FAILED && munmap(more, 64 * kMiB) == 0);
+          }
+        },
+        {"RUNTIME_STALE_MS=1000"});
+  }
 }
 
 TEST_CASE("limits: RLIMIT_NOFILE") {
@@ -235,33 +421,6 @@ TEST_CASE("limits: near vm.max_map_count the runtime stops, and the host's mmap 
     add_mappings(200);
     EXPECT(later.is_intact());
   });
-}
-
-TEST_CASE("core dumps: a core is of ordinary size and holds the heap") {
-  std::string pattern;
-  std::ifstream("/proc/sys/kernel/core_pattern") >> pattern;
-  if (!have(pattern == "core", "cores written to ./core") || !have(system("gdb -v >/dev/null") == 0, "gdb")) return;
-  for (const Stage* stage : {&parked(), &spilled(), &spilled_without_uffd()}) {
-    if (stage != &spilled_without_uffd() && !have_userfaultfd()) continue;
-    const std::string directory = built("tests/core-dump");
-    const Outcome crash = hosted(stage->settings, [&] {
-      std::filesystem::create_directories(directory);
-      const rlimit limit{kGiB, kGiB};
-      EXPECT(chdir(directory.c_str()) == 0 && setrlimit(RLIMIT_CORE, &limit) == 0);
-      const Leak leak;
-      const size_t index = leak.count() / 2;
-      std::ofstream("expected").write(reinterpret_cast<const char*>(leak[index]), 256);
-      std::ofstream("commands") << "dump binary memory dumped " << leak[index] << ' ' << leak[index] + 256 << '\n';
-      stage->await(leak);
-      _exit(*static_cast<volatile char*>(mmap(nullptr, 1, PROT_NONE, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0)));
-    });
-    CHECK((WIFSIGNALED(crash.status) && WTERMSIG(crash.status) == SIGSEGV && WCOREDUMP(crash.status)));
-    const Outcome examined =
-        run_command({"LD_PRELOAD="}, "cd " + directory + " && test $(stat -c %s core*) -lt 100000000 && " +
-                                         "gdb -batch -c core* -x commands && cmp dumped expected; s=$?; rm -r " +
-                                         directory + "; exit $s");
-    CHECK_MESSAGE(examined.succeeded(), stage->name, ": ", examined.errors);
-  }
 }
 
 }  // namespace

@@ -10,6 +10,7 @@
 
 #include "base/random.h"
 #include "policies/x86/emulate.h"
+#include "policies/x86/zydis.h"
 
 namespace stanch::x86 {
 namespace {
@@ -47,6 +48,7 @@ void emulate_then_jump(int /*signal*/, siginfo_t* /*info*/, void* context) {
   std::copy_n(machine.gregs, trial.interrupted.size(), trial.interrupted.begin());
   std::ranges::copy(trial.start, machine.gregs);
   mcontext_t emulated = machine;
+  if (!zydis) zydis.load();
   Instruction* instruction = fetch(trial.start[REG_RIP]);
   trial.was_emulated = instruction != nullptr;
   // A repeated string instruction may be done in parts.

@@ -19,6 +19,7 @@ struct Verdict {
 struct Findings {
   Finding seccomp = probe_seccomp();
   Finding library = probe_library();
+  Finding emulator = probe_emulator();
   Finding kernel = probe_kernel();
   Finding userfaultfd = probe_userfaultfd();
   Finding io_uring = probe_io_uring();
@@ -31,8 +32,8 @@ struct Findings {
   Finding watchpoints = probe_watchpoints();
 
   [[nodiscard]] auto all() const {
-    return std::array{&library, &kernel, &seccomp,      &userfaultfd, &io_uring, &pagemap,
-                      &pause,   &disk,   &shared_spans, &memory,      &mappings, &watchpoints};
+    return std::array{&library, &emulator, &kernel,       &seccomp, &userfaultfd, &io_uring,   &pagemap,
+                      &pause,   &disk,     &shared_spans, &memory,  &mappings,    &watchpoints};
   }
 
   [[nodiscard]] Verdict verdict() const {

@@ -1,5 +1,6 @@
 #include "tools/stanch/probes.h"
 
+#include <dlfcn.h>
 #include <linux/io_uring.h>
 #include <sys/prctl.h>
 #include <sys/ptrace.h>
@@ -60,6 +61,14 @@ Finding probe_library() {
   }
 }
 
+Finding probe_emulator() {
+  if (dlopen(STANCH_ZYDIS_NAME, RTLD_NOW) != nullptr) return {"emulator", true, STANCH_ZYDIS_NAME};
+  return {"emulator",
+          false,
+          STANCH_ZYDIS_NAME " is missing, so no invalid write is dropped, and why, trace and --uninit do not work",
+          {"install " STANCH_ZYDIS_NAME ", from the system that Stanch was built on"}};
+}
+
 Finding probe_kernel() {
   const KernelVersion version = kernel_version();
   const std::string name = say("Linux ", version.major, '.', version.minor);
@@ -75,10 +84,11 @@ Finding probe_userfaultfd() {
   }
   const Userfaultfd uffd = Userfaultfd::open();
   if (uffd.descriptor) {
-    return {"userfaultfd", true,
-            say(uffd.through_device ? "through /dev/userfaultfd" : "granted",
-                uffd.can_move ? "" : "; programs that use O_DIRECT are not parked until Linux 6.8",
-                uffd.reports_forks ? "" : "; forks that bypass libc are not seen without CAP_SYS_PTRACE")};
+    return {
+        "userfaultfd", true,
+        say(uffd.through_device ? "through /dev/userfaultfd" : "granted",
+            uffd.can_move ? "" : "; programs that use O_DIRECT are not parked until Linux 6.8",
+            uffd.reports_forks ? "" : "; without CAP_SYS_PTRACE, programs that can fork without libc are not parked")};
   }
   Finding finding{"userfaultfd", false, say(Errno{uffd.descriptor.error()})};
   // The user-mode-only kind needs no privilege, so only a filter or the kernel's configuration refuses it.
@@ -115,8 +125,7 @@ Finding probe_io_uring() {
 Finding probe_pagemap() {
   const Descriptor pagemap = Descriptor::open("/proc/thread-self/pagemap", O_RDONLY);
   if (pagemap) return {"pagemap", true, "readable"};
-  return {"pagemap", false,
-          say(Errno{pagemap.error()}, "; mincore stands in for it, and spilled pages do not stay cached")};
+  return {"pagemap", false, say(Errno{pagemap.error()}, "; spilled pages do not stay cached")};
 }
 
 Finding probe_pause() {
@@ -166,6 +175,7 @@ Finding probe_spill_directory() {
     const uint64_t limit = std::min(options.spill_limit.value_or(space.free / 2), space.free - space.reserve);
     finding = {finding.subject, true,
                say(name, ": ", roughly(space.free), " free, of which a process may use ", roughly(limit))};
+    if (options.spill_dir_limit) finding.detail += say(", and all together ", Bytes{*options.spill_dir_limit});
     if (rlimit size{}; getrlimit(RLIMIT_FSIZE, &size) == 0 && size.rlim_cur < 256 * kMiB) {
       finding.detail += say("; the limit on file size, ", Bytes{size.rlim_cur}, ", cuts that down");
       finding.remedies = {"ulimit -f unlimited", "systemd: LimitFSIZE=infinity"};

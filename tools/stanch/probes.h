@@ -16,6 +16,7 @@ struct Finding {
 /// Run this one first: it keeps the others from making a call that would kill the process.
 Finding probe_seccomp();
 Finding probe_library();
+Finding probe_emulator();
 Finding probe_kernel();
 Finding probe_userfaultfd();
 Finding probe_io_uring();

@@ -132,12 +132,15 @@ bool Merge::point_at_frames(Strip& strip) {
   return strip.swapped = remap(frame_in(aliases_, strip), run_.range.slice(strip.first, strip.count), MREMAP_DONTUNMAP);
 }
 
-void Merge::swap_parked(Parking& parking, ParkedRun& parked) {
+void Merge::swap_parked(Monitor& monitor, ParkedRun& parked) {
   for (Strip& strip : strips_) {
     const gate::Pass pass;
     if (!pass || run_.exempt || (&strip == strips_.begin() && !may_move(run_, pass))) return;
-    parking.replace_part(
-        parked, {strip.first, strip.count}, [&] { return point_at_frames(strip); }, pass);
+    monitor.with_parking([&](Parking& parking) {
+      parking.replace_part(
+          parked, {strip.first, strip.count}, [&] { return point_at_frames(strip); }, pass);
+      return strip.swapped;
+    });
   }
 }
 

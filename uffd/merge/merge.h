@@ -4,7 +4,7 @@
 #pragma once
 
 #include "uffd/merge/frames.h"
-#include "uffd/parking/parking.h"
+#include "uffd/parking/monitor.h"
 #include "uffd/pause/pause.h"
 #include "uffd/survey.h"
 
@@ -30,7 +30,7 @@ class Merge {
   bool sync();
 
   /// Swaps each strip of a parked run that is still untouched.
-  void swap_parked(Parking& parking, ParkedRun& parked);
+  void swap_parked(Monitor& monitor, ParkedRun& parked);
 
   /// Maps in what the comparison reads, so that the pause does not have to.
   bool prepare_for_pause();

@@ -31,7 +31,6 @@ int Parking::park(ParkedRun& run, const gate::Pass& /*pass*/) {
   run.lot = uffd_.can_move ? Mapping::anonymous(run.range.size) : Mapping();
   if (uffd_.can_move && !run.lot) return ENOMEM;
 
-  const Lock lock(mutex_);
   if (const int error = channel_.trap_missing(run.range).error()) {
     channel_.unregister(run.range);
     return error;
@@ -66,21 +65,18 @@ int Parking::move_to_lot(ParkedRun& run, PageRange pages) {
 }
 
 void Parking::unpark(ParkedRun& run) {
-  const Lock lock(mutex_);
   if (run.state == State::kParked) restore(run, State::kInPlace);
 }
 
-PageSet Parking::returned(const ParkedRun& run) {
-  const Lock lock(mutex_);
-  return run.returned;
+void Parking::restore_all() {
+  while (!runs_.empty()) restore(*runs_.begin(), State::kInterrupted);
 }
 
 bool Parking::replace(ParkedRun& run, Staging& staging, const PageSet& hot, const gate::Pass& /*pass*/) {
-  const Lock lock(mutex_);
   if (run.state != State::kParked || !(run.returned - hot).empty()) return false;
   int error = 0;
   const PageSet in_use = run.returned;
-  in_use.for_each_stretch([&](PageSet::Stretch pages) UNCHECKED_LOCKING {
+  in_use.for_each_stretch([&](PageSet::Stretch pages) {
     if (error == 0) error = take_back(run, pages);
   });
   if (error != 0) return false;
@@ -131,7 +127,7 @@ void Parking::restore_page(ParkedRun& run, size_t page) {
 
 void Parking::restore(ParkedRun& run, State state) {
   const PageSet away = run.lot ? PageSet::first(run.range.pages()) - run.returned : PageSet();
-  away.for_each_stretch([&](PageSet::Stretch stretch) UNCHECKED_LOCKING {
+  away.for_each_stretch([&](PageSet::Stretch stretch) {
     for (size_t page = stretch.first, end = page + stretch.count; page < end; ++page) {
       if (uffd_.can_move) {
         size_t moved = 0;
@@ -170,7 +166,6 @@ void Parking::remove(ParkedRun& run, State state) {
 }
 
 bool Parking::serve(const std::byte* doorbell) {
-  const Lock lock(mutex_);
   uffd_msg message{};
   if (!channel_.read(message)) {
     // The brake comes off only once the child's other event has been dealt with.
@@ -182,7 +177,7 @@ bool Parking::serve(const std::byte* doorbell) {
   } else if (std::byte* page = pointer_at(round_down(message.arg.pagefault.address, kPageSize)); page != doorbell) {
     answer_fault(page);
   } else {
-    while (!runs_.empty()) restore(*runs_.begin(), State::kInterrupted);
+    restore_all();
     return true;
   }
   return false;

@@ -1,12 +1,10 @@
 // Parking: moving a run's pages aside so that any access, a system call's too, comes to us as a userfaultfd fault.
 //
-// The keeper parks and replaces runs; the monitor thread answers faults. They share one lock, which is never held
-// across disk I/O, an allocation or a touch of the host's heap.
+// It is used through the monitor (monitor.h), under that one's lock.
 #pragma once
 
 #include <boost/intrusive/set.hpp>
 
-#include "base/mutex.h"
 #include "uffd/gate.h"
 #include "uffd/parking/fault_channel.h"
 #include "uffd/parking/parked_run.h"
@@ -30,9 +28,8 @@ class Parking {
 
   /// Puts the run back, if it is still parked.
   void unpark(ParkedRun& run);
-
-  /// The pages that have been touched, and so put back, since the run was parked.
-  PageSet returned(const ParkedRun& run);
+  /// Puts every run back, which says nothing about their use.
+  void restore_all();
 
   /// Maps `staging` in the run's place. It holds the lot's bytes, except for the pages of `hot`, which are writable
   /// there and which this call fills. Returns false, with the run as it was, if other pages have returned.
@@ -43,7 +40,6 @@ class Parking {
   void replace_part(ParkedRun& run, PageSet::Stretch pages, MapFile map_file, const gate::Pass& /*pass*/) {
     PageSet part;
     part.insert(pages.first, pages.count);
-    const Lock lock(mutex_);
     if (run.state != ParkedRun::State::kParked || !(run.returned & part).empty() || !map_file()) return;
     serve_waiting_forks();
     run.returned = run.returned | part;
@@ -62,15 +58,15 @@ class Parking {
  private:
   using Runs = boost::intrusive::set<ParkedRun, boost::intrusive::key_of_value<ParkedRun::Key>>;
 
-  int move_to_lot(ParkedRun& run, PageRange pages) REQUIRES(mutex_);
-  int take_back(ParkedRun& run, PageSet::Stretch pages) REQUIRES(mutex_);
-  void restore_page(ParkedRun& run, size_t page) REQUIRES(mutex_);
-  void restore(ParkedRun& run, ParkedRun::State state) REQUIRES(mutex_);
-  void add(ParkedRun& run) REQUIRES(mutex_);
-  void remove(ParkedRun& run, ParkedRun::State state) REQUIRES(mutex_);
-  void answer_fault(std::byte* page) REQUIRES(mutex_);
-  void fill_child(int child_uffd) REQUIRES(mutex_);
-  void serve_waiting_forks() REQUIRES(mutex_);
+  int move_to_lot(ParkedRun& run, PageRange pages);
+  int take_back(ParkedRun& run, PageSet::Stretch pages);
+  void restore_page(ParkedRun& run, size_t page);
+  void restore(ParkedRun& run, ParkedRun::State state);
+  void add(ParkedRun& run);
+  void remove(ParkedRun& run, ParkedRun::State state);
+  void answer_fault(std::byte* page);
+  void fill_child(int child_uffd);
+  void serve_waiting_forks();
 
   static inline constinit std::atomic<size_t> parked_runs_{0};
 
@@ -83,8 +79,7 @@ class Parking {
   Userfaultfd fork_brake_;
   Mapping fork_brake_page_;
 
-  Mutex mutex_{LockRank::kFaults};
-  Runs runs_ GUARDED_BY(mutex_);
+  Runs runs_;
 };
 
 }  // namespace stanch

@@ -52,20 +52,20 @@ std::optional<std::string_view> obstacle_to_ptrace(Need need) {
   return std::nullopt;
 }
 
-bool call_roll(int monitor_id) {
+bool call_roll(int our_thread) {
   roll.clear();
-  return roll.update(monitor_id) != RollCall::Outcome::kUnknown;
+  return roll.update(our_thread) != RollCall::Outcome::kUnknown;
 }
 
 }  // namespace
 
-std::optional<std::string_view> Pause::obstacle(Need need, int monitor_id) {
-  if (!call_roll(monitor_id)) return "/proc does not list the threads, or there are too many";
+std::optional<std::string_view> Pause::obstacle(Need need, int our_thread) {
+  if (!call_roll(our_thread)) return "/proc does not list the threads, or there are too many";
   return host_threads() > 1 ? obstacle_to_ptrace(need) : std::nullopt;
 }
 
-Pause::Pause(Need need, int monitor_id) : need_(need), monitor_id_(monitor_id) {
-  if (obstacle(need, monitor_id_)) return;
+Pause::Pause(Need need, int our_thread) : need_(need), our_thread_(our_thread) {
+  if (obstacle(need, our_thread_)) return;
   ++epoch;
   if (host_threads() == 0) complete_ = static_cast<bool>(pass_.emplace());
   // With nothing else to try, a lone thread is worth waiting longer for.
@@ -81,14 +81,14 @@ bool Pause::catch_in_malloc(Duration patience) {
   for (uint32_t seen = arrivals.load(); !only.stopped.load(); seen = arrivals.load()) {
     // Once the thread has taken the offer, it is on its way.
     if (now() >= deadline && wanted_in_malloc_.exchange(0) != 0) {
-      if (!call_roll(monitor_id_)) began_ = now();  // What it was doing is out of date.
+      if (!call_roll(our_thread_)) began_ = now();  // What it was doing is out of date.
       return false;
     }
     wait_while_equal(arrivals, seen, 1ms);
   }
   began_ = now();
   // It may have started another thread since the roll was called.
-  return pass_.emplace() && roll.update(monitor_id_) == RollCall::Outcome::kUnchanged;
+  return pass_.emplace() && roll.update(our_thread_) == RollCall::Outcome::kUnchanged;
 }
 
 void Pause::wait_in_malloc() {
@@ -121,7 +121,7 @@ bool Pause::stop_by_ptrace(Need need) {
       if (error != ETIMEDOUT && failures_in_a_row >= 2) refused_until = now() + kRefusalLifetime;
       return false;
     }
-    const RollCall::Outcome outcome = roll.update(monitor_id_);
+    const RollCall::Outcome outcome = roll.update(our_thread_);
     if (outcome != RollCall::Outcome::kChanged || now() >= deadline) return outcome == RollCall::Outcome::kUnchanged;
     if (obstacle_to_ptrace(std::max(need, Need::kWorthwhile))) return false;
   }

@@ -28,8 +28,8 @@ class Pause {
     kLastScan,    ///< Any, since the process is ending.
   };
 
-  /// `monitor_id` is the monitor thread, or 0. If no pause can be had soon, it is false.
-  Pause(Need need, int monitor_id);
+  /// `our_thread` is another thread of ours, or 0. If no pause can be had soon, it is false.
+  explicit Pause(Need need, int our_thread = 0);
   Pause(const Pause&) = delete;
   Pause& operator=(const Pause&) = delete;
   ~Pause();
@@ -37,7 +37,7 @@ class Pause {
   explicit operator bool() const { return complete_; }
 
   /// Why no pause can be had as things stand, or nothing. It saves preparing for one.
-  static std::optional<std::string_view> obstacle(Need need, int monitor_id);
+  static std::optional<std::string_view> obstacle(Need need, int our_thread = 0);
 
   /// The gate is passed for as long as the pause is true.
   [[nodiscard]] const gate::Pass& pass() const { return *pass_; }
@@ -73,7 +73,7 @@ class Pause {
   static inline constinit std::atomic<uint32_t> wanted_in_malloc_{0};
 
   Need need_;
-  int monitor_id_;
+  int our_thread_;
   std::optional<gate::Pass> pass_;
   std::optional<Tracer> tracer_;
   Time began_{};

@@ -61,11 +61,11 @@ std::optional<RollCall::Activity> RollCall::activity_of(int process, int id) {
   return activity;
 }
 
-bool RollCall::add(int id, int monitor_id) {
+bool RollCall::add(int id, int our_thread) {
   if (size_ == entries_.size()) return false;
   Entry& entry = *new (&entries_[size_++]) Entry;
   entry.id = id;
-  entry.exempt = id == sys::thread_id() || id == monitor_id;
+  entry.exempt = id == sys::thread_id() || id == our_thread;
   if (entry.exempt) return true;
 
   const ThreadStatus status(id);
@@ -76,7 +76,7 @@ bool RollCall::add(int id, int monitor_id) {
   return status.known;
 }
 
-RollCall::Outcome RollCall::update(int monitor_id) {
+RollCall::Outcome RollCall::update(int our_thread) {
   // A /proc from another pid namespace lists ids that mean nothing to us.
   if (size_ == 0 && proc::number("/proc/thread-self/stat") != sys::thread_id()) return Outcome::kUnknown;
 
@@ -90,7 +90,7 @@ RollCall::Outcome RollCall::update(int monitor_id) {
     for (size_t tries = 0; tries < known; ++tries, hint = (hint + 1) % known) {
       if (entries_[hint].id == id) return;
     }
-    all_added = all_added && add(id, monitor_id);
+    all_added = all_added && add(id, our_thread);
   });
   if (!complete || !all_added) return Outcome::kUnknown;
 

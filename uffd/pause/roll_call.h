@@ -46,15 +46,15 @@ class RollCall {
   static std::optional<Activity> activity_of(int process, int id);
 
   void clear() { size_ = 0; }
-  /// Adds the threads that are not yet on the list. `monitor_id` and the caller are exempt.
-  Outcome update(int monitor_id);
+  /// Adds the threads that are not yet on the list. `our_thread` and the caller are exempt.
+  Outcome update(int our_thread);
   /// Marks as exempt the threads that have exited without stopping.
   void excuse_the_dead();
 
   std::span<Entry> entries() { return {entries_.data(), size_}; }
 
  private:
-  bool add(int id, int monitor_id);
+  bool add(int id, int our_thread);
 
   std::array<Entry, 4096> entries_{};
   size_t size_ = 0;

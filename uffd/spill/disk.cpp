@@ -3,6 +3,7 @@
 #include <sys/resource.h>
 
 #include "base/arena.h"
+#include "base/child_reset.h"
 #include "base/counters.h"
 #include "base/log.h"
 #include "base/options.h"
@@ -14,9 +15,14 @@ namespace {
 // Failures that have no errno.
 constexpr int kInMemory = -1;
 constexpr int kAtLimit = -2;
+constexpr int kAtDirectoryLimit = -3;
 
 constinit log::Once say_disk_trouble;
 constinit log::Once say_limit_reached;
+constinit log::Once say_uncounted;
+
+constinit uint64_t left_by_earlier_keepers = 0;
+STANCH_RESET_IN_CHILD constexpr ChildReset kResetDisk{[] { left_by_earlier_keepers = 0; }};
 
 /// How many segments may be open. The host's limit on descriptors applies to our table too, and the rest of the keeper
 /// needs a few.
@@ -30,8 +36,11 @@ size_t descriptor_allowance() {
 
 // A run that could not be made private still needs its segment's handle.
 Disk::~Disk() {
+  left_by_earlier_keepers = own_bytes();
   if (counter(Counter::kSharedBytes) == 0) segments_.clear_and_dispose(arena::Destroy{});
 }
+
+uint64_t Disk::own_bytes() const { return used_bytes_ + std::min(inherited_bytes_, left_by_earlier_keepers); }
 
 bool Disk::is_accepting(Time now) const { return !options.spill_dir.empty() && now >= resting_until_; }
 
@@ -46,6 +55,9 @@ void Disk::report_failure(int error) {
   } else if (error == kAtLimit) {
     say_limit_reached("the spill limit of ", Bytes{options.spill_limit.value_or(round_down(limit(), kMiB))},
                       " is reached; further stale pages stay in RAM. RUNTIME_SPILL_LIMIT raises it");
+  } else if (error == kAtDirectoryLimit) {
+    say_limit_reached("the limit of ", Bytes{options.spill_dir_limit.value_or(0)}, " for all that spill to ", directory,
+                      " is reached; further stale pages stay in RAM. RUNTIME_SPILL_DIR_LIMIT raises it");
   } else {
     say_disk_trouble("cannot spill to ", directory, ": ", Errno{error},
                      "; stale pages stay in RAM until it works. RUNTIME_SPILL_DIR chooses another directory");
@@ -59,7 +71,14 @@ int Disk::lack_of_space(size_t bytes) {
   if (space_->error != 0) return space_->error;
   if (space_->free < space_->reserve + bytes) return ENOSPC;
   const uint64_t used = used_bytes_ + inherited_bytes_;
-  return used + bytes > options.spill_limit.value_or((used + space_->free) / 2) ? kAtLimit : 0;
+  if (used + bytes > options.spill_limit.value_or((used + space_->free) / 2)) return kAtLimit;
+  if (!options.spill_dir_limit) return 0;
+  const bool is_granted = share_.claim(options.spill_dir.c_str(), own_bytes() + bytes, *options.spill_dir_limit);
+  if (share_.error() != 0) {
+    say_uncounted("cannot lock ", Quoted{options.spill_dir.view()}, " (", Errno{share_.error()},
+                  "), so RUNTIME_SPILL_DIR_LIMIT counts for each process alone");
+  }
+  return is_granted ? 0 : kAtDirectoryLimit;
 }
 
 bool Disk::has_space_for(size_t bytes) {
@@ -129,7 +148,9 @@ uint64_t Disk::limit() const {
   if (options.spill_dir.empty()) return 0;
   const DiskSpace space = DiskSpace::at(options.spill_dir.c_str());
   const uint64_t used = used_bytes_ + inherited_bytes_;
-  const uint64_t room = space.is_in_memory() ? 0 : space.free - std::min(space.free, space.reserve);
+  uint64_t room = space.is_in_memory() ? 0 : space.free - std::min(space.free, space.reserve);
+  if (const std::optional<uint64_t> for_all = options.spill_dir_limit)
+    room = std::min(room, *for_all - std::min(*for_all, share_.claimed_by_others() + own_bytes()));
   return std::min(options.spill_limit.value_or((used + space.free) / 2), used + room);
 }
 
@@ -203,6 +224,9 @@ void Disk::tidy(Time now) {
     segment.measure();
     used_bytes_ += segment.disk_bytes();
   }
+  share_.shrink_to(own_bytes());
+  // What is on the disk already counts, even beyond the limit.
+  if (options.spill_dir_limit) share_.claim(options.spill_dir.c_str(), own_bytes(), UINT64_MAX);
   counter(Counter::kDiskBytes) = used_bytes_ + inherited_bytes_;
 }
 

@@ -7,6 +7,7 @@
 #include "base/clock.h"
 #include "base/kernel/spill_file.h"
 #include "uffd/run.h"
+#include "uffd/spill/directory_share.h"
 #include "uffd/spill/segment.h"
 
 namespace stanch {
@@ -85,9 +86,12 @@ class Disk {
   Segment* occupy(PageRange range, size_t bytes, int& error);
   Segment* open_segment(PageRange range, int& error);
   void rest();
+  /// What counts against the directory's limit. Blocks that came from a parent are counted there.
+  [[nodiscard]] uint64_t own_bytes() const;
 
   std::byte* origin_;
   boost::intrusive::list<Segment> segments_;  ///< Newest first.
+  DirectoryShare share_;
   std::optional<Lineage> lineage_;
   Lineage::Generation oldest_unshared_ = UINT32_MAX;
   std::optional<DiskSpace> space_;  ///< As measured since the last tidy.
