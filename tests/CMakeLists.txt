@@ -12,7 +12,7 @@ add_library(test_main STATIC support/main.cpp)
 target_link_libraries(test_main PUBLIC doctest::doctest)
 
 add_library(test_leak STATIC support/leak.cpp)
-target_compile_options(test_leak PRIVATE -O3)
+target_compile_options(test_leak PRIVATE -O3 -fPIC)
 target_link_libraries(test_leak PUBLIC base_for_programs)
 
 # Programs and libraries that the hosted tests run or load.
@@ -34,6 +34,8 @@ add_executable(own_malloc fixtures/own_allocator.cpp)
 target_compile_definitions(own_malloc PRIVATE OWN_MALLOC)
 set_target_properties(own_unwinder PROPERTIES ENABLE_EXPORTS ON)
 add_library(nosy_preload MODULE fixtures/nosy_preload.cpp)
+add_library(leaky_preload MODULE fixtures/leaky_preload.cpp)
+target_link_libraries(leaky_preload PRIVATE test_leak)
 add_library(mapper SHARED fixtures/mapper.cpp)
 add_library(small_frame MODULE fixtures/plugin.cpp)
 add_library(huge_frame MODULE fixtures/plugin.cpp)
@@ -51,7 +53,7 @@ doctest_discover_tests(hosted_tests PROPERTIES SKIP_REGULAR_EXPRESSION "SKIPPED:
 # The layers without the entry points, which would take over the test's own malloc.
 add_library(layers_for_tests STATIC $<TARGET_OBJECTS:base> $<TARGET_OBJECTS:uffd> $<TARGET_OBJECTS:policies>
   "$<FILTER:$<TARGET_OBJECTS:runtime>,INCLUDE,/(unity_(loader|unwind|stacks|sites)_|jemalloc_imports)>")
-target_link_libraries(layers_for_tests PUBLIC Boost::headers ${URING_ARCHIVE} ${ZYDIS_LIBRARY} -Wl,--undefined=stanch_for_jemalloc_mmap jemalloc_renamed)
+target_link_libraries(layers_for_tests PUBLIC Boost::headers ${URING_ARCHIVE} -Wl,--undefined=stanch_for_jemalloc_mmap jemalloc_renamed)
 
 file(GLOB unit_sources CONFIGURE_DEPENDS unit/*.cpp)
 add_executable(unit_tests ${unit_sources})
@@ -76,7 +78,7 @@ function(add_python_test name class uffd)
 endfunction()
 
 foreach(program servers.Redis servers.Memcached servers.Nginx toolchains.Node toolchains.Java toolchains.Gcc
-                toolchains.Git cpython.CPython)
+                toolchains.Git cpython.CPython servers.Haproxy stressors.StressNg)
   string(REGEX REPLACE ".*[.]" "" name ${program})
   foreach(uffd auto off)
     add_python_test("programs: ${name} with RUNTIME_UFFD=${uffd}" ${program} ${uffd})
@@ -86,6 +88,8 @@ foreach(class Limits FileSystems FailingDisk OldKernel)
   add_python_test("virtual machine: ${class}" limits.${class} auto)
   set_tests_properties("virtual machine: ${class}" PROPERTIES TIMEOUT 700)
 endforeach()
+add_python_test("virtual machine: Recipes" recipes.Recipes auto)
+set_tests_properties("virtual machine: Recipes" PROPERTIES TIMEOUT 1300)
 foreach(class Views Sources Channel)
   add_python_test("inspect: ${class}" inspecting.${class} auto)
 endforeach()

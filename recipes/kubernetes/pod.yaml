@@ -1,26 +1,40 @@
-# For an image made with ../docker/Dockerfile. It meets the restricted pod security standard.
+# The service's own image needs glibc 2.35 or later, and no change. The pod meets the restricted security standard.
 apiVersion: v1
 kind: Pod
 metadata:
   name: my-service
 spec:
+  securityContext:
+    runAsNonRoot: true
+    runAsUser: 65534
+    seccompProfile: {type: RuntimeDefault}
+  initContainers:
+    - name: stanch
+      image: stanch # From the Dockerfile beside this file.
+      imagePullPolicy: IfNotPresent
+      command: [cp, /libstanch.so, /stanch/]
+      volumeMounts:
+        - {name: stanch, mountPath: /stanch}
+      securityContext: &restricted
+        allowPrivilegeEscalation: false
+        readOnlyRootFilesystem: true
+        capabilities: {drop: [ALL]}
   containers:
     - name: my-service
-      image: my-service-stanch
+      image: my-service
+      imagePullPolicy: IfNotPresent
       env:
-        # Below the volume's sizeLimit, past which the pod is evicted. It counts for each process.
-        - {name: RUNTIME_SPILL_LIMIT, value: 18G}
+        - {name: LD_PRELOAD, value: /stanch/libstanch.so}
+        - {name: RUNTIME_SPILL_DIR, value: /stanch}
+        # Below the volume's sizeLimit, past which the pod is evicted.
+        - {name: RUNTIME_SPILL_DIR_LIMIT, value: 18G}
       volumeMounts:
-        - {name: spill, mountPath: /spill}
+        - {name: stanch, mountPath: /stanch}
       resources:
         requests: {ephemeral-storage: 20Gi}
-      securityContext:
-        runAsNonRoot: true
-        runAsUser: 65534
-        allowPrivilegeEscalation: false
-        capabilities: {drop: [ALL]}
-        seccompProfile: {type: RuntimeDefault}
+        limits: {memory: 512Mi}
+      securityContext: *restricted
   volumes:
     # On disk: with medium: Memory, spilling would save nothing.
-    - name: spill
+    - name: stanch
       emptyDir: {sizeLimit: 20Gi}

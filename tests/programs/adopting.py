@@ -114,3 +114,18 @@ class Installed(ProgramTest):
         self.assertIn("libzydis", self.run_to_end("dpkg-deb", "--field", package, "Depends").stdout)
         self.run_to_end("dpkg-deb", "--extract", package, "unpacked")
         self.check_tree(self.dir / "unpacked/usr")
+        archive, = self.dir.glob("stanch-*.tar.gz")
+        self.run_to_end("tar", "-xf", archive)
+        self.check_tree(self.dir / archive.name.removesuffix(".tar.gz"))
+
+    def test_the_library_needs_only_glibc(self):
+        header = self.run_to_end("objdump", "-p", BUILD / "libstanch.so").stdout
+        self.assertLessEqual(set(re.findall(r"NEEDED +(\S+)", header)), {"libc.so.6", "libm.so.6", "ld-linux-x86-64.so.2"})
+        # Copies that look for a Zydis that is nowhere.
+        for name in ("libstanch.so", "stanch"):
+            (self.dir / name).write_bytes((BUILD / name).read_bytes().replace(b"libZydis.so", b"libZydiz.so"))
+            (self.dir / name).chmod(0o755)
+        self.assertRegex(self.run_to_end("./stanch", "doctor", status=None).stdout, "emulator +no +libZydiz")
+        self.run_to_end("./stanch", "run", "--stale-ms=5", BUILD / "tests/leaker")
+        (self.dir / "stanch-inspect").symlink_to(BUILD / "stanch-inspect")
+        self.assertIn("at lose_a_list", self.run_to_end("./stanch", "check", self.compile("lost.c")).stderr)

@@ -1,13 +1,13 @@
-"""CPython's own tests must pass wherever they pass under jemalloc. With STANCH_FULL=1, all of the listed modules run."""
+"""CPython's own tests must pass wherever they pass under jemalloc. With STANCH_FULL=1, every module runs."""
 import os
 import subprocess
 import unittest
 from xml.etree import ElementTree
 
-from support import STANCH, ProgramTest
+from support import ISOLATED, STANCH, ProgramTest
 
-QUICK = ["posix", "fork1", "mmap", "ctypes"]
-FULL = QUICK + ["os", "threading", "subprocess", "signal", "faulthandler"]
+QUICK = ["test_posix", "test_fork1", "test_mmap", "test_ctypes"]
+JEMALLOC = ["env", "LD_PRELOAD=libjemalloc.so.2"]
 
 # The tests run beside a leak, so that pages are spilled, and keep being parked and swapped, while they do.
 RUNNER = """
@@ -34,21 +34,30 @@ main()
 
 class CPython(ProgramTest):
     def passed(self, wrap, module, allocator="malloc"):
+        """The names of the tests that pass, and whether the module does."""
         report = self.dir / "report.xml"
         report.unlink(missing_ok=True)
-        subprocess.run([*wrap, "/usr/bin/python3", "-c", RUNNER, "--junit-xml", report, f"test_{module}"], cwd=self.dir,
-                       env=os.environ | {"PYTHONMALLOC": allocator}, stdin=subprocess.DEVNULL, capture_output=True, timeout=900)
-        cases = ElementTree.parse(report).iter("testcase")
-        return {case.get("name") for case in cases if not {part.tag for part in case} & {"failure", "error", "skipped"}}
+        status = subprocess.run([*wrap, "/usr/bin/python3", "-c", RUNNER, "--timeout=900", "--junit-xml", report, module], cwd=self.dir,
+                                env=os.environ | {"PYTHONMALLOC": allocator}, stdin=subprocess.DEVNULL, capture_output=True).returncode
+        cases = ElementTree.parse(report).iter("testcase") if report.exists() else []
+        return {case.get("name") for case in cases if not {part.tag for part in case} & {"failure", "error", "skipped"}}, status == 0
 
-    def test_suite(self):
-        for module in FULL if os.environ.get("STANCH_FULL") else QUICK:
+    def test_quick_modules(self):
+        for module in QUICK:
             with self.subTest(module):
-                expected = self.passed(["env", "LD_PRELOAD=libjemalloc.so.2"], module)
+                expected, _ = self.passed(JEMALLOC, module)
                 self.assertTrue(expected)
                 for allocator in ("malloc", "pymalloc"):
-                    self.assertEqual(expected - self.passed(STANCH, module, allocator), set(), allocator)
-                print(f"test_{module}: {len(expected)} tests pass under both")
+                    self.assertEqual(expected - self.passed(STANCH, module, allocator)[0], set(), allocator)
+
+    if os.environ.get("STANCH_FULL"):
+        def test_every_module(self):
+            for module in self.run_to_end("/usr/bin/python3", "-m", "test", "--list-tests").stdout.split():
+                with self.subTest(module):
+                    names, has_passed = self.passed(ISOLATED + STANCH, module, "pymalloc")
+                    print(f"{module}: {len(names)} tests pass", flush=True)
+                    if not has_passed:
+                        self.assertEqual(self.passed(ISOLATED + JEMALLOC, module, "pymalloc")[0] - names, set())
 
 
 if __name__ == "__main__":

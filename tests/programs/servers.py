@@ -1,8 +1,9 @@
+import re
 import signal
 import subprocess
 import unittest
 
-from support import ProgramTest, family, spilled_bytes
+from support import ProgramTest, family, needs_root, spilled_bytes
 
 
 def value(key, size):
@@ -86,6 +87,28 @@ class Nginx(ProgramTest):
         master.send_signal(signal.SIGQUIT)
         self.assertEqual(master.wait(30), 0)
         self.assertNotRegex((self.dir / "errors").read_text(), "alert|emerg|crit|exited on signal")
+
+
+@needs_root
+class Haproxy(ProgramTest):
+    def test_a_worker_that_forbids_itself_threads_is_protected(self):
+        (self.dir / "haproxy.cfg").write_text(f"""
+            global\n user nobody\n maxconn 100\n stats socket {self.dir}/s level admin
+            backend kept\n stick-table type string len 2000 size 1m store gpc0\n""")
+        log = self.enterContext(open(self.dir / "log", "w+"))
+        master = self.start("/usr/sbin/haproxy", "-W", "-f", "haproxy.cfg", stderr=log)
+
+        def ask(commands):
+            with self.connect("s") as client:
+                client.write(b"prompt\n" + b"".join(command + b"\n" for command in commands) + b"quit\n")
+                client.flush()
+                return client.read()
+        for first in range(0, 20_000, 100):
+            ask(b"set table kept key %s data.gpc0 %d" % (value(key, 16), key) for key in range(first, first + 100))
+        self.eventually(lambda: any(spilled_bytes(each) > 20 << 20 for each in family(master.pid)), "nothing was spilled")
+        table = ask([b"show table kept"])
+        self.assertEqual(sorted(re.findall(rb"key=(\d+) .*gpc0=(\d+)", table)), [(value(key, 16), b"%d" % key) for key in range(20_000)])
+        self.assertNotIn("cannot start", (self.dir / "log").read_text())
 
 
 if __name__ == "__main__":

@@ -22,6 +22,11 @@ def as_user(user):
     return ["setpriv", f"--reuid={user}", f"--regid={user}", "--clear-groups"]
 
 
+# For other projects' tests, which as root would set the clock or the machine's limits. The one capability grants userfaultfd.
+ISOLATED = ["unshare", "--pid", "--fork", "--kill-child", "--mount-proc", "--net", "--ipc", "sh", "-c", 'busybox ip link set lo up && "$@"', "-",
+            "prlimit", "--nproc=2048", *as_user(65534), "--inh-caps=+sys_ptrace", "--ambient-caps=+sys_ptrace"]
+
+
 def family(pid):
     """The process and its descendants."""
     try:
