@@ -36,7 +36,7 @@ class ElfImage {
 
  private:
   template <class T>
-  const T* dynamic_table(Elf64_Sxword tag) const {
+  [[nodiscard]] const T* dynamic_table(Elf64_Sxword tag) const {
     return static_cast<const T*>(find_table(tag));
   }
   [[nodiscard]] const void* find_table(Elf64_Sxword tag) const;

@@ -60,9 +60,8 @@ int Thread::start(const char* name, Kind kind, void (*body)(void*), void* argume
   running_ = 1;
   ready_ = 0;
   // With no signal at its exit, a process of ours is not one that the host's wait calls can see.
-  const long flags =
-      CLONE_VM | CLONE_FS | CLONE_SETTLS | CLONE_CHILD_CLEARTID |
-      (kind == Kind::kApart ? CLONE_FILES | CLONE_UNTRACED : CLONE_SIGHAND | CLONE_THREAD);
+  const long flags = CLONE_VM | CLONE_FS | CLONE_SETTLS | CLONE_CHILD_CLEARTID |
+                     (kind == Kind::kApart ? CLONE_FILES | CLONE_UNTRACED : CLONE_SIGHAND | CLONE_THREAD);
   const BlockedSignals inherited_by_the_thread;
   const sys::Result result = clone_running(flags, control, run, this, &running_, control);
   if (!result) {
