@@ -12,6 +12,7 @@
 #include <csignal>
 #include <cstring>
 
+#include "base/check.h"
 #include "base/kernel/proc.h"
 #include "base/signals.h"
 #include "tests/support/hosted.h"
@@ -197,7 +198,7 @@ TEST_CASE("threads: our work takes little more of a stack than jemalloc's") {
           return nullptr;
         };
         EXPECT(pthread_create(&thread, &attributes, work, nullptr) == 0 && pthread_join(thread, nullptr) == 0);
-        EXPECT(deepest() - before < 4 * kKiB);
+        EXPECT(deepest() - before < (kChecksInvariants ? 12 : 4) * kKiB);  // That build is not optimised.
 
         pthread_attr_init(&attributes), pthread_attr_setstacksize(&attributes, 16 * kKiB);
         pthread_create(
