@@ -88,7 +88,10 @@ void SwapBatch::add(Watch& watch) {
   Job& job = jobs_.push_back({&span, nullptr, {}, false});
   // Pages that writes have split off make a merged span worth merging again.
   if (span.run.merged != Merged::kNo && is_worth_moving(span, watch.own)) span.age.slots_when_merged = 0;
-  if ((is_worth_merging(span) && asks_for_pause(true) && plan_merge_of(job)) || plan_rewrite_of(job, watch.own)) return;
+  if ((is_worth_merging(span) && asks_for_pause(true) && plan_merge_of(job)) || plan_rewrite_of(job, watch.own)) {
+    mapped_bytes_ += 2 * span.run.range.size;
+    return;
+  }
   jobs_.pop_back();
   if (state_.may_offer_to_swap()) return offer_to_swap(state_, span, watch.own, false);
   if (watch.own.empty()) return state_.found_stale(span, span.age.pages_in_memory);
@@ -112,7 +115,7 @@ void SwapBatch::run(WatchList& spilled) {
   swap_in_pauses();
   for (Job& job : jobs_) job.merge ? conclude_merge(state_, *job.span, *job.merge) : conclude_rewrite(job, spilled);
   jobs_.clear();
-  bytes_ = 0;
+  bytes_ = mapped_bytes_ = 0;
   need_ = {};
 }
 

@@ -13,7 +13,9 @@ class SwapBatch {
 
   /// Whether a pause can be had, as of a recent look.
   bool can_pause(Pause::Need need);
-  [[nodiscard]] bool is_full() const { return jobs_.full() || bytes_ >= kBatchBytes; }
+  [[nodiscard]] bool is_full() const {
+    return jobs_.full() || bytes_ >= kBatchBytes || mapped_bytes_ > state_.survey.spare_address_space();
+  }
 
   /// Takes the span of a watch that found `watch.own` unchanged. If nothing can be done with it, the watch is ended.
   void add(Watch& watch);
@@ -44,7 +46,8 @@ class SwapBatch {
   KeeperState& state_;
   BoundedVector<Job, kBatchSpans> jobs_;
   size_t bytes_ = 0;
-  Pause::Need need_{};  ///< The greatest of the jobs'.
+  size_t mapped_bytes_ = 0;  ///< A job maps its span twice more.
+  Pause::Need need_{};       ///< The greatest of the jobs'.
 
   struct Look {
     Time valid_until{};
