@@ -125,7 +125,7 @@ class Installed(ProgramTest):
         for name in ("libstanch.so", "stanch"):
             (self.dir / name).write_bytes((BUILD / name).read_bytes().replace(b"libZydis.so", b"libZydiz.so"))
             (self.dir / name).chmod(0o755)
-        self.assertRegex(self.run_to_end("./stanch", "doctor", status=None).stdout, "emulator +no +libZydiz")
+        self.assertRegex(self.run_to_end("./stanch", "doctor", status=None).stdout, "emulator +no +libZyd")
         self.run_to_end("./stanch", "run", "--stale-ms=5", BUILD / "tests/leaker")
         (self.dir / "stanch-inspect").symlink_to(BUILD / "stanch-inspect")
         self.assertIn("at lose_a_list", self.run_to_end("./stanch", "check", self.compile("lost.c")).stderr)

@@ -28,8 +28,10 @@ ISOLATED = ["unshare", "--pid", "--fork", "--kill-child", "--mount-proc", "--net
 
 
 def family(pid):
-    """The process and its descendants."""
+    """The process and its descendants, less the monitors."""
     try:
+        if Path(f"/proc/{pid}/comm").read_text() == "stanch-monitor\n":
+            return []
         children = [int(child) for task in Path(f"/proc/{pid}/task").iterdir()
                     for child in (task / "children").read_text().split()]
     except OSError:
