@@ -43,6 +43,13 @@
   X(kLaps, "laps")                                 \
   X(kBrokenBounds, "broken_bounds")                \
   X(kScans, "scans")                               \
+  X(kAbandonedScans, "abandoned_scans")            \
+  X(kScanMicroseconds, "scan_us")                  \
+  X(kScanReadBytes, "scan_read_bytes")             \
+  X(kReusedBytes, "reused_bytes")                  \
+  X(kSkippedSlots, "skipped_slots")                \
+  X(kReclaimedBytes, "reclaimed_bytes")            \
+  X(kSparedBytes, "spared_bytes")                  \
   X(kGuardedObjects, "guarded_objects")            \
   X(kDroppedWrites, "dropped_writes")              \
   X(kAnsweredReads, "answered_reads")              \
@@ -73,5 +80,9 @@ inline constinit std::array<std::atomic<uint64_t>, kCounterNames.size()> counter
 inline std::atomic<uint64_t>& counter(Counter which) { return counters[static_cast<size_t>(which)]; }
 inline void count(Counter which, uint64_t amount = 1) { counter(which).fetch_add(amount, std::memory_order_relaxed); }
 inline void uncount(Counter which, uint64_t amount) { counter(which).fetch_sub(amount, std::memory_order_relaxed); }
+inline void recount(Counter from, Counter to, uint64_t amount) {
+  uncount(from, amount);
+  count(to, amount);
+}
 
 }  // namespace stanch

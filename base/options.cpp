@@ -25,11 +25,17 @@ constexpr auto kOptions = std::to_array<OptionSpec>({
     {"PROFILE", "FILE", "none", "a file or none", "the profile that training adds to and enforce mode applies",
      [](Options& to, std::string_view value) { return parse_path_or_none(value, to.profile); }, &Options::profile},
     {"CYCLIC", "RULE", "lost", "lost, reachable, bounded or off",
-     "which bounded sites get cyclic buffers: leaks that are lost, reachable ones too, or all",
+     "lost reuses only what a scan proves unreachable; reachable and bounded reuse without proof, and may overlay an "
+     "object in use",
      [](Options& to, std::string_view value) {
        using enum CyclicRule;
        return parse_choice(value, {{"lost", kLost}, {"reachable", kReachable}, {"bounded", kBounded}, {"off", kOff}},
                            to.cyclic);
+     }},
+    {"RECLAIM", "lost|off", "off", "lost or off",
+     "lost gives back the RAM and disk of growing sites' objects that two scans find unreachable",
+     [](Options& to, std::string_view value) {
+       return parse_choice(value, {{"lost", true}, {"off", false}}, to.reclaim);
      }},
     {"OBLIVIOUS", "LEVEL", "writes", "writes, all or off",
      "writes drops invalid stores; all also answers invalid reads and ends circular walks; off also ends random guards",

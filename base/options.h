@@ -27,6 +27,7 @@ struct Options {
   Mode mode{};
   Path profile;  ///< Absolute, or empty for none.
   CyclicRule cyclic{};
+  bool reclaim{};
   Oblivious oblivious{};
   GuardSide guard{};
   Duration guard_interval{};  ///< 0 for never.

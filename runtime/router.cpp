@@ -82,7 +82,10 @@ Allocation place(ThreadState& thread, size_t exact_size, size_t alignment, Stack
   }
   const size_t size = usable_size_for(exact_size, alignment);
   if (site != nullptr && site->policy == kJemalloc) return {};
-  if (site != nullptr && site->policy == kCyclic && take_thread_slot(thread)) {
+  if (site != nullptr && site->policy == kCyclic && site->proven != nullptr) {
+    Pool* buffer = enlist(thread) ? cyclic::proven_pool(*site, size, alignment, caller) : nullptr;
+    if (buffer != nullptr) return thread.heap.allocate(*buffer, size, alignment);
+  } else if (site != nullptr && site->policy == kCyclic && take_thread_slot(thread)) {
     if (void* object = cyclic::allocate(*site, size, alignment, caller)) return {object, false};
   }
   const auto match = [&] { return Routes::may_match(caller) ? routes.match(site_class(size), caller) : nullptr; };

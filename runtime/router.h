@@ -4,6 +4,7 @@
 
 #include "policies/jemalloc.h"
 #include "runtime/cyclic/buffers.h"
+#include "runtime/cyclic/proven.h"
 #include "runtime/process/mode_hooks.h"
 #include "runtime/process/thread_state.h"
 #include "runtime/profile/routed_sites.h"
@@ -108,6 +109,9 @@ template <void* (*Fallback)(size_t)>
       (node == nullptr || !profile::routed_sites[node->site].is_guarded)) {
     const profile::Policy policy =
         node != nullptr ? profile::routed_sites[node->site].policy.load(std::memory_order_relaxed) : kAuto;
+    if (policy == kCyclic && profile::routed_sites[node->site].proven != nullptr) {
+      if (Cursor* cursor = cyclic::ready_cursor(profile::routed_sites[node->site], size)) return cursor->pop();
+    }
     if (policy == kJemalloc || (policy == kAuto && !Routes::may_match(caller))) return Fallback(size);
     if (policy == kAuto || (policy == kAgeSegregated && routes.match(fast_site_class(size), caller) != nullptr))
       return allocate_filtered<Fallback>(size, caller);

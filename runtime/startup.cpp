@@ -20,6 +20,8 @@
 #include "runtime/process/mode_hooks.h"
 #include "runtime/process/process.h"
 #include "runtime/profile/routed_sites.h"
+#include "runtime/proof/proof_scan.h"
+#include "runtime/proof/prover.h"
 #include "runtime/report/growth_account.h"
 #include "runtime/report/reporter.h"
 #include "runtime/signals/crash.h"
@@ -40,6 +42,7 @@ bool prepare_for_keeper() {
 void accompany_keeper(const Keeper& keeper, aging::Moment moment) {
   report::accompany(keeper, moment);
   leaks::accompany(moment);
+  proof::accompany(keeper, moment);
   modes::accompany(moment);
   if (moment != aging::Moment::kTick) return;
   profile::check_ownership();
@@ -64,6 +67,7 @@ void start(char** environment) {
   if (!is_production && !modes::start()) return;
   if (is_production && !options.profile.empty()) profile::apply();
   report::look_for_v8();
+  if (is_production && (options.reclaim || !options.profile.empty())) proof::look_for_pointer_hiders();
   process::begin_routing();
   if (is_production || options.mode == Mode::kCheck) oblivious::start();
   if (!is_production) crash::arm();

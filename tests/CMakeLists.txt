@@ -61,7 +61,7 @@ target_compile_options(unit_tests PRIVATE -O1)
 target_link_libraries(unit_tests PRIVATE test_main layers_for_tests)
 doctest_discover_tests(unit_tests)
 
-foreach(kind uffd old-kernel shared)
+foreach(kind uffd old-kernel shared reclaim)
   add_test(NAME "stress: ${kind}" COMMAND ${CMAKE_CURRENT_SOURCE_DIR}/soak ${kind} 8 1)
   set_tests_properties("stress: ${kind}" PROPERTIES ENVIRONMENT STANCH_BUILD=${PROJECT_BINARY_DIR} TIMEOUT 120)
 endforeach()
@@ -93,7 +93,7 @@ set_tests_properties("virtual machine: Recipes" PROPERTIES TIMEOUT 1300)
 foreach(class Views Sources Channel)
   add_python_test("inspect: ${class}" inspecting.${class} auto)
 endforeach()
-foreach(class growth.OutOfReach growth.Interpreters training.Bounds training.Buffers training.Profiles leaks.AtExit leaks.Live
+foreach(class growth.OutOfReach growth.Interpreters training.Bounds training.Buffers training.Proof training.Profiles leaks.AtExit leaks.Live
               errors.Stores errors.Crashes errors.Loops errors.Checking errors.StockPrograms
               tracing.Why tracing.Watchpoints tracing.Graphs tracing.Hosts tracing.Uninitialised tracing.Header adopting.Exports adopting.Installed manual.Manual manual.Training)
   string(REPLACE "." ": " name ${class})

@@ -5,6 +5,8 @@
 #include <sys/mman.h>
 #include <sys/syscall.h>
 
+#include <sys/epoll.h>
+#include <sys/eventfd.h>
 #include <algorithm>
 #include <cstring>
 #include <mutex>
@@ -12,6 +14,7 @@
 #include <string>
 #include <utility>
 
+#include "tests/support/hidden.h"
 #include "tests/support/leak.h"
 
 extern "C" [[gnu::weak]] void* mallocx(size_t size, int flags);
@@ -58,6 +61,8 @@ struct InJemalloc : std::allocator<T> {
 };
 using Batch = std::vector<Object, InJemalloc<Object>>;
 
+const bool reclaims = getenv("RUNTIME_RECLAIM") != nullptr;
+
 std::mutex exchange_lock;
 Batch exchanged;  ///< Passes batches between threads, so that objects are freed by strangers.
 
@@ -97,8 +102,10 @@ class Worker {
 
   void replace(Batch& batch) {
     const bool look_first = below(2) == 0;
+    const bool loses = reclaims && below(2) == 0;
     for (Object& object : batch) {
       if (look_first) object.check();
+      if (loses) object.data = nullptr;
       discard(object);
     }
     const size_t size = kSizes[below(kSizes.size())];
@@ -155,6 +162,32 @@ class Worker {
     _exit(0);
   }
 
+  /// Leaves the object's only pointer in an epoll set, or in another thread's register, while two scans go by.
+  void hide_for_two_scans(Object& object) {
+    const Hidden hidden(object.data);
+    const size_t way = below(3);
+    const int set = epoll_create1(0);
+    const int event = eventfd(0, 0);
+    if (epoll_event entry{.events = EPOLLIN, .data = {.ptr = hidden.get()}}; way == 0) {
+      EXPECT(epoll_ctl(set, EPOLL_CTL_ADD, event, &entry) == 0);
+      explicit_bzero(&entry, sizeof entry);
+    }
+    std::atomic<int> holders{0};
+    std::atomic<bool> done{false};
+    std::jthread holder([&] { (way == 0 ? Hidden() : hidden).hold_in_register(way == 1, holders, done); });
+    while (holders == 0) std::this_thread::yield();
+    object.data = nullptr;
+    scrub_stack();
+    const uint64_t scans = counter("scans");
+    for (const auto until = Clock::now() + 2s; counter("scans") < scans + 3 && Clock::now() < until;)
+      std::this_thread::sleep_for(5ms);
+    object.data = hidden.get();
+    done = true;
+    object.check();
+    close(set);
+    close(event);
+  }
+
   void step_on_batch(Batch& batch, size_t roll) {
     if (roll < 50 || batch.empty()) return replace(batch);
     if (roll < 62) return thin_out(batch);
@@ -193,6 +226,8 @@ class Worker {
       resize(object);
     } else if (roll < 900) {
       discard(object);
+    } else if (roll < 902 && reclaims) {
+      hide_for_two_scans(object);
     } else if (roll < 995) {
       if (other.size != 0) copy_through_kernel(other, object);
     } else {
@@ -208,7 +243,7 @@ class Worker {
 
 bool has_moved_pages() {
   return counter("ring_written_bytes") + counter("plain_written_bytes") > 0 &&
-         counter("parkings") + counter("made_private_bytes") > 0;
+         counter("parkings") + counter("made_private_bytes") > 0 && (!reclaims || counter("reclaimed_bytes") > 0);
 }
 
 }  // namespace
@@ -231,8 +266,9 @@ int main(int argc, char** argv) {
   }
   threads.clear();
 
-  for (const char* name : {"promotions", "parkings", "faults", "ring_written_bytes", "plain_written_bytes",
-                           "returned_bytes", "merges", "made_private_bytes", "pauses", "failed_pauses"}) {
+  for (const char* name :
+       {"promotions", "parkings", "faults", "ring_written_bytes", "plain_written_bytes", "returned_bytes", "merges",
+        "made_private_bytes", "pauses", "failed_pauses", "scans", "reclaimed_bytes"}) {
     std::printf("%s %lu\n", name, test::counter(name));
   }
   std::fflush(stdout);

@@ -62,6 +62,9 @@ struct Run {
 
   /// The host may pin these pages or wait on them with a futex that is not private. Neither survives a shared mapping.
   std::atomic<bool> stays_private{false};
+  /// The host has given the kernel an address in it, to keep where no scan can look.
+  std::atomic<bool> is_known_to_kernel{false};
+
   /// The host has unmapped all of it, so its addresses must not be touched again.
   bool is_unmapped = false;
   /// Parking by mremap leaves a mapping that no longer merges with its neighbours.

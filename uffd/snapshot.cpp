@@ -1,5 +1,6 @@
 #include "uffd/snapshot.h"
 
+#include <sys/resource.h>
 #include <sys/wait.h>
 
 #include "base/kernel/proc.h"
@@ -78,30 +79,39 @@ int Snapshot::take(int our_thread, bool holds_host, bool is_ending, Body body, v
     {
       const Pause pause(is_ending ? Pause::Need::kLastScan : Pause::Need::kScan, our_thread);
       if (pause || attempt == kPauseAttempts || !options.pause) {
-        // Only in a pause is the list sure to stay true until the advice is put back.
-        const std::optional<HiddenMemory> hidden = pause ? std::optional<HiddenMemory>(std::in_place) : std::nullopt;
-        if (hidden) hidden->show();
-        const sys::Result child = sys::call(SYS_clone, 0, 0, 0, 0, 0);
-        if (child.value == 0) run_in_copy(pause, body, argument);
-        if (hidden) hidden->hide();
-        process_id_ = child ? static_cast<int>(child.value) : 0;
+        const int error = take_in(pause, body, argument);
         if (holds_host) reap(0);
-        return child.error();
+        return error;
       }
     }
     sleep_for(1ms);
   }
 }
 
+int Snapshot::take_in(const Pause& pause, Body body, void* argument) {
+  // Only in a pause is the list sure to stay true until the advice is put back.
+  const std::optional<HiddenMemory> hidden = pause ? std::optional<HiddenMemory>(std::in_place) : std::nullopt;
+  if (hidden) hidden->show();
+  const sys::Result child = sys::call(SYS_clone, 0, 0, 0, 0, 0);
+  if (child.value == 0) run_in_copy(pause, body, argument);
+  if (hidden) hidden->hide();
+  process_id_ = child ? static_cast<int>(child.value) : 0;
+  return child.error();
+}
+
 bool Snapshot::reap(int flags) {
   if (process_id_ == 0) return false;
   sys::Result result;
+  rusage usage{};
 
   do {
-    result = {sys::raw(SYS_wait4, process_id_, 0, flags | __WCLONE)};
+    result = {sys::raw(SYS_wait4, process_id_, 0, flags | __WCLONE, sys::word(&usage))};
   } while (result.error() == EINTR);
-  if (result.value != 0) process_id_ = 0;
-  return result.value != 0;
+  if (result.value == 0) return false;
+  process_id_ = 0;
+  cpu_time_ =
+      1s * (usage.ru_utime.tv_sec + usage.ru_stime.tv_sec) + 1us * (usage.ru_utime.tv_usec + usage.ru_stime.tv_usec);
+  return true;
 }
 
 void Snapshot::cancel() {

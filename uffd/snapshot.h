@@ -4,6 +4,7 @@
 
 #include <span>
 
+#include "base/clock.h"
 #include "base/sys.h"
 
 namespace stanch {
@@ -21,6 +22,8 @@ struct StoppedThreads {
   bool complete = false;  ///< If not, some thread's registers are missing.
 };
 
+class Pause;
+
 class Snapshot {
  public:
   using Body = void (*)(const StoppedThreads&, void* argument);
@@ -30,6 +33,11 @@ class Snapshot {
   /// If it `holds_host`, the threads stay paused until the copy has ended.
   int take(int our_thread, bool holds_host, bool is_ending, Body body, void* argument);
 
+  /// The same within the caller's own pause, with every signal blocked.
+  int take_in(const Pause& pause, Body body, void* argument);
+
+  /// What the last copy that has ended took.
+  [[nodiscard]] Duration cpu_time() const { return cpu_time_; }
   [[nodiscard]] bool is_running() const { return process_id_ != 0; }
   /// Whether the copy has ended since the last call.
   bool poll() { return reap(kNoWait); }
@@ -44,6 +52,7 @@ class Snapshot {
   bool reap(int flags);
 
   int process_id_ = 0;
+  Duration cpu_time_{};
 };
 
 }  // namespace stanch

@@ -58,6 +58,8 @@ class Survey {
   /// For a host thread: 1 before it sets up asynchronous I/O, and -1 if that fails.
   static void note_ring(int change) { rings_noted_ += change; }
 
+  static bool has_noted_rings() { return rings_noted_ != 0; }
+
   /// The directory in /proc of a live thread of the host's. Nothing if there is certainly none.
   static std::optional<Text<64>> host_directory();
 

@@ -57,6 +57,7 @@ constexpr auto kUsedCalls = std::to_array<UsedCall>({
     OPTIONAL(memfd_create),
     OPTIONAL(pipe2),
     OPTIONAL(vmsplice),
+    OPTIONAL(tee),
     OPTIONAL(pread64),
     OPTIONAL(msync),
     OPTIONAL(getdents64),

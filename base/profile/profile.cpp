@@ -118,6 +118,14 @@ Site* Profile::add_site(std::span<const ReturnAddress> stack, uint64_t number) {
   return &sites.back();
 }
 
+void Profile::tidy() {
+  sites.resize(static_cast<size_t>(
+      std::remove_if(sites.begin(), sites.end(), [](const Site& site) { return site.stacks == 0; }) - sites.begin()));
+  std::ranges::fill(index_, 0);
+  for (size_t index = 0; index < sites.size(); ++index)
+    place_in_index(stack_of(sites[index])) = static_cast<uint32_t>(index + 1);
+}
+
 void Profile::add_comments(Words& ours, std::string_view theirs) {
   if ((*this)[ours].find(theirs) != std::string_view::npos) return;
   Document both;

@@ -82,6 +82,7 @@ struct Site {
   uint32_t line = 0;
   uint32_t first_frame = 0;
   uint32_t depth = 0;
+  uint32_t stacks = 1;  ///< How many of the file's sites it stands for, once they are pooled.
   Policy pinned = Policy::kAuto;
   bool is_guarded = false;  ///< It was caught overflowing, or used after free.
   uint64_t capacity = 0;    ///< The operator's, or 0.
@@ -135,6 +136,9 @@ class Profile {
   Site* find_site(std::span<const ReturnAddress> stack);
   /// `stack` is not listed yet. Null if there are too many. Earlier pointers to sites become invalid.
   Site* add_site(std::span<const ReturnAddress> stack, uint64_t number = 0);
+
+  /// Drops the sites that stand for no stack, and takes note of stacks that have been shortened.
+  void tidy();
 
   /// Adds another profile's evidence, pins and comments.
   Problem merge(const Profile& other);

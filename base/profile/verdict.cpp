@@ -93,6 +93,16 @@ Verdict judge(const Site& site, CyclicRule rule) {
   // In a buffer, its stray writes would land on its neighbours.
   if (rule == CyclicRule::kOff || site.is_guarded || verdict.capacity > kLargestCapacity)
     verdict.policy = Policy::kAgeSegregated;
+  // Pooled stacks take in callers that training never saw, for which nothing but a scan can vouch.
+  verdict.needs_proof = verdict.policy == Policy::kCyclic && site.pinned == Policy::kAuto &&
+                        (rule == CyclicRule::kLost || site.stacks > 1);
+  if (!site.runs.empty()) {
+    const TrainingRun& run = site.runs[site.runs.size() - 1];
+    verdict.kept_percent =
+        run.live >= run.allocations
+            ? 100
+            : static_cast<uint64_t>(100.0 * static_cast<double>(run.live) / static_cast<double>(run.allocations));
+  }
   return verdict;
 }
 

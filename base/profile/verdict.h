@@ -29,8 +29,17 @@ struct Verdict {
 
   // For a cyclic site.
   uint64_t capacity = 0;
-  uint64_t watch_from = 0;  ///< A touch at a greater age demotes it.
+  /// A slot is reused only once it is freed, or a scan finds it lost. `capacity` newer objects must come first even so.
+  bool needs_proof = false;
+  uint64_t watch_from = 0;  ///< Without proof, a touch at a greater age demotes it.
+  uint64_t kept_percent = 0;
 };
+
+/// What an operator should know before a site laps without proof.
+inline constexpr std::string_view kOverlayRisk =
+    "If an object is ever used for longer than in training, as a slow client's may be, a new one overlays it. The "
+    "program "
+    "may then give wrong answers, crash, or show one client's data to another, with nothing in the log.";
 
 Verdict judge(const Site& site, CyclicRule rule);
 

@@ -1,6 +1,7 @@
 // When the keeper thread runs. For host threads.
 #pragma once
 
+#include <atomic>
 #include "base/mutex.h"
 
 namespace stanch {
@@ -22,6 +23,9 @@ struct Setup {
   bool publishes_pinning = false;
 };
 inline constinit Setup setup;
+
+/// Set while something that accompanies the keeper wants its ticks to be short.
+inline constinit std::atomic<bool> is_hurried{false};
 
 /// Starts the keeper if there is enough to watch and it is not running. Cheap; the caller holds none of our locks.
 void attend();

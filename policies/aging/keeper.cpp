@@ -112,7 +112,7 @@ Keeper::Next Keeper::step() {
   if (parking_watcher_) more |= parking_watcher_->step();
   more |= shared_watcher_.step();
   more |= private_watcher_.step();
-  const bool hurried = sweep_.step(may_merge_shared_spans());
+  const bool hurried = sweep_.step(may_merge_shared_spans()) || aging::is_hurried.load(std::memory_order_relaxed);
   state_.frames.tidy(now());
   state_.disk.tidy(now());
   if constexpr (kChecksInvariants) heap->check_invariants();
@@ -188,6 +188,7 @@ void Keeper::admit(Span& span) {
   count(Counter::kExaminedSpans);
   state_.drop_dead_pages(span);
   span.pool->history.forgive(now());
+  if (now() < span.age.suspected_until && !pressure::is_tight()) return state_.postpone(span, pressure::period() / 4);
   const bool has_somewhere_to_go =
       state_.disk.is_accepting(now()) || state_.survey.has_swap() ||
       (is_worth_merging(span) && state_.survey.mappings_for_merging() >= kLeastMappingsToMerge);

@@ -31,6 +31,8 @@ class Keeper {
   Next step();
 
   [[nodiscard]] KeeperStatus status() const;
+  /// How many more mappings we may make.
+  [[nodiscard]] size_t spare_mappings() const { return state_.survey.mappings_for_merging(); }
 
   /// In a forked child, for the parent's keeper: frees the monitor's stack.
   void forget_threads();

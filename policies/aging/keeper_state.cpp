@@ -135,6 +135,7 @@ void KeeperState::found_stale(Span& span, size_t pages_left) {
   note_verdict(*span.pool, false);
   if (pages_left == 0 && span.run.file_backed) {
     span.age.stage = Age::Stage::kSettled;
+    span.age.settled_at = now();
     span.adoptable = false;
     span.age.backoff /= 2;
   } else {

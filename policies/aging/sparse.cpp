@@ -17,7 +17,8 @@ size_t shortest_strip(const Survey& survey) {
 }  // namespace
 
 bool is_worth_merging(const Span& span) {
-  if (span.is_large() || span.slot_size >= kPageSize || live_slots(span) > span.slots / 2) return false;
+  if (span.is_large() || span.is_spent || span.slot_size >= kPageSize || live_slots(span) > span.slots / 2)
+    return false;
   if (span.age.slots_when_merged != 0 && live_slots(span) > span.age.slots_when_merged / 2U) return false;
   const size_t live_pages = span.live_pages().count();
   return live_pages >= 2 && live_slots(span) * span.slot_size <= live_pages * kPageSize / 2;

@@ -99,7 +99,8 @@ int Supplier::share(PageRange range) {
 
 bool Supplier::take_back(Span& span) {
   Run& run = span.run;
-  if (in_stock_ >= std::max(2 * wanted_bytes(), is_in_demand() ? kMostStock : 0) || run.exempt || !sharing::forget(run))
+  if (in_stock_ >= std::max(2 * wanted_bytes(), is_in_demand() ? kMostStock : 0) || run.exempt || span.is_spent ||
+      !sharing::forget(run))
     return false;
   const size_t size = run.range.size;
   const bool was_spilled = run.spilled;

@@ -34,10 +34,7 @@ bool Ring::grow(CyclicSite& site, size_t size, size_t alignment) {
 }
 
 Ring::Outcome Ring::allocate(CyclicSite& site, size_t size, size_t alignment) {
-  if (site.early_objects.load(std::memory_order_relaxed) < profile::kEarlyObjects) {
-    ++site.early_objects;
-    return {};
-  }
+  if (site.take_early_object()) return {};
   if (slot_size_ != 0) count_ += static_cast<size_t>(next_ - std::exchange(counted_to_, next_)) / slot_size_;
   stop_ = next_;
   if ((size > slot_size_ || slot_size_ % alignment != 0 || alignment > kBlockSize) && !grow(site, size, alignment))
@@ -45,6 +42,10 @@ Ring::Outcome Ring::allocate(CyclicSite& site, size_t size, size_t alignment) {
   if (next_ == end_) {
     next_ = begin_;
     count(Counter::kLaps);
+    // A ring sees no frees, so the share that would have leaked is taken from training.
+    const uint64_t saved = static_cast<size_t>(end_ - begin_) * site.kept_percent / 100;
+    site.reused_bytes += saved;
+    count(Counter::kReusedBytes, saved);
   }
   ++count_;
   STANCH_CHECK(next_ >= begin_ && next_ + slot_size_ <= end_ && size <= slot_size_);

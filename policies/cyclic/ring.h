@@ -1,6 +1,8 @@
-// Cyclic buffers. Each thread has its own for each cyclic site, so taking a slot needs no lock or atomic operation.
+// Cyclic buffers by the paper's rule, which lap without proof. Each thread has its own for each cyclic site, so taking
+// a slot needs no lock or atomic operation.
 #pragma once
 
+#include "base/profile/profile.h"
 #include "policies/cyclic/bound_watch.h"
 #include "policies/heap/heap.h"
 
@@ -10,10 +12,19 @@ namespace stanch {
 struct CyclicSite {
   uint64_t capacity = 0;
   uint64_t bound = 0;
-  size_t largest = 0;  ///< In training.
+  size_t largest = 0;         ///< In training.
+  uint64_t kept_percent = 0;  ///< Of its objects, in training.
+  std::atomic<uint64_t> reused_bytes{0};
   std::atomic<uint64_t> early_objects{0};
   std::atomic<uint32_t> bound_watches{0};
   std::atomic<size_t> buffer_bytes{0};
+
+  /// Whether this object is one of the site's first, which never go into a buffer.
+  bool take_early_object() {
+    if (early_objects.load(std::memory_order_relaxed) >= profile::kEarlyObjects) return false;
+    ++early_objects;
+    return true;
+  }
 };
 
 /// The zero state is a ring that has no buffer yet.

@@ -30,6 +30,8 @@ struct Age {
   uint32_t fault_epoch = 0;        ///< Which reading of the fault counters the last look followed.
   Duration quiet{};                ///< How long it went untouched in watches that were cut short.
   Duration charged{};              ///< What watching it has cost the host so far.
+  Time settled_at{};
+  Time suspected_until{};  ///< A scan has found pages of it lost, and a watch would blur whether they are touched.
   Watch* watch = nullptr;
 
   void back_off() { backoff = static_cast<uint8_t>(std::min(backoff + 1, 8)); }

@@ -27,7 +27,7 @@ bool holds_objects(const Span& span) {
 SpanFacts describe(const Span& span) {
   SpanFacts facts{span.run.range,
                   span.pool->site_id,
-                  span.slot_size,
+                  span.slot_size - span.padding,
                   span.run.range.size,
                   span.live_pages().count(),
                   span.born,
@@ -37,7 +37,7 @@ SpanFacts describe(const Span& span) {
   if (span.is_large()) return facts;
   const size_t in_hand = span.state == Span::State::kActive ? span.cursor->slots_in_hand(span) : 0;
   const size_t free = in_hand + static_cast<size_t>(std::max(span.freed_count.load(), 0));
-  facts.live_bytes = (span.slots - std::min<size_t>(free, span.slots)) * span.slot_size;
+  facts.live_bytes = (span.slots - std::min<size_t>(free, span.slots)) * facts.slot_size;
   facts.live_pages -= std::min(facts.live_pages, in_hand * span.slot_size / kPageSize);
   return facts;
 }

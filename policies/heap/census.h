@@ -32,7 +32,7 @@ void take_census(Visit visit) {
       for (size_t steps = 0; steps < 1024 && !batch.full(); ++steps) {
         const Span* span = span_of(pointer_at(at));
         at = span != nullptr ? address_of(span->run.range.end()) : at + kBlockSize;
-        if (span != nullptr && holds_objects(*span)) batch.push_back(describe(*span));
+        if (span != nullptr && holds_objects(*span) && !span->pool->is_a_buffer()) batch.push_back(describe(*span));
       }
     }
     for (const SpanFacts& facts : batch) visit(facts);

@@ -15,6 +15,11 @@ constexpr size_t kMostSampleSlots = 256;
 /// With this much waiting to be released, the keeper is woken early.
 constexpr size_t kUrgentBytes = 4 * kChunkSize;
 
+/// A cyclic buffer keeps its empty spans, which it is about to fill again.
+bool is_done_with(const Span& span) {
+  return span.is_empty() && (!span.pool->is_a_buffer() || !span.invites_cursors() || span.run.needs_remapping());
+}
+
 }  // namespace
 
 Span* Heap::make_span(Pool* pool, PageRange range) {
@@ -24,17 +29,19 @@ Span* Heap::make_span(Pool* pool, PageRange range) {
   auto* span = new (record) Span;
   span->run.range = range;
   span->born = now();
+  count(Counter::kSpanBytes, range.size);
   move_to_pool(*span, pool);
   Space::assign(range, span);
-  count(Counter::kSpanBytes, range.size);
   return span;
 }
 
 void Heap::move_to_pool(Span& span, Pool* pool) {
   if (Pool* old = std::exchange(span.pool, pool)) {
     const size_t left = old->span_bytes -= span.run.range.size;
-    if (left <= old->active_bytes + old->peak_bytes / 8) old->has_emptied = true;
+    if (left <= old->active_bytes + old->peak_bytes / 8 && !span.is_spent) old->has_emptied = true;
+    if (old->is_a_buffer()) recount(Counter::kCyclicBytes, Counter::kSpanBytes, span.run.range.size);
   }
+  if (pool != nullptr && pool->is_a_buffer()) recount(Counter::kSpanBytes, Counter::kCyclicBytes, span.run.range.size);
   if (pool == nullptr || (pool->span_bytes += span.run.range.size) <= pool->peak_bytes) return;
   pool->peak_bytes = pool->span_bytes.load();
   pool->has_emptied = pool->span_bytes == pool->active_bytes + span.run.range.size;
@@ -57,7 +64,8 @@ Span* Heap::activate(Pool& pool, size_t size, Cursor& cursor, OwnerId owner, boo
       place.source->put(place.range);
       return nullptr;
     }
-    span->slot_size = static_cast<uint32_t>(class_size(pool.size_class));
+    span->padding = static_cast<uint8_t>(pool.padding_bytes());
+    span->slot_size = static_cast<uint32_t>(class_size(pool.size_class) + span->padding);
     span->slot_reciprocal = (uint64_t{1} << Span::kReciprocalShift) / span->slot_size + 1;
     span->slots =
         static_cast<uint32_t>(std::min(size / span->slot_size, pool.holds_samples ? kMostSampleSlots : SIZE_MAX));
@@ -74,6 +82,8 @@ Span* Heap::activate(Pool& pool, size_t size, Cursor& cursor, OwnerId owner, boo
     span = &pool.roomy.front();
     dequeue(*span);
   }
+  const size_t room = fresh ? span->slots : static_cast<size_t>(span->freed_count.load(std::memory_order_relaxed));
+  note_handed_out(*span, room, room * span->slot_size);
   span->state = State::kActive;
   __atomic_store_n(&span->cursor, &cursor, __ATOMIC_RELAXED);
   span->owner.store(owner, std::memory_order_relaxed);
@@ -114,7 +124,8 @@ void Heap::retire(Span& span, bool adoptable) {
     __atomic_store_n(&span.cursor, nullptr, __ATOMIC_RELAXED);
     span.adoptable = span.adoptable && adoptable;
     span.pool->active_bytes -= span.run.range.size;
-    if (span.is_empty()) {
+    span.retired_at = span.pool->losses.slots_handed_out;
+    if (is_done_with(span)) {
       dispose(span, doomed);
     } else {
       enqueue_retired(span);
@@ -138,7 +149,7 @@ void Heap::enqueue(Span& span, Time due) {
   }
   if (span.is_large()) {
     if (!pool.watched) pool.unwatched.push_back(span);
-  } else if (span.adoptable && span.is_roomy()) {
+  } else if (span.invites_cursors()) {
     pool.roomy.push_back(span);
   }
 }
@@ -177,10 +188,10 @@ void Heap::review(Span& span) {
     const Lock lock(mutex_);
     const bool waiting = span.state == State::kRetired || span.state == State::kHeld;
     if (span.is_large() || (!waiting && span.state != State::kClaimed)) return;
-    if (span.is_empty()) {
+    if (is_done_with(span)) {
       dequeue(span);
       dispose(span, doomed);
-    } else if (waiting && span.adoptable && span.is_roomy() && !span.list_hook.is_linked()) {
+    } else if (waiting && span.invites_cursors() && !span.list_hook.is_linked()) {
       span.pool->roomy.push_back(span);
     }
   }
@@ -231,7 +242,7 @@ void Heap::forget(Span& span, FreeRanges& addresses_to) {
   STANCH_CHECK(!span.run.shared);
   const PageRange range = span.run.range;
   Space::assign(range, nullptr);
-  addresses_to.put(range);
+  span.is_spent ? space_.set_aside(range) : addresses_to.put(range);
   span.freed.release(span.words());
   arena::release(span.run.frames, range.pages() * sizeof(FrameId));
   arena::release(span.notes, span.slots * sizeof(SampleNote));

@@ -120,6 +120,23 @@ class Heap {
   /// How much has been taken for spans that age while there was no keeper.
   [[nodiscard]] size_t unattended_bytes() const { return unattended_bytes_.load(std::memory_order_relaxed); }
 
+  // ---- For the keeper, on a scan's word (lost_objects.cpp). A span whose name is void is left alone.
+
+  /// Frees the `slots` of a cyclic pool's span, or its large object.
+  void reuse_lost(SpanName name, std::span<const uint64_t> slots);
+  /// Leaves the span, or the large object that it begins, unwatched `until` then. False if it is under watch now.
+  bool suspect(SpanName name, Time until);
+  /// Whether a span that was suspected still has its name, and is not under watch.
+  bool is_still_suspect(SpanName name);
+  /// Ends the objects that overlap `pages`, or the large object, for good.
+  void reclaim(SpanName name, const PageSet& pages);
+  /// Releases the spans that a cyclic buffer has had no use for since they emptied.
+  void trim_buffer(Pool& pool);
+  /// Makes a cyclic pool's spans age like any other's.
+  void let_buffer_age(Pool& pool);
+  /// The bytes of all the slots that cyclic pools have handed out.
+  [[nodiscard]] uint64_t cyclic_turnover() const { return cyclic_turnover_.load(std::memory_order_relaxed); }
+
   /// For the keeper of a debug build, between its steps (invariants.cpp).
   void check_invariants();
 
@@ -177,6 +194,11 @@ class Heap {
   /// Moves a span with no objects to `doomed`, or leaves it for the keeper.
   void dispose(Span& span, SpanList& doomed) REQUIRES(mutex_);
   void review(Span& span);
+  void note_handed_out(Span& span, size_t slots, size_t bytes) REQUIRES(mutex_);
+  Span* find_at_rest(SpanName name) REQUIRES(mutex_);
+  /// Returns the bytes of the objects that were live.
+  static size_t mark_freed(Span& span, size_t word, uint64_t bits);
+  void end_large(Span& first, SpanList& doomed) REQUIRES(mutex_);
   void release_all(SpanList& doomed);
   void forget(Span& span, FreeRanges& addresses_to) REQUIRES(mutex_);
 
@@ -199,6 +221,9 @@ class Heap {
   size_t emptied_bytes_ GUARDED_BY(mutex_) = 0;
   bool has_keeper_ GUARDED_BY(mutex_) = false;
 
+  uint64_t last_serial_ GUARDED_BY(mutex_) = 0;
+  uint64_t bytes_since_ring_ GUARDED_BY(mutex_) = 0;
+  std::atomic<uint64_t> cyclic_turnover_{0};
   std::atomic<size_t> unattended_bytes_{0};
   FutexWord bell_{0};
 };

@@ -51,6 +51,7 @@ Allocation Heap::allocate_large(Pool& pool, size_t size, size_t alignment) {
       enqueue_retired(piece);
     });
     spare->object_size = size;
+    note_handed_out(*spare, 1, spare->capacity);
     return {spare->run.range.begin, false};
   }
 
@@ -63,6 +64,7 @@ Allocation Heap::allocate_large(Pool& pool, size_t size, size_t alignment) {
   Span& first = *span_of(range.begin);
   first.object_size = size;
   first.capacity = capacity;
+  note_handed_out(first, 1, capacity);
   return {range.begin, true};
 }
 
@@ -76,6 +78,7 @@ bool Heap::resize_large(Span& first, size_t size) {
   }
   if (!fits_snugly(size, first.capacity)) return false;
   first.object_size = size;
+  first.serial = ++last_serial_;
   return true;
 }
 
@@ -94,20 +97,24 @@ void Heap::free_large(Span& first) {
   SpanList doomed;
   {
     const Lock lock(mutex_);
-    if (std::exchange(first.object_size, 0) == 0 || keep_as_spare(first)) return;
-    for_each_piece(extent_of(first), [&](Span& piece) UNCHECKED_LOCKING {
-      dequeue(piece);
-      dispose(piece, doomed);
-    });
+    end_large(first, doomed);
   }
   release_all(doomed);
+}
+
+void Heap::end_large(Span& first, SpanList& doomed) {
+  if (std::exchange(first.object_size, 0) == 0 || keep_as_spare(first)) return;
+  for_each_piece(extent_of(first), [&](Span& piece) UNCHECKED_LOCKING {
+    dequeue(piece);
+    dispose(piece, doomed);
+  });
 }
 
 bool Heap::keep_as_spare(Span& first) {
   size_t spare_bytes = first.capacity;
   for (const Spare& spare : spares_) spare_bytes += spare.first->capacity;
   // Only the keeper trims spares, so without one they would stay for good.
-  bool keep = has_keeper_ && !spares_.full() && spare_bytes <= kMostSpareBytes;
+  bool keep = has_keeper_ && !first.is_spent && !spares_.full() && spare_bytes <= kMostSpareBytes;
   for_each_piece(extent_of(first), [&](const Span& piece) {
     const Run& run = piece.run;
     keep = keep && piece.state == State::kRetired && (!run.file_backed || (run.shared && !run.spilled)) && !run.exempt;

@@ -1,7 +1,9 @@
 #pragma once
 
+#include "base/options.h"
 #include "base/size_class.h"
 #include "policies/heap/history.h"
+#include "policies/heap/losses.h"
 #include "policies/heap/span.h"
 
 namespace stanch {
@@ -14,6 +16,21 @@ struct Pool {
   static bool is_for_a_device(size_t alignment) { return alignment >= 512; }
   void note_alignment(size_t alignment) {
     if (is_for_a_device(alignment)) stays_private.store(true, std::memory_order_relaxed);
+  }
+
+  /// A pointer just past an object looks like one to its neighbour, so where scans decide an object's fate, slots are
+  /// set apart. That spoils alignments above 16, so the first request settles it. False if `alignment` cannot be had.
+  bool settle_padding(size_t alignment) {
+    if (size_class == kLargeClass || (!options.reclaim && !losses.is_cyclic)) return true;
+    const bool suits_padding = alignment <= std::min<size_t>(class_size(size_class), 16);
+    if (Padding open = Padding::kOpen; padding.load(std::memory_order_relaxed) == open)
+      padding.compare_exchange_strong(open, suits_padding ? Padding::kSome : Padding::kNone);
+    return suits_padding || padding == Padding::kNone;
+  }
+  /// Whether it is a cyclic buffer whose spans stay in RAM, and are kept when they empty. Needs the heap's lock.
+  [[nodiscard]] bool is_a_buffer() const { return losses.is_cyclic && !watched; }
+  [[nodiscard]] size_t padding_bytes() const {
+    return padding == Padding::kSome ? std::min<size_t>(class_size(size_class), 16) : 0;
   }
 
   const SizeClass size_class;
@@ -49,6 +66,9 @@ struct Pool {
   std::atomic<size_t> exempt_bytes{0};  ///< Of those of its spans that still hold mappings.
 
   History history;
+  Losses losses;
+  enum class Padding : uint8_t { kOpen, kNone, kSome };
+  std::atomic<Padding> padding{Padding::kOpen};
 };
 
 }  // namespace stanch

@@ -63,6 +63,8 @@ bool make_private(PageRange range) {
 
 bool make_all_private() { return make_private(all_heap_addresses()); }
 
+bool is_busy() { return sharing_mutex.is_locked(); }
+
 void bar() {
   sharing_is_barred = true;
   gate::close();

@@ -13,6 +13,9 @@ namespace stanch::sharing {
 bool make_private(PageRange range);
 bool make_all_private();
 
+/// Whether a thread is amid one of these calls, so that another would have to wait.
+bool is_busy();
+
 /// Makes every span private, and lets none be shared again. For a host thread; it closes the gate itself.
 void bar();
 

@@ -82,7 +82,22 @@ void Space::map_vacated() {
 std::byte* Space::take(size_t size, size_t alignment) {
   if (size > kLargestHeap || alignment > kLargestHeap) return nullptr;
   if (std::byte* found = gaps_.take(size, alignment)) return found;
-  return grow(size + alignment - kBlockSize) ? gaps_.take(size, alignment) : nullptr;
+  return (grow(size + alignment - kBlockSize) ? gaps_ : spent_).take(size, alignment);
+}
+
+void Space::set_aside(PageRange range) {
+  spent_.put(range);
+  // Left alone, their page tables and their entries in our table would grow with the leak.
+  const auto whole_unit_around = [&](size_t unit) {
+    const PageRange around{pointer_at(heap_range.base + round_down(address_of(range.begin) - heap_range.base, unit)),
+                           unit};
+    return spent_.free_until(around.begin) >= around.end() ? around : PageRange{};
+  };
+  if (const PageRange chunk = whole_unit_around(kChunkSize); chunk.size != 0) map_at(chunk, MAP_FIXED);
+  if (const PageRange listed = whole_unit_around(kPageSize / sizeof *heap_range.table * kBlockSize); listed.size != 0) {
+    auto* entries = heap_range.table + (address_of(listed.begin) - heap_range.base) / kBlockSize;
+    sys::advise({reinterpret_cast<std::byte*>(entries), kPageSize}, MADV_DONTNEED);
+  }
 }
 
 bool Space::take_at(PageRange range) {

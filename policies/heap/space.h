@@ -56,6 +56,9 @@ class Space {
   FreeRanges& vacated() { return vacated_; }
   void map_vacated();
 
+  /// Takes back a range that reads as zeros, and hands it out again only when there are no other addresses.
+  void set_aside(PageRange range);
+
   static void assign(PageRange range, Span* span);
 
   /// Makes `range` zeroed, untouched memory again. `remap` also undoes any mapping, protection, lock or advice.
@@ -67,6 +70,7 @@ class Space {
 
   FreeRanges gaps_;
   FreeRanges vacated_;
+  FreeRanges spent_;
   size_t table_bytes_ = 0;
 };
 

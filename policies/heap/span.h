@@ -48,6 +48,7 @@ struct alignas(64) Span {
   std::atomic<OwnerId> owner{OwnerId::kNobody};
   Use use = Use::kHeap;
   bool is_guarded = false;  ///< Its slabs have guard pages.
+  uint8_t padding = 0;      ///< The end of each slot that is no part of its object.
   Cursor* cursor = nullptr;
   void* tenant = nullptr;       ///< What the borrower of a lent span keeps about it.
   SampleNote* notes = nullptr;  ///< One for each slot, in a span of samples.
@@ -70,6 +71,10 @@ struct alignas(64) Span {
   Pool* pool = nullptr;
   State state = State::kUnused;
   bool adoptable = true;  ///< False while filling its holes would read pages back from disk.
+  /// It holds reclaimed objects, so none of its addresses may show another object's bytes. Only the keeper sets it.
+  bool is_spent = false;
+  uint64_t serial = 0;      ///< Changes whenever it may get new objects.
+  uint64_t retired_at = 0;  ///< Its pool's count of slots handed out, by then.
   Time born{};
   Time due{};
   boost::intrusive::set_member_hook<boost::intrusive::link_mode<boost::intrusive::normal_link>,
@@ -103,6 +108,7 @@ struct alignas(64) Span {
   /// With this many slots freed, a span is worth allocating from again. With fewer, it is mostly survivors.
   [[nodiscard]] int32_t roomy_count() const { return static_cast<int32_t>(std::max(slots / 16, 2U)); }
   [[nodiscard]] bool is_roomy() const { return freed_count.load(std::memory_order_relaxed) >= roomy_count(); }
+  [[nodiscard]] bool invites_cursors() const { return adoptable && !is_spent && is_roomy(); }
   [[nodiscard]] bool is_empty() const {
     return freed_count.load(std::memory_order_acquire) == static_cast<int32_t>(slots);
   }
@@ -111,6 +117,14 @@ struct alignas(64) Span {
   [[nodiscard]] PageSet live_pages() const;
   /// Likewise their bytes, into one empty mask for each page. Not for a large object.
   void mark_live_bytes(std::span<PageMask> masks) const;
+};
+
+/// A span as a snapshot saw it. The name is void once the span has been allocated from, or released.
+struct SpanName {
+  std::byte* address = nullptr;
+  uint64_t serial = 0;
+
+  bool operator==(const SpanName&) const = default;
 };
 
 using SpanList = boost::intrusive::list<Span, boost::intrusive::member_hook<Span, ListHook, &Span::list_hook>,

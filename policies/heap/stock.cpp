@@ -107,7 +107,8 @@ void Heap::add_to_stock(PageRange range, Segment& segment) {
 bool Heap::return_to_stock(Span& span) {
   const Lock lock(mutex_);
   const size_t chunk = chunk_of(span.run.range.begin);
-  if (chunk >= stock_.segment_of_chunk.size() || stock_.segment_of_chunk[chunk] != span.run.segment) return false;
+  if (span.is_spent || chunk >= stock_.segment_of_chunk.size() || stock_.segment_of_chunk[chunk] != span.run.segment)
+    return false;
   forget(span, stock_.ranges);
   return true;
 }

@@ -27,6 +27,7 @@ Cursor* ThreadHeap::cursor_for(Pool& pool) {
 
 Allocation ThreadHeap::allocate(Pool& pool, size_t size, size_t alignment) {
   pool.note_alignment(alignment);
+  if (!pool.settle_padding(alignment)) return {};
   if (pool.size_class == kLargeClass) return heap->allocate_large(pool, size, alignment);
   Cursor* cursor = cursor_for(pool);
   if (cursor == nullptr) return {};

@@ -40,6 +40,8 @@ class ThreadHeap {
 };
 
 /// The usable size of an object in `span`.
-inline size_t object_size(const Span& span) { return span.is_large() ? span.object_size : span.slot_size; }
+inline size_t object_size(const Span& span) {
+  return span.is_large() ? span.object_size : span.slot_size - span.padding;
+}
 
 }  // namespace stanch

@@ -1,7 +1,8 @@
 #include "policies/leaks/roots.h"
 
 #include "base/kernel/proc.h"
-#include "policies/leaks/objects.h"
+#include "policies/heap/space.h"
+#include "policies/heap/span.h"
 #include "policies/tracing/traced_space.h"
 
 namespace stanch::leaks {
@@ -15,17 +16,15 @@ struct Area {
   bool may_be_paged_out = false;
   bool is_main_stack = false;
   bool follows_guard = false;
+  bool is_shared = false;
 };
 
-/// Pointers get into a file's pages only where they are written, if only before the loader protects them.
 bool may_hold_pointers(const proc::MapsLine& line) {
-  constexpr size_t kLargestRelocated = 4 * kMiB;
   if (line.permissions.size() < 4 || line.name.starts_with("[v") || line.name.starts_with("/memfd:stanch-"))
     return false;
-  if (line.name.starts_with("/dev/") && !line.name.starts_with("/dev/zero") && !line.name.starts_with("/dev/shm/"))
-    return false;
-  if (!line.name.starts_with('/') || line.permissions[1] == 'w') return true;
-  return line.permissions == "r--p" && line.range.size <= kLargestRelocated;
+  if (line.permissions.ends_with('p')) return true;
+  return !line.name.starts_with("anon_inode:") && (line.permissions[1] == 'w' || !line.name.starts_with('/')) &&
+         (!line.name.starts_with("/dev/") || line.name.starts_with("/dev/zero") || line.name.starts_with("/dev/shm/"));
 }
 
 /// Reading a page of shared memory that has never been used would allocate it, for good.
@@ -39,14 +38,29 @@ bool is_on_disk(const proc::MapsLine& line) {
 bool list_areas(Vector<Area>& areas) {
   const bool has_swapped = proc::number("/proc/thread-self/status", "VmSwap:").value_or(1) != 0;
   std::byte* guard_end = nullptr;
-  return proc::for_each_line("/proc/thread-self/maps", [&](std::string_view text) {
-    const proc::MapsLine line(text);
-    if (may_be_ours(line.range.begin) || may_hold_pointers(line)) {
-      areas.push_back({line.range, line.permissions.starts_with('r'),
-                       (has_swapped && line.permissions.ends_with('p')) || is_on_disk(line), line.name == "[stack]",
-                       line.name.empty() && line.range.begin == guard_end});
+  std::optional<Area> unwritten;  // A private mapping, until its figures show a page that the host has written.
+  return proc::for_each_line("/proc/thread-self/smaps", [&](std::string_view text) {
+    if (text.empty()) return;
+    if (text.front() >= 'A' && text.front() <= 'Z') {
+      const std::string_view label = unwritten ? take_until(text, ':') : "";
+      if ((label == "Anonymous" || label == "Swap" || label.ends_with("_Hugetlb")) && leading_number(trim(text)) != 0)
+        areas.push_back(*std::exchange(unwritten, std::nullopt));
+      return;
     }
+    const proc::MapsLine line(text);
+    const Area area{line.range,
+                    line.permissions.starts_with('r'),
+                    (has_swapped && line.permissions.ends_with('p')) || is_on_disk(line),
+                    line.name == "[stack]",
+                    line.name.empty() && line.range.begin == guard_end,
+                    line.permissions.ends_with('s')};
     guard_end = line.permissions.starts_with("---") ? line.range.end() : nullptr;
+    unwritten.reset();
+    if (may_be_ours(line.range.begin) || (area.is_shared && may_hold_pointers(line))) {
+      areas.push_back(area);
+    } else if (may_hold_pointers(line)) {
+      unwritten = area;
+    }
   });
 }
 
@@ -88,7 +102,7 @@ class Collector {
     for (uintptr_t at = round_down(start_, kPageSize); at < end;) {
       const size_t unit = may_be_ours(pointer_at(at)) ? kBlockSize : kBatchPages * kPageSize;
       const PageRange batch{pointer_at(at), std::min(round_down(at, unit) + unit, end) - at};
-      if (!Objects::covers(span_of(batch.begin))) add_pages_in_use(area, batch);
+      if (!may_be_ours(batch.begin) || !sources_.covers(span_of(batch.begin))) add_pages_in_use(area, batch);
       at += batch.size;
     }
   }
@@ -112,18 +126,18 @@ class Collector {
 
   void add_readable(PageRange range, const Area& area) {
     if (!area.is_readable) sys::call(SYS_mprotect, range.begin, range.size, PROT_READ);
-    if (sys::advise(range, MADV_POPULATE_READ)) return add_extent(range);
+    if (sys::advise(range, MADV_POPULATE_READ)) return add_extent(range, area);
     for (size_t page = 0; page < range.pages(); ++page) {
-      if (sys::is_readable(address_of(range.page(page)))) add_extent(range.slice(page, 1));
+      if (sys::is_readable(address_of(range.page(page)))) add_extent(range.slice(page, 1), area);
     }
   }
 
-  void add_extent(PageRange range) {
+  void add_extent(PageRange range, const Area& area) {
     const Extent whole{std::max(address_of(range.begin), start_), address_of(range.end())};
     const Extent& ours = sources_.own_data;
     for (const Extent part :
          {Extent{whole.begin, std::min(whole.end, ours.begin)}, Extent{std::max(whole.begin, ours.end), whole.end}}) {
-      if (part.begin < part.end) roots_.push_back(part);
+      if (part.begin < part.end) roots_.push_back({part.begin, part.end, area.is_shared});
     }
   }
 

@@ -5,11 +5,16 @@
 #include "base/vector.h"
 #include "uffd/snapshot.h"
 
+namespace stanch {
+struct Span;
+}
+
 namespace stanch::leaks {
 
 struct Extent {
   uintptr_t begin = 0;
   uintptr_t end = 0;
+  bool is_shared = false;  ///< The snapshot has no copy of its own, and sees what the host goes on to write.
 };
 
 struct RootSources {
@@ -17,6 +22,8 @@ struct RootSources {
   /// Whether those are all the threads whose stacks matter, so that any other stack is a dead one.
   bool complete = false;
   Extent own_data;  ///< The library's.
+  /// Whether the scan reads the span, which may be null, by itself.
+  bool (*covers)(const Span*) = nullptr;
 };
 
 /// The host runs on a stack that is a local array, so there may be live frames below a stack pointer. For any thread.

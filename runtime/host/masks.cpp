@@ -1,6 +1,7 @@
 // Calls under which signals are blocked without sigprocmask. A touch of a traced object would then kill the process.
 #include "runtime/host/masks.h"
 
+#include "policies/proof/kernel_roots.h"
 #include "runtime/loader/export.h"
 #include "runtime/loader/next.h"
 #include "runtime/signals/new_threads.h"
@@ -9,6 +10,7 @@ namespace stanch {
 namespace {
 
 void before_timer(const sigevent* event) {
+  proof::note_timer();
   if (mode_hooks.traps_accesses && event != nullptr && event->sigev_notify == SIGEV_THREAD)
     mode_hooks.notify(ModeHooks::Event::kUnsignallableThread);
 }

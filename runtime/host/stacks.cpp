@@ -1,6 +1,7 @@
 // Calls by which the host runs on a stack of its own choosing.
 #include "base/spare_stack.h"
 #include "policies/leaks/roots.h"
+#include "policies/proof/kernel_roots.h"
 #include "runtime/host/precautions.h"
 #include "runtime/loader/export.h"
 #include "runtime/loader/next.h"
@@ -32,7 +33,10 @@ void note_stack(const stack_t& stack) {
 STANCH_EXPORT int sigaltstack(const stack_t* stack, stack_t* previous) noexcept {
   for (const stack_t* each : {stack, static_cast<const stack_t*>(previous)})
     mode_hooks.stop_trapping(each, sizeof *each);
-  if (stack != nullptr && sys::is_readable(address_of(stack))) note_stack(*stack);
+  if (stack != nullptr && sys::is_readable(address_of(stack))) {
+    note_stack(*stack);
+    proof::note_known_to_kernel(stack->ss_sp);
+  }
   return next().sigaltstack(stack, previous);
 }
 

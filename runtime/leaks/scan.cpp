@@ -5,6 +5,7 @@
 #include "base/counters.h"
 #include "policies/heap/sharing.h"
 #include "policies/leaks/marker.h"
+#include "policies/leaks/roots.h"
 #include "runtime/loader/loaded_objects.h"
 #include "runtime/process/mode_hooks.h"
 #include "runtime/process/process.h"
@@ -43,7 +44,8 @@ void mark_and_report(const StoppedThreads& stopped, void* argument) {
   // In the child of a fork, the stacks of the parent's other threads may hold the only pointers to their objects.
   const bool is_complete = find_roots({threads,
                                        stopped.complete && !process::was_forked(),
-                                       {address_of(our_extent().begin), address_of(our_extent().end())}},
+                                       {address_of(our_extent().begin), address_of(our_extent().end())},
+                                       Objects::covers},
                                       roots) &&
                            stopped.complete;
   roots.push_back(

@@ -16,6 +16,7 @@
 #include <ucontext.h>
 #include <unistd.h>
 
+#include <mqueue.h>
 #include <sys/wait.h>
 #include <csignal>
 #include <cstdio>
@@ -37,7 +38,8 @@ extern "C" int __register_atfork(void (*)(), void (*)(), void (*)(), void*);  //
   X(sigaction) X(signal) X(__sysv_signal) X(sigprocmask) X(pthread_sigmask)                                     \
   X(sigsuspend) X(pselect) X(ppoll) X(pthread_attr_setsigmask_np) X(pthread_create) X(timer_create)             \
   X(epoll_pwait) X(epoll_pwait2) X(syscall) X(ioctl) X(fopen) X(fopen64)                                    \
-  X(setrlimit) X(setrlimit64) X(prlimit) X(prlimit64) X(wait3) X(wait4) X(waitpid) X(waitid)
+  X(setrlimit) X(setrlimit64) X(prlimit) X(prlimit64) X(wait3) X(wait4) X(waitpid) X(waitid) \
+  X(sigqueue) X(pthread_sigqueue) X(mq_notify)
 // clang-format on
 
 namespace stanch {

@@ -114,7 +114,8 @@ void begin_routing() {
 Time started() { return start_time; }
 
 void take_readings() {
-  pressure::note_heap_size(sampled_bytes + counter(Counter::kSpanBytes) + site_table->bytes_mapped_by_kernel());
+  pressure::note_heap_size(sampled_bytes + counter(Counter::kSpanBytes) + counter(Counter::kCyclicBytes) +
+                           site_table->bytes_mapped_by_kernel());
   process_growth::refresh_from_host();
 }
 

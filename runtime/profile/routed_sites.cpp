@@ -5,6 +5,7 @@
 #include "base/log.h"
 #include "base/options.h"
 #include "base/profile/file.h"
+#include "base/profile/pooling.h"
 #include "base/profile/verdict.h"
 #include "runtime/profile/builds.h"
 #include "runtime/sites/site_table.h"
@@ -55,13 +56,17 @@ bool adopt(Profile& profile) {
     if (verdict.policy == Policy::kAuto && !site.is_guarded && !outer.routes) continue;
     has_guarded_sites = has_guarded_sites || site.is_guarded;
     if (!entries.push_back({profile.stack_of(site), static_cast<uint16_t>(entries.size() + 1)})) return false;
-    new (&all[entries.size()])
-        RoutedSite{site.number, verdict.policy, site.is_guarded, {verdict.capacity, verdict.watch_from, site.largest}};
+    new (&all[entries.size()]) RoutedSite{site.number,
+                                          verdict.policy,
+                                          site.is_guarded,
+                                          {verdict.capacity, verdict.watch_from, site.largest, verdict.kept_percent}};
+    if (verdict.needs_proof && (all[entries.size()].proven = arena::create<ProvenSite>()) == nullptr) return false;
   }
   if (!tree.build(entries)) return false;
   routed_sites = {all, entries.size() + 1};
   for (StackTree::Node& node : tree.nodes())
-    node.ring = routed_sites[node.site].policy == Policy::kCyclic ? node.site : 0;
+    node.ring =
+        routed_sites[node.site].policy == Policy::kCyclic && routed_sites[node.site].proven == nullptr ? node.site : 0;
   for (const Module& module : profile.modules) {
     listed->modules.push_back(
         {{}, listed->keep(profile[module.build_id]), listed->keep(profile[module.path]), module.role, module.line});
@@ -94,6 +99,7 @@ void apply() {
   Problem problem = load(options.profile.c_str(), profile);
   if (!problem) problem = find_other_build(profile);
   if (!problem && profile.modules.empty()) problem = Problem(0, "it is empty");
+  if (!problem) pool_stacks(profile);
   if (!problem && !adopt(profile)) problem = Problem(0, Errno{ENOMEM});
   if (problem) return give_up(problem);
   is_in_use = true;

@@ -1,6 +1,7 @@
 // A profile as it is applied: the sites that it sends to a cyclic buffer, another policy or guard pages.
 #pragma once
 
+#include "policies/cyclic/proven_site.h"
 #include "policies/cyclic/ring.h"
 #include "policies/tracked/slab.h"
 #include "runtime/profile/stack_tree.h"
@@ -12,7 +13,11 @@ struct RoutedSite {
   std::atomic<Policy> policy{};
   std::atomic<bool> is_guarded{false};
   CyclicSite cyclic;
+  ProvenSite* proven = nullptr;  ///< Null for a site that has rings.
   std::atomic<StackId> stack{};  ///< Once it has a buffer.
+
+  /// Apart from the ids of sampled sites, and showing the profile's number.
+  [[nodiscard]] uint32_t id_in_reports() const { return static_cast<uint32_t>(1'000'000 + number % 1'000'000'000); }
 };
 
 inline constinit StackTree tree;

@@ -21,7 +21,7 @@ class StackTree {
     uint32_t to_sibling = 0;
     FrameRule rule;
     uint16_t site = 0;              ///< Its number among the tree's sites, if one ends here.
-    std::atomic<uint16_t> ring{0};  ///< The same while that site is cyclic.
+    std::atomic<uint16_t> ring{0};  ///< The same while that site has rings.
     bool has_children = false;
   };
 

@@ -6,6 +6,7 @@
 #include "base/options.h"
 #include "base/pressure.h"
 #include "policies/heap/census.h"
+#include "runtime/cyclic/proven.h"
 #include "runtime/errors/errors.h"
 #include "runtime/process/process.h"
 #include "runtime/profile/routed_sites.h"
@@ -27,7 +28,7 @@ uint64_t bytes_on_disk() { return counter(Counter::kSpilledBytes) + counter(Coun
 
 Timeline::Point present() {
   return {now() - process::started(), counter(Counter::kSpanBytes), counter(Counter::kMergedBytes),
-          counter(Counter::kSpilledBytes)};
+          counter(Counter::kSpilledBytes), counter(Counter::kReusedBytes) + counter(Counter::kReclaimedBytes)};
 }
 
 void write_point(JsonWriter& json, const Timeline::Point& point) {
@@ -36,6 +37,7 @@ void write_point(JsonWriter& json, const Timeline::Point& point) {
     json.key("span_bytes").value(point.span_bytes);
     json.key("merged_bytes").value(point.merged_bytes);
     json.key("spilled_bytes").value(point.spilled_bytes);
+    json.key("ended_bytes").value(point.ended_bytes);
   });
 }
 
@@ -93,17 +95,28 @@ void write_site(JsonWriter& json, const Site& site) {
   json.key("jemalloc_bytes").value(site.bytes_in_jemalloc());
   if (site.key.is_mapping) json.key("kernel_bytes").value(site.bytes_from_kernel());
   if (site.bytes_in_common() != 0) json.key("common_bytes").value(site.bytes_in_common());
-  json.key("bytes_per_hour").value(site.trend.per_hour(site.size(), now()));
+  if (site.gross_size() != site.size()) json.key("reclaimed_bytes").value(site.pool->losses.saved_bytes.load());
+  json.key("bytes_per_hour").value(site.trend.per_hour(site.gross_size(), now()));
   write_stack(json.key("stack"), *site.stack);
 }
 
 void write_cyclic_site(JsonWriter& json, const profile::RoutedSite& site) {
-  constexpr uint64_t kFirstId = 1'000'000;  // Apart from the ids of sampled sites, and showing the profile's number.
-  json.key("id").value(kFirstId + site.number);
+  uint64_t buffer_bytes = site.cyclic.buffer_bytes;
+  uint64_t reused_bytes = site.cyclic.reused_bytes;
+  if (site.proven != nullptr) {
+    const Lock lock(heap->mutex());
+    site.proven->for_each_pool([&](const Pool& pool) {
+      buffer_bytes += pool.is_a_buffer() ? pool.span_bytes.load() : 0;  // Otherwise its spans are listed.
+      reused_bytes += pool.losses.saved_bytes;
+    });
+  }
+  const bool is_cyclic = site.policy == profile::Policy::kCyclic && (site.proven == nullptr || !cyclic::is_stalled());
+  json.key("id").value(site.id_in_reports());
   json.key("object_size").value(site.cyclic.largest <= kLargestSlot ? usable_size(site.cyclic.largest) : 0);
-  json.key("policy").value(site.policy == profile::Policy::kCyclic ? "cyclic" : "demoted");
+  json.key("policy").value(is_cyclic ? "cyclic" : "demoted");
   json.key("jemalloc_bytes").value(0);
-  json.key("cyclic_bytes").value(site.cyclic.buffer_bytes.load());
+  json.key("cyclic_bytes").value(buffer_bytes);
+  json.key("reused_bytes").value(reused_bytes);
   json.key("bytes_per_hour").value(0);
   write_stack(json.key("stack"), stacks.frames(site.stack));
 }
@@ -114,13 +127,21 @@ void write_sites(JsonWriter& json) {
     json.key("sites").array([&] {
       for (const Site& site : sites) {
         if (!site.stack) other_bytes += site.bytes_in_jemalloc();
-        if (site.stack && site.size() != 0) json.object([&] { write_site(json, site); });
+        if (site.stack && site.gross_size() != 0) json.object([&] { write_site(json, site); });
       }
       for (const profile::RoutedSite& site : profile::routed_sites) {
         if (site.stack != StackId::kNone) json.object([&] { write_cyclic_site(json, site); });
       }
     });
     json.key("other_jemalloc_bytes").value(other_bytes);
+  });
+  json.key("common_pools").array([&] {
+    site_table->for_each_common_pool([&](const Pool& pool) {
+      json.object([&] {
+        json.key("slot_size").value(class_size(pool.size_class));
+        json.key("reclaimed_bytes").value(pool.losses.saved_bytes.load());
+      });
+    });
   });
 }
 

@@ -6,6 +6,7 @@
 #include "base/files.h"
 #include "base/log.h"
 #include "base/options.h"
+#include "policies/heap/heap.h"
 #include "runtime/errors/errors.h"
 #include "runtime/process/process.h"
 #include "runtime/report/contents.h"
@@ -30,7 +31,8 @@ bool was_written_by_a_live_process(const Path& path) {
 /// which nothing grew leaves their reports alone.
 bool should_yield_to(const Path& path, const struct stat& file) {
   const Duration file_age = read_clock(CLOCK_REALTIME) - to_duration(file.st_mtim);
-  return counter(Counter::kPromotions) == 0 && counter(Counter::kCyclicBytes) == 0 && errors::summary().errors == 0 &&
+  return counter(Counter::kPromotions) == 0 && counter(Counter::kCyclicBytes) == 0 && heap->cyclic_turnover() == 0 &&
+         errors::summary().errors == 0 &&
          (file_age < now() - process::started() || was_written_by_a_live_process(path));
 }
 

@@ -15,6 +15,7 @@ class Timeline {
     uint64_t span_bytes = 0;
     uint64_t merged_bytes = 0;
     uint64_t spilled_bytes = 0;
+    uint64_t ended_bytes = 0;  ///< Reused or reclaimed so far.
   };
 
   void note(const Point& point) {

@@ -90,6 +90,11 @@ bool SiteTable::give_cursor_index(Pool& pool, Site* owner) {
   return true;
 }
 
+bool SiteTable::enrol(Pool& pool) {
+  const Lock lock(mutex_);
+  return give_cursor_index(pool, nullptr);
+}
+
 void SiteTable::promote(Site& site, Pool* pool, std::span<const Step> steps) {
   if (pool == nullptr) return;
   if (!give_cursor_index(*pool, pool->is_common ? nullptr : &site))
@@ -132,7 +137,7 @@ void SiteTable::review_one() {
   if (!mutex_.try_lock()) return;
   next_review_ = cursor_indexes_used_ != 0 ? next_review_ % cursor_indexes_used_ + 1 : 0;
   if (Site* site = next_review_ != 0 ? site_of_cursor_index[next_review_] : nullptr) {
-    site->trend.note(site->size(), now());
+    site->trend.note(site->gross_size(), now());
     if (site->has_emptied() && !site->stays_promoted) demote(*site);
   }
   mutex_.unlock();

@@ -44,7 +44,7 @@ struct Site : boost::intrusive::set_base_hook<boost::intrusive::link_mode<boost:
 
   // For reports.
   arena::Owned<DeepStack> stack;  ///< From when it first holds enough to be worth listing.
-  Trend trend;                    ///< Of size().
+  Trend trend;                    ///< Of gross_size().
 
   /// Estimates, from the samples. Those that are large objects count as its own pool's.
   [[nodiscard]] uint64_t bytes_in_common() const {
@@ -62,6 +62,8 @@ struct Site : boost::intrusive::set_base_hook<boost::intrusive::link_mode<boost:
   [[nodiscard]] uint64_t size() const {
     return bytes_in_jemalloc() + bytes_in_common() + bytes_from_kernel() + (pool ? pool->span_bytes.load() : 0);
   }
+  /// What its size would be if nothing were reclaimed from its own pool.
+  [[nodiscard]] uint64_t gross_size() const { return size() + (pool ? pool->losses.saved_bytes.load() : 0); }
 
   [[nodiscard]] bool is_promoted() const { return route.load(std::memory_order_relaxed) != nullptr; }
   [[nodiscard]] bool is_in_common() const { return is_promoted() && route.load() != pool.get(); }

@@ -102,7 +102,7 @@ void SiteTable::note_growth(Span& first, size_t bytes, StackFrame caller) {
 }
 
 void SiteTable::describe(Site& site, StackFrame caller) {
-  site.trend.note(site.size(), now());
+  site.trend.note(site.gross_size(), now());
   if (site.stack || (!site.is_promoted() && site.tally.samples < 2 && site.key.size_class != kLargeClass)) return;
   site.stack.reset(arena::create<DeepStack>());
   if (!site.stack) return;

@@ -26,6 +26,9 @@ class SiteTable {
   /// Promotes the site of this allocation whether it grows or not.
   void promote_for_good(StackFrame caller, size_t size);
 
+  /// Gives a cursor index to a pool that no sampled site has. False if there are none left.
+  bool enrol(Pool& pool);
+
   /// Looks at one promoted site, and sends it back to jemalloc if it has emptied.
   void review_one();
 
@@ -47,6 +50,15 @@ class SiteTable {
   void note_managed_pages(PageRange range);
 
   [[nodiscard]] uint64_t bytes_mapped_by_kernel() const { return kernel_mappings_.bytes(); }
+
+  /// Calls `visit(pool)` for each common pool, under the lock.
+  template <class Visit>
+  void for_each_common_pool(Visit visit) {
+    const Lock lock(mutex_);
+    for (const Pool* pool : common_pools_) {
+      if (pool != nullptr) visit(*pool);
+    }
+  }
 
   /// Calls `look(sites)` under the lock.
   template <class Look>

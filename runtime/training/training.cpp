@@ -17,7 +17,7 @@ namespace {
 
 using profile::Problem;
 
-/// A site that allocates less can say nothing about a bound.
+/// A site that allocates less can say nothing about a bound, unless it is one of the stacks of a leak, or like them.
 constexpr uint64_t kFewestAllocations = 4;
 constexpr size_t kMostNewSites = 4000;
 
@@ -28,6 +28,14 @@ constexpr std::string_view kNeedsUserfaultfd =
 constinit bool has_started = false;
 constinit uint64_t run_id = 0;
 constinit log::Once say_not_training;
+
+uint64_t hash_of_start(StackId stack) {
+  constexpr size_t kFrames = 2;
+  uint64_t hash = 0;
+  for (const CodeAddress frame : stacks.frames(stack).first(std::min(stacks.frames(stack).size(), kFrames)))
+    hash = scramble(hash + std::bit_cast<uint64_t>(frame));
+  return hash;
+}
 
 void choose_run_id() {
   const Duration time = read_clock(CLOCK_REALTIME);
@@ -84,11 +92,21 @@ Problem save(const leaks::Objects& objects) {
   objects.for_each([](const leaks::Object& object) { trainer->note_scanned(object.tracked); });
 
   const std::span<Evidence* const> evidence = trainer->sites();
+  Vector<uint64_t> leaky_starts;
+  for (uint32_t id = 1; id < evidence.size(); ++id) {
+    if (evidence[id] != nullptr && evidence[id]->run.lost != 0) leaky_starts.push_back(hash_of_start(StackId{id}));
+  }
+  std::ranges::sort(leaky_starts);
+  const auto is_telling = [&](uint32_t id) {
+    const profile::TrainingRun& run = evidence[id]->run;
+    const auto alike = std::ranges::equal_range(leaky_starts, hash_of_start(StackId{id}));
+    return run.allocations >= kFewestAllocations || (run.live != 0 && alike.size() > 1);
+  };
+
   Vector<uint32_t> ranking;
   for (uint32_t id = 1; id < evidence.size(); ++id) {
     const Evidence* site = evidence[id];
-    if (site != nullptr && site->is_news && site->run.allocations >= kFewestAllocations && !stacks.is_cut(StackId{id}))
-      ranking.push_back(id);
+    if (site != nullptr && site->is_news && is_telling(id) && !stacks.is_cut(StackId{id})) ranking.push_back(id);
   }
   std::ranges::sort(ranking, std::greater{}, [&](uint32_t id) {
     const Evidence& site = *evidence[id];

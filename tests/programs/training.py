@@ -21,8 +21,8 @@ class Trained(ProgramTest):
         return self.run_to_end(BOUNDS, *arguments, **settings).stdout
 
     def enforce(self, *arguments, flags=(), program=BOUNDS, **settings):
-        """Returns the result, and how many addresses each site got."""
-        result = self.stanch("run", "--profile=profile", "--spill-dir=none", "--uffd=off", *flags, program, *arguments,
+        """By the paper's rule. Returns the result, and how many addresses each site got."""
+        result = self.stanch("run", "--cyclic=reachable", "--profile=profile", "--spill-dir=none", "--uffd=off", *flags, program, *arguments,
                              COUNT_ADDRESSES=1, **settings)
         return result, {name: int(count) for name, count in re.findall(r"addresses (\S+) (\d+)", result.stdout)}
 
@@ -107,7 +107,7 @@ class Buffers(Trained):
         self.train("chosen")
         for name in "stanch", "libstanch.so", "tests/bounds":
             shutil.copy(BUILD / name, self.dir)
-        result = self.run_to_end(*as_user(65534), "./stanch", "run", "--profile=profile", "./bounds", 5000, "chosen", DEPTH=9)
+        result = self.run_to_end(*as_user(65534), "./stanch", "run", "--cyclic=reachable", "--profile=profile", "./bounds", 5000, "chosen", DEPTH=9)
         self.assertIn("demoted", result.stderr)
 
     def test_a_touch_past_the_bound_demotes_the_site_before_any_overlay(self):
@@ -122,7 +122,7 @@ class Buffers(Trained):
 
     def test_a_journal_is_kept_whole_unless_the_operator_opts_in(self):
         self.train("journal", "freed")
-        self.assert_same_checksum(self.enforce(9000, "journal", READ_JOURNAL=1)[0], 9000, "journal", READ_JOURNAL=1)
+        self.assert_same_checksum(self.enforce(9000, "journal", flags=["--cyclic=lost"], READ_JOURNAL=1)[0], 9000, "journal", READ_JOURNAL=1)
         self.assertLess(self.enforce(9000, "journal", flags=["--cyclic=reachable"])[1]["journal"], 1000)
         for rule, policies in ("off", ["age-segregated", "auto"]), ("reachable", ["cyclic", "auto"]), ("bounded", ["cyclic"] * 2):
             sites = self.sites("profile", f"--cyclic={rule}")
@@ -133,12 +133,72 @@ class Buffers(Trained):
         ids = {name: site["id"] for name, site in self.sites().items()}
         for name, lines in ("last<3>", "policy JEMALLOC  # too risky"), ("journal", "policy cyclic\ncapacity 50"), ("freed", "policy age-segregated"):
             self.edit(lambda text: text.replace(f"site {ids[name]}\n  policy auto", f"# on {name}\nsite {ids[name]}\n{lines}"))
-        self.train("3", rounds=[8000])
+        self.assertIn("pinned with", self.stanch("train", "--profile=profile", BOUNDS, 8000, "3").stderr)
         self.assertIn(f"# on last<3>\n# too risky\nsite {ids['last<3>']}\n  policy jemalloc", (self.dir / "profile").read_text())
         _, addresses = self.enforce(50000, "3", "journal", "freed", flags=["--report=report", "--stale-ms=1"])
         self.assertEqual((addresses["3"], addresses["journal"] < 80), (50000, True))
         policies = {re.sub(r".*\)::|\(.*|ul", "", site["stack"][1]["function"] or ""): site["policy"] for site in self.json("sites", "report")["sites"]}
         self.assertEqual([policies.get(name) for name in ("last<3>", "journal", "freed")], [None, "cyclic", "age-segregated"])
+
+
+@needs_userfaultfd
+class Proof(ProgramTest):
+    def train(self, **settings):
+        self.program = self.compile("slow_clients.c", "-O0")
+        for requests in 3000, 8000:
+            self.stanch("train", "--profile=profile", self.program, requests, 0, **settings)
+
+    def serve(self, *arguments, flags=(), **settings):
+        """Returns the program's verdict, the log and the status."""
+        result = self.stanch("run", "--profile=profile", "--uffd=off", "--report=report", *flags, self.program, *arguments, **settings)
+        return result.stdout.split("\n")[0], result.stderr, self.json("status", "report")
+
+    def test_a_slow_client_keeps_its_header_and_the_rest_is_reused(self):
+        self.train()
+        for settings in {}, {"THREAD": 1}:
+            verdict, log, status = self.serve(1500000, 30, flags=["--spill-dir=none"], PACED=1, **settings)
+            self.assertEqual((verdict, log), ("0 of 30 wrong", ""))
+            self.assertGreater(status["saved_by_cyclic_bytes"], 48 << 20)
+            self.assertEqual(status["saved_bytes"], status["saved_by_cyclic_bytes"])
+            self.assertGreaterEqual(status["counters"]["skipped_slots"], 30)
+        self.assertIn("by cyclic buffers", self.inspect("status", "report"))
+        self.assertIn("A leak, bounded by a cyclic buffer", self.inspect("report", "report"))
+        self.assertRegex(self.inspect("metrics", "report"), r"stanch_site_saved_bytes{.*} \d{8}")
+
+    def test_the_papers_rule_overlays_it_and_the_tools_say_so(self):
+        self.train()
+        self.assertNotIn("without proof", self.inspect("profile", "profile"))
+        self.assertIn("one client's data to another", self.inspect("profile", "profile", "--cyclic=bounded"))
+        self.assertIn("one client's data to another", self.stanch("train", "--profile=profile", "--cyclic=reachable", self.program, 9000, 0).stderr)
+        verdict, log, _ = self.serve(30000, 30, flags=["--cyclic=reachable"])
+        self.assertTrue(verdict != "0 of 30 wrong" or "demoted" in log)
+
+    def test_a_site_that_keeps_many_is_demoted(self):
+        self.train()
+        verdict, log, status = self.serve(1500000, 0, 1, flags=["--stale-ms=50"], PACED=1)
+        self.assertEqual(verdict, "0 of 1500000 wrong")
+        self.assertRegex(log, r"\Astanch: cyclic site \d+ .* demoted .* still points to .*\n\Z")
+        self.assertGreater(status["spilled_bytes"], 16 << 20)
+
+    def test_where_no_scan_can_run_the_site_ages(self):
+        self.train()
+        verdict, log, status = self.serve(1500000, 30, flags=["--pause=off", "--stale-ms=50"], PACED=1, THREAD=1)
+        self.assertEqual((verdict, status["saved_by_cyclic_bytes"]), ("0 of 30 wrong", 0))
+        self.assertRegex(log, r"\Astanch: no scan .* go to the age-segregated heap\n")
+        self.assertGreater(status["spilled_bytes"], 16 << 20)
+
+    def test_a_leak_that_recursion_splits_is_one_site(self):
+        self.train(RECURSE=1)
+        profile = self.json("profile", "profile")
+        self.assertEqual((profile["totals"]["cyclic"], profile["totals"]["leaks_that_need_training"]), (1, 0))
+        self.assertGreater(profile["sites"][0]["stacks"], 900)
+        verdict, _, status = self.serve(1500000, 30, flags=["--spill-dir=none"], PACED=1, RECURSE=1)
+        self.assertEqual(verdict, "0 of 30 wrong")
+        self.assertGreater(status["saved_by_cyclic_bytes"], 48 << 20)
+
+    def test_a_runtime_that_hides_pointers_is_not_reclaimed_from(self):
+        script = "let n = 0; setInterval(() => { (global.kept ??= []).push(Buffer.alloc(1 << 16, 1)); if (++n == 2500) process.exit() }, 1)"
+        self.assertRegex(self.stanch("run", "--reclaim=lost", "--stale-ms=100", "node", "-e", script).stderr, "V8 may compress or mangle pointers")
 
 
 class Profiles(Trained):

@@ -5,11 +5,13 @@
 #include <sys/xattr.h>
 #include <unistd.h>
 
+#include <algorithm>
 #include <fstream>
 #include <iostream>
 
 #include "base/options.h"
 #include "base/profile/file.h"
+#include "base/profile/verdict.h"
 #include "base/text.h"
 #include "tools/stanch/probes.h"
 
@@ -100,6 +102,12 @@ void require_trainable() {
   if (!problem && access(path.parent_path().c_str(), W_OK) != 0)
     problem = profile::Problem(0, "cannot write to its directory: ", Errno{errno});
   if (problem) throw std::runtime_error(problem.in(options.profile.view()).c_str());
+
+  const bool has_pins = std::ranges::count(profile.sites, profile::Policy::kCyclic, &profile::Site::pinned) != 0;
+  if (options.cyclic > CyclicRule::kLost || has_pins) {
+    std::cerr << "stanch: " << (has_pins ? "a site pinned with \"policy cyclic\"" : "this --cyclic rule")
+              << " reuses memory without proof. " << profile::kOverlayRisk << '\n';
+  }
 }
 
 int run(std::span<char*> command) {

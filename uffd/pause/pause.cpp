@@ -30,7 +30,7 @@ size_t host_threads() { return static_cast<size_t>(std::ranges::count(roll.entri
 
 RollCall::Activity most_for(Need need) {
   using enum RollCall::Activity;
-  constexpr std::array kMost{kResumingWait, kRunning, kOtherWait, kOtherWait, kTransfer};
+  constexpr std::array kMost{kResumingWait, kRunning, kOtherWait, kOtherWait, kOtherWait, kTransfer};
   return kMost[static_cast<size_t>(need)];
 }
 
@@ -40,7 +40,8 @@ std::optional<std::string_view> obstacle_to_ptrace(Need need) {
   if (!options.pause) return "RUNTIME_PAUSE is off and the program has several threads";
   if (sys::is_forbidden(SYS_ptrace) || sys::is_forbidden(SYS_wait4) || (need < Need::kScan && now() < refused_until))
     return "the program has several threads, and ptrace is not allowed";
-  if (need == Need::kUrgent && now() < Tracer::rests_until()) return "a thread is waiting for a timeout";
+  if ((need == Need::kUrgent || need == Need::kProof) && now() < Tracer::rests_until())
+    return "a thread is waiting for a timeout";
   const RollCall::Activity most = most_for(need);
   for (const Entry& entry : roll.entries()) {
     if (entry.is_accounted_for() || entry.is_seized) continue;
@@ -109,7 +110,7 @@ void Pause::wait_in_malloc() {
 
 bool Pause::stop_by_ptrace(Need need) {
   if (obstacle_to_ptrace(need) || !pass_.emplace()) return false;
-  tracer_.emplace(roll, need >= Need::kScan);
+  tracer_.emplace(roll, need >= Need::kProof);
   began_ = now();
   // On a busy machine a thread needs a turn on a CPU before it can stop, so patience grows with each failure.
   const Duration patience = (need >= Need::kUrgent ? 40ms : 4ms) + 40us * roll.entries().size();

@@ -24,6 +24,7 @@ class Pause {
     kOptional,    ///< Only those asleep in a call that the kernel resumes.
     kWorthwhile,  ///< Also those that run, or wait with no timeout.
     kUrgent,      ///< Any that is not amid a transfer, but not so often that a timeout never fires.
+    kProof,       ///< The same, with their registers, for a scan that nobody is waiting for.
     kScan,        ///< Any that is not amid a transfer.
     kLastScan,    ///< Any, since the process is ending.
   };

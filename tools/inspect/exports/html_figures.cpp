@@ -26,23 +26,18 @@ struct Flame {
     const auto known = std::ranges::find(callees, callee_name, &Flame::name);
     return known != callees.end() ? *known : callees.emplace_back(Flame{callee_name, callee_place});
   }
-  void add(const Holdings& more) {
-    bytes.live += more.live;
-    bytes.merged += more.merged;
-    bytes.spilled += more.spilled;
-  }
 };
 
 void draw(std::ostream& out, Flame& flame, uint64_t outer, uint64_t all) {
   constexpr uint64_t kNarrowest = 1000;
   const Holdings& bytes = flame.bytes;
-  if (bytes.live < all / kNarrowest) return;
-  out << "<div style=\"width:" << 100 * static_cast<double>(bytes.live) / static_cast<double>(outer)
-      << "%\"><p class=\"" << (bytes.stale() * 2 > bytes.live ? "stale" : "used") << "\" title=\""
-      << as_text(flame.name) << "&#10;" << as_text(flame.place) << "&#10;" << size_text(bytes.live) << ", "
-      << percent_text(bytes.stale(), bytes.live) << " stale\">" << as_text(flame.name) << "</p>";
-  std::ranges::stable_sort(flame.callees, std::greater{}, [](const Flame& callee) { return callee.bytes.live; });
-  for (Flame& callee : flame.callees) draw(out, callee, bytes.live, all);
+  if (bytes.gross() < all / kNarrowest) return;
+  out << "<div style=\"width:" << 100 * static_cast<double>(bytes.gross()) / static_cast<double>(outer)
+      << "%\"><p class=\"" << (bytes.saved() * 2 > bytes.gross() ? "stale" : "used") << "\" title=\""
+      << as_text(flame.name) << "&#10;" << as_text(flame.place) << "&#10;" << size_text(bytes.gross()) << ", "
+      << percent_text(bytes.saved(), bytes.gross()) << " saved\">" << as_text(flame.name) << "</p>";
+  std::ranges::stable_sort(flame.callees, std::greater{}, [](const Flame& callee) { return callee.bytes.gross(); });
+  for (Flame& callee : flame.callees) draw(out, callee, bytes.gross(), all);
   out << "</div>";
 }
 
@@ -79,8 +74,8 @@ std::string memory_chart(const Report& report) {
   if (moments.size() < 2) return "<p>The runtime has had nothing to watch yet.</p>";
   constexpr double kLeft = 70, kTop = 10, kWidth = 890, kHeight = 220;
   constexpr int kRules = 4;
-  const uint64_t top =
-      std::bit_ceil(std::max(std::ranges::max(moments, {}, &Moment::span_bytes).span_bytes, uint64_t{kMiB}));
+  const auto gross = [](const Moment& moment) { return moment.span_bytes + moment.ended_bytes; };
+  const uint64_t top = std::bit_ceil(std::max(gross(std::ranges::max(moments, {}, gross)), uint64_t{kMiB}));
   const auto end = static_cast<double>(std::max<uint64_t>(moments.back().uptime_ms, 1));
   const auto x = [&](const Moment& moment) { return kLeft + kWidth * static_cast<double>(moment.uptime_ms) / end; };
   const auto y = [&](uint64_t bytes) {
@@ -105,6 +100,7 @@ std::string memory_chart(const Report& report) {
   const auto less = [](const Moment& moment, uint64_t bytes) {
     return moment.span_bytes - std::min(moment.span_bytes, bytes);
   };
+  area("ended", gross);
   area("spilled", [](const Moment& moment) { return moment.span_bytes; });
   area("merged", [&](const Moment& moment) { return less(moment, moment.spilled_bytes); });
   area("held", [&](const Moment& moment) { return less(moment, moment.spilled_bytes + moment.merged_bytes); });
@@ -112,7 +108,8 @@ std::string memory_chart(const Report& report) {
   return out.str() + "</svg><p class=\"keys\">" +
          key("held", "held in RAM " + size_text(less(last, last.spilled_bytes + last.merged_bytes))) +
          key("merged", "merged " + size_text(last.merged_bytes)) +
-         key("spilled", "spilled " + size_text(last.spilled_bytes)) + "</p>";
+         key("spilled", "spilled " + size_text(last.spilled_bytes)) +
+         (last.ended_bytes != 0 ? key("ended", "reused or reclaimed " + size_text(last.ended_bytes)) : "") + "</p>";
 }
 
 std::string flame_graph(const Report& report, Symbolizer& symbolizer) {
@@ -120,17 +117,18 @@ std::string flame_graph(const Report& report, Symbolizer& symbolizer) {
   Flame root{"all sites", ""};
   for (const Site& site : report.sites) {
     const Holdings& bytes = totals.by_site.at(site.id);
-    if (bytes.live == 0) continue;
+    if (bytes.gross() == 0) continue;
     Flame* flame = &root;
-    root.add(bytes);
+    root.bytes += bytes;
     for (const auto& [name, place] : path_of(report, site, symbolizer))
-      (flame = &flame->callee(name, place))->add(bytes);
+      (flame = &flame->callee(name, place))->bytes += bytes;
   }
-  if (root.bytes.live == 0) return "<p>No site holds enough to be drawn.</p>";
+  if (root.bytes.gross() == 0) return "<p>No site holds enough to be drawn.</p>";
   std::ostringstream out;
-  draw(out, root, root.bytes.live, root.bytes.live);
-  return "<div class=\"flame\">" + out.str() + "</div><p class=\"keys\">" + key("stale", "mostly stale: a leak") +
-         key("used", "in use, or too young to tell") + "</p>";
+  draw(out, root, root.bytes.gross(), root.bytes.gross());
+  return "<div class=\"flame\">" + out.str() + "</div><p class=\"keys\">" +
+         key("stale", "a leak: mostly stale, reused or reclaimed") + key("used", "in use, or too young to tell") +
+         "</p>";
 }
 
 std::string page_map(const Report& report) {

@@ -36,7 +36,7 @@ i { display: inline-block; width: 11px; height: 11px; background: var(--c) }
   white-space: nowrap; overflow: hidden; text-overflow: ellipsis; box-shadow: inset -1px -1px Canvas }
 .flame p:hover { filter: brightness(1.15) }
 .held, .active { --c: #d55e00 } .retired, .stale { --c: #f0b040 } .parked, .watched { --c: #cc79a7 } .merged { --c: #009e73 }
-.spilled { --c: #56a4d9 } .exempt { --c: #777 } .samples, .used { --c: #c4c4c4 }
+.spilled { --c: #56a4d9 } .ended { --c: #8fd3c7 } .exempt { --c: #777 } .samples, .used { --c: #c4c4c4 }
 </style>
 )";
 
@@ -64,12 +64,19 @@ std::string stack_of(const Json& frames, const char* label = "") {
   return first.empty() ? "" : "<details><summary>" + (label + first) + "</summary><pre>" + rest + "</pre></details>";
 }
 
+uint64_t stale_or_ended(const Json& site) {
+  return site["stale_bytes"].get<uint64_t>() + site["reused_bytes"].get<uint64_t>() +
+         site["reclaimed_bytes"].get<uint64_t>();
+}
+
 const char* verdict_of(const Json& site) {
   const uint64_t live = site["live_bytes"];
   const uint64_t stale = site["stale_bytes"];
   const bool grows = site["growth_bytes_per_hour"] > 0;
   if (site["policy"] == "cyclic") return "A leak, bounded by a cyclic buffer.";
-  if (site["policy"] == "demoted") return "It was cyclic until an object was touched past its bound.";
+  if (site["policy"] == "demoted")
+    return "It was cyclic until its old objects proved to be in use, or no scan could run.";
+  if (site["reclaimed_bytes"] > stale) return "A leak, whose lost objects are reclaimed.";
   if (stale * 2 > live) return grows ? "A leak, kept out of RAM." : "Stale and kept out of RAM, and no longer growing.";
   if (grows && site["policy"] != "jemalloc") return "Growing, but in use or too young to leave RAM.";
   return "No sign of a leak.";
@@ -82,7 +89,7 @@ std::string summary(const Report& report) {
     text += "<div><dt>" + std::string(name) + "</dt><dd>" + value + "</dd></div>";
   };
   add("in RAM", size_text(totals.footprint));
-  add("saved", size_text(totals.saved_by_spilling + totals.saved_by_merging));
+  add("saved", size_text(totals.saved()));
   add("live", size_text(totals.all.live));
   if (report.keeper && !report.spill_dir.empty())
     add("disk", size_text(report.counter("disk_bytes")) + " of " + size_text(report.keeper->disk_limit_bytes));
@@ -104,11 +111,11 @@ std::string sites_table(const Report& report, Symbolizer& symbolizer) {
   for (const Json& site : json["sites"]) {
     rows +=
         cells({site["id"].dump(), growth_text(site["growth_bytes_per_hour"]), size_text(site["live_bytes"]),
-               size_text(site["stale_bytes"]), as_text(site["policy"]), verdict_of(site) + stack_of(site["stack"])});
+               size_text(stale_or_ended(site)), as_text(site["policy"]), verdict_of(site) + stack_of(site["stack"])});
   }
   const std::string more =
       "<p>These are the first " + std::to_string(kMostRows) + " of " + std::to_string(report.sites.size()) + ".</p>";
-  return table({"site", "growth/hour", "live", "stale", "policy", "verdict"}, rows,
+  return table({"site", "growth/hour", "live", "saved", "policy", "verdict"}, rows,
                "No site holds enough to be listed.") +
          (report.sites.size() > kMostRows ? more : "");
 }

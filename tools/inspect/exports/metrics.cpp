@@ -73,6 +73,11 @@ void add_process(Families& families, const Report& report, Symbolizer& symbolize
   add("merged_bytes", "Live, in pages that share a frame.", totals.all.merged);
   add("spilled_bytes", "Live, and on disk alone.", totals.all.spilled);
   add("cyclic_bytes", "The size of the cyclic buffers.", report.counter("cyclic_bytes"));
+  add("saved_bytes", "The RAM that spilling, merging, cyclic buffers and reclaiming have saved.", totals.saved());
+  add("reused_bytes_total", "Leaked into cyclic buffers, and overlaid.", totals.all.reused);
+  add("reclaimed_bytes_total", "Found lost, and given back.", totals.all.reclaimed);
+  add("scan_seconds_total", "The time that scans for those have taken.",
+      static_cast<double>(report.counter("scan_us")) / 1e6);
   add("disk_bytes", "The disk space in use.", report.counter("disk_bytes"));
   add("faults_total", "Touches of parked pages.", report.counter("faults"));
   add("returned_bytes_total", "What came back after leaving RAM.", report.counter("returned_bytes"));
@@ -80,7 +85,8 @@ void add_process(Families& families, const Report& report, Symbolizer& symbolize
       static_cast<double>(report.counter("paused_us")) / 1e6);
   add("dropped_writes_total", "Invalid stores that were dropped.", report.counter("dropped_writes"));
   add("heap_errors_total", "Other misuses of the heap.", report.counter("heap_errors"));
-  add("broken_bounds_total", "Cyclic sites that were touched past their bound.", report.counter("broken_bounds"));
+  add("broken_bounds_total", "Cyclic sites that were demoted, since old objects were in use.",
+      report.counter("broken_bounds"));
   if (report.keeper) {
     if (!report.spill_dir.empty()) add("disk_limit_bytes", "Where spilling stops.", report.keeper->disk_limit_bytes);
     add("mappings", "The process's mappings.", report.keeper->mappings);
@@ -89,12 +95,16 @@ void add_process(Families& families, const Report& report, Symbolizer& symbolize
 
   std::vector<const Site*> sites(report.sites.size());
   std::ranges::transform(report.sites, sites.begin(), [](const Site& site) { return &site; });
-  std::ranges::stable_sort(sites, std::greater{}, [&](const Site* site) { return totals.by_site.at(site->id).live; });
+  std::ranges::stable_sort(sites, std::greater{},
+                           [&](const Site* site) { return totals.by_site.at(site->id).gross(); });
   for (const Site* site : std::span(sites).first(std::min(sites.size(), kSitesForEachProcess))) {
-    families.add("site_live_bytes", "Allocated and not freed, at the largest sites.",
-                 labels + ',' + label("site", std::to_string(site->id)) + ',' +
-                     label("place", place_of(report, *site, symbolizer)),
-                 std::to_string(totals.by_site.at(site->id).live));
+    const std::string site_labels = labels + ',' + label("site", std::to_string(site->id)) + ',' +
+                                    label("place", place_of(report, *site, symbolizer));
+    const Holdings& bytes = totals.by_site.at(site->id);
+    families.add("site_live_bytes", "Allocated and not freed, at the largest sites.", site_labels,
+                 std::to_string(bytes.live));
+    families.add("site_saved_bytes", "Stale, reused or reclaimed, at those sites.", site_labels,
+                 std::to_string(bytes.saved()));
   }
 }
 

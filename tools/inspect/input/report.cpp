@@ -23,9 +23,9 @@ KeeperFacts read_keeper(const Value& json) {
 
 Site read_site(const Value& json, const Code& code) {
   const auto bytes = [&](const char* name) { return json.contains(name) ? number(json, name) : 0; };
-  return {number(json, "id"),    number(json, "object_size"), text(json, "policy"),  number(json, "jemalloc_bytes"),
-          bytes("cyclic_bytes"), bytes("kernel_bytes"),       bytes("common_bytes"), rate(json, "bytes_per_hour"),
-          stack(json, code)};
+  return {number(json, "id"),    number(json, "object_size"), text(json, "policy"),    number(json, "jemalloc_bytes"),
+          bytes("cyclic_bytes"), bytes("kernel_bytes"),       bytes("common_bytes"),   rate(json, "bytes_per_hour"),
+          stack(json, code),     bytes("reused_bytes"),       bytes("reclaimed_bytes")};
 }
 
 Error read_error(const Value& json, const Code& code) {
@@ -93,6 +93,10 @@ Report read_report(const Value& json) {
   if (json.contains("holders")) report.shares = read_shares(json["holders"]);
   report.modules = modules(json);
   for (const Value& site : collection(json, "sites")) report.sites.push_back(read_site(site, report));
+  if (json.contains("common_pools")) {
+    for (const Value& pool : collection(json, "common_pools"))
+      report.reclaimed_in_common[number(pool, "slot_size")] = number(pool, "reclaimed_bytes");
+  }
   if (json.contains("errors")) {
     for (const Value& error : collection(json, "errors")) report.errors.push_back(read_error(error, report));
   }
@@ -100,7 +104,8 @@ Report read_report(const Value& json) {
   if (json.contains("timeline")) {
     for (const Value& point : collection(json, "timeline"))
       report.timeline.push_back({number(point, "uptime_ms"), number(point, "span_bytes"), number(point, "merged_bytes"),
-                                 number(point, "spilled_bytes")});
+                                 number(point, "spilled_bytes"),
+                                 point.contains("ended_bytes") ? number(point, "ended_bytes") : 0});
   }
   return report;
 }

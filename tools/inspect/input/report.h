@@ -46,6 +46,8 @@ struct Site {
   uint64_t common_bytes = 0;  ///< An estimate of what it has in spans that small sites share.
   int64_t bytes_per_hour = 0;
   std::vector<ReturnAddress> stack;
+  uint64_t reused_bytes = 0;  ///< Leaked into a cyclic buffer, and since overlaid.
+  uint64_t reclaimed_bytes = 0;
 };
 
 struct Span {
@@ -81,6 +83,7 @@ struct Moment {
   uint64_t span_bytes = 0;
   uint64_t merged_bytes = 0;
   uint64_t spilled_bytes = 0;
+  uint64_t ended_bytes = 0;
 };
 
 struct KeeperFacts {
@@ -123,6 +126,7 @@ struct Report : Code {
   std::optional<MemoryFacts> memory;
   std::vector<Share> shares;  ///< Empty if they could not be told.
   std::vector<Site> sites;
+  std::map<uint64_t, uint64_t> reclaimed_in_common;  ///< By the size of the slots.
   std::vector<Span> spans;
   std::vector<Error> errors;
   std::vector<Moment> timeline;

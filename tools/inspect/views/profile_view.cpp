@@ -3,6 +3,7 @@
 #include <nlohmann/json.hpp>
 
 #include "base/profile/file.h"
+#include "base/profile/pooling.h"
 #include "base/profile/verdict.h"
 #include "tools/inspect/input/words.h"
 
@@ -101,7 +102,9 @@ std::string policy_of(const Judged& judged) {
   if (judged.verdict.policy == Policy::kAuto) return "jemalloc unless it grows";
   std::string text(name_of(judged.verdict.policy));
   if (judged.verdict.policy == Policy::kCyclic)
-    text += ", " + std::to_string(judged.verdict.capacity) + " objects for each thread";
+    text += judged.verdict.needs_proof
+                ? ", on a scan's proof"
+                : " without proof, " + std::to_string(judged.verdict.capacity) + " objects for each thread";
   return judged.site->pinned != Policy::kAuto ? text + " (pinned)" : text;
 }
 
@@ -117,10 +120,12 @@ void print_judged(std::ostream& out, const Judged& judged, CyclicRule rule) {
   out << "site " << site.number << ": " << policy_of(judged)
       << (site.is_guarded ? "; guarded, since it overflowed or was used after free\n  " : "\n  ") << reason_for(judged)
       << '\n';
+  if (site.stacks > 1) out << "  It pools " << site.stacks << " stacks that begin with these frames.\n";
   if (!need_of(judged).empty()) out << "  It needs " << need_of(judged) << ".\n";
   if (judged.verdict.finding == Finding::kReachable && judged.verdict.policy != Policy::kCyclic &&
       rule != CyclicRule::kOff)
-    out << "  If it never does, pin it with \"policy cyclic\", or set RUNTIME_CYCLIC=reachable.\n";
+    out << "  If it never does, pin it with \"policy cyclic\", or set RUNTIME_CYCLIC=reachable.\n  If it does after "
+           "all, it then reads another object's bytes.\n";
   if (site.runs.empty()) return;
   out << "  allocations " << listed(site, &profile::TrainingRun::allocations) << "; kept "
       << listed(site, &profile::TrainingRun::live) << "; bound " << listed(site, &profile::TrainingRun::bound)
@@ -142,6 +147,8 @@ Json judged_json(const Judged& judged) {
           {"leaks", verdict.leaks},
           {"bound", verdict.finding == Finding::kUnbounded || verdict.bound == 0 ? Json() : Json(verdict.bound)},
           {"capacity", verdict.policy == Policy::kCyclic ? Json(verdict.capacity) : Json()},
+          {"proven", verdict.needs_proof},
+          {"stacks", judged.site->stacks},
           {"largest_bytes", judged.site->largest},
           {"reason", reason_for(judged)},
           {"needs", need_of(judged).empty() ? Json() : Json(need_of(judged))},
@@ -153,6 +160,7 @@ Json judged_json(const Judged& judged) {
 Json show_profile(std::ostream& out, const ProfileRequest& request, const Display& display, bool json) {
   profile::Profile profile;
   load_all(request, profile);
+  pool_stacks(profile);
   Code code;
   for (const profile::Module& module : profile.modules)
     code.modules.push_back({std::string(profile[module.path]), std::string(profile[module.build_id])});
@@ -167,6 +175,9 @@ Json show_profile(std::ostream& out, const ProfileRequest& request, const Displa
                     {"bounded", count(&Judged::is_bounded)},
                     {"leaking", count([](const Judged& each) { return each.verdict.leaks; })},
                     {"cyclic", with_policy(Policy::kCyclic)},
+                    {"cyclic_without_proof", count([](const Judged& each) {
+                       return each.verdict.policy == Policy::kCyclic && !each.verdict.needs_proof;
+                     })},
                     {"age_segregated", with_policy(Policy::kAgeSegregated)},
                     {"leaks_that_need_training",
                      count([](const Judged& each) { return each.verdict.leaks && !need_of(each).empty(); })}};
@@ -193,6 +204,9 @@ Json show_profile(std::ostream& out, const ProfileRequest& request, const Displa
   }
   out << totals["sites"] << " sites: " << totals["bounded"] << " bounded, " << totals["leaking"] << " leaking. "
       << totals["cyclic"] << " become cyclic, and " << totals["age_segregated"] << " age-segregated.\n";
+  if (totals["cyclic_without_proof"] != 0)
+    out << "Warning: " << totals["cyclic_without_proof"] << " of the cyclic sites reuse memory without proof. "
+        << profile::kOverlayRisk << '\n';
   if (totals["leaks_that_need_training"] != 0)
     out << totals["leaks_that_need_training"] << " of those that leak need more training.\n";
   for (const Judged& judged : std::span(sites).first(shown)) {

@@ -25,9 +25,9 @@ std::vector<Row> ranked(const Report& report, const Totals& totals, const Displa
     if (display.site.value_or(site.id) != site.id) continue;
     // The runtime follows the size of a site's spans, of which only a part may be live.
     const Holdings& bytes = totals.by_site.at(site.id);
-    const double live_share =
-        static_cast<double>(bytes.live) /
-        static_cast<double>(std::max<uint64_t>(bytes.span_bytes + site.jemalloc_bytes + site.kernel_bytes, 1));
+    const double live_share = static_cast<double>(bytes.gross()) /
+                              static_cast<double>(std::max<uint64_t>(
+                                  bytes.span_bytes + bytes.ended() + site.jemalloc_bytes + site.kernel_bytes, 1));
     rows.push_back({&site, bytes, static_cast<int64_t>(static_cast<double>(site.bytes_per_hour) * live_share)});
   }
   // What a site has leaked counts even if it has paused, and one that holds little cannot have grown by much, whatever
@@ -35,9 +35,9 @@ std::vector<Row> ranked(const Report& report, const Totals& totals, const Displa
   const double hours = std::min(std::max(static_cast<double>(report.uptime_ms), 1000.0) / 3.6e6, 1.0);
   const auto rank = [&](const Row& row) {
     const bool was_promoted = row.site->policy == "age-segregated";
-    const uint64_t leaked = std::max(row.bytes.stale(), was_promoted ? row.bytes.live / 2 : 0);
+    const uint64_t leaked = std::max(row.bytes.saved(), was_promoted ? row.bytes.live / 2 : 0);
     const double growth =
-        std::min(static_cast<double>(row.growth_per_hour) * hours, static_cast<double>(row.bytes.live));
+        std::min(static_cast<double>(row.growth_per_hour) * hours, static_cast<double>(row.bytes.gross()));
     return std::pair(static_cast<double>(leaked) + std::max(growth, 0.0), row.bytes.live);
   };
   std::ranges::stable_sort(rows, std::greater{}, rank);
@@ -45,10 +45,8 @@ std::vector<Row> ranked(const Report& report, const Totals& totals, const Displa
 }
 
 Json holdings_json(const Holdings& bytes) {
-  return {{"live_bytes", bytes.live},
-          {"stale_bytes", bytes.stale()},
-          {"merged_bytes", bytes.merged},
-          {"spilled_bytes", bytes.spilled}};
+  return {{"live_bytes", bytes.live},       {"stale_bytes", bytes.stale()}, {"merged_bytes", bytes.merged},
+          {"spilled_bytes", bytes.spilled}, {"reused_bytes", bytes.reused}, {"reclaimed_bytes", bytes.reclaimed}};
 }
 
 }  // namespace
@@ -75,7 +73,14 @@ void print_sites(std::ostream& out, const Report& report, const Display& display
   }
   add("all", "", totals.all);
 
-  const std::vector<std::string> lines = tabulate(cells, ">>>>>>><");
+  if (totals.all.ended() != 0) {
+    constexpr size_t kColumn = 6;
+    cells.front().insert(cells.front().begin() + kColumn, "ended");
+    for (size_t index = 0; index <= shown; ++index)
+      cells[index + 1].insert(cells[index + 1].begin() + kColumn,
+                              size_text((index < shown ? rows[index].bytes : totals.all).ended()));
+  }
+  const std::vector<std::string> lines = tabulate(cells, std::string(cells.front().size() - 1, '>') + '<');
   StackPrinter stacks(report, symbolizer);
   out << lines.front() << '\n';
   for (size_t index = 0; index < shown; ++index) {

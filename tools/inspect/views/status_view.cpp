@@ -28,6 +28,22 @@ std::string describe_disk(const Report& report) {
          time_text(*seconds);
 }
 
+std::string describe_savings(const Totals& totals) {
+  std::string text = size_text(totals.saved()) + " (" +
+                     percent_text(totals.saved(), totals.saved() + totals.footprint) +
+                     "): " + size_text(totals.saved_by_spilling) + " by spilling, " +
+                     size_text(totals.saved_by_merging) + " by merging";
+  if (totals.all.reused != 0) text += ", " + size_text(totals.all.reused) + " by cyclic buffers";
+  if (totals.all.reclaimed != 0) text += ", " + size_text(totals.all.reclaimed) + " by reclaiming";
+  return text;
+}
+
+std::string describe_scans(const Report& report) {
+  return std::to_string(report.counter("scans")) + ", which took " +
+         percent_text(report.counter("scan_us") / 1000, report.uptime_ms) + " of the time; " +
+         std::to_string(report.counter("abandoned_scans")) + " attempts came to nothing";
+}
+
 std::string describe_limit(const MemoryFacts& memory) {
   return size_text(memory.headroom_bytes) + " under " +
          (memory.is_cgroup ? "the cgroup's limit of " : "the machine's ") + size_text(memory.limit_bytes);
@@ -65,10 +81,7 @@ void print_status(std::ostream& out, const Report& report) {
   std::vector<std::vector<std::string>> rows{{"in RAM", size_text(totals.footprint)}};
   if (report.memory) rows.push_back({"headroom", describe_limit(*report.memory)});
   if (report.keeper) {
-    const uint64_t saved = totals.saved_by_spilling + totals.saved_by_merging;
-    rows.push_back({"saved", size_text(saved) + " (" + percent_text(saved, saved + totals.footprint) +
-                                 "): " + size_text(totals.saved_by_spilling) + " by spilling, " +
-                                 size_text(totals.saved_by_merging) + " by merging"});
+    rows.push_back({"saved", describe_savings(totals)});
     if (totals.cached != 0)
       rows.push_back({"cached", size_text(totals.cached) + " of that, until the kernel wants the memory"});
     rows.push_back({"live", size_text(totals.all.live) + ", of which " + size_text(totals.all.stale()) + " is stale"});
@@ -86,7 +99,9 @@ void print_status(std::ostream& out, const Report& report) {
   }
   if (report.counter("cyclic_bytes") != 0)
     rows.push_back({"cyclic", size_text(report.counter("cyclic_bytes")) + " of buffers; " +
+                                  std::to_string(report.counter("skipped_slots")) + " reachable slots skipped; " +
                                   std::to_string(report.counter("broken_bounds")) + " sites demoted"});
+  if (report.counter("scan_us") != 0) rows.push_back({"scans", describe_scans(report)});
   if (!report.errors.empty()) rows.push_back({"errors", error_totals(report)});
   out << headline(report) << "\n\n";
   for (const std::string& line : tabulate(rows, "<<")) out << line << '\n';
@@ -105,9 +120,11 @@ Json status_json(const Report& report) {
           {"memory_limit_bytes", report.memory ? Json(report.memory->limit_bytes) : Json()},
           {"headroom_bytes", report.memory ? Json(report.memory->headroom_bytes) : Json()},
           {"current_stale_ms", report.memory ? report.memory->stale_ms : report.stale_ms},
-          {"saved_bytes", totals.saved_by_spilling + totals.saved_by_merging},
+          {"saved_bytes", totals.saved()},
           {"saved_by_spilling_bytes", totals.saved_by_spilling},
           {"saved_by_merging_bytes", totals.saved_by_merging},
+          {"saved_by_cyclic_bytes", totals.all.reused},
+          {"saved_by_reclaiming_bytes", totals.all.reclaimed},
           {"live_bytes", totals.all.live},
           {"stale_bytes", totals.all.stale()},
           {"merged_bytes", totals.all.merged},

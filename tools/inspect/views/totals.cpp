@@ -13,6 +13,9 @@ constexpr uint64_t kMappingBytes = 256;
 
 uint64_t pages_away(const Span& span) { return span.live_pages - std::min(span.live_pages, span.resident_pages); }
 
+constexpr std::array kHoldingsFields{&Holdings::live,       &Holdings::merged, &Holdings::spilled,
+                                     &Holdings::span_bytes, &Holdings::reused, &Holdings::reclaimed};
+
 /// Gives each small site the part of the common spans that its samples suggest.
 void share_out(const std::map<uint64_t, Holdings>& common_by_size, const Report& report,
                std::map<uint64_t, Holdings>& by_site) {
@@ -22,7 +25,7 @@ void share_out(const std::map<uint64_t, Holdings>& common_by_size, const Report&
     const auto common = common_by_size.find(site.object_size);
     if (site.common_bytes == 0 || common == common_by_size.end()) continue;
     const double share = static_cast<double>(site.common_bytes) / estimate_by_size[site.object_size];
-    for (const auto field : {&Holdings::live, &Holdings::merged, &Holdings::spilled, &Holdings::span_bytes})
+    for (const auto field : kHoldingsFields)
       by_site[site.id].*field += static_cast<uint64_t>(static_cast<double>(common->second.*field) * share);
   }
 }
@@ -37,12 +40,23 @@ void Holdings::add(const Span& span) {
   if (span.state == SpanState::kSpilled) spilled += away;
 }
 
+void Holdings::operator+=(const Holdings& more) {
+  for (const auto field : kHoldingsFields) this->*field += more.*field;
+}
+
 Totals::Totals(const Report& report) {
   footprint = report.anonymous_bytes + report.page_table_bytes + report.swapped_bytes;
   all.live = report.other_jemalloc_bytes;
-  for (const Site& site : report.sites)
-    all.live += by_site[site.id].live = site.jemalloc_bytes + site.cyclic_bytes + site.kernel_bytes;
+  all.reused = report.counter("reused_bytes");
+  all.reclaimed = report.counter("reclaimed_bytes");
+  for (const Site& site : report.sites) {
+    by_site[site.id] = {.live = site.jemalloc_bytes + site.cyclic_bytes + site.kernel_bytes,
+                        .reused = site.reused_bytes,
+                        .reclaimed = site.reclaimed_bytes};
+    all.live += by_site[site.id].live;
+  }
   std::map<uint64_t, Holdings> common_by_size;
+  for (const auto& [size, bytes] : report.reclaimed_in_common) common_by_size[size].reclaimed = bytes;
   for (const Span& span : report.spans) {
     // Small samples are in the estimates already.
     if (span.site == 0 && span.state == SpanState::kSamples) continue;

@@ -13,9 +13,17 @@ struct Holdings {
   uint64_t merged = 0;
   uint64_t spilled = 0;
   uint64_t span_bytes = 0;  ///< The size of the spans that hold them.
+  // Leaked, and no longer live.
+  uint64_t reused = 0;
+  uint64_t reclaimed = 0;
 
   [[nodiscard]] uint64_t stale() const { return merged + spilled; }
+  [[nodiscard]] uint64_t ended() const { return reused + reclaimed; }
+  /// What it would hold without Stanch, and the part of that which is out of RAM.
+  [[nodiscard]] uint64_t gross() const { return live + ended(); }
+  [[nodiscard]] uint64_t saved() const { return stale() + ended(); }
   void add(const Span& span);
+  void operator+=(const Holdings& more);
 };
 
 struct Totals {
@@ -31,6 +39,8 @@ struct Totals {
   /// What the merged and spilled pages would add to that if they were in RAM.
   uint64_t saved_by_spilling = 0;
   uint64_t saved_by_merging = 0;
+
+  [[nodiscard]] uint64_t saved() const { return saved_by_spilling + saved_by_merging + all.ended(); }
 };
 
 /// The page map: spans in address order, without the gaps between them. Each cell has the state of most of its pages.
