@@ -49,7 +49,10 @@ Response Response::to(const MemoryLimit& memory, Duration stale) {
 }
 
 Duration period() { return or_the_option(current_period); }
-Duration promotion_period() { return or_the_option(current_promotion_period); }
+Duration promotion_period() {
+  // Reclaiming need not wait for pages to go stale, and cannot reach what a site allocates before its promotion.
+  return std::min<Duration>(or_the_option(current_promotion_period), options.reclaim ? 1s : Duration::max());
+}
 bool is_tight() { return tight.load(std::memory_order_relaxed); }
 bool is_short() { return short_of_memory.load(std::memory_order_relaxed); }
 MemoryLimit last_reading() { return {limit, headroom, headroom_without_cache, limit_is_cgroup}; }

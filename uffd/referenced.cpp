@@ -34,10 +34,11 @@ void ask_together(std::span<Question* const> questions) {
     const std::string_view label = take_until(line, ':');
     if (label == "Shared_Dirty") is_forked = leading_number(trim(line)) != 0;
     if (label != "Referenced" || leading_number(trim(line)) == 0) return;
+    const bool is_slight = leading_number(trim(line)) == kPageSize / kKiB && mapping.size > kBlockSize / 2;
     const auto first =
         std::ranges::upper_bound(questions, mapping.begin, {}, [](Question* each) { return each->range.end(); });
     for (auto each = first; each != questions.end() && (*each)->range.overlaps(mapping); ++each)
-      (*each)->answer = is_forked ? Answer::kUnknown : Answer::kTouched;
+      (*each)->answer = is_forked ? Answer::kUnknown : is_slight ? Answer::kBrushed : Answer::kTouched;
   });
 
   for_each_row(questions, [](PageRange row) { sys::advise(row, MADV_DODUMP); });

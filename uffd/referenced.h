@@ -15,6 +15,7 @@ struct Question {
   enum class Answer : uint8_t {
     kUnknown,  ///< Also for pages that a forked process shares, whose bits cannot be cleared.
     kUntouched,
+    kBrushed,  ///< One page among many, as by a profiler that follows a register.
     kTouched,
   };
   PageRange range;

@@ -4,6 +4,7 @@
 #include "policies/heap/space.h"
 #include "policies/heap/span.h"
 #include "policies/tracing/traced_space.h"
+#include "uffd/residency.h"
 
 namespace stanch::leaks {
 namespace {
@@ -19,12 +20,30 @@ struct Area {
   bool is_shared = false;
 };
 
-bool may_hold_pointers(const proc::MapsLine& line) {
-  if (line.permissions.size() < 4 || line.name.starts_with("[v") || line.name.starts_with("/memfd:stanch-"))
+/// Whether a private mapping of a file has a page of its own. Nothing if that cannot be told, or not quickly.
+std::optional<bool> has_written_pages(PageRange range, const PageObserver& observer) {
+  constexpr size_t kLargestAskedAbout = 256 * kMiB;
+  for (size_t page = 0; page < range.pages(); page += kChunkPages) {
+    const std::optional<Residency> pages =
+        observer.read_pagemap(range.slice(page, std::min(kChunkPages, range.pages() - page)));
+    if (!pages || range.size > kLargestAskedAbout) return std::nullopt;
+    if (!(pages->own | pages->shared).empty()) return true;
+  }
+  return false;
+}
+
+/// Pointers get into a file's pages only where they are written, if only before the loader protects them.
+bool may_hold_pointers(const proc::MapsLine& line, const PageObserver* observer) {
+  constexpr size_t kLargestRelocated = 4 * kMiB;
+  if (line.permissions.size() < 4 || line.name.starts_with("[v") || line.name.starts_with("/memfd:stanch-") ||
+      line.name.starts_with("anon_inode:"))
     return false;
-  if (line.permissions.ends_with('p')) return true;
-  return !line.name.starts_with("anon_inode:") && (line.permissions[1] == 'w' || !line.name.starts_with('/')) &&
-         (!line.name.starts_with("/dev/") || line.name.starts_with("/dev/zero") || line.name.starts_with("/dev/shm/"));
+  if (line.name.starts_with("/dev/") && !line.name.starts_with("/dev/zero") && !line.name.starts_with("/dev/shm/"))
+    return false;
+  if (!line.name.starts_with('/') || line.permissions[1] == 'w') return true;
+  if (line.permissions != "r--p") return false;
+  return (observer != nullptr ? has_written_pages(line.range, *observer) : std::nullopt)
+      .value_or(line.range.size <= kLargestRelocated);
 }
 
 /// Reading a page of shared memory that has never been used would allocate it, for good.
@@ -38,29 +57,15 @@ bool is_on_disk(const proc::MapsLine& line) {
 bool list_areas(Vector<Area>& areas) {
   const bool has_swapped = proc::number("/proc/thread-self/status", "VmSwap:").value_or(1) != 0;
   std::byte* guard_end = nullptr;
-  std::optional<Area> unwritten;  // A private mapping, until its figures show a page that the host has written.
-  return proc::for_each_line("/proc/thread-self/smaps", [&](std::string_view text) {
-    if (text.empty()) return;
-    if (text.front() >= 'A' && text.front() <= 'Z') {
-      const std::string_view label = unwritten ? take_until(text, ':') : "";
-      if ((label == "Anonymous" || label == "Swap" || label.ends_with("_Hugetlb")) && leading_number(trim(text)) != 0)
-        areas.push_back(*std::exchange(unwritten, std::nullopt));
-      return;
-    }
+  const PageObserver observer;
+  return proc::for_each_line("/proc/thread-self/maps", [&](std::string_view text) {
     const proc::MapsLine line(text);
-    const Area area{line.range,
-                    line.permissions.starts_with('r'),
-                    (has_swapped && line.permissions.ends_with('p')) || is_on_disk(line),
-                    line.name == "[stack]",
-                    line.name.empty() && line.range.begin == guard_end,
-                    line.permissions.ends_with('s')};
-    guard_end = line.permissions.starts_with("---") ? line.range.end() : nullptr;
-    unwritten.reset();
-    if (may_be_ours(line.range.begin) || (area.is_shared && may_hold_pointers(line))) {
-      areas.push_back(area);
-    } else if (may_hold_pointers(line)) {
-      unwritten = area;
+    if (may_be_ours(line.range.begin) || may_hold_pointers(line, has_swapped ? nullptr : &observer)) {
+      areas.push_back({line.range, line.permissions.starts_with('r'),
+                       (has_swapped && line.permissions.ends_with('p')) || is_on_disk(line), line.name == "[stack]",
+                       line.name.empty() && line.range.begin == guard_end, line.permissions.ends_with('s')});
     }
+    guard_end = line.permissions.starts_with("---") ? line.range.end() : nullptr;
   });
 }
 

@@ -10,8 +10,15 @@ namespace stanch::proof {
 
 class Pace {
  public:
-  /// Scans take one part in this many of the time, counting all that they cost on any processor.
+  /// Scans hold the host for one part in this many of the time.
   static constexpr int kShare = 50;
+
+  /// What a scan counts for. Work in the background counts a fifth, so it may take a tenth of another processor. Most
+  /// of the cost grows with the memory that is waiting, so what a scan gives back earns it about that much again.
+  static Duration weigh(Duration held, Duration background, uint64_t returned_bytes) {
+    const Duration cost = held + background / 5;
+    return std::max(cost / 4, cost - 250us * static_cast<int64_t>(returned_bytes / kMiB));
+  }
 
   struct Prospect {
     uint64_t cyclic_bytes = 0;  ///< Handed out since the last scan.

@@ -107,7 +107,9 @@ void Prover::finish(const Keeper& keeper) {
   scan_.conclude();
   cost_ += read_clock(CLOCK_THREAD_CPUTIME_ID) - cpu_time;
   count(Counter::kScanMicroseconds, static_cast<uint64_t>(cost_ / 1us));
-  pace_.note_scan(began_, now(), cost_, lost_bytes > new_bytes_ / 8);
+  const Duration held = scan_.paused_time();
+  pace_.note_scan(began_, now(), Pace::weigh(held, cost_ - held, options.reclaim ? lost_bytes : 0),
+                  lost_bytes > new_bytes_ / 8);
 }
 
 STANCH_RESET_IN_CHILD constexpr ChildReset kResetHurry{[] { aging::is_hurried = false; }};

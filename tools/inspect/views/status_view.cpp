@@ -40,7 +40,7 @@ std::string describe_savings(const Totals& totals) {
 
 std::string describe_scans(const Report& report) {
   return std::to_string(report.counter("scans")) + ", which took " +
-         percent_text(report.counter("scan_us") / 1000, report.uptime_ms) + " of the time; " +
+         percent_text(report.counter("scan_us") / 1000, report.uptime_ms) + " of a processor; " +
          std::to_string(report.counter("abandoned_scans")) + " attempts came to nothing";
 }
 
