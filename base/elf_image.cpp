@@ -30,6 +30,15 @@ const void* ElfImage::find_table(Elf64_Sxword tag) const {
   return nullptr;
 }
 
+std::array<std::span<const Elf64_Rela>, 2> ElfImage::relocations() const {
+  const auto table = [&](Elf64_Sxword start, Elf64_Sxword size) {
+    // find_table() takes every entry for an address.
+    const uintptr_t bytes = address_of(find_table(size));
+    return std::span(dynamic_table<Elf64_Rela>(start), (bytes >= bias_ ? bytes - bias_ : bytes) / sizeof(Elf64_Rela));
+  };
+  return {table(DT_RELA, DT_RELASZ), table(DT_JMPREL, DT_PLTRELSZ)};
+}
+
 std::span<const std::byte> ElfImage::build_id() const {
   for (const Elf64_Phdr& segment : segments_) {
     if (segment.p_type != PT_NOTE || !sys::is_readable(bias_ + segment.p_vaddr)) continue;

@@ -3,6 +3,7 @@
 
 #include <elf.h>
 
+#include <array>
 #include <cstddef>
 #include <span>
 #include <string_view>
@@ -30,6 +31,12 @@ class ElfImage {
       if (symbol.st_shndx != SHN_UNDEF) visit(symbol, std::string_view(names + symbol.st_name), version_of(symbol));
     }
   }
+
+  [[nodiscard]] std::string_view name_of(const Elf64_Rela& relocation) const {
+    return dynamic_table<char>(DT_STRTAB) + dynamic_table<Elf64_Sym>(DT_SYMTAB)[ELF64_R_SYM(relocation.r_info)].st_name;
+  }
+  /// Those of its data, and those of its calls.
+  [[nodiscard]] std::array<std::span<const Elf64_Rela>, 2> relocations() const;
 
   /// Empty if the object has none.
   [[nodiscard]] std::span<const std::byte> build_id() const;

@@ -1,12 +1,16 @@
 #include "base/options.h"
 
-#include <numeric>
-
 #include "base/option_values.h"
 #include "base/pages.h"
+#include "base/spelling.h"
 
 namespace stanch {
 namespace {
+
+bool parse_switch(std::string_view value, bool& to) {
+  return parse_choice(value, {{"on", true}, {"yes", true}, {"1", true}, {"off", false}, {"no", false}, {"0", false}},
+                      to);
+}
 
 constexpr auto kOptions = std::to_array<OptionSpec>({
     {"MODE", "MODE", "enforce", "enforce, train, check, trace, why or off",
@@ -55,9 +59,17 @@ constexpr auto kOptions = std::to_array<OptionSpec>({
        using enum GuardSide;
        return parse_choice(value, {{"both", kBoth}, {"end", kEnd}, {"start", kStart}}, to.guard);
      }},
-    {"SUPPRESSIONS", "FILE", "none", "a file or none", "what check mode should not report, in Valgrind's format",
+    {"SUPPRESSIONS", "FILE", "none", "a file or none",
+     "what check mode should not report, in Valgrind's format; it may be given several times",
      [](Options& to, std::string_view value) { return parse_path_or_none(value, to.suppressions); },
      &Options::suppressions},
+    {"GEN_SUPPRESSIONS", "on|off", "off", "on or off; or all, yes or no", "print a suppression after each report",
+     [](Options& to, std::string_view value) {
+       return parse_switch(value, to.generates_suppressions) ||
+              parse_choice(value, {{"all", true}}, to.generates_suppressions);
+     }},
+    {"QUIET", "on|off", "off", "on or off", "print only errors and leaks, with no summaries",
+     [](Options& to, std::string_view value) { return parse_switch(value, to.quiet); }},
     {"ERROR_EXITCODE", "N", "0", "a number from 0 to 255",
      "the exit status if check mode finds something; 0 keeps the program's own",
      [](Options& to, std::string_view value) {
@@ -67,9 +79,7 @@ constexpr auto kOptions = std::to_array<OptionSpec>({
        return true;
      }},
     {"UNINIT", "on|off", "off", "on or off", "check mode also traces objects, for reads of uninitialised bytes",
-     [](Options& to, std::string_view value) {
-       return parse_choice(value, {{"on", true}, {"1", true}, {"off", false}, {"0", false}}, to.uninit);
-     }},
+     [](Options& to, std::string_view value) { return parse_switch(value, to.uninit); }},
     {"SITES", "LIST", "auto", "auto, or functions, frames and a profile's site numbers with commas between",
      "the sites to trace",
      [](Options& to, std::string_view value) {
@@ -132,27 +142,10 @@ constexpr auto kOptions = std::to_array<OptionSpec>({
      &Options::log_file},
 });
 
-/// The number of letters to insert, delete or replace to turn `text` into `name`, ignoring case.
-size_t edit_distance(std::string_view text, std::string_view name) {
-  std::array<size_t, 32> row{};
-  std::iota(row.begin(), row.end(), 0);
-  for (const char letter : text) {
-    size_t diagonal = row[0]++;
-    for (size_t at = 1; at <= name.size(); ++at) {
-      const size_t replaced = diagonal + (lower_case(letter) == lower_case(name[at - 1]) ? 0 : 1);
-      diagonal = row[at];
-      row[at] = std::min({replaced, row[at] + 1, row[at - 1] + 1});
-    }
-  }
-  return row[name.size()];
-}
-
 /// Other software shares the prefix, so an unknown name is worth a line only when it is nearly one of ours.
 const OptionSpec* near_miss(std::string_view name) {
   for (const OptionSpec& spec : kOptions) {
-    const bool cut_short = name.size() >= 5 && spec.name.starts_with(name);
-    const bool transposed = name.size() == spec.name.size() && std::ranges::is_permutation(name, spec.name);
-    if (cut_short || transposed || edit_distance(name, spec.name) <= (spec.name.size() > 5 ? 2 : 1)) return &spec;
+    if (is_nearly(name, spec.name)) return &spec;
   }
   return nullptr;
 }

@@ -31,7 +31,9 @@ struct Options {
   Oblivious oblivious{};
   GuardSide guard{};
   Duration guard_interval{};  ///< 0 for never.
-  Path suppressions;
+  Path suppressions;          ///< One file to a line.
+  bool generates_suppressions{};
+  bool quiet{};
   int error_exit_status{};
   bool uninit{};
   Path sites;  ///< Separated by commas.

@@ -22,11 +22,12 @@ enum class ErrorKind : uint8_t {
   kInvalidFree,
   kMismatchedFree,
   kEndlessLoop,
-  kUninitialisedRead
+  kUninitialisedRead,
+  kOverlap
 };
-inline constexpr std::array<std::string_view, 8> kErrorKindNames{
-    "invalid-write", "invalid-read",    "damage",       "double-free",
-    "invalid-free",  "mismatched-free", "endless-loop", "uninitialised-read"};
+inline constexpr std::array<std::string_view, 9> kErrorKindNames{
+    "invalid-write", "invalid-read",       "damage", "double-free", "invalid-free", "mismatched-free",
+    "endless-loop",  "uninitialised-read", "overlap"};
 
 /// The control socket is abstract, and named this, the process's own idea of its id, a dot and a random number.
 inline constexpr std::string_view kSocketPrefix = "stanch.";

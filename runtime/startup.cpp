@@ -13,6 +13,7 @@
 #include "runtime/cyclic/buffers.h"
 #include "runtime/host/fork.h"
 #include "runtime/leaks/leak_service.h"
+#include "runtime/modes/call_checks.h"
 #include "runtime/modes/ending.h"
 #include "runtime/modes/modes.h"
 #include "runtime/oblivious/bad_access.h"
@@ -76,6 +77,7 @@ void start(char** environment) {
 [[gnu::constructor]] void on_load(int /*argc*/, char** /*argv*/, char** environment) {
   start(environment);
   ending::prepare();
+  if (options.mode == Mode::kCheck && process::is_routing()) check::intercept_calls();
 }
 
 void do_last_things() {

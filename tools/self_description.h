@@ -20,6 +20,8 @@ class SelfDescription {
   }
 
  private:
+  static bool is_listed(const CLI::Option* option) { return !option->get_group().empty(); }
+
   static std::string roff(const std::string& text) {
     std::string escaped = "\\&";
     for (const char letter : text)
@@ -51,7 +53,8 @@ class SelfDescription {
 
   [[nodiscard]] bool is_common(const CLI::Option& option) const {
     return !option.get_positional() && std::ranges::all_of(commands(), [&](const CLI::App* command) {
-      return command->get_option_no_throw(option.get_name()) != nullptr;
+      const CLI::Option* same = command->get_option_no_throw(option.get_name());
+      return same != nullptr && is_listed(same);
     });
   }
 
@@ -62,12 +65,12 @@ class SelfDescription {
         << "\n\\fICOMMAND\\fR [\\fIOPTIONS\\fR] ...\n.SH COMMANDS\n";
     for (const CLI::App* command : commands()) {
       out << ".SS " << command->get_name() << '\n' << roff(command->get_description()) << '\n';
-      for (const CLI::Option* option : command->get_options()) {
+      for (const CLI::Option* option : command->get_options(is_listed)) {
         if (!is_common(*option)) print_option(out, *option);
       }
     }
     out << ".SH OPTIONS OF EVERY COMMAND\n";
-    for (const CLI::Option* option : commands().front()->get_options()) {
+    for (const CLI::Option* option : commands().front()->get_options(is_listed)) {
       if (is_common(*option)) print_option(out, *option);
     }
     out << closing_;
@@ -80,7 +83,7 @@ class SelfDescription {
     for (const CLI::App* command : commands()) {
       names += command->get_name() + ' ';
       out << "    " << command->get_name() << ") words='";
-      for (const CLI::Option* option : command->get_options()) out << flags_of(*option, " ") << ' ';
+      for (const CLI::Option* option : command->get_options(is_listed)) out << flags_of(*option, " ") << ' ';
       out << "' ;;\n";
     }
     out << "  esac\n  ((COMP_CWORD == 1)) && words='" << names << "--help --version'\n"

@@ -89,6 +89,7 @@ Placed Checker::allocate(size_t size, size_t alignment, Family family, StackId s
   if (!placed.object) return {};
   ++live_;
   placed.object.record->family = family;
+  placed.object.record->was_overrun = false;
 
   return placed;
 }
@@ -104,7 +105,8 @@ void Checker::inspect(Tracked object, Findings& findings) {
   }
   for (const std::span zone : red_zones_of(object)) {
     if (is_untouched(zone) || findings.full()) continue;
-    findings.push_back(damage_in(object, zone, [&](size_t at) { return zone[at] != kRedZoneByte; }));
+    if (!object.record->was_overrun)
+      findings.push_back(damage_in(object, zone, [&](size_t at) { return zone[at] != kRedZoneByte; }));
     std::ranges::fill(zone, kRedZoneByte);
   }
   const std::span<const std::byte> copy = object.is_live() ? std::span<const std::byte>() : quarantine_.copy_of(object);

@@ -23,7 +23,12 @@ struct Incident {
     bool is_freed = false;
     StackId allocated{};
     StackId freed{};
+    /// Of a global, `allocated` is its own address; of a frame, the place of its call.
+    enum class Home : uint8_t { kHeap, kGlobal, kFrame } home{};
   } object;
+
+  /// The library function or system call whose argument is at fault, or null. The call is made all the same.
+  const char* call = nullptr;
 
   /// What is wrong with freeing `pointer`, which is in the slot `object` if it is in any.
   static std::optional<Incident> of_free(Tracked object, const void* pointer, Family family) {

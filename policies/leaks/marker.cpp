@@ -75,6 +75,11 @@ void Marker::drain() {
 
 bool Marker::run(const Objects& objects, std::span<const Extent> roots, bool roots_are_complete) {
   for (const Extent root : roots) {
+    // On a stack, the outer frames own what the inner ones only borrow.
+    for (uintptr_t at = root.end; hooks_.notes_holders && root.is_stack && at > root.begin; at -= sizeof(void*)) {
+      follow(at - sizeof(void*), pointer_at(at - sizeof(void*)), sizeof(void*), Reach::kReachable);
+      drain();
+    }
     follow_around_pieces(root.begin, pointer_at(root.begin), root.end - root.begin, Reach::kReachable);
     // The program's globals come first, and a chain from one says more than a leftover on a stack.
     drain();

@@ -142,7 +142,8 @@ class Collector {
     const Extent& ours = sources_.own_data;
     for (const Extent part :
          {Extent{whole.begin, std::min(whole.end, ours.begin)}, Extent{std::max(whole.begin, ours.end), whole.end}}) {
-      if (part.begin < part.end) roots_.push_back({part.begin, part.end, area.is_shared});
+      if (part.begin < part.end)
+        roots_.push_back({part.begin, part.end, area.is_shared, start_ != address_of(area.range.begin)});
     }
   }
 

@@ -15,6 +15,7 @@ struct Extent {
   uintptr_t begin = 0;
   uintptr_t end = 0;
   bool is_shared = false;  ///< The snapshot has no copy of its own, and sees what the host goes on to write.
+  bool is_stack = false;
 };
 
 struct RootSources {

@@ -11,8 +11,27 @@ namespace stanch {
 
 /// Return addresses, innermost first. The first may instead be one past the start of an instruction.
 struct Place {
-  BoundedVector<uintptr_t, 20> addresses;
+  BoundedVector<uintptr_t, 32> addresses;
   bool is_exact = false;
+};
+
+/// Where one call has lately branched, jumped or called from, and where that led.
+class Trail {
+ public:
+  static constexpr size_t kLength = 16;
+
+  void note(uintptr_t instruction) { steps_[count_++ % kLength] = instruction; }
+  /// Newest first, each as if it were a return address.
+  [[nodiscard]] BoundedVector<uintptr_t, kLength> addresses() const {
+    BoundedVector<uintptr_t, kLength> newest_first;
+    for (uint64_t count = count_; count != 0 && !newest_first.full();)
+      newest_first.push_back(steps_[--count % kLength] + 1);
+    return newest_first;
+  }
+
+ private:
+  std::array<uintptr_t, kLength> steps_{};
+  uint64_t count_ = 0;
 };
 
 class CallStack {
@@ -21,6 +40,8 @@ class CallStack {
     uintptr_t return_address = 0;
     uintptr_t slot = 0;   ///< Where that is kept.
     uint64_t serial = 0;  ///< Rises with each call that is seen. 0 for one that was found by unwinding.
+    Trail trail{};
+    std::array<uint32_t, 2> in_registers{};  ///< The numbers of samples that it had at its last branch, or 0.
   };
 
   /// `outwards` comes from unwinding.
@@ -36,6 +57,8 @@ class CallStack {
   void unwind_to(uintptr_t stack_pointer) {
     while (!calls_.empty() && calls_[calls_.size() - 1].slot < stack_pointer) calls_.pop_back();
   }
+
+  Call* innermost() { return calls_.empty() ? nullptr : &calls_[calls_.size() - 1]; }
 
   [[nodiscard]] uintptr_t innermost_slot() const {
     return calls_.empty() ? UINTPTR_MAX : calls_[calls_.size() - 1].slot;

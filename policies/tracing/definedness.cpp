@@ -56,8 +56,10 @@ bool Definedness::reads_taint(const x86::Instruction& instruction) const {
 }
 
 std::optional<Incident> Definedness::store(const x86::Instruction& instruction, uintptr_t address, size_t size) {
+  // An exchange stores its register, and what it has loaded goes the other way.
   const bool is_tainted = instruction.effect == Effect::kMoves && instruction.form != Form::kCall &&
-                          reads_taint(instruction) && (instruction.reads & masked_) == 0;
+                          instruction.mnemonic != ZYDIS_MNEMONIC_XCHG && reads_taint(instruction) &&
+                          (instruction.reads & masked_) == 0;
   if (!traced_space.traps(address)) {
     for (size_t at = 0; (is_tainted || has_bytes_) && at < size; ++at)
       is_tainted ? bytes_.insert(address + at) : bytes_.erase(address + at);

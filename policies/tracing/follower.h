@@ -10,29 +10,12 @@
 #include "base/trace_format.h"
 #include "base/vector.h"
 #include "policies/tracing/call_stack.h"
+#include "policies/tracing/removals.h"
+#include "policies/tracing/sample.h"
 #include "policies/tracked/slab.h"
 #include "policies/x86/instruction.h"
 
 namespace stanch {
-
-struct Sample {
-  uintptr_t begin = 0;  ///< 0 once it is freed.
-  size_t size = 0;
-  StackId site{};
-  uint32_t holders = 0;  ///< Words of memory that are known to point to it.
-  uint64_t owner = 0;    ///< Calls with a later serial have only borrowed it.
-
-  trace::Loss loss = trace::Loss::kDropped;
-  Place place{};
-  StackId container{};  ///< The site of the object whose free took the pointer along.
-  /// Its thread has run unseen since its pointers were last all known.
-  uint64_t known_since = 0;
-  bool awaits_search = false;
-  bool is_doubtful = false;  ///< Its last pointer may have gone unseen.
-
-  StackId last_use{};
-  uintptr_t last_holder = 0;  ///< For the final scan.
-};
 
 class Follower {
  public:
@@ -86,11 +69,19 @@ class Follower {
   template <class Visit>
   void for_each_holder(Visit visit) {
     for (const Holder& holder : holders_) {
-      if (!holder.is_on_stack && (may_be_ours(pointer_at(holder.address)) || sys::is_readable(holder.address)) &&
+      if (!holder.is_on_stack && !holder.is_dead &&
+          (may_be_ours(pointer_at(holder.address)) || sys::is_readable(holder.address)) &&
           sample_at(word_at(holder.address)) == &samples_[holder.sample])
         visit(samples_[holder.sample], holder.address);
     }
   }
+
+  /// The store that put a pointer to a sample at `address`, if it was seen. Later ones have a greater `order`.
+  struct Store {
+    uint64_t order = 0;
+    Place place;
+  };
+  [[nodiscard]] const Store* store_at(uintptr_t address) const;
 
  private:
   struct Holder : boost::intrusive::set_base_hook<boost::intrusive::link_mode<boost::intrusive::normal_link>> {
@@ -98,6 +89,10 @@ class Follower {
     uint32_t sample = 0;
     bool is_on_stack = false;
     bool is_spill = false;  ///< A register that a callee saves.
+    bool is_dead = false;   ///< A slot that its container no longer counts.
+    Store store;
+
+    [[nodiscard]] bool counts() const { return !is_spill && !is_dead; }
   };
   struct Address {
     using type = uintptr_t;
@@ -106,7 +101,14 @@ class Follower {
   using Holders = boost::intrusive::set<Holder, boost::intrusive::key_of_value<Address>>;
 
   static uintptr_t word_at(uintptr_t address);
-  void hold(uintptr_t address, Sample& sample, bool is_on_stack);
+  Holder* holder_at(uintptr_t address);
+  Holder* hold(uintptr_t address, Sample& sample, bool is_on_stack);
+  void note_load(const x86::Instruction& instruction, const x86::Registers& registers, const CallStack& calls);
+  void note_change(uintptr_t address, uint64_t before, uint64_t after, const Place& place);
+  /// The slot, which may be 0, has left its container.
+  void remove(uintptr_t slot, const Place& place);
+  void note_return(const x86::Instruction& instruction, const x86::Registers& registers, CallStack& calls);
+  void note_branch(const x86::Registers& registers, CallStack::Call& call);
   /// Ends a holder, and with a `loss` makes that its sample's last event.
   Holders::iterator let_go(const Holders::iterator& holder, std::optional<trace::Loss> loss, const Place& place);
   void use(x86::RegisterSet names, const x86::Instruction& instruction, const x86::Registers& registers,
@@ -123,6 +125,9 @@ class Follower {
   size_t next_polled_ = 0;
   BoundedVector<uint32_t, x86::kRegisterCount> in_registers_;
   uint64_t gaps_ = 0;
+  Removals removals_;
+  std::array<uint64_t, 8> overwritten_{};  ///< The words that the store under way is replacing.
+  uint64_t stores_ = 0;
   bool needs_search_ = false;
 
   bool is_pushing_ = false;

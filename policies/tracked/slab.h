@@ -22,9 +22,10 @@ struct Record {
   uint64_t size : 48 = 0;  ///< As it was asked for.
   State state : 4 = State::kFree;
   Family family : 2 = Family::kMalloc;
-  bool is_early : 1 = false;   ///< One of its site's first.
-  Reach reach = Reach::kLost;  ///< In a snapshot only.
-  uint32_t offset = 0;         ///< From the start of the slot.
+  bool is_early : 1 = false;     ///< One of its site's first.
+  bool was_overrun : 1 = false;  ///< That has been reported, so damage to its red zones is no news.
+  Reach reach = Reach::kLost;    ///< In a snapshot only.
+  uint32_t offset = 0;           ///< From the start of the slot.
   StackId stack = StackId::kNone;
   uint64_t note = 0;  ///< Its policy's while it is in use; otherwise the next free slot.
 };

@@ -50,7 +50,7 @@ void* allocate(RoutedSite& site, size_t size, size_t alignment, StackFrame calle
   this_thread.rings = rings;
   const Ring::Outcome outcome = rings[&site - routed_sites.data()].allocate(site.cyclic, size, alignment);
   if (outcome.object != nullptr && site.stack == StackId::kNone) {
-    site.stack = stacks.capture(this_thread.walker, caller, Stacks::kUsualDepth);
+    site.stack = stacks.capture(this_thread.walker, caller, Stacks::kTemplateDepth);
     aging::require_keeper();  // For stanch-inspect.
   }
   if (outcome.touched_past != 0) demote(site, outcome.touched_past);

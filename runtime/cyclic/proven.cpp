@@ -58,7 +58,7 @@ Pool* proven_pool(profile::RoutedSite& site, size_t size, size_t alignment, Stac
   pool->prefers_anonymous = true;
   pool->losses.is_cyclic = true;
   pool->losses.spared_age = site.cyclic.capacity;
-  if (site.stack == StackId::kNone) site.stack = stacks.capture(this_thread.walker, caller, Stacks::kUsualDepth);
+  if (site.stack == StackId::kNone) site.stack = stacks.capture(this_thread.walker, caller, Stacks::kTemplateDepth);
   aging::require_keeper();
   Pool* present = nullptr;
   if (entry.compare_exchange_strong(present, pool)) return pool;

@@ -17,7 +17,15 @@ constexpr std::array kReleasers{"free", "delete", "delete[]"};
 
 Words what_happened(const Incident& incident, bool survived) {
   const Words size = incident.size != 0 ? Words(" of size ", incident.size) : Words();
+  if (incident.call != nullptr && incident.kind != Kind::kOverlap) {
+    const char* what = incident.kind == Kind::kInvalidWrite  ? "Invalid write"
+                       : incident.kind == Kind::kInvalidRead ? "Invalid read"
+                                                             : "Uninitialised read";
+    return Words(what, size.view(), " in ", incident.call, "()");
+  }
   switch (incident.kind) {
+    case Kind::kOverlap:
+      return Words("Source and destination overlap in ", incident.call, "()", size.view());
     case Kind::kInvalidWrite:
       return Words("Invalid write", size.view(), survived ? ", dropped" : "");
     case Kind::kInvalidRead:
@@ -44,6 +52,8 @@ Words whereabouts(const Incident& incident) {
   const uintptr_t address = incident.address;
   Words text("0x", Hex{address});
   if (incident.kind == Kind::kEndlessLoop) return text << " is the link that was read as its end";
+  if (incident.kind == Kind::kOverlap && object.begin == 0) return text << " is in both";
+  if (object.home == Incident::Object::Home::kFrame) return text << " is past the local variables of the frame";
   if (object.begin == 0) {
     const bool is_access = incident.kind == Kind::kInvalidRead || incident.kind == Kind::kInvalidWrite;
     if (!is_access)
@@ -59,6 +69,7 @@ Words whereabouts(const Incident& incident) {
   } else {
     text << " is " << address - object.begin << " bytes inside";
   }
+  if (object.home == Incident::Object::Home::kGlobal) return text << " a global of size " << object.size;
   return text << " a block of size " << object.size << (object.is_freed ? " free'd" : " alloc'd");
 }
 

@@ -45,8 +45,9 @@ uint64_t key_of(const Incident& incident, StackId stack) {
   return 2 * key + (incident.object.is_freed ? 1 : 0);
 }
 
-Counter counter_of(Kind kind) {
-  switch (kind) {
+Counter counter_of(const Incident& incident) {
+  if (incident.call != nullptr) return Counter::kHeapErrors;
+  switch (incident.kind) {
     case Kind::kInvalidWrite:
       return Counter::kDroppedWrites;
     case Kind::kInvalidRead:
@@ -62,7 +63,7 @@ bool calls_for_a_guard(const Incident& incident) {
   const bool is_access =
       incident.kind == Kind::kInvalidRead || incident.kind == Kind::kInvalidWrite || incident.kind == Kind::kDamage;
   return (is_access || incident.kind == Kind::kDoubleFree) && incident.object.allocated != StackId::kNone &&
-         !options.profile.empty();
+         incident.object.home == Incident::Object::Home::kHeap && !options.profile.empty();
 }
 
 void announce(Place& place, bool survived) {
@@ -91,7 +92,7 @@ void write_place(JsonWriter& json, const Place& place) {
 }  // namespace
 
 void report(const Incident& incident, StackId stack, bool survived) {
-  count(counter_of(incident.kind));
+  count(counter_of(incident));
   const uint64_t key = key_of(incident, stack);
   // A suppression speaks of a whole stack, so another way to the same place is looked at anew.
   const auto known = std::ranges::find_if(listed(), [&](const Place& place) {

@@ -5,6 +5,7 @@
 #include "runtime/loader/export.h"
 #include "runtime/loader/loaded_objects.h"
 #include "runtime/loader/next.h"
+#include "runtime/loader/redirect.h"
 #include "runtime/process/process.h"
 #include "runtime/profile/routed_sites.h"
 #include "runtime/sites/site_table.h"
@@ -14,19 +15,6 @@ namespace {
 
 constexpr std::array kAllocatorNames{"malloc",        "free",     "calloc", "realloc", "posix_memalign",
                                      "aligned_alloc", "memalign", "valloc", "pvalloc", "malloc_usable_size"};
-
-void rewrite_symbol(const ElfImage& image, const Elf64_Sym& symbol, uintptr_t address) {
-  const auto segment = std::ranges::find_if(image.segments(), [&](const Elf64_Phdr& each) {
-    return each.p_type == PT_LOAD && address_of(&symbol) - image.bias() - each.p_vaddr < each.p_memsz;
-  });
-  if (segment == image.segments().end()) return;
-  const int protection =
-      PROT_READ | ((segment->p_flags & PF_X) != 0 ? PROT_EXEC : 0) | ((segment->p_flags & PF_W) != 0 ? PROT_WRITE : 0);
-  const PageRange pages = PageRange::covering(&symbol, sizeof symbol);
-  if (!sys::call(SYS_mprotect, pages.begin, pages.size, protection | PROT_WRITE)) return;
-  const_cast<Elf64_Sym&>(symbol).st_value = address - image.bias();
-  sys::call(SYS_mprotect, pages.begin, pages.size, protection);
-}
 
 /// Whether our wrapper of `name` may stand in libc's table. Another preload behind us that looks for the next
 /// definition would find ours, which calls that one again.

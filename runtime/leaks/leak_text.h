@@ -5,7 +5,11 @@
 
 namespace stanch::leaks {
 
-/// Logs the report. Returns the bytes that are definitely or indirectly lost, and 1 for an empty block.
-uint64_t log_leaks(const Marked& marked);
+/// Logs the report. Its findings are the bytes that are definitely or indirectly lost, and 1 for an empty block. Its
+/// errors are the records of definite losses.
+void log_leaks(const Marked& marked, Scan::Outcome& outcome);
+
+/// The last line alone, for a process that ends with no scan.
+void log_error_summary(int process_id);
 
 }  // namespace stanch::leaks

@@ -35,6 +35,7 @@ class Scan {
   struct Outcome {
     bool finished = false;
     uint64_t findings = 0;
+    uint64_t errors = 0;
     uint32_t problem_line = 0;
     Line problem;
   };

@@ -1,6 +1,7 @@
 #include "runtime/modes/check.h"
 
 #include "base/log.h"
+#include "base/options.h"
 #include "runtime/errors/error_text.h"
 #include "runtime/errors/errors.h"
 #include "runtime/guard/guard.h"
@@ -15,6 +16,7 @@ using Kind = Incident::Kind;
 
 Suppressions::Kind suppressed_as(Kind kind) {
   if (kind == Kind::kUninitialisedRead) return Suppressions::kUninitialised;
+  if (kind == Kind::kOverlap) return Suppressions::kOverlap;
   const bool is_free = kind == Kind::kDoubleFree || kind == Kind::kInvalidFree || kind == Kind::kMismatchedFree;
   return is_free ? Suppressions::kBadFree : Suppressions::kBadAccess;
 }
@@ -25,11 +27,11 @@ bool log_in_full(const Incident& incident, StackId stack, bool survived, int pro
   for (const StackId id : {stack, object.allocated, object.freed}) symbols.want(stacks.frames(id));
   symbols.resolve();
   // The write that did damage is unknown, so it goes by the block's stack.
-  if (suppressions->covers(suppressed_as(incident.kind),
-                           stacks.frames(incident.kind == Kind::kDamage ? object.allocated : stack), symbols))
-    return false;
+  const std::span<const CodeAddress> blamed = stacks.frames(incident.kind == Kind::kDamage ? object.allocated : stack);
+  if (suppressions->covers(suppressed_as(incident.kind), blamed, symbols, incident.call != nullptr)) return false;
 
   Passage text(process_id);
+  text.name_command();
   text.line(errors::what_happened(incident, survived).view());
   text.stack(stacks.frames(stack), symbols);
   text.line(" Address ", errors::whereabouts(incident).view());
@@ -39,6 +41,9 @@ bool log_in_full(const Incident& incident, StackId stack, bool survived, int pro
   }
   text.stack(stacks.frames(object.allocated), symbols);
   text.line();
+  if (options.generates_suppressions)
+    text.append_unmarked(Suppressions::block_for(suppressed_as(incident.kind), incident.size, blamed, symbols,
+                                                 incident.call != nullptr));
   log::write_passage(text.view());
   return true;
 }

@@ -17,6 +17,7 @@
 #include "runtime/loader/next.h"
 #include "runtime/process/process.h"
 #include "runtime/stacks/modules.h"
+#include "runtime/tracing/teardown.h"
 #include "runtime/tracing/tracing.h"
 #include "runtime/tracing/why.h"
 #include "runtime/training/checkpoints.h"
@@ -45,19 +46,20 @@ bool has_main_returned(StackFrame frame) {
 }
 
 void log_report(const leaks::Marked& marked, leaks::Scan::Outcome& outcome, void* /*unused*/) {
-  outcome.findings = log_leaks(marked);
+  log_leaks(marked, outcome);
 }
 
 void write_explanations(const leaks::Marked& marked, leaks::Scan::Outcome& /*outcome*/, void* /*unused*/) {
   why::write_findings(marked.objects, marked.process_id);
 }
 
-/// Returns the findings, or -1. No keeper runs.
-long run_scan(const leaks::Scan::Caller& caller, leaks::Scan::Body body) {
+/// Returns one `figure` of the outcome, or -1. No keeper runs.
+long run_scan(const leaks::Scan::Caller& caller, leaks::Scan::Body body,
+              uint64_t leaks::Scan::Outcome::*figure = &leaks::Scan::Outcome::findings) {
   leaks::Scan scan;
   seccomp::probe();
   const int error = scan.begin(caller, body, nullptr);
-  if (error == 0 && scan.outcome().finished) return static_cast<long>(scan.outcome().findings);
+  if (error == 0 && scan.outcome().finished) return static_cast<long>(scan.outcome().*figure);
   log::write(Line("the leak scan failed: ", Errno{error != 0 ? error : ENOMEM}).view());
   return -1;
 }
@@ -91,7 +93,9 @@ int finish(leaks::Scan::Caller caller, bool looks_for_leaks) {
       seccomp::probe();
       training::save_now(caller);
     } else if (options.mode == Mode::kCheck) {
-      has_found = (looks_for_leaks && run_scan(caller, log_report) != 0) || errors::summary().errors != 0;
+      const long losses = looks_for_leaks ? run_scan(caller, log_report, &leaks::Scan::Outcome::errors) : 0;
+      has_found = losses != 0 || errors::summary().errors != 0;
+      if (!looks_for_leaks && has_found) leaks::log_error_summary(sys::process_id());
     }
     log::flush();
   });
@@ -133,6 +137,27 @@ long scan_now(uintptr_t stack_pointer) {
     aging::resume();
   });
   return lost;
+}
+
+void before_free(const void* object, StackFrame caller) {
+  {
+    const Lock lock(tracked_mutex);
+    const Tracked tracked = Tracked::at(object);
+    if (!tracked.is_live() || !why::teardown::wants_scan(tracked.record->stack) || !process::may_stop_keeper()) return;
+  }
+  const Time began = now();
+  const BlockedSignals uninterrupted;
+  if (!finishing.try_lock()) return;
+  call_on_spare_stack([&] {
+    aging::suspend();
+    const auto note_chains = [](const leaks::Marked& marked, leaks::Scan::Outcome&, void* frame) {
+      why::teardown::note_chains(marked.objects, *static_cast<StackFrame*>(frame));
+    };
+    leaks::Scan().begin({.stack_pointer = caller.sp, .before_noting_holders = [] {}}, note_chains, &caller);
+    aging::resume();
+  });
+  why::teardown::note_scan_time(now() - began);
+  finishing.unlock();
 }
 
 void before_exec() {

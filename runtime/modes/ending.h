@@ -18,4 +18,7 @@ long scan_now(uintptr_t stack_pointer);
 
 void before_exec();
 
+/// For stanch why, inside the runtime: scans if this free begins to empty a container that has only grown.
+void before_free(const void* object, StackFrame caller);
+
 }  // namespace stanch::ending

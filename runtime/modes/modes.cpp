@@ -51,7 +51,9 @@ Allocation allocate(size_t size, size_t alignment, Family family, StackFrame cal
 void free(void* object, Family family, StackFrame caller) {
   if (tracing::on || Pieces::any) {
     if (tracing::on) stepper::enter_runtime();
-    if (tracing::free(object, family, hosts_frame(caller))) return;
+    const StackFrame frame = hosts_frame(caller);
+    if (tracing::on && options.mode == Mode::kWhy) ending::before_free(object, frame);
+    if (tracing::free(object, family, frame)) return;
   }
   if (!training::is_on()) return guard::free(object, family, caller);
   const Lock lock(tracked_mutex);

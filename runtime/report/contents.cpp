@@ -26,9 +26,37 @@ constinit Timeline timeline;
 
 uint64_t bytes_on_disk() { return counter(Counter::kSpilledBytes) + counter(Counter::kFrameBytes); }
 
+struct BufferBytes {
+  uint64_t held = 0;  ///< Less the spans that age, which a report lists.
+  uint64_t aging = 0;
+  uint64_t reused = 0;
+
+  explicit BufferBytes(const profile::RoutedSite& site)
+      : held(site.cyclic.buffer_bytes), reused(site.cyclic.reused_bytes) {
+    if (site.proven == nullptr) return;
+    const Lock lock(heap->mutex());
+    site.proven->for_each_pool([&](const Pool& pool) {
+      (pool.is_a_buffer() ? held : aging) += pool.span_bytes;
+      reused += pool.losses.saved_bytes;
+    });
+  }
+};
+
 Timeline::Point present() {
-  return {now() - process::started(), counter(Counter::kSpanBytes), counter(Counter::kMergedBytes),
-          counter(Counter::kSpilledBytes), counter(Counter::kReusedBytes) + counter(Counter::kReclaimedBytes)};
+  Timeline::Point point{now() - process::started(), counter(Counter::kSpanBytes), counter(Counter::kMergedBytes),
+                        counter(Counter::kSpilledBytes),
+                        counter(Counter::kReusedBytes) + counter(Counter::kReclaimedBytes)};
+  site_table->inspect([&](const auto& sites) {
+    for (const Site& site : sites) {
+      if (site.stack) point.offer(site.id, site.gross_size());
+    }
+  });
+  for (const profile::RoutedSite& site : profile::routed_sites) {
+    if (site.stack == StackId::kNone) continue;
+    const BufferBytes bytes(site);
+    point.offer(site.id_in_reports(), bytes.held + bytes.aging + bytes.reused);
+  }
+  return point;
 }
 
 void write_point(JsonWriter& json, const Timeline::Point& point) {
@@ -38,6 +66,15 @@ void write_point(JsonWriter& json, const Timeline::Point& point) {
     json.key("merged_bytes").value(point.merged_bytes);
     json.key("spilled_bytes").value(point.spilled_bytes);
     json.key("ended_bytes").value(point.ended_bytes);
+    json.key("sites").array([&] {
+      for (const Timeline::Point::Share share : point.shares) {
+        if (share.kibibytes == 0) continue;
+        json.array([&] {
+          json.value(share.site);
+          json.value(share.kibibytes * kKiB);
+        });
+      }
+    });
   });
 }
 
@@ -101,22 +138,14 @@ void write_site(JsonWriter& json, const Site& site) {
 }
 
 void write_cyclic_site(JsonWriter& json, const profile::RoutedSite& site) {
-  uint64_t buffer_bytes = site.cyclic.buffer_bytes;
-  uint64_t reused_bytes = site.cyclic.reused_bytes;
-  if (site.proven != nullptr) {
-    const Lock lock(heap->mutex());
-    site.proven->for_each_pool([&](const Pool& pool) {
-      buffer_bytes += pool.is_a_buffer() ? pool.span_bytes.load() : 0;  // Otherwise its spans are listed.
-      reused_bytes += pool.losses.saved_bytes;
-    });
-  }
+  const BufferBytes bytes(site);
   const bool is_cyclic = site.policy == profile::Policy::kCyclic && (site.proven == nullptr || !cyclic::is_stalled());
   json.key("id").value(site.id_in_reports());
   json.key("object_size").value(site.cyclic.largest <= kLargestSlot ? usable_size(site.cyclic.largest) : 0);
   json.key("policy").value(is_cyclic ? "cyclic" : "demoted");
   json.key("jemalloc_bytes").value(0);
-  json.key("cyclic_bytes").value(buffer_bytes);
-  json.key("reused_bytes").value(reused_bytes);
+  json.key("cyclic_bytes").value(bytes.held);
+  json.key("reused_bytes").value(bytes.reused);
   json.key("bytes_per_hour").value(0);
   write_stack(json.key("stack"), stacks.frames(site.stack));
 }
@@ -179,7 +208,7 @@ STANCH_RESET_IN_CHILD constexpr ChildReset kResetTrends{reset_trends_in_child};
 }  // namespace
 
 void note_sizes() {
-  timeline.note(present());
+  if (timeline.is_due(now() - process::started())) timeline.note(present());
   // Only the last few periods count, or a burst would be forecast to go on.
   if (const uint64_t bytes = bytes_on_disk()) disk_trend.note(bytes, now(), std::max<Duration>(2 * options.stale, 1s));
 }

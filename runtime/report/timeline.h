@@ -1,6 +1,8 @@
 // The size of the heap over the whole life of a process, in fixed memory: when it is full, every other point goes.
 #pragma once
 
+#include <algorithm>
+#include <array>
 #include <span>
 
 #include "base/bounded_vector.h"
@@ -16,10 +18,26 @@ class Timeline {
     uint64_t merged_bytes = 0;
     uint64_t spilled_bytes = 0;
     uint64_t ended_bytes = 0;  ///< Reused or reclaimed so far.
+    /// The largest sites, with what they would hold without us.
+    struct Share {
+      uint32_t site = 0;
+      uint32_t kibibytes = 0;
+    };
+    std::array<Share, 24> shares{};
+
+    void offer(uint32_t site, uint64_t bytes) {
+      Share& least = *std::ranges::min_element(shares, {}, &Share::kibibytes);
+      if (bytes >> 10 > least.kibibytes)
+        least = {site, static_cast<uint32_t>(std::min<uint64_t>(bytes >> 10, UINT32_MAX))};
+    }
   };
 
+  [[nodiscard]] bool is_due(Duration uptime) const {
+    return points_.empty() || uptime - points_[points_.size() - 1].uptime >= interval_;
+  }
+
   void note(const Point& point) {
-    if (!points_.empty() && point.uptime - points_[points_.size() - 1].uptime < interval_) return;
+    if (!is_due(point.uptime)) return;
     points_.push_back(point);
     if (!points_.full()) return;
     const size_t kept = points_.size() / 2;

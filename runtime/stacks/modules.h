@@ -40,7 +40,7 @@ struct CodeAddress {
 };
 
 /// More of a site's stack than its key, from one of its allocations.
-using DeepStack = BoundedVector<CodeAddress, 16>;
+using DeepStack = BoundedVector<CodeAddress, 32>;
 
 class Modules {
  public:

@@ -1,5 +1,6 @@
 #include "runtime/stacks/stack_text.h"
 
+#include <fcntl.h>
 #include <sys/auxv.h>
 
 #include "base/files.h"
@@ -23,6 +24,17 @@ Text<400> brief_stack(std::span<const CodeAddress> stack) {
     text << (text.empty() ? "" : " < ") << place.view();
   }
   return text;
+}
+
+void Passage::name_command() {
+  static constinit int named_process = 0;
+  if (std::exchange(named_process, process_id_) == process_id_) return;
+  Document words;
+  read_whole(Descriptor::open("/proc/self/cmdline", O_RDONLY), 64 * kMiB, words);
+  Line command;
+  for (std::string_view rest = words.view(); !rest.empty();) command << ' ' << Escaped{take_until(rest, '\0')};
+  line("Command:", command.view());
+  line();
 }
 
 void Passage::stack(std::span<const CodeAddress> stack, const Symbols& symbols) {

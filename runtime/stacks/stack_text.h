@@ -25,6 +25,10 @@ class Passage {
   /// It ends at main, where there is one.
   void stack(std::span<const CodeAddress> stack, const Symbols& symbols);
 
+  /// Names the command, unless this process has done so.
+  void name_command();
+  void append_unmarked(const Document& text) { text_ << text.view(); }
+
   [[nodiscard]] std::string_view view() const { return text_.view(); }
 
  private:

@@ -15,6 +15,8 @@ class Stacks {
   static constexpr size_t kDeepest = profile::kMostFrames;
   /// What a report shows.
   static constexpr size_t kUsualDepth = 16;
+  /// Enough to get out of the C++ library where nothing is inlined.
+  static constexpr size_t kTemplateDepth = 32;
 
   /// The stack from `frame` outwards, less any frames of ours that it begins with, to `depth` at most. None if there is
   /// no memory.

@@ -41,7 +41,10 @@ bool matches_frame(std::string_view pattern, const NamedFrame& frame) {
   pattern = trim(pattern);
   if (same_letters(label, "obj")) return matches(pattern, path_of(frame).view());
   if (same_letters(label, "fun"))
-    return matches(pattern, frame.source.symbol) || matches(pattern, frame.source.function);
+    return matches(pattern, frame.source.symbol) || matches(pattern, frame.source.function) ||
+           (!frame.source.bare_name.empty() && matches(pattern, frame.source.bare_name)) ||
+           (frame.source.is_inlined && pattern == "UnknownInlinedFun") ||
+           (pattern == "(below main)" && frame.module != nullptr && frame.module->name.view().ends_with("/libc.so.6"));
   std::string_view place = file_name_of(frame.source.place);
   return matches(pattern, place) || matches(pattern, take_until(place, ':'));
 }
@@ -95,6 +98,8 @@ unsigned kinds_named(std::string_view line) {
   if (!matches("emcheck", tools, true, true) && !same_letters(tools, "memcheck")) return 0;
   if (same_letters(line, "Leak")) return Suppressions::kAnyLeak;
   if (same_letters(line, "Free")) return Suppressions::kBadFree;
+  if (same_letters(line, "Overlap")) return Suppressions::kOverlap;
+  if (same_letters(line, "Param")) return Suppressions::kBadAccess | Suppressions::kUninitialised;
   if (line.starts_with("Addr")) return Suppressions::kBadAccess;
   return line.starts_with("Value") || line == "Cond" ? Suppressions::kUninitialised : 0;
 }
@@ -119,10 +124,10 @@ std::optional<unsigned> leak_kinds(std::string_view list) {
 
 }  // namespace
 
-Line Suppressions::parse(uint32_t& line) {
+Line Suppressions::parse(std::string_view file, uint32_t& line) {
   enum class Wanted : uint8_t { kRule, kName, kKind, kFrame } wanted = Wanted::kRule;
   Rule rule;
-  for (std::string_view rest = text_.view(); !rest.empty();) {
+  for (std::string_view rest = file; !rest.empty();) {
     ++line;
     const std::string_view text = trim(take_until(rest, '\n'));
     std::string_view value = text;
@@ -153,31 +158,41 @@ Line Suppressions::parse(uint32_t& line) {
       rule.kinds &= *leak_kinds(value);
     } else if (is("fun") || is("obj") || is("src") || text == "...") {
       rule.patterns += patterns_.push_back(text) ? 1 : 0;
-    } else if (rule.kinds != 0) {
+    } else if (rule.kinds != 0 &&
+               (rule.kinds != (kBadAccess | kUninitialised) || rule.patterns != 0)) {  // Param names its call.
       return Line("expected fun:, obj:, src:, ... or }, not ", Quoted{text});
     }
   }
   return wanted == Wanted::kRule ? Line() : Line("it is cut short: there is no }");
 }
 
-void Suppressions::load(const Path& path) {
-  if (path.empty()) return;
+void Suppressions::load(const Path& paths) {
+  for (std::string_view rest = paths.view(); !rest.empty();) load_one(Path(take_until(rest, '\n')));
+}
+
+void Suppressions::load_one(const Path& path) {
   uint32_t line = 0;
-  const int error = read_edited_text(open_named(path.c_str(), O_RDONLY), kLargestFile, text_);
-  const Line problem = error != 0 ? Line(Errno{error}) : parse(line);
+  const size_t earlier_rules = rules_.size();
+  const int error = files_ < texts_.size()
+                        ? read_edited_text(open_named(path.c_str(), O_RDONLY), kLargestFile, texts_[files_++])
+                        : EMFILE;
+  const Line problem = error != 0 ? Line(Errno{error}) : parse(texts_[files_ - 1].view(), line);
   if (problem.empty()) return;
-  rules_.clear();
+  rules_.resize(earlier_rules);
   log::write(Line("suppressions ", Quoted{path.view()}, line != 0 ? Line(", line ", line).view() : "", ": ",
-                  problem.view(), "; nothing is suppressed")
+                  problem.view(), "; nothing is suppressed by it")
                  .view());
 }
 
-bool Suppressions::covers(Kind kind, std::span<const CodeAddress> stack, const Symbols& symbols) const {
+bool Suppressions::covers(Kind kind, std::span<const CodeAddress> stack, const Symbols& symbols,
+                          bool is_of_call) const {
   if (empty()) return false;
-  BoundedVector<NamedFrame, 64> frames;
+  BoundedVector<NamedFrame, 128> frames;
+  BoundedVector<NamedFrame, 64> whole_frames;  // For a suppression that was made without debug information.
   for (const CodeAddress address : stack) {
     symbols.for_each_frame(address, [&](const SourceFrame& frame) {
       if (!frames.full()) frames.push_back({frame, address.module()});
+      if (!whole_frames.full() && !frame.is_inlined) whole_frames.push_back({frame, address.module()});
     });
   }
   return std::ranges::any_of(rules_, [&](const Rule& rule) {
@@ -186,9 +201,46 @@ bool Suppressions::covers(Kind kind, std::span<const CodeAddress> stack, const S
       return std::ranges::any_of(frames,
                                  [&](const NamedFrame& frame) { return matches_anywhere(rule.anywhere, frame); });
     const std::span patterns(patterns_.begin() + rule.first_pattern, rule.patterns);
-    return matches_stack(patterns, frames) ||
-           (names_the_allocator(patterns.front()) && matches_stack(patterns.subspan(1), frames));
+    const bool names_callee = is_of_call || names_the_allocator(patterns.front());
+    return std::ranges::any_of(std::array<std::span<const NamedFrame>, 2>{frames, whole_frames}, [&](auto each) {
+      return matches_stack(patterns, each) ||
+             (names_callee && patterns.size() > 1 && matches_stack(patterns.subspan(1), each)) ||
+             (patterns.size() == 1 && names_the_allocator(patterns.front()));
+    });
   });
+}
+
+Document Suppressions::block_for(Kind kind, size_t size, std::span<const CodeAddress> stack, const Symbols& symbols,
+                                 bool is_of_call) {
+  Document block;
+  block << "{\n   <insert_a_suppression_name_here>\n   Memcheck:";
+  if ((kind & kAnyLeak) != 0) {
+    block << "Leak\n   match-leak-kinds: "
+          << (kind == kDefiniteLeak   ? "definite"
+              : kind == kIndirectLeak ? "indirect"
+                                      : "possible");
+  } else if (kind == kBadAccess) {
+    block << "Addr" << (std::has_single_bit(size) && size <= 32 && !is_of_call ? size : 1);
+  } else {
+    block << (kind == kBadFree ? "Free" : kind == kOverlap ? "Overlap" : "Cond");
+  }
+  if (is_of_call || (kind & (kAnyLeak | kBadFree)) != 0) block << "\n   fun:*";
+  if (stack.empty()) block << "\n   ...";
+  bool is_in_main = false;
+  for (const CodeAddress address : stack.first(std::min<size_t>(stack.size(), 8))) {
+    symbols.for_each_frame(address, [&](const SourceFrame& frame) {
+      if (std::exchange(is_in_main, is_in_main || frame.symbol == "main")) return;
+      if (const std::string_view name = frame.is_inlined ? frame.bare_name : frame.symbol; !name.empty()) {
+        block << "\n   fun:" << name;
+      } else {
+        Path path = address.module() != nullptr ? address.module()->path() : Path();
+        // Valgrind follows symbolic links, and so knows a library by a longer name.
+        block << "\n   obj:*" << Escaped{file_name_of(path.view())} << '*';
+      }
+    });
+  }
+  block << "\n}\n";
+  return block;
 }
 
 }  // namespace stanch

@@ -11,7 +11,9 @@ namespace stanch {
 struct SourceFrame {
   std::string_view symbol;  ///< As the linker has it.
   std::string_view function;
-  std::string_view place;  ///< FILE:LINE.
+  std::string_view place;      ///< FILE:LINE.
+  std::string_view bare_name;  ///< By which Valgrind knows it where it is inlined.
+  bool is_inlined = false;
 };
 
 class Symbols {
@@ -31,7 +33,9 @@ class Symbols {
       std::string_view line = take_until(lines, '\n');
       const std::string_view symbol = take_until(line, '\t');
       const std::string_view function = take_until(line, '\t');
-      visit(SourceFrame{symbol, function, line});
+      const std::string_view place = take_until(line, '\t');
+      const std::string_view bare_name = take_until(line, '\t');
+      visit(SourceFrame{symbol, function, place, bare_name, !line.empty()});
     } while (!lines.empty());
   }
 

@@ -9,6 +9,7 @@
 #include "policies/tracing/traced_space.h"
 #include "runtime/process/process.h"
 #include "runtime/stacks/stacks.h"
+#include "runtime/tracing/teardown.h"
 #include "runtime/tracing/trace_writer.h"
 #include "runtime/tracing/why.h"
 
@@ -23,8 +24,11 @@ constinit Immortal<TimeBudget> time_budget;
 StackId place_of(const mcontext_t& context) { return stacks.capture_interrupted(this_thread.walker, context, 6); }
 
 void note_use(uintptr_t address, const mcontext_t& context) {
-  if (Sample* sample = why::follower().sample_at(address))
-    sample->last_use = stacks.capture_interrupted(this_thread.walker, context, 16);
+  Sample* sample = why::follower().sample_at(address);
+  if (sample == nullptr) return;
+  if (std::exchange(sample->used_at, why::teardown::time()) != why::teardown::time())
+    sample->earlier_use = sample->last_use;
+  sample->last_use = stacks.capture_interrupted(this_thread.walker, context, Stacks::kTemplateDepth);
 }
 
 template <class Body>
@@ -61,7 +65,9 @@ void after_call(uintptr_t address, size_t written, void* context) {
 TimeBudget& budget() { return *time_budget; }
 
 void start() {
-  options.mode == Mode::kWhy ? time_budget.construct(now(), 1s, 35) : time_budget.construct(now(), 3s, 400);
+  options.mode == Mode::kWhy     ? time_budget.construct(now(), 1s, 35)
+  : options.mode == Mode::kCheck ? time_budget.construct(now(), 300ms, 50)
+                                 : time_budget.construct(now(), 3s, 400);
 }
 
 bool is_in_libc(uintptr_t instruction) {
@@ -96,7 +102,7 @@ void note_trap(uintptr_t address) {
                        : options.mode == Mode::kWhy ? why::can_afford_traps(object.record->stack, traps)
                                                     : traps <= (used < 100   ? 5000
                                                                 : used < 130 ? 200
-                                                                             : 8);
+                                                                             : 0);
   if (!goes_on) traced_space.release(*object.slab);
 }
 

@@ -7,8 +7,10 @@
 #include "base/log.h"
 #include "base/options.h"
 #include "base/profile/file.h"
+#include "base/profile/pooling.h"
 #include "base/profile/verdict.h"
 #include "runtime/profile/builds.h"
+#include "runtime/stacks/file_symbols.h"
 #include "runtime/stacks/stack_text.h"
 #include "runtime/stacks/stacks.h"
 
@@ -47,39 +49,18 @@ Selection::Selection() {
   modules.note_all();
   profile::Problem problem = load(options.profile.c_str(), profile_);
   if (!problem) problem = profile::find_other_build(profile_);
+  if (!problem) pool_stacks(profile_);
   has_profile_ = !problem;
   if (problem) log::write(Line(problem.in(options.profile.view()).view(), "; going on without it").view());
 }
 
 void Selection::read_functions(size_t module_index) {
-  const Descriptor file = open_named(modules.all()[module_index]->path().c_str(), O_RDONLY);
-  const sys::Result size = sys::call(SYS_lseek, file.get(), 0, SEEK_END);
-  if (size.value < static_cast<long>(sizeof(Elf64_Ehdr))) return;
-  const Mapping image(sys::call(SYS_mmap, nullptr, size.value, PROT_READ, MAP_PRIVATE, file.get(), 0).pointer(),
-                      round_up(static_cast<size_t>(size.value), kPageSize));
-  const auto table = [&]<class T>(uint64_t offset, uint64_t bytes, T) {
-    const bool fits =
-        offset <= static_cast<uint64_t>(size.value) && bytes <= static_cast<uint64_t>(size.value) - offset;
-    return std::span(reinterpret_cast<const T*>(image.page(0) + (fits ? offset : 0)),
-                     image && fits ? bytes / sizeof(T) : 0);
-  };
-  if (!image) return;
-  const Elf64_Ehdr& header = table(0, sizeof(Elf64_Ehdr), Elf64_Ehdr{})[0];
-  const std::span sections = table(header.e_shoff, header.e_shnum * sizeof(Elf64_Shdr), Elf64_Shdr{});
-  for (const Elf64_Shdr& section : sections) {
-    if ((section.sh_type != SHT_SYMTAB && section.sh_type != SHT_DYNSYM) || section.sh_link >= sections.size())
-      continue;
-    const std::span names = table(sections[section.sh_link].sh_offset, sections[section.sh_link].sh_size, char{});
-    for (const Elf64_Sym& symbol : table(section.sh_offset, section.sh_size, Elf64_Sym{})) {
-      if (ELF64_ST_TYPE(symbol.st_info) != STT_FUNC || symbol.st_name >= names.size()) continue;
-      const std::string_view name(&names[symbol.st_name],
-                                  strnlen(&names[symbol.st_name], names.size() - symbol.st_name));
-      for (size_t entry = 0; entry < entries_.size(); ++entry) {
-        if (is_called(name, entries_[entry]))
-          functions_.push_back({module_index + 1, symbol.st_value, symbol.st_value + symbol.st_size, entry});
-      }
+  FileSymbols(*modules.all()[module_index]).for_each([&](const Elf64_Sym& symbol, std::string_view name) {
+    for (size_t entry = 0; ELF64_ST_TYPE(symbol.st_info) == STT_FUNC && entry < entries_.size(); ++entry) {
+      if (is_called(name, entries_[entry]))
+        functions_.push_back({module_index + 1, symbol.st_value, symbol.st_value + symbol.st_size, entry});
     }
-  }
+  });
 }
 
 bool Selection::begins_with(std::span<const CodeAddress> stack, const profile::Site& site) const {

@@ -27,7 +27,7 @@ TraceWriter::TraceWriter(int process_id) : path_(path_for(process_id)), limit_(o
   if (rlimit most{}; sys::call(SYS_prlimit64, 0, RLIMIT_FSIZE, nullptr, &most))
     limit_ = std::min<uint64_t>(limit_, most.rlim_cur);
   buffer_ << trace::kMagic;
-  put(trace::kVersion);
+  put(options.mode == Mode::kWhy ? trace::kFindingsVersion : trace::kVersion);
   record(Tag::kProcess, static_cast<uint64_t>(process_id), program_path().view());
 }
 

@@ -113,7 +113,8 @@ void finish() {
 
 Allocation allocate(size_t size, size_t alignment, Family family, StackFrame caller) {
   stepper::enter_runtime();
-  const StackId site = stacks.capture(this_thread.walker, caller, Stacks::kUsualDepth);
+  const StackId site =
+      stacks.capture(this_thread.walker, caller, is_explaining() ? Stacks::kTemplateDepth : Stacks::kUsualDepth);
   Placed placed;
   {
     const Lock lock(tracked_mutex);

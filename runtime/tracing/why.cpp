@@ -11,6 +11,7 @@
 #include "runtime/tracing/accesses.h"
 #include "runtime/tracing/selection.h"
 #include "runtime/tracing/stepper.h"
+#include "runtime/tracing/teardown.h"
 
 namespace stanch::why {
 namespace {
@@ -117,6 +118,7 @@ bool adopt_heap(Time deadline) {
 void start() {
   the_follower.construct();
   sites.construct();
+  teardown::start();
 }
 
 Follower& follower() { return *the_follower; }
@@ -144,6 +146,7 @@ void allocated(uintptr_t begin, size_t size, StackId site, uint64_t* note, Stack
   SiteRecord* record = record_of(site);
   if (record == nullptr) return;
   ++record->live;
+  teardown::allocated(site, size);
   uint64_t burst = burst_after(site);
   record = record_of(site);
   if (const CallStack* calls = note != nullptr ? stepper::calls_at(caller) : nullptr;
@@ -163,7 +166,13 @@ void freeing(uintptr_t begin, size_t size, StackId site, uint64_t note, StackFra
     --record->live;
     record->live_samples -= note != 0 ? 1 : 0;
   }
-  if (note != 0) follower().samples()[note - 1].begin = 0;
+  teardown::freed(site, size);
+  if (note != 0) {
+    Sample& sample = follower().samples()[note - 1];
+    sample.was_traced = traced_space.traps(std::exchange(sample.begin, 0));
+    if (static_cast<size_t>(site) < teardown::sites().size())
+      sample.freed_in_run = teardown::sites()[static_cast<size_t>(site)].run_began_at();
+  }
   if (stepper::is_following()) follower().forget_dead_frames(caller.sp);
   const uint64_t burst = burst_after(is_waiting() ? stacks.capture(this_thread.walker, caller, 2) : StackId::kNone);
   const bool is_container = !follower().samples().empty() && follower().holds_pointers(begin, size);

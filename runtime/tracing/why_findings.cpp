@@ -3,6 +3,7 @@
 #include "policies/tracing/traced_space.h"
 #include "runtime/stacks/stacks.h"
 #include "runtime/tracing/selection.h"
+#include "runtime/tracing/teardown.h"
 #include "runtime/tracing/trace_writer.h"
 #include "runtime/tracing/why.h"
 
@@ -21,27 +22,43 @@ struct SiteFindings {
   uint32_t chains = 0;
 };
 
-/// From the object up to a root. A stretch through objects of one site, such as a list, is one link.
-void write_chain(TraceWriter& writer, leaks::Object object) {
-  constexpr size_t kMostLinks = 32;
-  for (size_t links = 0; links < kMostLinks && object.record->note != 0; ++links) {
-    const uintptr_t holder = object.record->note;
-    leaks::Object container = leaks::Objects::find(holder);
-    if (!container) {
-      const StackId global =
-          modules.locate(holder + 1).module() != nullptr ? stacks.keep({{holder + 1}}, true) : StackId::kNone;
-      return writer.record(Tag::kLink, global != StackId::kNone ? Root::kGlobal : Root::kOther, global, 0U, 0U, 1U);
+StackId keep(const Place& place) { return stacks.keep(place.addresses, place.is_exact); }
+
+void write_chain(TraceWriter& writer, const Chain& chain) {
+  for (const Chain::Link& link : chain.links)
+    writer.record(Tag::kLink, Root::kObject, link.site, link.size, link.offset, link.count);
+  if (chain.root)
+    writer.record(Tag::kLink, *chain.root, *chain.root != Root::kOther ? keep(chain.root_place) : StackId::kNone, 0U,
+                  0U, 1U);
+}
+
+void write_cycle(TraceWriter& writer, const leaks::Object& object) {
+  for (const CycleLink& link : cycle_through(object)) {
+    const Follower::Store* store = follower().store_at(link.address);
+    // The scan has overwritten the notes by which samples are found.
+    const auto member = std::ranges::find(follower().samples(), address_of(link.from.begin), &Sample::begin);
+    writer.record(Tag::kCycleLink, StackId{link.from.site}, link.from.size, link.address - address_of(link.from.begin),
+                  store != nullptr ? keep(store->place) : StackId::kNone, store != nullptr ? store->order : 0,
+                  member != follower().samples().end() && member->is_counted ? 1U : 0U);
+  }
+}
+
+/// The sites that a destructor has emptied, and those that have one buffer which keeps growing.
+void write_growth(TraceWriter& writer) {
+  for (uint32_t index = 0; index < teardown::sites().size(); ++index) {
+    const StackId site{index};
+    const SiteGrowth& growth = teardown::sites()[index];
+    const SiteGrowth::Amount emptied = growth.emptied(teardown::time());
+    if ((emptied.blocks == 0 && !growth.has_growing_buffer(teardown::time())) || !selection->includes(site)) continue;
+    writer.record(Tag::kGrowth, site, emptied.bytes, emptied.blocks);
+    if (emptied.blocks == 0) continue;
+    if (const Chain* chain = teardown::chain_of(site)) write_chain(writer, *chain);
+    for (const Sample& sample : follower().samples()) {
+      if (sample.site != site || sample.begin != 0 || sample.freed_in_run != growth.run_began_at()) continue;
+      const StackId use = sample.used_at < sample.freed_in_run ? sample.last_use : sample.earlier_use;
+      if (sample.was_traced && (use != StackId::kNone || sample.last_use == StackId::kNone))
+        writer.record(Tag::kSample, site, 0U, Loss::kUnknown, StackId::kNone, StackId::kNone, use, 1U);
     }
-    const uint64_t offset = holder - address_of(container.begin);
-    const uint64_t size = container.size;
-    uint64_t count = 1;
-    constexpr uint64_t kLongestStretch = 100'000'000;
-    for (leaks::Object next; count < kLongestStretch && (next = leaks::Objects::find(container.record->note)) &&
-                             next.site == container.site;
-         ++count)
-      container = next;
-    writer.record(Tag::kLink, Root::kObject, StackId{container.site}, size, offset, count);
-    object = container;
   }
 }
 
@@ -83,13 +100,27 @@ void write_findings(const leaks::Objects& objects, int process_id) {
                       : sample.holders != 0 || sample.is_doubtful || *object.reach == Reach::kIndirectlyLost
                           ? Loss::kUnknown
                           : sample.loss;
-    const StackId place = is_lost ? stacks.keep(sample.place.addresses, sample.place.is_exact) : StackId::kNone;
+    const StackId place = is_lost ? keep(sample.place) : StackId::kNone;
     writer.record(Tag::kSample, sample.site, is_lost ? 1U : 0U, loss, place,
                   container ? StackId{container.site} : sample.container,
                   traced_space.traps(sample.begin) ? sample.last_use : StackId::kNone,
                   traced_space.traps(sample.begin) ? 1U : 0U);
-    if (!is_lost && sites[object.site].chains++ < kChainsPerSite) write_chain(writer, object);
+    if (!is_lost && sites[object.site].chains++ < kChainsPerSite) write_chain(writer, chain_of(object, {}));
+    if (!is_lost) continue;
+    for (const Sample::Exit& exit : sample.exits)
+      writer.record(Tag::kExit, exit.result, stacks.keep(exit.trail.addresses(), false), keep(exit.caller));
+    write_cycle(writer, object);
   }
+  // A buffer that is no sample still has something that holds it.
+  objects.for_each([&](const leaks::Object& object) {
+    if (object.site >= std::min(sites.size(), teardown::sites().size()) || *object.reach < Reach::kPossiblyLost ||
+        !teardown::sites()[object.site].has_growing_buffer(teardown::time()) || sites[object.site].chains++ != 0 ||
+        !selection->includes(StackId{object.site}))
+      return;
+    writer.record(Tag::kGrowth, StackId{object.site}, 0U, 0U);
+    write_chain(writer, chain_of(object, {}));
+  });
+  write_growth(writer);
   writer.end(trace::Ending::kExited);
 }
 

@@ -18,7 +18,16 @@ onload = () => {{
     overflow: page.documentElement.scrollWidth - page.documentElement.clientWidth,
     areas: Object.fromEntries(all("polygon").map(each => [each.getAttribute("class"), each.getBBox().height])),
     flames: Object.fromEntries(all(".flame p").map(each => [each.textContent, each.offsetWidth]).sort((a, b) => a[1] - b[1])),
-    cells: all(".map .spilled").filter(each => each.offsetWidth > 0).length}});
+    cells: all(".map .spilled").filter(each => each.offsetWidth > 0).length, ...explore()}});
+  function explore() {{
+    const search = page.querySelector("input"), frames = all(".flame p"), last = frames.at(-1);
+    if (!search) return {{}};
+    search.value = "ADD_item";
+    search.dispatchEvent(new Event("input"));
+    const before = last.offsetWidth;
+    last.click();
+    return {{found: all(".found > p").map(each => each.textContent), zoom: [before, last.offsetWidth, frames[0].offsetWidth]}};
+  }}
 }};</script>"""
 
 
@@ -42,12 +51,15 @@ class Exports(ProgramTest):
 
     def test_the_page_shows_the_leak_in_a_browser(self):
         self.inspect("report", self.serve(), "--profile", FIXTURES / "example.profile", "-o", "page.html")
-        self.assertNotRegex((self.dir / "page.html").read_text(), r"src=|href=|url\(|<script")
+        self.assertNotRegex((self.dir / "page.html").read_text(), r"src=|href=|url\(")
         page = self.render()
         self.assertIn(AWKWARD, page["title"])
         self.assertNotIn("B", page["tags"])
         self.assertGreater(page["areas"]["spilled"], 100)
         self.assertGreater(page["flames"]["shop::Basket::add_item(unsigned long)"], 0.7 * page["flames"]["all sites"])
+        self.assertGreater(page["areas"]["site1"], 100)
+        self.assertEqual(set(page["found"]), {"shop::Basket::add_item(unsigned long)"})
+        self.assertTrue(page["zoom"][0] < page["zoom"][1] == page["zoom"][2], page["zoom"])
         self.assertGreater(page["cells"], 500)
         self.assertIn("A leak, kept out of RAM.", page["text"])
         self.assertIn("nothing points to 3997 of the 4000 objects", page["text"])

@@ -188,6 +188,19 @@ class StockPrograms(ProgramTest):
                                          "CREATE INDEX i ON t(text); SELECT count(*), max(text) FROM t WHERE text LIKE '%33%'")):
             self.assertIn("definitely lost: 0 bytes", errors)
 
+    def test_eighteen_programs_read_nothing_uninitialised(self):
+        lines = "".join(f"{number * 7919 % 1009} line {number}\n" for number in range(2000))
+        (self.dir / "text").write_text(lines)
+        commands = [["sort", "text"], ["grep", "-E", "9.*7$", "text"], ["sed", "s/l\\(.\\)/\\1/", "text"], ["awk", "{ n[$1]++ } END { print length(n) }", "text"],
+                    ["ls", "-l", "/usr/lib"], ["find", "/usr/include/linux", "-name", "a*"], ["diff", "text", "text"], ["gzip", "-c", "text"],
+                    ["tar", "-cf", "archive", "text"], ["bash", "-c", "for i in {1..200}; do a[$i]=$((i * i)); done; echo ${a[@]}"],
+                    ["git", "diff", "--no-index", "text", "text"], ["openssl", "sha256", "text"], ["/usr/bin/jq", "-Rc", "split(\" \")", "text"],
+                    ["sqlite3", "db", "CREATE TABLE t AS SELECT value FROM generate_series(1, 999); SELECT sum(value) FROM t"],
+                    ["perl", "-ne", "$h{$_} = [split]; END { print scalar keys %h }", "text"], ["/usr/bin/python3", "-c", "import json; print(json.dumps(list(range(99))))"],
+                    ["node", "-e", "console.log(JSON.stringify([...Array(999).keys()]).length)"], ["ruby", "-e", "puts (1..999).map(&:to_s).join.size"]]
+        for command, result in zip(commands, in_parallel(lambda command: self.stanch("check", "--uninit", "--", *command), commands)):
+            self.assertEqual(set(re.findall(r"ERROR SUMMARY: (\d+)", result.stderr)), {"0"}, (command, result.stderr[:3000]))
+
     def test_git_has_no_errors(self):
         shutil.copytree("/usr/include/linux/netfilter", self.dir / "tree")
         self.assert_clean("sh", "-c", "cd tree || exit; rm -rf .git; git init -q; git add .; git -c user.name=a -c user.email=a@b.test commit -qm one; git gc -q; git grep -c define")

@@ -156,7 +156,7 @@ class Proof(ProgramTest):
     def test_a_slow_client_keeps_its_header_and_the_rest_is_reused(self):
         self.train()
         for settings in {}, {"THREAD": 1}:
-            verdict, log, status = self.serve(1500000, 30, flags=["--spill-dir=none"], PACED=1, **settings)
+            verdict, log, status = self.serve(1000, 30, flags=["--spill-dir=none"], UNTIL="stanch.reused_bytes", **settings)
             self.assertEqual((verdict, log), ("0 of 30 wrong", ""))
             self.assertGreater(status["saved_by_cyclic_bytes"], 48 << 20)
             self.assertEqual(status["saved_bytes"], status["saved_by_cyclic_bytes"])
@@ -175,14 +175,14 @@ class Proof(ProgramTest):
 
     def test_a_site_that_keeps_many_is_demoted(self):
         self.train()
-        verdict, log, status = self.serve(1500000, 0, 1, flags=["--stale-ms=50"], PACED=1)
-        self.assertEqual(verdict, "0 of 1500000 wrong")
+        verdict, log, status = self.serve(1000, 0, 1, flags=["--stale-ms=50"], UNTIL="stanch.spilled_bytes")
+        self.assertRegex(verdict, r"^0 of \d{6,} wrong")
         self.assertRegex(log, r"\Astanch: cyclic site \d+ .* demoted .* still points to .*\n\Z")
         self.assertGreater(status["spilled_bytes"], 16 << 20)
 
     def test_where_no_scan_can_run_the_site_ages(self):
         self.train()
-        verdict, log, status = self.serve(1500000, 30, flags=["--pause=off", "--stale-ms=50"], PACED=1, THREAD=1)
+        verdict, log, status = self.serve(1000, 30, flags=["--pause=off", "--stale-ms=50"], UNTIL="stanch.spilled_bytes", THREAD=1)
         self.assertEqual((verdict, status["saved_by_cyclic_bytes"]), ("0 of 30 wrong", 0))
         self.assertRegex(log, r"\Astanch: no scan .* go to the age-segregated heap\n")
         self.assertGreater(status["spilled_bytes"], 16 << 20)
@@ -192,7 +192,7 @@ class Proof(ProgramTest):
         profile = self.json("profile", "profile")
         self.assertEqual((profile["totals"]["cyclic"], profile["totals"]["leaks_that_need_training"]), (1, 0))
         self.assertGreater(profile["sites"][0]["stacks"], 900)
-        verdict, _, status = self.serve(1500000, 30, flags=["--spill-dir=none"], PACED=1, RECURSE=1)
+        verdict, _, status = self.serve(1000, 30, flags=["--spill-dir=none"], UNTIL="stanch.reused_bytes", RECURSE=1)
         self.assertEqual(verdict, "0 of 30 wrong")
         self.assertGreater(status["saved_by_cyclic_bytes"], 48 << 20)
 

@@ -1,6 +1,8 @@
 #include "tools/inspect/command_line.h"
 
+#include <iostream>
 #include "tools/self_description.h"
+#include "tools/suggestions.h"
 
 namespace stanch::inspect {
 namespace {
@@ -44,6 +46,8 @@ CLI::App& with_rows(CLI::App& view, Display& display) {
   view.add_option_function<uint64_t>(
           "--site", [&](uint64_t site) { display.site = site; }, "Show one site")
       ->type_name("ID");
+  view.add_flag("--full-stacks", display.full_stacks,
+                "Show the standard library's frames, wrappers and whole template arguments");
   return view;
 }
 
@@ -71,10 +75,13 @@ void add_profile(CLI::App& app, Request& request) {
 }
 
 void add_trace_views(CLI::App& app, Request& request) {
-  with_rows(add_command(app, request, "why", "Show again what stanch why --trace FILE has found"), request.display)
-      .add_option("files", request.targets, "Its files")
-      ->required()
-      ->type_name("FILE");
+  CLI::App& why =
+      with_rows(add_command(app, request, "why", "Show again what stanch why --trace FILE has found"), request.display);
+  why.add_option("files", request.targets, "Its files")->type_name("FILE");
+  why.add_option("--running", request.running)->group("")->allow_extra_args(false);
+  why.parse_complete_callback([&request] {
+    if (request.targets.empty() && request.running.empty()) throw CLI::RequiredError("files");
+  });
   GraphRequest& wanted = request.graph;
   CLI::App& graph = add_command(app, request, "graph", "Draw a trace's heap for Graphviz, roll it back, or check it");
   graph.add_option("file", wanted.file, "A trace from stanch trace")->required()->type_name("FILE");
@@ -130,6 +137,10 @@ std::variant<Request, int> parse_command_line(std::span<char*> words) {
   add_exports(app, request);
   add_command(app, request, "symbolize", "For the runtime's own use").group("");
   if (tools::SelfDescription(app, kManualEnd).answer(words)) return 0;
+  if (const std::string suggestion = tools::suggest_command(app, words); !suggestion.empty()) {
+    std::cerr << suggestion << '\n';
+    return kUsageError;
+  }
   try {
     if (words.size() == 1) throw CLI::CallForHelp();
     app.parse(static_cast<int>(words.size()), words.data());

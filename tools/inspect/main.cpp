@@ -111,7 +111,7 @@ void answer(Request& request) {
   } else if (request.view == "profile") {
     json = show_profile(std::cout, request.profile, request.display, request.json);
   } else if (request.view == "why") {
-    json = show_why(std::cout, request.targets, request.display, request.json);
+    json = show_why(std::cout, request.targets, request.running, request.display, request.json);
   } else if (request.view == "graph") {
     json = show_graph(std::cout, request.graph, request.json);
   } else if (request.view == "report" || request.view == "metrics" || request.view == "pprof") {

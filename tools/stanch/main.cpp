@@ -1,12 +1,14 @@
 // stanch: runs a command under the runtime, and says what the runtime can do here.
 #include <CLI/CLI.hpp>
 #include <iostream>
+#include <map>
 
 #include "base/options.h"
 #include "tools/self_description.h"
 #include "tools/stanch/doctor.h"
 #include "tools/stanch/run.h"
 #include "tools/stanch/why.h"
+#include "tools/suggestions.h"
 
 namespace stanch::tools {
 namespace {
@@ -26,6 +28,22 @@ std::string flag_for(const OptionSpec& spec) {
   return flag;
 }
 
+/// Every command accepts every option, and its help lists those that bear on it.
+bool bears_on(const OptionSpec& spec, const std::string& command) {
+  static const std::map<std::string, std::string> kOptionsOf{
+      {"run",
+       " MODE PROFILE CYCLIC RECLAIM OBLIVIOUS GUARD_MS GUARD_SIDE STALE_MS SPILL_DIR SPILL_LIMIT SPILL_DIR_LIMIT "
+       "CACHE UFFD PAUSE REPORT LOG "},
+      {"train", " PROFILE CYCLIC PAUSE LOG "},
+      {"check",
+       " PROFILE OBLIVIOUS GUARD_SIDE SUPPRESSIONS GEN_SUPPRESSIONS QUIET ERROR_EXITCODE UNINIT SITES PAUSE REPORT "
+       "LOG "},
+      {"why", " PROFILE SITES TRACE PAUSE LOG "},
+      {"trace", " PROFILE SITES TRACE TRACE_LIMIT LOG "},
+      {"doctor", " STALE_MS SPILL_DIR SPILL_LIMIT UFFD PAUSE "}};
+  return kOptionsOf.at(command).find(' ' + std::string(spec.name) + ' ') != std::string::npos;
+}
+
 /// Each flag checks its value and sets its variable, so the library reads flags and variables alike.
 void add_option_flags(CLI::App& command) {
   for (const OptionSpec& spec : option_specs()) {
@@ -37,17 +55,23 @@ void add_option_flags(CLI::App& command) {
       }
       // The command may change directory before it starts others.
       const bool is_path = spec.path != nullptr && !(parsed.*spec.path).empty();
-      setenv(variable.c_str(), is_path ? (parsed.*spec.path).c_str() : value.c_str(), 1);
+      std::string text = is_path ? (parsed.*spec.path).c_str() : value;
+      if (static std::string earlier; spec.name == "SUPPRESSIONS") {
+        text = earlier = is_path && !earlier.empty() ? earlier + '\n' + text : is_path ? text : "";
+        if (!set_option(parsed, spec, text))
+          throw CLI::ValidationError(flag_for(spec), "the paths are too long together");
+      }
+      setenv(variable.c_str(), text.c_str(), 1);
     };
-    if (spec.name == "UNINIT") {
-      command.add_flag_callback(
-          flag_for(spec), [store] { store("on"); }, Line(spec.help, "\n(", variable, "=on)").c_str());
-      continue;
-    }
-    const Line help(spec.help, "\n(", variable, ", default ", spec.fallback, ')');
-    command.add_option_function<std::string>(flag_for(spec), store, help.c_str())
-        ->type_name(std::string(spec.placeholder))
-        ->multi_option_policy(CLI::MultiOptionPolicy::TakeLast);
+    const bool is_switch = spec.placeholder == "on|off";
+    const std::string help =
+        Line(spec.help, "\n(", variable, is_switch ? "=on" : Line(", default ", spec.fallback).view(), ')').c_str();
+    CLI::Option* option =
+        is_switch
+            ? command.add_flag((spec.name == "QUIET" ? "-q{on}," : "") + flag_for(spec) + "{on}", help)
+            : command.add_option(flag_for(spec), CLI::callback_t(), help)->type_name(std::string(spec.placeholder));
+    option->multi_option_policy(CLI::MultiOptionPolicy::TakeAll)->each(store);
+    if (!bears_on(spec, command.get_name())) option->group("");
   }
 }
 
@@ -93,6 +117,9 @@ int launch(std::span<char*> words) {
         ->allow_extra_args(false);
   why.add_flag_callback(
       "--json", [&] { view_flags.emplace_back("--json"); }, "Print the findings as JSON");
+  why.add_flag_callback(
+      "--full-stacks", [&] { view_flags.emplace_back("--full-stacks"); },
+      "Show the standard library's frames, wrappers and whole template arguments");
   why.add_option_function<size_t>(
          "--top", [&](size_t rows) { view_flags.push_back("--top=" + std::to_string(rows)); },
          "List at most N findings")
@@ -100,6 +127,10 @@ int launch(std::span<char*> words) {
       ->type_name("N");
 
   if (SelfDescription(app, kManualEnd).answer(words)) return 0;
+  if (const std::string suggestion = suggest_command(app, words); !suggestion.empty()) {
+    std::cerr << suggestion << '\n';
+    return kUsageError;
+  }
   const size_t command = find_command(app, words);
   const size_t own_words = command - (std::string_view(words[command - 1]) == "--" ? 1 : 0);
   try {

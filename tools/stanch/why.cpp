@@ -7,6 +7,8 @@
 #include <csignal>
 #include <iostream>
 
+#include "base/files.h"
+#include "tools/stanch/descendants.h"
 #include "tools/stanch/run.h"
 
 namespace stanch::tools {
@@ -27,7 +29,8 @@ int run_child(Body body) {
   if (child < 0) throw std::system_error(errno, std::generic_category(), "cannot fork");
   if (child == 0) _exit(body());
   int status = 0;
-  while (waitpid(child, &status, 0) < 0 && errno == EINTR) continue;
+  // Orphans are reaped meanwhile, as init would have done.
+  for (int ended = 0; ended != child && (ended >= 0 || errno == EINTR);) ended = waitpid(-1, &status, 0);
   return status;
 }
 
@@ -56,13 +59,18 @@ int explain(std::span<char*> command, std::vector<std::string> view_flags) {
     if (struct sigaction old{}; sigaction(signal, &passing, &old) == 0 && old.sa_handler == SIG_IGN)
       sigaction(signal, &old, nullptr);
   }
+  adopt_orphans();
   const int status = run_child([&] { return run(command); });
-  const fs::path first = directory / std::to_string(child);
+  const int first = child;
+  child = 0;
+  const bool is_for_people = std::ranges::count(view_flags, "--json") == 0;
+  const std::vector<int> running = await_descendants(is_for_people);
+  for (const int id : running) view_flags.push_back("--running=" + std::to_string(id));
 
   std::vector<std::string> files;
   for (const fs::directory_entry& entry : fs::directory_iterator(directory)) files.push_back(entry.path());
   std::ranges::sort(files, std::greater{}, [](const std::string& file) { return fs::file_size(file); });
-  if (files.empty()) {
+  if (files.empty() && running.empty()) {
     std::cerr << "stanch: there are no findings: the command was killed, or did not run under the runtime\n";
   } else {
     view_flags.insert(view_flags.begin(),
@@ -78,11 +86,18 @@ int explain(std::span<char*> command, std::vector<std::string> view_flags) {
     });
   }
   std::error_code failure;
-  for (const fs::path file : kept_path.empty() ? std::vector<std::string>() : files)
-    fs::copy_file(file, file == first ? kept_path : fs::path(kept_path) += '.' + file.filename().string(),
-                  fs::copy_options::overwrite_existing, failure);
+  for (const fs::path file : kept_path.empty() ? std::vector<std::string>() : files) {
+    const auto id = static_cast<int>(leading_number(file.filename().string()).value_or(0));
+    Path name = expand_process_id(kept_path.string(), id);
+    if (id != first && kept_path.string().find("%p") == std::string::npos) name << '.' << id;
+    fs::copy_file(file, name.c_str(), fs::copy_options::overwrite_existing, failure);
+  }
   if (failure) std::cerr << "stanch: cannot keep the findings: " << failure.message() << '\n';
-  fs::remove_all(directory, failure);
+  if (running.empty()) fs::remove_all(directory, failure);
+  for (const int id : is_for_people ? running : std::vector<int>()) {
+    std::cerr << "stanch: process " << id << " still runs, and is not reported. Once it has ended: stanch-inspect why "
+              << directory.string() << "/*\n";
+  }
   return WIFSIGNALED(status) ? 128 + WTERMSIG(status) : WEXITSTATUS(status);
 }
 

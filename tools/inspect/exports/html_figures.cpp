@@ -12,54 +12,58 @@
 namespace stanch::inspect::html {
 namespace {
 
+/// The axes of a chart of bytes over the process's life, and areas on them.
+class Chart {
+ public:
+  Chart(const std::vector<Moment>& moments, uint64_t most, const char* label)
+      : moments_(moments),
+        top_(std::bit_ceil(std::max<uint64_t>(most, kMiB))),
+        end_(static_cast<double>(std::max<uint64_t>(moments.back().uptime_ms, 1))) {
+    constexpr int kRules = 4;
+    out_ << R"(<svg viewBox="0 0 1000 260" role="img" aria-label=")" << label << "\">";
+    for (int rule = 0; rule <= kRules; ++rule) {
+      const uint64_t bytes = top_ / kRules * rule;
+      out_ << "<path class=\"rule\" d=\"M" << kLeft << ' ' << y(bytes) << 'h' << kWidth
+           << "\"/><text text-anchor=\"end\" x=\"" << kLeft - 6 << "\" y=\"" << y(bytes) + 4 << "\">"
+           << size_text(bytes) << "</text><text text-anchor=\"middle\" x=\"" << kLeft + kWidth * rule / kRules
+           << "\" y=\"250\">" << time_text(end_ * rule / kRules / 1000) << "</text>";
+    }
+  }
+
+  /// Each area covers the lower part of the one before.
+  template <class BytesAt>
+  void area(const std::string& style, BytesAt bytes_at, const std::string& title = "") {
+    out_ << "<polygon class=\"" << style << "\" points=\"" << x(moments_.front()) << ',' << y(0);
+    for (const Moment& moment : moments_) out_ << ' ' << x(moment) << ',' << y(bytes_at(moment));
+    out_ << ' ' << x(moments_.back()) << ',' << y(0) << "\"><title>" << (title.empty() ? style : title)
+         << "</title></polygon>";
+  }
+
+  [[nodiscard]] std::string with_keys(const std::string& keys) const {
+    return out_.str() + "</svg><p class=\"keys\">" + keys + "</p>";
+  }
+
+ private:
+  static constexpr double kLeft = 70, kTop = 10, kWidth = 890, kHeight = 220;
+
+  [[nodiscard]] double x(const Moment& moment) const {
+    return kLeft + kWidth * static_cast<double>(moment.uptime_ms) / end_;
+  }
+  [[nodiscard]] double y(uint64_t bytes) const {
+    return kTop + kHeight * (1 - static_cast<double>(std::min(bytes, top_)) / static_cast<double>(top_));
+  }
+
+  const std::vector<Moment>& moments_;
+  uint64_t top_;
+  double end_;
+  std::ostringstream out_;
+};
+
+}  // namespace
+
 std::string key(std::string_view style, const std::string& words) {
   return "<span><i class=\"" + std::string(style) + "\"></i>" + words + "</span>";
 }
-
-struct Flame {
-  std::string name;
-  std::string place;
-  Holdings bytes{};
-  std::vector<Flame> callees{};
-
-  Flame& callee(const std::string& callee_name, const std::string& callee_place) {
-    const auto known = std::ranges::find(callees, callee_name, &Flame::name);
-    return known != callees.end() ? *known : callees.emplace_back(Flame{callee_name, callee_place});
-  }
-};
-
-void draw(std::ostream& out, Flame& flame, uint64_t outer, uint64_t all) {
-  constexpr uint64_t kNarrowest = 1000;
-  const Holdings& bytes = flame.bytes;
-  if (bytes.gross() < all / kNarrowest) return;
-  out << "<div style=\"width:" << 100 * static_cast<double>(bytes.gross()) / static_cast<double>(outer)
-      << "%\"><p class=\"" << (bytes.saved() * 2 > bytes.gross() ? "stale" : "used") << "\" title=\""
-      << as_text(flame.name) << "&#10;" << as_text(flame.place) << "&#10;" << size_text(bytes.gross()) << ", "
-      << percent_text(bytes.saved(), bytes.gross()) << " saved\">" << as_text(flame.name) << "</p>";
-  std::ranges::stable_sort(flame.callees, std::greater{}, [](const Flame& callee) { return callee.bytes.gross(); });
-  for (Flame& callee : flame.callees) draw(out, callee, bytes.gross(), all);
-  out << "</div>";
-}
-
-/// Outermost first, from main if that is in sight.
-std::vector<std::pair<std::string, std::string>> path_of(const Report& report, const Site& site,
-                                                         Symbolizer& symbolizer) {
-  constexpr size_t kDeepest = 100;
-  std::vector<std::pair<std::string, std::string>> path;
-  for (const ReturnAddress& address : site.stack) {
-    const std::string offset =
-        (address.module ? std::string(file_name_of(report.modules[*address.module].path)) + '+' : "") +
-        hex_text(address.offset);
-    for (const SourceFrame& frame : symbolizer.describe(report, address)) {
-      path.emplace(path.begin(), frame.function.empty() ? offset : frame.function,
-                   frame.file.empty() ? offset : frame.file + ':' + std::to_string(frame.line));
-      if (frame.function == "main" || path.size() == kDeepest) return path;
-    }
-  }
-  return path;
-}
-
-}  // namespace
 
 std::string as_text(const std::string& text) {
   std::string escaped;
@@ -72,63 +76,49 @@ std::string as_text(const std::string& text) {
 std::string memory_chart(const Report& report) {
   const std::vector<Moment>& moments = report.timeline;
   if (moments.size() < 2) return "<p>The runtime has had nothing to watch yet.</p>";
-  constexpr double kLeft = 70, kTop = 10, kWidth = 890, kHeight = 220;
-  constexpr int kRules = 4;
   const auto gross = [](const Moment& moment) { return moment.span_bytes + moment.ended_bytes; };
-  const uint64_t top = std::bit_ceil(std::max(gross(std::ranges::max(moments, {}, gross)), uint64_t{kMiB}));
-  const auto end = static_cast<double>(std::max<uint64_t>(moments.back().uptime_ms, 1));
-  const auto x = [&](const Moment& moment) { return kLeft + kWidth * static_cast<double>(moment.uptime_ms) / end; };
-  const auto y = [&](uint64_t bytes) {
-    return kTop + kHeight * (1 - static_cast<double>(std::min(bytes, top)) / static_cast<double>(top));
-  };
-
-  std::ostringstream out;
-  out << R"(<svg viewBox="0 0 1000 260" role="img" aria-label="Memory over time">)";
-  for (int rule = 0; rule <= kRules; ++rule) {
-    const uint64_t bytes = top / kRules * rule;
-    out << "<path class=\"rule\" d=\"M" << kLeft << ' ' << y(bytes) << 'h' << kWidth
-        << "\"/><text text-anchor=\"end\" x=\"" << kLeft - 6 << "\" y=\"" << y(bytes) + 4 << "\">" << size_text(bytes)
-        << "</text><text text-anchor=\"middle\" x=\"" << kLeft + kWidth * rule / kRules << "\" y=\"250\">"
-        << time_text(end * rule / kRules / 1000) << "</text>";
-  }
-  // Each area covers the lower part of the one before, which leaves what is in RAM at the bottom.
-  const auto area = [&](const char* style, auto bytes_at) {
-    out << "<polygon class=\"" << style << "\" points=\"" << x(moments.front()) << ',' << y(0);
-    for (const Moment& moment : moments) out << ' ' << x(moment) << ',' << y(bytes_at(moment));
-    out << ' ' << x(moments.back()) << ',' << y(0) << "\"/>";
-  };
   const auto less = [](const Moment& moment, uint64_t bytes) {
     return moment.span_bytes - std::min(moment.span_bytes, bytes);
   };
-  area("ended", gross);
-  area("spilled", [](const Moment& moment) { return moment.span_bytes; });
-  area("merged", [&](const Moment& moment) { return less(moment, moment.spilled_bytes); });
-  area("held", [&](const Moment& moment) { return less(moment, moment.spilled_bytes + moment.merged_bytes); });
+  const auto held = [&](const Moment& moment) { return less(moment, moment.spilled_bytes + moment.merged_bytes); };
+  Chart chart(moments, gross(std::ranges::max(moments, {}, gross)), "Memory over time");
+  chart.area("ended", gross);
+  chart.area("spilled", [](const Moment& moment) { return moment.span_bytes; });
+  chart.area("merged", [&](const Moment& moment) { return less(moment, moment.spilled_bytes); });
+  chart.area("held", held);
   const Moment& last = moments.back();
-  return out.str() + "</svg><p class=\"keys\">" +
-         key("held", "held in RAM " + size_text(less(last, last.spilled_bytes + last.merged_bytes))) +
-         key("merged", "merged " + size_text(last.merged_bytes)) +
-         key("spilled", "spilled " + size_text(last.spilled_bytes)) +
-         (last.ended_bytes != 0 ? key("ended", "reused or reclaimed " + size_text(last.ended_bytes)) : "") + "</p>";
+  return chart.with_keys(
+      key("held", "held in RAM " + size_text(held(last))) + key("merged", "merged " + size_text(last.merged_bytes)) +
+      key("spilled", "spilled " + size_text(last.spilled_bytes)) +
+      (last.ended_bytes != 0 ? key("ended", "reused or reclaimed " + size_text(last.ended_bytes)) : ""));
 }
 
-std::string flame_graph(const Report& report, Symbolizer& symbolizer) {
-  const Totals totals(report);
-  Flame root{"all sites", ""};
-  for (const Site& site : report.sites) {
-    const Holdings& bytes = totals.by_site.at(site.id);
-    if (bytes.gross() == 0) continue;
-    Flame* flame = &root;
-    root.bytes += bytes;
-    for (const auto& [name, place] : path_of(report, site, symbolizer))
-      (flame = &flame->callee(name, place))->bytes += bytes;
+std::string sites_chart(const Report& report, std::span<const SiteGroup> groups, StackPrinter& stacks) {
+  constexpr size_t kColours = 6;
+  const std::vector<Moment>& moments = report.timeline;
+  if (moments.size() < 2 || moments.back().site_bytes.empty()) return "<p>This report has no history of its sites.</p>";
+  groups = groups.first(std::min(groups.size(), kColours));
+  // Of the first `count` groups; beyond the last, of every site.
+  const auto sum = [&](const Moment& moment, size_t count) {
+    uint64_t total = 0;
+    for (const auto& [site, bytes] : moment.site_bytes) {
+      const auto group = std::ranges::find_if(groups, [id = site](const SiteGroup& each) { return each.has(id); });
+      total += static_cast<size_t>(group - groups.begin()) < count ? bytes : 0;
+    }
+    return total;
+  };
+  const auto all = [&](const Moment& moment) { return sum(moment, SIZE_MAX); };
+  Chart chart(moments, all(std::ranges::max(moments, {}, all)), "Sites over time");
+  chart.area("used", all, "other sites");
+  std::string keys = key("used", "other sites");
+  for (size_t count = groups.size(); count != 0; --count) {
+    const std::string style = "site" + std::to_string(count);
+    const std::string name = as_text(stacks.statement(groups[count - 1].largest().stack));
+    chart.area(
+        style, [&](const Moment& moment) { return sum(moment, count); }, name);
+    keys.insert(0, key(style, name));
   }
-  if (root.bytes.gross() == 0) return "<p>No site holds enough to be drawn.</p>";
-  std::ostringstream out;
-  draw(out, root, root.bytes.gross(), root.bytes.gross());
-  return "<div class=\"flame\">" + out.str() + "</div><p class=\"keys\">" +
-         key("stale", "a leak: mostly stale, reused or reclaimed") + key("used", "in use, or too young to tell") +
-         "</p>";
+  return chart.with_keys(keys);
 }
 
 std::string page_map(const Report& report) {

@@ -1,15 +1,17 @@
-// The figures of the HTML page. Their colours come from its style sheet, by class.
+// The charts and the map of the HTML page, as its markup.
 #pragma once
 
-#include "tools/inspect/symbols/symbolizer.h"
+#include "tools/inspect/views/site_groups.h"
 
 namespace stanch::inspect::html {
 
-/// Safe between tags and in a quoted attribute.
+/// For an element's content or an attribute's value.
 std::string as_text(const std::string& text);
+/// One entry of a legend. `words` are markup.
+std::string key(std::string_view style, const std::string& words);
 
 std::string memory_chart(const Report& report);
-std::string flame_graph(const Report& report, Symbolizer& symbolizer);
+std::string sites_chart(const Report& report, std::span<const SiteGroup> groups, StackPrinter& stacks);
 std::string page_map(const Report& report);
 
 }  // namespace stanch::inspect::html

@@ -1,7 +1,9 @@
-// The page has no script and loads nothing, and its policy forbids both. Every user's text goes through as_text().
+// The page loads nothing, and its policy allows no script but its own. Every user's text goes through as_text().
 #include <nlohmann/json.hpp>
+#include <random>
 
 #include "tools/inspect/exports/exports.h"
+#include "tools/inspect/exports/flame_graph.h"
 #include "tools/inspect/exports/html_figures.h"
 #include "tools/inspect/input/words.h"
 #include "tools/inspect/views/profile_view.h"
@@ -17,8 +19,9 @@ constexpr size_t kMostRows = 50;
 
 constexpr std::string_view kHead = R"(<!DOCTYPE html>
 <html lang="en"><head><meta charset="utf-8"><meta name="viewport" content="width=device-width">
-<meta http-equiv="Content-Security-Policy" content="default-src 'none'; style-src 'unsafe-inline'">
-<style>
+<meta http-equiv="Content-Security-Policy" content="default-src 'none'; style-src 'unsafe-inline'; script-src )";
+
+constexpr std::string_view kStyle = R"(<style>
 :root { color-scheme: light dark; --rule: #8884 }
 body { font: 15px/1.45 system-ui, sans-serif; max-width: 1000px; margin: 2em auto; padding: 0 1em; overflow-wrap: anywhere }
 h1 { font-size: 1.5em } h2 { font-size: 1.15em; margin-top: 2em }
@@ -34,6 +37,10 @@ i { display: inline-block; width: 11px; height: 11px; background: var(--c) }
 .flame, .flame div { display: flex; flex-wrap: wrap; align-content: start }
 .flame p { width: 100%; margin: 0; font-size: 12px; line-height: 21px; text-indent: 4px; color: #000; background: var(--c);
   white-space: nowrap; overflow: hidden; text-overflow: ellipsis; box-shadow: inset -1px -1px Canvas }
+.flame div { width: var(--share) } .flame .whole { width: 100% } .flame .aside { display: none }
+.flame p { cursor: pointer } .flame .found > p { --c: #e8a0e0 } input { font: inherit; width: 16em; max-width: 90%; margin-right: 1em }
+output { opacity: .7 }
+.site1 { --c: #0072b2 } .site2 { --c: #e69f00 } .site3 { --c: #009e73 } .site4 { --c: #cc79a7 } .site5 { --c: #56b4e9 } .site6 { --c: #d55e00 }
 .flame p:hover { filter: brightness(1.15) }
 .held, .active { --c: #d55e00 } .retired, .stale { --c: #f0b040 } .parked, .watched { --c: #cc79a7 } .merged { --c: #009e73 }
 .spilled { --c: #56a4d9 } .ended { --c: #8fd3c7 } .exempt { --c: #777 } .samples, .used { --c: #c4c4c4 }
@@ -50,35 +57,31 @@ std::string table(std::initializer_list<std::string> heads, const std::string& r
   return rows.empty() ? "<p>" + std::string(if_empty) + "</p>" : "<table>" + cells(heads, "th") + rows + "</table>";
 }
 
-/// Its first frame, which unfolds into the rest.
+/// The user's frame, which unfolds into the whole stack.
 std::string stack_of(const Json& frames, const char* label = "") {
-  std::string first;
-  std::string rest;
+  std::string users;
+  std::string whole;
   for (const Json& frame : frames) {
     const auto text = [&](const char* name) { return frame[name].is_string() ? frame[name].get<std::string>() : ""; };
     const std::string place =
         !text("file").empty() ? text("file") + ':' + frame["line"].dump() : text("module") + '+' + text("offset");
-    (first.empty() ? first : rest) += as_text(text("function") + ' ' + place) + '\n';
+    if (frame["is_users"] == true) users = as_text(short_name(text("function")) + ' ' + place);
+    whole += as_text(text("function") + ' ' + place) + '\n';
     if (text("function") == "main") break;
   }
-  return first.empty() ? "" : "<details><summary>" + (label + first) + "</summary><pre>" + rest + "</pre></details>";
+  return whole.empty() ? "" : "<details><summary>" + (label + users) + "</summary><pre>" + whole + "</pre></details>";
 }
 
-uint64_t stale_or_ended(const Json& site) {
-  return site["stale_bytes"].get<uint64_t>() + site["reused_bytes"].get<uint64_t>() +
-         site["reclaimed_bytes"].get<uint64_t>();
-}
-
-const char* verdict_of(const Json& site) {
-  const uint64_t live = site["live_bytes"];
-  const uint64_t stale = site["stale_bytes"];
-  const bool grows = site["growth_bytes_per_hour"] > 0;
-  if (site["policy"] == "cyclic") return "A leak, bounded by a cyclic buffer.";
-  if (site["policy"] == "demoted")
-    return "It was cyclic until its old objects proved to be in use, or no scan could run.";
-  if (site["reclaimed_bytes"] > stale) return "A leak, whose lost objects are reclaimed.";
-  if (stale * 2 > live) return grows ? "A leak, kept out of RAM." : "Stale and kept out of RAM, and no longer growing.";
-  if (grows && site["policy"] != "jemalloc") return "Growing, but in use or too young to leave RAM.";
+const char* verdict_of(const SiteGroup& group) {
+  const Holdings& bytes = group.bytes;
+  const std::string& policy = group.largest().policy;
+  const bool grows = group.growth_per_hour > 0;
+  if (policy == "cyclic") return "A leak, bounded by a cyclic buffer.";
+  if (policy == "demoted") return "It was cyclic until its old objects proved to be in use, or no scan could run.";
+  if (bytes.reclaimed > bytes.stale()) return "A leak, whose lost objects are reclaimed.";
+  if (bytes.stale() * 2 > bytes.live)
+    return grows ? "A leak, kept out of RAM." : "Stale and kept out of RAM, and no longer growing.";
+  if (grows && policy != "jemalloc") return "Growing, but in use or too young to leave RAM.";
   return "No sign of a leak.";
 }
 
@@ -105,19 +108,18 @@ std::string shares_table(const Report& report) {
   return table({"where", "size", "growth/hour"}, rows, "This report does not say.");
 }
 
-std::string sites_table(const Report& report, Symbolizer& symbolizer) {
-  const Json json = sites_json(report, {kMostRows, {}}, symbolizer);
+std::string sites_table(std::span<const SiteGroup> groups, StackPrinter& stacks) {
   std::string rows;
-  for (const Json& site : json["sites"]) {
-    rows +=
-        cells({site["id"].dump(), growth_text(site["growth_bytes_per_hour"]), size_text(site["live_bytes"]),
-               size_text(stale_or_ended(site)), as_text(site["policy"]), verdict_of(site) + stack_of(site["stack"])});
+  for (const SiteGroup& group : groups.first(std::min(groups.size(), kMostRows))) {
+    rows += cells({std::to_string(group.id()), growth_text(group.growth_per_hour), size_text(group.bytes.live),
+                   size_text(group.bytes.saved()), group.sizes_text(), as_text(group.largest().policy),
+                   stack_of(stacks.json(group.largest().stack)) + verdict_of(group)});
   }
   const std::string more =
-      "<p>These are the first " + std::to_string(kMostRows) + " of " + std::to_string(report.sites.size()) + ".</p>";
-  return table({"site", "growth/hour", "live", "saved", "policy", "verdict"}, rows,
+      "<p>These are the first " + std::to_string(kMostRows) + " of " + std::to_string(groups.size()) + ".</p>";
+  return table({"site", "growth/hour", "live", "saved", "objects", "policy", "place and verdict"}, rows,
                "No site holds enough to be listed.") +
-         (report.sites.size() > kMostRows ? more : "");
+         (groups.size() > kMostRows ? more : "");
 }
 
 std::string profile_table(const std::string& path) {
@@ -147,7 +149,12 @@ std::string errors_table(const Report& report, Symbolizer& symbolizer) {
 }  // namespace
 
 std::string html_page(const Report& report, const std::string& profile, Symbolizer& symbolizer) {
-  std::string page(kHead);
+  std::random_device random;
+  const std::string nonce = std::to_string(random()) + std::to_string(random()) + std::to_string(random());
+  const Totals totals(report);
+  const std::vector<SiteGroup> groups = ranked_groups(report, totals, symbolizer);
+  StackPrinter stacks(report, symbolizer);
+  std::string page = std::string(kHead) + "'nonce-" + nonce + "'\">\n" + std::string(kStyle);
   page += "<title>Stanch: " + as_text(report.command) + "</title></head>\n<body><h1>" + as_text(headline(report)) +
           "</h1>" + summary(report);
   const auto add = [&](const std::string& id, const char* title, const std::string& content) {
@@ -155,12 +162,13 @@ std::string html_page(const Report& report, const std::string& profile, Symboliz
   };
   add("holders", "Where the process grows", shares_table(report));
   add("memory", "Memory of the growing sites, over time", html::memory_chart(report));
-  add("leaks", "What leaks, by live bytes", html::flame_graph(report, symbolizer));
-  add("sites", "Sites", sites_table(report, symbolizer));
+  add("timeline", "What each site would hold without Stanch, over time", html::sites_chart(report, groups, stacks));
+  add("leaks", "What leaks, by call stack", html::flame_graph(groups, stacks));
+  add("sites", "Sites", sites_table(groups, stacks));
   if (!profile.empty()) add("profile", "What training found", profile_table(profile));
   add("pages", "Page map", html::page_map(report));
   add("errors", "Dropped writes and heap errors", errors_table(report, symbolizer));
-  return page + "\n</body></html>\n";
+  return page + "\n<script nonce=\"" + nonce + "\">" + std::string(html::flame_script()) + "</script></body></html>\n";
 }
 
 }  // namespace stanch::inspect

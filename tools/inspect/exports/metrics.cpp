@@ -5,7 +5,7 @@
 #include "tools/inspect/exports/exports.h"
 #include "tools/inspect/input/words.h"
 #include "tools/inspect/symbols/stacks.h"
-#include "tools/inspect/views/totals.h"
+#include "tools/inspect/views/site_groups.h"
 
 namespace stanch::inspect {
 namespace {
@@ -40,16 +40,6 @@ class Families {
  private:
   std::map<std::string, std::string> families_;
 };
-
-/// The first frame in the program itself, since the innermost is often a library's wrapper of malloc.
-std::string place_of(const Report& report, const Site& site, Symbolizer& symbolizer) {
-  const auto own = std::ranges::find_if(site.stack, [&](const ReturnAddress& frame) {
-    return frame.module && report.modules[*frame.module].path.find(".so") == std::string::npos;
-  });
-  return site.stack.empty()
-             ? ""
-             : StackPrinter(report, symbolizer).place(own != site.stack.end() ? *own : site.stack.front());
-}
 
 void add_process(Families& families, const Report& report, Symbolizer& symbolizer) {
   const std::string labels = label("pid", std::to_string(report.pid)) + ',' + label("command", report.command);
@@ -93,14 +83,12 @@ void add_process(Families& families, const Report& report, Symbolizer& symbolize
     add("mappings_limit", "Where merging and spilling stop.", report.keeper->mapping_budget);
   }
 
-  std::vector<const Site*> sites(report.sites.size());
-  std::ranges::transform(report.sites, sites.begin(), [](const Site& site) { return &site; });
-  std::ranges::stable_sort(sites, std::greater{},
-                           [&](const Site* site) { return totals.by_site.at(site->id).gross(); });
-  for (const Site* site : std::span(sites).first(std::min(sites.size(), kSitesForEachProcess))) {
-    const std::string site_labels = labels + ',' + label("site", std::to_string(site->id)) + ',' +
-                                    label("place", place_of(report, *site, symbolizer));
-    const Holdings& bytes = totals.by_site.at(site->id);
+  std::vector<SiteGroup> groups = ranked_groups(report, totals, symbolizer);
+  std::ranges::stable_sort(groups, std::greater{}, [](const SiteGroup& group) { return group.bytes.gross(); });
+  for (const SiteGroup& group : std::span(groups).first(std::min(groups.size(), kSitesForEachProcess))) {
+    const std::string site_labels = labels + ',' + label("site", std::to_string(group.id())) + ',' +
+                                    label("place", StackPrinter(report, symbolizer).statement(group.largest().stack));
+    const Holdings& bytes = group.bytes;
     families.add("site_live_bytes", "Allocated and not freed, at the largest sites.", site_labels,
                  std::to_string(bytes.live));
     families.add("site_saved_bytes", "Stale, reused or reclaimed, at those sites.", site_labels,

@@ -59,6 +59,17 @@ Span read_span(const Value& json) {
   return span;
 }
 
+Moment read_moment(const Value& json) {
+  Moment moment{number(json, "uptime_ms"), number(json, "span_bytes"), number(json, "merged_bytes"),
+                number(json, "spilled_bytes"), json.contains("ended_bytes") ? number(json, "ended_bytes") : 0};
+  if (!json.contains("sites")) return moment;
+  for (const Value& pair : collection(json, "sites")) {
+    if (!pair.is_array() || pair.size() != 2) throw Damage("a point of the timeline has a site that is no pair");
+    moment.site_bytes[as_number(pair[0], "sites")] = as_number(pair[1], "sites");
+  }
+  return moment;
+}
+
 std::vector<Share> read_shares(const Value& json) {
   std::vector<Share> shares;
   for (size_t holder = 0; holder < kHolderNames.size(); ++holder) {
@@ -102,10 +113,7 @@ Report read_report(const Value& json) {
   }
   for (const Value& span : collection(json, "spans")) report.spans.push_back(read_span(span));
   if (json.contains("timeline")) {
-    for (const Value& point : collection(json, "timeline"))
-      report.timeline.push_back({number(point, "uptime_ms"), number(point, "span_bytes"), number(point, "merged_bytes"),
-                                 number(point, "spilled_bytes"),
-                                 point.contains("ended_bytes") ? number(point, "ended_bytes") : 0});
+    for (const Value& point : collection(json, "timeline")) report.timeline.push_back(read_moment(point));
   }
   return report;
 }

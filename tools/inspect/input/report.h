@@ -84,6 +84,7 @@ struct Moment {
   uint64_t merged_bytes = 0;
   uint64_t spilled_bytes = 0;
   uint64_t ended_bytes = 0;
+  std::map<uint64_t, uint64_t> site_bytes{};  ///< The largest sites, with what is out of RAM or ended.
 };
 
 struct KeeperFacts {

@@ -53,7 +53,10 @@ void require_dormant(const std::string& directory, const std::string& name) {
   if (standing == Standing::kHidden)
     throw Failure(name + " belongs to another user, or has changed its user; ask as root");
   if (standing == Standing::kGone) throw Failure(name + " has exited, or is a kernel thread");
-  if (standing == Standing::kPlain) throw Failure(name + " is not running under Stanch");
+  if (standing == Standing::kPlain)
+    throw Failure(name +
+                  " is not running under Stanch. Start it with \"stanch run -- COMMAND\", or with libstanch.so in "
+                  "LD_PRELOAD; a running, static or setuid program cannot be attached to");
 }
 
 bool has_keeper(const std::string& directory) {

@@ -31,8 +31,15 @@ class Trace::Reader {
 
   /// Null for a definition.
   const Record* next() {
-    record_ = {
-        static_cast<Tag>(number(static_cast<uint64_t>(Tag::kLink))), record_.time, record_.thread, 0, 0, 0, 0, {}, {}};
+    record_ = {static_cast<Tag>(number(static_cast<uint64_t>(Tag::kGrowth))),
+               record_.time,
+               record_.thread,
+               0,
+               0,
+               0,
+               0,
+               {},
+               {}};
     if (record_.tag < Tag::kAllocate) return define(), nullptr;
     if (record_.tag > Tag::kMark) return read_finding(), &record_;
     ++record_.time;
@@ -99,7 +106,9 @@ class Trace::Reader {
   }
 
   void read_finding() {
-    for (uint64_t& field : std::span(record_.numbers).first(record_.tag == Tag::kLink ? 5 : 7))
+    constexpr std::array<size_t, 6> kFields{7, 7, 5, 3, 6, 3};
+    for (uint64_t& field :
+         std::span(record_.numbers).first(kFields[static_cast<size_t>(record_.tag) - static_cast<size_t>(Tag::kSite)]))
       field = number(uint64_t{1} << 48);
   }
 
@@ -117,9 +126,10 @@ Trace::Trace(const std::string& path) : origin_(Line(Quoted{path}).c_str()), byt
   Reader reader(*this, trace::kMagic.size(), this);
   size_t whole = reader.position();
   try {
-    if (const uint64_t version = reader.number(); version != trace::kVersion)
+    if (const uint64_t version = reader.number(); version < trace::kVersion || version > trace::kFindingsVersion)
       throw Failure(origin_ + " has format version " + std::to_string(version) +
-                    ", and this stanch-inspect reads version " + std::to_string(trace::kVersion));
+                    ", and this stanch-inspect reads version " + std::to_string(trace::kFindingsVersion) +
+                    " and earlier");
     for (first_record_ = whole = reader.position(); whole < bytes_.size(); whole = reader.position()) {
       if (const Record* record = reader.next()) end_time = record->time;
     }

@@ -10,51 +10,37 @@ namespace {
 
 Json or_null(const std::string& text) { return text.empty() ? Json() : Json(text); }
 
-bool is_system(const SourceFrame& frame) {
-  return frame.file.starts_with("/usr/") && frame.file.find("/include/") != std::string::npos;
-}
-
 }  // namespace
 
-std::string StackPrinter::describe(const ReturnAddress& address, const SourceFrame& frame, const char* gap) {
-  const std::string function = frame.function.empty() ? "" : printable(frame.function) + gap;
-  if (!frame.file.empty()) return function + printable(frame.file) + ':' + std::to_string(frame.line);
+std::string StackPrinter::place(const Frame& frame, const char* gap) {
+  const auto& [address, source, owner] = frame;
+  const std::string function =
+      source.function.empty() ? "" : printable(is_full_ ? source.function : short_name(source.function)) + gap;
+  if (!source.file.empty()) return function + printable(source.file) + ':' + std::to_string(source.line);
   if (!address.module) return function + hex_text(address.offset);
   stripped_.insert(*address.module);
   return function + printable(std::string(file_name_of(code_.modules[*address.module].path))) + '+' +
          hex_text(address.offset);
 }
 
-std::string StackPrinter::place(const ReturnAddress& address) {
-  return describe(address, symbolizer_.describe(code_, address).front(), " ");
+std::string StackPrinter::statement(std::span<const Frame> frames) {
+  return frames.empty() ? "unknown" : place(user_frame(frames));
 }
 
-bool StackPrinter::is_in_header(const ReturnAddress& address) {
-  return is_system(symbolizer_.describe(code_, address).front());
-}
-
-std::span<const ReturnAddress> StackPrinter::past_headers(std::span<const ReturnAddress> stack) {
-  const auto own = std::ranges::find_if(stack, [&](const ReturnAddress& address) {
-    return !std::ranges::all_of(symbolizer_.describe(code_, address), is_system);
-  });
-  return own != stack.end() ? std::span(own, stack.end()) : stack;
-}
-
-std::string StackPrinter::statement(std::span<const ReturnAddress> stack) {
-  if (stack.empty()) return "unknown";
-  const ReturnAddress& address = past_headers(stack).front();
-  const std::vector<SourceFrame>& frames = symbolizer_.describe(code_, address);
-  const auto own = std::ranges::find_if_not(frames, is_system);
-  return describe(address, own != frames.end() ? *own : frames.front(), " ");
-}
-
-void StackPrinter::print(std::ostream& out, std::span<const ReturnAddress> stack, size_t indent) {
-  for (const ReturnAddress& address : stack) {
-    for (const SourceFrame& frame : symbolizer_.describe(code_, address)) {
-      out << std::string(indent, ' ') << describe(address, frame, "  ") << (frame.inlined ? " (inlined)\n" : "\n");
-      if (frame.function == "main") return;
-    }
+Frames StackPrinter::shown(std::span<const Frame> frames, size_t depth) const {
+  Frames kept;
+  const Frame* user = frames.empty() ? nullptr : &user_frame(frames);
+  for (const Frame& frame : frames) {
+    if (!is_full_ && kept.size() >= depth && &frame > user) break;
+    if (is_full_ || frame.is_worth_showing() || !user->is_worth_showing()) kept.push_back(frame);
+    if (frame.source.function == "main") break;
   }
+  return kept;
+}
+
+void StackPrinter::print(std::ostream& out, std::span<const Frame> frames, size_t depth) {
+  for (const Frame& frame : shown(frames, depth))
+    out << "      " << place(frame, "  ") << (frame.source.inlined ? " (inlined)\n" : "\n");
 }
 
 void StackPrinter::print_stripped(std::ostream& out) const {
@@ -66,22 +52,24 @@ void StackPrinter::print_stripped(std::ostream& out) const {
   }
 }
 
-Json StackPrinter::json(std::span<const ReturnAddress> stack) {
-  Json frames = Json::array();
-  for (const ReturnAddress& address : stack) {
+Json StackPrinter::json(std::span<const Frame> frames) const {
+  Json all = Json::array();
+  for (const auto& [address, source, owner] : frames) {
     const Module module = address.module ? code_.modules[*address.module] : Module{};
-    for (const SourceFrame& frame : symbolizer_.describe(code_, address)) {
-      frames.push_back({{"function", or_null(frame.function)},
-                        {"file", or_null(frame.file)},
-                        {"line", frame.file.empty() ? Json() : Json(frame.line)},
-                        {"inlined", frame.inlined},
-                        {"module", or_null(module.path)},
-                        {"offset", hex_text(address.offset)},
-                        {"build_id", or_null(module.build_id)}});
-    }
+    all.push_back({{"function", or_null(source.function)},
+                   {"file", or_null(source.file)},
+                   {"line", source.file.empty() ? Json() : Json(source.line)},
+                   {"inlined", source.inlined},
+                   {"module", or_null(module.path)},
+                   {"offset", hex_text(address.offset)},
+                   {"build_id", or_null(module.build_id)},
+                   {"is_users", false}});
   }
-  return frames;
+  if (!frames.empty()) all[static_cast<size_t>(&user_frame(frames) - frames.data())]["is_users"] = true;
+  return all;
 }
+
+Json StackPrinter::json(std::span<const ReturnAddress> stack) { return json(frames(stack)); }
 
 void serve_symbols(std::istream& questions, std::ostream& answers) {
   Symbolizer symbolizer;
@@ -93,7 +81,7 @@ void serve_symbols(std::istream& questions, std::ostream& answers) {
     for (const SourceFrame& frame : symbolizer.describe(code, {0, offset})) {
       answers << printable(frame.symbol) << '\t' << printable(frame.function) << '\t';
       if (!frame.file.empty()) answers << printable(frame.file) << ':' << frame.line;
-      answers << '\n';
+      answers << '\t' << printable(frame.bare_name) << (frame.inlined ? "\tinlined" : "") << '\n';
     }
   }
 }

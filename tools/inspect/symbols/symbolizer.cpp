@@ -5,6 +5,7 @@
 #include <elfutils/libdwfl.h>
 
 #include <filesystem>
+#include <fstream>
 #include <span>
 
 #include "base/text.h"
@@ -33,6 +34,55 @@ Dwarf_Word number_in(Dwarf_Die& entry, unsigned name) {
   Dwarf_Word value = 0;
   dwarf_formudata(dwarf_attr(&entry, name, &attribute), &value);
   return value;
+}
+
+/// Less its qualifiers and typedefs. Nothing for void.
+std::optional<Dwarf_Die> type_of(Dwarf_Die& entry) {
+  Dwarf_Attribute attribute;
+  Dwarf_Die type;
+  if (dwarf_formref_die(dwarf_attr_integrate(&entry, DW_AT_type, &attribute), &type) == nullptr ||
+      dwarf_peel_type(&type, &type) != 0)
+    return std::nullopt;
+  return type;
+}
+
+template <class Test>
+bool has_child(Dwarf_Die& parent, Test test) {
+  Dwarf_Die child;
+  for (int end = dwarf_child(&parent, &child); end == 0; end = dwarf_siblingof(&child, &child)) {
+    if (test(child)) return true;
+  }
+  return false;
+}
+
+void note_signature(SourceFrame& frame, Dwarf_Die& unit, Dwarf_Die& function) {
+  using enum SourceFrame::Returns;
+  std::optional<Dwarf_Die> result = type_of(function);
+  if (!result) {
+    // With -g1 there are no types, and every function looks void.
+    const auto is_type = [](Dwarf_Die& each) { return dwarf_tag(&each) == DW_TAG_base_type; };
+    frame.returns = has_child(unit, is_type) ? kNoPointer : kUnknown;
+    return;
+  }
+  if (dwarf_tag(&*result) != DW_TAG_pointer_type) {
+    const int size = dwarf_bytesize(&*result);
+    frame.returns = size > 0 && size < static_cast<int>(sizeof(void*)) ? kNoPointer : kOther;
+    return;
+  }
+  std::optional<Dwarf_Die> target = type_of(*result);
+  frame.returns =
+      !target || (dwarf_tag(&*target) == DW_TAG_base_type && dwarf_bytesize(&*target) == 1) ? kBytes : kOther;
+
+  constexpr Dwarf_Addr kLongestThin = 256;
+  Dwarf_Addr length = 0;
+  Dwarf_Addr base = 0;
+  Dwarf_Addr begin = 0;
+  Dwarf_Addr end = 0;
+  for (ptrdiff_t next = 0; (next = dwarf_ranges(&function, next, &base, &begin, &end)) > 0;) length += end - begin;
+  frame.is_thin_allocator = !target && length <= kLongestThin && has_child(function, [](Dwarf_Die& each) {
+    std::optional<Dwarf_Die> type = dwarf_tag(&each) == DW_TAG_formal_parameter ? type_of(each) : std::nullopt;
+    return type && dwarf_tag(&*type) == DW_TAG_base_type && number_in(*type, DW_AT_encoding) == DW_ATE_unsigned;
+  });
 }
 
 /// Adds the functions under `parent` that cover `address`, outermost first.
@@ -129,6 +179,11 @@ class Symbolizer::Image {
     std::ranges::reverse(functions);
     for (Dwarf_Die& function : functions) {
       set_name(frames.back(), name_of(function));
+      note_signature(frames.back(), unit, function);
+      if (const char* name = dwarf_diename(&function)) frames.back().bare_name = name;
+      Dwarf_Attribute attribute;
+      if (const char* directory = dwarf_formstring(dwarf_attr(&unit, DW_AT_comp_dir, &attribute)))
+        frames.back().directory = directory;
       if (dwarf_tag(&function) != DW_TAG_inlined_subroutine) break;
       frames.back().inlined = true;
       const char* file =
@@ -142,6 +197,19 @@ class Symbolizer::Image {
   Dwfl_Module* module_ = nullptr;
   std::map<Dwarf_Addr, std::vector<SourceFrame>> described_;
 };
+
+std::optional<std::string> Symbolizer::source_line(const SourceFrame& frame, int line) {
+  constexpr uintmax_t kLargestSource = 64 << 20;
+  const std::filesystem::path path = std::filesystem::path(frame.directory) / frame.file;
+  const auto [known, is_new] = sources_.try_emplace(path);
+  if (std::error_code ignored; is_new && std::filesystem::is_regular_file(path, ignored) &&
+                               std::filesystem::file_size(path, ignored) <= kLargestSource) {
+    std::ifstream file(path);
+    for (std::string text; std::getline(file, text);) known->second.emplace_back(trim(text));
+  }
+  if (line < 1 || static_cast<size_t>(line) > known->second.size()) return std::nullopt;
+  return known->second[static_cast<size_t>(line) - 1];
+}
 
 Symbolizer::Symbolizer() = default;
 Symbolizer::~Symbolizer() = default;

@@ -5,7 +5,8 @@
 
 namespace stanch::inspect {
 
-Json show_why(std::ostream& out, const std::vector<std::string>& files, const Display& display, bool json);
+Json show_why(std::ostream& out, const std::vector<std::string>& files, const std::vector<int>& running,
+              const Display& display, bool json);
 
 struct GraphRequest {
   std::string file;

@@ -13,14 +13,15 @@ using trace::Root;
 
 constexpr size_t kExplanationRows = 10;
 constexpr std::array kLossNames{"unknown",         "overwritten",    "out-of-scope", "dropped",
-                                "container-freed", "container-lost", "cycle"};
+                                "container-freed", "container-lost", "cycle",        "removed"};
 constexpr std::array kLossWords{"",
                                 "The last pointer was overwritten there.",
                                 "The last pointer went out of scope there.",
                                 "The last pointer was used there, and then kept nowhere.",
                                 "The object that held the last pointer was freed there.",
                                 "",
-                                "It is in a cycle that nothing else points to, and was last handled there."};
+                                "It is in a cycle that nothing else points to, and was last handled there.",
+                                "It was taken out of its container there, and then kept nowhere."};
 
 class WhyPrinter {
  public:
@@ -28,23 +29,26 @@ class WhyPrinter {
       : trace_(trace), stacks_(stacks), symbolizer_(symbolizer) {}
 
   void print(std::ostream& out, const Explanation& each) {
-    out << std::llround(each.bytes) << " bytes in " << std::llround(each.blocks) << " blocks "
-        << (each.is_lost ? "lost at " : "forgotten, ");
-    if (!each.is_lost) out << (each.is_unused ? "never used after their allocation" : "last used at ");
-    if (!each.is_unused) out << place(each.place);
-    out << "\n  " << each.agreeing << " of " << each.samples << " samples agree.";
-    if (each.place != 0 && each.is_lost) out << ' ' << kLossWords[static_cast<size_t>(each.loss)];
-    if (each.loss == Loss::kOverwritten && each.place != 0 && !trace_.stack(each.place).empty() &&
-        stacks_.is_in_header(trace_.own_part(each.place).front()))
-      out << "\n  That was inside a container, which may have let go of the object earlier.";
+    out << std::llround(each.bytes) << " bytes in " << std::llround(each.blocks) << " blocks " << heading(each)
+        << "\n  " << evidence(each);
+    if (each.was_emptied) out << "\n  They piled up until the program ended, and were freed only then.";
     if (each.indirect_bytes >= 1)
       out << "\n  " << std::llround(each.indirect_bytes) << " of the bytes went with the objects that point to them.";
     out << '\n';
-    print_stack(out, each.place, 4);
+    stacks_.print(out, each.place, 4);
+    if (each.is_lost && each.candidates.size() > 1) {
+      constexpr size_t kMostCandidates = 5;
+      out << "  The evidence is divided. In order, with their samples:\n";
+      for (const auto& [statement, votes] :
+           std::span(each.candidates).first(std::min(each.candidates.size(), kMostCandidates)))
+        out << "      " << statement << " (" << votes << ")\n";
+    }
     if (each.loss == Loss::kContainerFreed) out << "  That object was allocated at " << place(each.container) << '\n';
+    if (!each.cycle.empty()) out << "  The cycle\n";
+    for (const CycleLink& link : each.cycle) out << "      " << describe(link, each) << '\n';
     out << "  Allocated at"
         << (each.sites.size() > 1 ? " " + std::to_string(each.sites.size()) + " sites, the largest\n" : "\n");
-    print_stack(out, each.sites.front(), 6);
+    stacks_.print(out, trace_.stack(each.sites.front()), 6);
     if (!each.chain.empty()) out << "  Held by\n";
     for (auto link = each.chain.rbegin(); link != each.chain.rend(); ++link)
       out << "      " << (link == each.chain.rbegin() ? "" : "-> ") << describe(*link) << '\n';
@@ -57,54 +61,94 @@ class WhyPrinter {
                                        {"count", link.count},
                                        {"offset", link.offset},
                                        {"stack", stacks_.json(trace_.stack(link.stack))}});
+    Json cycle = Json::array();
+    for (const CycleLink& link : each.cycle)
+      cycle.push_back({{"text", describe(link, each)},
+                       {"size", link.size},
+                       {"offset", link.offset},
+                       {"site", stacks_.json(trace_.stack(link.site))},
+                       {"store", stacks_.json(trace_.own_part(link.store))}});
+    Json candidates = Json::array();
+    for (const auto& [statement, votes] : each.candidates)
+      candidates.push_back({{"statement", statement}, {"samples", votes}});
     Json sites = Json::array();
     for (const uint64_t site : each.sites) sites.push_back(stacks_.json(trace_.stack(site)));
     return {{"state", each.is_lost ? "lost" : "forgotten"},
-            {"how", each.is_lost      ? kLossNames[static_cast<size_t>(each.loss)]
-                    : each.is_unused  ? "never-used"
-                    : each.place != 0 ? "last-used"
-                                      : "unknown"},
+            {"how", each.is_lost          ? kLossNames[static_cast<size_t>(each.loss)]
+                    : each.is_unused      ? "never-used"
+                    : !each.place.empty() ? "last-used"
+                                          : "unknown"},
             {"bytes", std::llround(each.bytes)},
             {"blocks", std::llround(each.blocks)},
             {"agreeing", each.agreeing},
             {"samples", each.samples},
-            {"statement", place(each.place)},
-            {"place", stacks_.json(trace_.own_part(each.place))},
+            {"statement", stacks_.statement(each.place)},
+            {"place", stacks_.json(each.place)},
             {"sites", std::move(sites)},
-            {"held_by", std::move(chain)}};
+            {"held_by", std::move(chain)},
+            {"emptied_at_exit", each.was_emptied},
+            {"candidates", std::move(candidates)},
+            {"cycle", std::move(cycle)}};
   }
 
  private:
   std::string place(uint64_t stack) { return stacks_.statement(trace_.own_part(stack)); }
 
-  /// It goes past `depth` to reach the program's own code.
-  void print_stack(std::ostream& out, uint64_t id, size_t depth) {
-    const Stack whole = trace_.own_part(id);
-    const std::span stack = stacks_.past_headers(whole);
-    const auto own = std::ranges::find_if(stack, [&](const ReturnAddress& frame) {
-      return frame.module && trace_.modules[*frame.module].path == trace_.program;
-    });
-    if (own != stack.end()) depth = std::max(depth, static_cast<size_t>(own - stack.begin()) + 1);
-    stacks_.print(out, std::span(stack).first(std::min(stack.size(), depth)));
+  std::string heading(const Explanation& each) {
+    if (!each.place.empty())
+      return (each.is_lost ? "lost at " : "forgotten, last used at ") + stacks_.statement(each.place);
+    return (each.is_lost     ? "lost somewhere after"
+            : each.is_unused ? "forgotten, never used after"
+                             : "forgotten since") +
+           (" their allocation at " + place(each.sites.front()));
+  }
+
+  static bool is_closed_by_a_store(const Explanation& each) {
+    return each.loss == Loss::kInCycle && !each.cycle.empty() && each.cycle.back().order != 0 && each.container == 0;
+  }
+
+  static std::string evidence(const Explanation& each) {
+    if (each.agreeing == 0) {
+      return each.is_lost
+                 ? "No sample saw their last pointer go. Naming the function with --site gives it more samples."
+                 : "No sample saw their last use.";
+    }
+    const std::string count = std::to_string(each.agreeing) + " of " + std::to_string(each.samples) + " samples agree.";
+    if (!each.is_lost) return count;
+    if (each.is_early_return) return count + " The function returned there, and its last pointer went out of scope.";
+    if (is_closed_by_a_store(each))
+      return count +
+             " That store closed a cycle that nothing else points to; one of its links should be weak, or be cleared.";
+    const bool is_inside = each.loss == Loss::kOverwritten && each.place.front().owner == Frame::Owner::kStandardHeader;
+    return count + ' ' + kLossWords[static_cast<size_t>(each.loss)] +
+           (is_inside ? "\n  That was inside a container, which may have let go of the object earlier." : "");
+  }
+
+  std::string describe(const CycleLink& link, const Explanation& each) {
+    const bool is_last = &link == &each.cycle.back();
+    const bool closes = is_last && std::ranges::count(each.cycle, 0, &CycleLink::order) == 0;
+    return "an object of " + size_text(link.size) + " from " + place(link.site) + " points " +
+           (is_last ? "back to the first" : "to the next") + " through offset " + std::to_string(link.offset) +
+           (link.store != 0 ? ", set at " + place(link.store) : "") + (closes ? ", which closed it" : "");
   }
 
   std::string describe(const Link& link) {
     if (link.kind == Root::kGlobal && !trace_.stack(link.stack).empty()) {
       const ReturnAddress& address = trace_.stack(link.stack).front();
       const std::string name = symbolizer_.describe(trace_, address).front().function;
-      return "the global " + (name.empty() ? "at " + stacks_.place(address) : printable(name));
+      return "the global " + (name.empty() ? "at " + place(link.stack) : printable(short_name(name)));
     }
+    if (link.kind == Root::kLocal) return "a local variable of " + place(link.stack);
     if (link.kind != Root::kObject) return "a stack, a register or a mapping of the program's";
     std::string text = (link.count == 1 ? "an object" : "a chain of " + std::to_string(link.count) + " objects") +
                        " of " + size_text(link.size) + ", through offset " + std::to_string(link.offset) + ", from " +
                        place(link.stack);
     // A library's allocator says little, so the first caller in another module is named too.
-    const Stack stack = trace_.own_part(link.stack);
-    const auto outer =
-        std::ranges::find_if(stack, [&](const ReturnAddress& frame) { return frame.module != stack.front().module; });
-    const bool is_in_library =
-        !stack.empty() && stack.front().module && trace_.modules[*stack.front().module].path != trace_.program;
-    return is_in_library && outer != stack.end()
+    const Frames frames = stacks_.shown(stacks_.frames(trace_.stack(link.stack)));
+    if (frames.empty() || user_frame(frames).owner == Frame::Owner::kUser) return text;
+    const auto outer = std::ranges::find_if(
+        frames, [&](const Frame& frame) { return frame.address.module != frames.front().address.module; });
+    return outer != frames.end()
                ? text + " by way of " + stacks_.place(outer[-1]) + ", called from " + stacks_.place(*outer)
                : text;
   }
@@ -116,15 +160,16 @@ class WhyPrinter {
 
 }  // namespace
 
-Json show_why(std::ostream& out, const std::vector<std::string>& files, const Display& display, bool json) {
+Json show_why(std::ostream& out, const std::vector<std::string>& files, const std::vector<int>& running,
+              const Display& display, bool json) {
   Symbolizer symbolizer;
   Json processes = Json::array();
   bool has_shown = false;
   for (const std::string& file : files) {
     const Trace trace(file);
-    StackPrinter stacks(trace, symbolizer);
+    StackPrinter stacks(trace, symbolizer, display.full_stacks);
     WhyPrinter printer(trace, stacks, symbolizer);
-    const std::vector<Explanation> all = explain(trace, stacks);
+    const std::vector<Explanation> all = explain(trace, stacks, symbolizer);
     const auto shown =
         std::span(all).first(std::min(all.size(), display.rows.value_or(json ? SIZE_MAX : kExplanationRows)));
     if (json) {
@@ -140,8 +185,9 @@ Json show_why(std::ostream& out, const std::vector<std::string>& files, const Di
       out << '\n' << shown.size() << " of " << all.size() << " findings; --top N lists more.\n";
     stacks.print_stripped(out);
   }
-  if (!json && !has_shown) out << "Nothing was lost or forgotten.\n";
-  return json ? Json{{"processes", std::move(processes)}} : Json();
+  if (!json && !has_shown)
+    out << "Nothing was lost or forgotten" << (running.empty() ? "" : " by the processes that have ended") << ".\n";
+  return json ? Json{{"processes", std::move(processes)}, {"still_running", running}} : Json();
 }
 
 }  // namespace stanch::inspect

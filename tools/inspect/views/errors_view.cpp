@@ -26,7 +26,7 @@ std::string error_totals(const Report& report) {
 }
 
 void print_errors(std::ostream& out, const Report& report, const Display& display, Symbolizer& symbolizer) {
-  StackPrinter stacks(report, symbolizer);
+  StackPrinter stacks(report, symbolizer, display.full_stacks);
   const std::vector<const Error*> errors = most_frequent(report, display.rows.value_or(kErrorRows));
   out << headline(report) << "\n\n" << error_totals(report) << '\n';
   for (const Error* error : errors) {
@@ -43,7 +43,7 @@ void print_errors(std::ostream& out, const Report& report, const Display& displa
 }
 
 Json errors_json(const Report& report, const Display& display, Symbolizer& symbolizer) {
-  StackPrinter stacks(report, symbolizer);
+  StackPrinter stacks(report, symbolizer, display.full_stacks);
   Json json;
   for (const char* name : {"dropped_writes", "answered_reads", "heap_errors", "escaped_loops"})
     json["totals"][name] = report.counter(name);

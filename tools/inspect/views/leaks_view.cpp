@@ -114,7 +114,7 @@ Json show_leaks(std::ostream& out, const LeakRequest& request, const Display& di
   scan.code.root = answer.process.root;
   if (display.site) std::erase_if(scan.sites, [&](const LeakingSite& site) { return site.id != display.site; });
   Symbolizer symbolizer;
-  StackPrinter stacks(scan.code, symbolizer);
+  StackPrinter stacks(scan.code, symbolizer, display.full_stacks);
   if (!json) {
     out << printable(answer.process.command) << ", pid " << answer.process.pid
         << (request.only_new ? ", since its last scan\n\n" : "\n\n");

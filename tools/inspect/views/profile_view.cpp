@@ -195,7 +195,7 @@ Json show_profile(std::ostream& out, const ProfileRequest& request, const Displa
                display.rows.value_or(json ? SIZE_MAX : std::min(kProfileRows, notable != 0 ? notable : kProfileRows)));
 
   Symbolizer symbolizer;
-  StackPrinter stacks(code, symbolizer);
+  StackPrinter stacks(code, symbolizer, display.full_stacks);
   if (json) {
     Json entries = Json::array();
     for (const Judged& judged : std::span(sites).first(shown))
@@ -212,8 +212,7 @@ Json show_profile(std::ostream& out, const ProfileRequest& request, const Displa
   for (const Judged& judged : std::span(sites).first(shown)) {
     constexpr size_t kFramesShown = 8;
     print_judged(out << '\n', judged, request.rule);
-    const std::vector<ReturnAddress> stack = stack_in(profile, *judged.site);
-    stacks.print(out, std::span(stack).first(display.site ? stack.size() : std::min(stack.size(), kFramesShown)));
+    stacks.print(out, stack_in(profile, *judged.site), display.site ? SIZE_MAX : kFramesShown);
   }
   if (shown < sites.size())
     out << '\n'

@@ -10,6 +10,7 @@ struct Display {
   std::optional<uint64_t> site;  ///< Show only this site.
   size_t width = 80;
   bool colour = false;
+  bool full_stacks = false;
 };
 
 void print_status(std::ostream& out, const Report& report);

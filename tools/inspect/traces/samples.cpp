@@ -1,0 +1,186 @@
+#include "tools/inspect/traces/samples.h"
+
+#include <algorithm>
+#include <cctype>
+
+namespace stanch::inspect {
+namespace {
+
+using trace::Loss;
+using trace::Tag;
+
+bool has_word(std::string_view line, std::string_view word) {
+  line = line.substr(0, line.find("//"));
+  const auto is_letter = [&](size_t at) {
+    return at < line.size() && (std::isalnum(static_cast<unsigned char>(line[at])) != 0 || line[at] == '_');
+  };
+  for (size_t at = 0; (at = line.find(word, at)) != std::string_view::npos; ++at) {
+    if (!is_letter(at - 1) && !is_letter(at + word.size())) return true;
+  }
+  return false;
+}
+
+bool is_closed(const std::vector<CycleLink>& cycle) {
+  return !cycle.empty() && std::ranges::count(cycle, 0, &CycleLink::order) == 0;
+}
+
+class Gatherer {
+ public:
+  Gatherer(const Trace& trace, StackPrinter& stacks, Symbolizer& symbolizer)
+      : trace_(trace), stacks_(stacks), symbolizer_(symbolizer) {}
+
+  std::map<uint64_t, SiteEvidence> run() && {
+    trace_.replay([&](const Record& record) { return read(record), true; });
+    settle_cycles();
+    return std::move(sites_);
+  }
+
+ private:
+  void read(const Record& record) {
+    const auto& n = record.numbers;
+    if (record.tag == Tag::kSite) {
+      sites_[n[0]].forgotten = {n[5], n[6], {}};
+      sites_[n[0]].lost = {n[1] + n[3], n[2] + n[4], {}};
+      sample_ = nullptr;
+    } else if (record.tag == Tag::kSample || record.tag == Tag::kGrowth) {
+      site_ = &sites_[n[0]];
+      wants_chain_ = site_->chain.empty();
+      record.tag == Tag::kSample ? read_sample(n) : read_growth(n[1], n[2]);
+    } else if (record.tag == Tag::kLink && wants_chain_) {
+      site_->chain.push_back({static_cast<trace::Root>(n[0]), n[1], n[2], n[3], n[4]});
+    } else if (record.tag == Tag::kExit && follows_exits_ && sample_ != nullptr) {
+      read_exit(static_cast<trace::Result>(n[0]), trace_.stack(n[1]), n[2]);
+    } else if (record.tag == Tag::kCycleLink && sample_ != nullptr) {
+      sample_->cycle.push_back({n[0], n[1], n[2], n[3], n[4], n[5] != 0});
+    }
+  }
+
+  Frames frames(uint64_t stack) { return stacks_.frames(trace_.own_part(stack)); }
+
+  void read_sample(const std::array<uint64_t, 7>& n) {
+    const bool is_lost = n[1] != 0;
+    const Loss loss =
+        is_lost && n[2] <= static_cast<uint64_t>(Loss::kRemoved) ? static_cast<Loss>(n[2]) : Loss::kUnknown;
+    sample_ = &(is_lost ? site_->lost : site_->forgotten)
+                   .samples.emplace_back(Verdict{.is_lost = is_lost,
+                                                 .loss = loss,
+                                                 .place = frames(!is_lost                 ? n[5]
+                                                                 : loss != Loss::kUnknown ? n[3]
+                                                                                          : 0),
+                                                 .is_unused = !is_lost && n[5] == 0 && n[6] != 0,
+                                                 .container = loss >= Loss::kContainerFreed ? n[4] : 0});
+    if (loss == Loss::kDropped) leave_inlined_makers(sample_->place, n[0]);
+    follows_exits_ = loss != Loss::kUnknown && loss != Loss::kContainerLost;
+  }
+
+  /// An inlined function that has made the object and returns a pointer has handed it to its caller, with no return to
+  /// see.
+  void leave_inlined_makers(Frames& place, uint64_t site) {
+    const Frames makers = frames(site);
+    while (place.size() > 1 && place.front().source.inlined &&
+           place.front().source.returns > SourceFrame::Returns::kNoPointer &&
+           std::ranges::any_of(makers,
+                               [&](const Frame& maker) { return maker.source.symbol == place.front().source.symbol; }))
+      place.erase(place.begin());
+  }
+
+  void read_growth(uint64_t bytes, uint64_t blocks) {
+    site_->only_grew = true;
+    site_->was_emptied = blocks != 0;
+    site_->forgotten.bytes = std::max(site_->forgotten.bytes, bytes);
+    site_->forgotten.blocks = std::max(site_->forgotten.blocks, blocks);
+    sample_ = nullptr;
+  }
+
+  /// A function that returns nothing leaves only a dead copy in the register for results.
+  void read_exit(trace::Result result, const Stack& trail, uint64_t caller) {
+    using enum SourceFrame::Returns;
+    const SourceFrame::Returns returns =
+        trail.empty() ? kUnknown : symbolizer_.describe(trace_, trail.front()).back().returns;
+    follows_exits_ = result != trace::Result::kNo &&
+                     (returns == kUnknown ? result == trace::Result::kLikely : returns != kNoPointer);
+    if (follows_exits_) {
+      sample_->loss = Loss::kDropped;
+      sample_->place = frames(caller);
+    } else if (sample_->loss == Loss::kDropped || sample_->loss == Loss::kOutOfScope ||
+               sample_->loss == Loss::kRemoved) {
+      name_the_return(trail, caller);
+    }
+  }
+
+  /// Compilers send every return through the function's last line, so the statement is the one that ran before that.
+  void name_the_return(const Stack& trail, uint64_t caller) {
+    std::optional<Frame> found;
+    for (const ReturnAddress& address : trail) {
+      Frame frame = stacks_.frames({&address, 1}).back();
+      const std::string text = symbolizer_.source_line(frame.source, frame.source.line).value_or("}");
+      if (text.starts_with('}') && !has_word(text, "return")) continue;
+      if (found && frame.source.line == found->source.line) continue;
+      // The jump of a bare return is part of the test before it.
+      if (const std::string next = symbolizer_.source_line(frame.source, frame.source.line + 1).value_or("");
+          has_word(text, "if") && !has_word(text, "return") && !has_word(text, "goto") &&
+          (next.starts_with("return") || next.starts_with("goto")))
+        ++frame.source.line;
+      const std::string statement = symbolizer_.source_line(frame.source, frame.source.line).value_or("");
+      if (has_word(statement, "goto") || (!found && has_word(statement, "return"))) found = frame;
+      // Before the function's last return, there may have been a jump past the free.
+      if (!found || found->source.line != frame.source.line || has_word(statement, "goto") ||
+          !follows_label(frame.source))
+        break;
+    }
+    if (!found || found->owner != Frame::Owner::kUser) return;
+    sample_->place = frames(caller);
+    sample_->place.insert(sample_->place.begin(), *found);
+    sample_->loss = Loss::kOutOfScope;
+    sample_->is_early_return = true;
+  }
+
+  bool follows_label(const SourceFrame& frame) {
+    return symbolizer_.source_line(frame, frame.line - 1).value_or("").ends_with(':');
+  }
+
+  /// Objects that count their references are lost by the store that closes their cycle. A structure with back pointers
+  /// is lost where its last outside pointer goes, if that is known.
+  void settle_cycles() {
+    std::map<std::set<uint64_t>, std::vector<CycleLink>> closed;
+    std::set<std::set<uint64_t>> counted;
+    const auto for_each_cycle = [&](auto visit) {
+      for (auto& [id, site] : sites_) {
+        for (Verdict& sample : site.lost.samples) {
+          std::set<uint64_t> members;
+          for (const CycleLink& link : sample.cycle) members.insert(link.site);
+          if (!members.empty()) visit(sample, members);
+        }
+      }
+    };
+    for_each_cycle([&](Verdict& sample, const std::set<uint64_t>& members) {
+      if (std::ranges::any_of(sample.cycle, &CycleLink::is_counted)) counted.insert(members);
+      if (!is_closed(sample.cycle)) return;
+      std::ranges::rotate(sample.cycle, std::ranges::max_element(sample.cycle, {}, &CycleLink::order) + 1);
+      closed.try_emplace(members, sample.cycle);
+    });
+    for_each_cycle([&](Verdict& sample, const std::set<uint64_t>& members) {
+      if (!is_closed(sample.cycle) && closed.contains(members)) sample.cycle = closed[members];
+      if (!is_closed(sample.cycle) || (!counted.contains(members) && sample.loss != Loss::kUnknown)) return;
+      sample = {
+          .is_lost = true, .loss = Loss::kInCycle, .place = frames(sample.cycle.back().store), .cycle = sample.cycle};
+    });
+  }
+
+  const Trace& trace_;
+  StackPrinter& stacks_;
+  Symbolizer& symbolizer_;
+  std::map<uint64_t, SiteEvidence> sites_;
+  SiteEvidence* site_ = nullptr;
+  Verdict* sample_ = nullptr;
+  bool wants_chain_ = false;
+  bool follows_exits_ = false;
+};
+
+}  // namespace
+
+std::map<uint64_t, SiteEvidence> gather_samples(const Trace& trace, StackPrinter& stacks, Symbolizer& symbolizer) {
+  return Gatherer(trace, stacks, symbolizer).run();
+}
+
+}  // namespace stanch::inspect

@@ -1,0 +1,28 @@
+// A report's sites, ranked, with the size classes of one call stack taken together.
+#pragma once
+
+#include "tools/inspect/symbols/stacks.h"
+#include "tools/inspect/views/totals.h"
+
+namespace stanch::inspect {
+
+struct SiteGroup {
+  std::vector<const Site*> sites;  ///< The largest first.
+  Holdings bytes;
+  int64_t growth_per_hour = 0;
+
+  /// The lowest of its sites', which stays the same as they grow.
+  [[nodiscard]] uint64_t id() const;
+  [[nodiscard]] const Site& largest() const { return *sites.front(); }
+  [[nodiscard]] bool has(uint64_t site) const;
+  /// "256 B", or "32 B to 1.0 KiB".
+  [[nodiscard]] std::string sizes_text() const;
+};
+
+/// One for each site. The likeliest leak comes first.
+std::vector<SiteGroup> ranked_sites(const Report& report, const Totals& totals);
+
+/// Sites are one group if their stacks are the same as far as the user's frame, and for four frames at least.
+std::vector<SiteGroup> ranked_groups(const Report& report, const Totals& totals, Symbolizer& symbolizer);
+
+}  // namespace stanch::inspect
