@@ -2,10 +2,11 @@
 import re
 import subprocess
 from collections.abc import Iterator, Sequence
+from functools import partial
 
 from contenders import (BUILD, GLIBC, JEMALLOC, RIVALS, STANCH, STANCH_AS_NOBODY, STANCH_BARE, STANCH_CONTAINED,
-                        STANCH_NO_DISK, STANCH_NO_UFFD, STANCH_AS_SHIPPED, STANCH_NO_UFFD_AS_SHIPPED, Contender)
-from rows import Plan, Row, compare, take_turns
+                        STANCH_NO_DISK, STANCH_NO_UFFD, STANCH_AS_SHIPPED, STANCH_NO_UFFD_AS_SHIPPED, Contender, relay_leak)
+from rows import Plan, Row, compare, mean_of, ratios_of, share_turns, take_turns
 
 # The most peak growth in held memory, as a share of jemalloc's. The last two are cases that Stanch cannot help and must not harm.
 LEAKS = {"jq-ltrimstr": 0.10, "sqlite-unfinalized": 0.10, "redis-stream": 0.10, "python-tls-session": 0.15,
@@ -24,7 +25,6 @@ def compare_leaks(plan: Plan, targets: dict[str, float], contenders: Sequence[Co
             runs = take_turns(name, contenders, plan.repeat, lambda contender: contender.leak(name, plan.scale))
             yield from compare(name, runs, "held_growth_mb", "peak growth, held, MB", target)
             yield from compare(name, runs, "growth_mb", "peak growth, footprint, MB", None)
-            yield from compare(name, runs, "seconds", "seconds", 1.05 if STANCH in contenders else None)
 
 
 def leaks(plan: Plan) -> Iterator[Row]:
@@ -35,11 +35,23 @@ def unprivileged(plan: Plan) -> Iterator[Row]:
     return compare_leaks(plan, UNPRIVILEGED_LEAKS, [JEMALLOC, STANCH_AS_NOBODY, STANCH_CONTAINED])
 
 
+def times(plan: Plan) -> Iterator[Row]:
+    """The leaks that are held flat, at full speed while they spill."""
+    ratios: dict[Contender, list[list[float]]] = {STANCH: [], STANCH_AS_NOBODY: []}
+    for name in (name for name, target in UNPRIVILEGED_LEAKS.items() if target < 1 and plan.only in name):
+        runs = share_turns(name, [JEMALLOC, *ratios], 6 * plan.repeat, partial(relay_leak, name, plan.scale / 4))
+        yield from compare(name, runs, "seconds", "seconds", 1.03)
+        yield from compare(name, runs, "faults", "page faults", None)
+        for contender, each in ratios.items():
+            each.append(ratios_of(runs, "seconds", contender))
+    yield from (mean_of(each, contender, 1.00) for contender, each in ratios.items() if each)
+
+
 def micro(plan: Plan) -> Iterator[Row]:
     for case in subprocess.run([BUILD / "bench/micro"], check=True, capture_output=True, text=True).stdout.split():
         if plan.only in case:
             runs = take_turns(case, [*RIVALS, STANCH], 7 * plan.repeat, lambda contender: contender.micro(case))
-            yield from compare(case, runs, "ns", "ns", 1.5 if "promoted" in case else 1.05)
+            yield from compare(case, runs, "ns", "ns", 1.25 if case.startswith("from") else 1.15 if case.startswith("beside") else 1.05)
 
 
 def flatness(plan: Plan) -> Iterator[Row]:

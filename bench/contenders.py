@@ -4,12 +4,14 @@ import os
 import shlex
 import subprocess
 import sys
+from collections.abc import Sequence
 from ctypes.util import find_library
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from leaks.footprint import memory_of
+from relay import relay
 
 BENCH = Path(__file__).resolve().parent
 BUILD = Path(os.environ.get("STANCH_BUILD", BENCH.parent / "build"))
@@ -24,20 +26,18 @@ class Contender:
     def leak(self, name: str, scale: float, settle: float = 0, inspect: bool = False, read_back: bool = True,
              patience: float | None = None) -> Result:
         """Runs one of the programs in leaks/."""
-        script = BENCH / "leaks" / f"{name.replace('-', '_')}.py"
-        settings = {"WRAP": shlex.join(self.prefix), "SCALE": str(scale), "SETTLE": str(settle),
-                    "INSPECT": str(BUILD / "stanch-inspect") if inspect else "", "READ_BACK": str(int(read_back))}
+        command = self.leak_command(name, scale, f"SETTLE={settle}", f"READ_BACK={int(read_back)}",
+                                    f"INSPECT={BUILD / 'stanch-inspect' if inspect else ''}")
         limit = [] if patience is None else ["timeout", str(patience)]
-        result = _last_json([*limit, sys.executable, "-B", str(script)], os.environ | settings)
-        if "peak_kb" not in result:
-            return result
-        result["growth_mb"] = (result["peak_kb"] - result["start_kb"]) / 1024
-        result["held_growth_mb"] = (result["held_peak_kb"] - result["held_start_kb"]) / 1024
-        result["held_end_mb"] = (result["held_end_kb"] - result["held_start_kb"]) / 1024
-        return result
+        return leak_result(subprocess.check_output([*limit, *command]))
+
+    def leak_command(self, name: str, scale: float, *settings: str) -> list[str]:
+        """`settings` are those of leaks/harness.py."""
+        script = BENCH / "leaks" / f"{name.replace('-', '_')}.py"
+        return ["env", f"WRAP={shlex.join(self.prefix)}", f"SCALE={scale}", *settings, sys.executable, "-B", str(script)]
 
     def micro(self, case: str) -> Result:
-        return _last_json([*self.prefix, str(BUILD / "bench/micro"), case], dict(os.environ))
+        return _last_json(subprocess.check_output([*self.prefix, BUILD / "bench/micro", case]))
 
     def scenario(self, name: str, *settings: str) -> Result:
         """Runs one of scenario.cpp. Its figures for memory are what it holds."""
@@ -57,10 +57,25 @@ class Contender:
         return result
 
 
-def _last_json(command: list[str], environment: dict[str, str]) -> Result:
-    output = subprocess.run(command, env=environment, check=True, stdout=subprocess.PIPE, text=True).stdout
+def _last_json(output: bytes) -> Result:
     result: Result = json.loads(output.splitlines()[-1])
     return result
+
+
+def leak_result(output: bytes) -> Result:
+    result = _last_json(output)
+    if "peak_kb" in result:
+        result["growth_mb"] = (result["peak_kb"] - result["start_kb"]) / 1024
+        result["held_growth_mb"] = (result["held_peak_kb"] - result["held_start_kb"]) / 1024
+        result["held_end_mb"] = (result["held_end_kb"] - result["held_start_kb"]) / 1024
+    return result
+
+
+def relay_leak(name: str, scale: float, contenders: Sequence[Contender]) -> list[Result]:
+    """Times a leak at full speed. Its memory is not read meanwhile, which would slow it."""
+    legs = relay([each.leak_command(name, scale, "RELAYED=1", "PACE=0", "INTERVAL=1e6", "READ_BACK=0") for each in contenders])
+    results = [leak_result(leg.output) for leg in legs]
+    return [result | {"seconds": leg.seconds(result["began"], result["ended"])} for leg, result in zip(legs, results)]
 
 
 # The workloads leak in seconds what a service leaks in days, so pages go stale sooner too.
@@ -80,8 +95,8 @@ STANCH_NO_UFFD = Contender("stanch, no uffd", (*_STANCH, "--uffd=off", "--"))
 STANCH_NO_UFFD_AS_SHIPPED = Contender("stanch, no uffd", (*STANCH_AS_SHIPPED.prefix, "RUNTIME_UFFD=off"))
 STANCH_NO_DISK = Contender("stanch, no disk", (*_STANCH, "--spill-dir=none", "--"))
 STANCH_BARE = Contender("stanch, neither", (*_STANCH, "--spill-dir=none", "--uffd=off", "--"))
-STANCH_AS_NOBODY = Contender(
-    "stanch, nobody", ("setpriv", "--reuid=65534", "--regid=65534", "--clear-groups", *_EXPECTING_FALLBACK))
+AS_NOBODY = ("setpriv", "--reuid=65534", "--regid=65534", "--clear-groups")
+STANCH_AS_NOBODY = Contender("stanch, nobody", (*AS_NOBODY, *_EXPECTING_FALLBACK))
 STANCH_CONTAINED = Contender("stanch, seccomp", (str(BUILD / "tests/contain"), "refuse", *_EXPECTING_FALLBACK))
 
 

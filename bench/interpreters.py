@@ -2,10 +2,11 @@
 import json
 import subprocess
 from collections.abc import Iterator
+from functools import partial
 
 from contenders import PLAIN, STANCH_AS_SHIPPED, STANCH_NO_UFFD_AS_SHIPPED
-from rows import Plan, Row, compare, take_turns
-from stock import INPUTS, run_batch
+from rows import Plan, Row, compare, share_turns
+from stock import INPUTS, TURNS, relay_batch
 
 PROGRAMS = {"python": ["env", "PYTHONHASHSEED=0", "/usr/bin/python3", str(INPUTS / "records.py")],
             "php": ["php", "-d", "memory_limit=-1", str(INPUTS / "records.php")]}
@@ -16,7 +17,7 @@ SERVING_SECONDS = 75  # Over two staleness periods.
 def interpreters(plan: Plan) -> Iterator[Row]:
     for name, command in PROGRAMS.items():
         if plan.only in name:
-            runs = take_turns(name, CONTENDERS, 15 * plan.repeat, lambda contender: run_batch(command, contender, False))
+            runs = share_turns(name, CONTENDERS, TURNS * plan.repeat, partial(relay_batch, command))
             yield from compare(name, runs, "seconds", "seconds", 1.02, PLAIN)
     if plan.only in "prefork":
         # They mostly sleep, so they run side by side.

@@ -1,22 +1,21 @@
 """Stock programs that do not leak, and what Stanch costs a process whatever it does."""
-import csv
 import hashlib
 import os
 import re
-import socket
 import statistics
 import subprocess
 import tempfile
-import threading
 import time
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack
 from functools import partial
 from pathlib import Path
 
 from contenders import BENCH, JEMALLOC, JEMALLOC_AGAIN, RIVALS, STANCH, STANCH_AS_SHIPPED, Contender, Result
-from leaks.footprint import footprint_kb
-from rows import Plan, Row, compare, take_turns
+from leaks.footprint import effort_of, footprint_kb
+from relay import relay
+from rows import Plan, Row, compare, mean_of, ratios_of, share_turns, take_turns
+from servers import SERVERS
 
 INPUTS = BENCH / "inputs"
 BATCH = {"gcc": ["g++", "-O2", "-S", "-o", "-", "-xc++", str(INPUTS / "compile.txt")],
@@ -24,9 +23,7 @@ BATCH = {"gcc": ["g++", "-O2", "-S", "-o", "-", "-xc++", str(INPUTS / "compile.t
          "sqlite3": ["sqlite3", ":memory:", f".read '{INPUTS / 'orders.sql'}'"],
          "lua": ["lua5.4", str(INPUTS / "trees.lua")],
          "jq": ["jq", "-nf", str(INPUTS / "group.jq")]}
-NGINX = """daemon off; master_process off; pid pid; error_log stderr; events {{}}
-http {{ access_log off; client_body_temp_path .; proxy_temp_path .; fastcgi_temp_path .; uwsgi_temp_path .; scgi_temp_path .;
-        server {{ listen 127.0.0.1:{port}; root .; }} }}"""
+TURNS = 9
 
 
 def family_kb(pid: int) -> int:
@@ -37,86 +34,65 @@ def family_kb(pid: int) -> int:
         return 0
 
 
-def run_batch(command: list[str], contender: Contender, weighs: bool) -> Result:
+def weigh_batch(command: list[str], contender: Contender) -> Result:
     """Weighing slows the program, so it has turns of its own."""
-    readings = [0]
-    began = time.monotonic()
-    with subprocess.Popen([*contender.prefix, *command], stdout=subprocess.PIPE) as program:
-        ended = threading.Event()
-
-        def weigh() -> None:
-            while weighs and not ended.wait(0.01):
-                readings.append(family_kb(program.pid))
-        scales = threading.Thread(target=weigh)
-        scales.start()
-        output = program.communicate()[0]
-        ended.set()
-        seconds = time.monotonic() - began
-        scales.join()
-    if program.returncode != 0:
-        raise subprocess.CalledProcessError(program.returncode, command)
-    return {"seconds": seconds, "kb": max(readings), "digest": hashlib.sha256(output).hexdigest()}
+    peak = 0
+    with tempfile.TemporaryFile() as output, subprocess.Popen([*contender.prefix, *command], stdout=output) as program:
+        while program.poll() is None:
+            peak = max(peak, family_kb(program.pid))
+            time.sleep(0.01)
+    return {"kb": peak, "digest": program.returncode}
 
 
-@contextmanager
-def serving(command: list[str], directory: str, address: str | tuple[str, int]) -> Iterator[int]:
-    with subprocess.Popen(command, cwd=directory, stdout=subprocess.DEVNULL) as server:
-        try:
-            while server.poll() is None:
-                with socket.socket(socket.AF_UNIX if isinstance(address, str) else socket.AF_INET) as client:
-                    if client.connect_ex(address) == 0:
-                        break
-                time.sleep(0.01)
-            yield server.pid
-        finally:
-            server.terminate()
+def relay_batch(command: list[str], contenders: Sequence[Contender]) -> list[Result]:
+    return [{"seconds": leg.seconds(), "faults": leg.faults, "digest": hashlib.sha256(leg.output).hexdigest()}
+            for leg in relay([[*contender.prefix, *command] for contender in contenders])]
 
 
-def run_redis(contender: Contender, _weighs: bool) -> Result:
-    with tempfile.TemporaryDirectory() as directory:
-        path = f"{directory}/socket"
-        with serving([*contender.prefix, "redis-server", "--port", "0", "--unixsocket", path, "--save", ""], directory, path) as pid:
-            began = time.monotonic()
-            report = subprocess.check_output(["redis-benchmark", "-s", path, "-n", "120000", "-r", "100000", "-d", "100", "-P", "8",
-                                              "-t", "set,get,hset,lpush,lpop", "--csv"], text=True)
-            seconds = time.monotonic() - began
-            tests = list(csv.DictReader(report.splitlines()))
-            return {"seconds": seconds, "kb": footprint_kb(pid), "digest": len(tests),
-                    "p99_ms": statistics.mean(float(test["p99_latency_ms"]) for test in tests)}
+def relay_clients(name: str, contenders: Sequence[Contender]) -> list[Result]:
+    """A server is idle while its client is stopped."""
+    with ExitStack() as stack:
+        servers = [stack.enter_context(SERVERS[name](contender)) for contender in contenders]
+        return [server.read(leg) | {"kb": footprint_kb(server.pid), "faults": effort_of(server.pid).faults}
+                for server, leg in zip(servers, relay([server.client for server in servers]))]
 
 
-def run_nginx(contender: Contender, _weighs: bool) -> Result:
-    with socket.create_server(("127.0.0.1", 0)) as unused:
-        port = unused.getsockname()[1]
-    with tempfile.TemporaryDirectory() as directory:
-        Path(directory, "nginx.conf").write_text(NGINX.format(port=port))
-        Path(directory, "index.html").write_text("stanch " * 150)
-        with serving([*contender.prefix, "/usr/sbin/nginx", "-e", "stderr", "-p", directory, "-c", "nginx.conf"], directory, ("127.0.0.1", port)) as pid:
-            report = subprocess.check_output(["wrk", "-t1", "-c32", "-d1", "--latency", f"http://127.0.0.1:{port}/index.html"], text=True)
-            (p99, unit), = re.findall(r"99%\s+([\d.]+)(\w+)", report)
-            rate, = re.findall(r"Requests/sec:\s+([\d.]+)", report)
-            return {"seconds": 100_000 / float(rate), "kb": footprint_kb(pid), "digest": "Non-2xx" in report,
-                    "p99_ms": float(p99) * {"us": 1e-3, "ms": 1, "s": 1e3}[unit]}
+def time_programs(plan: Plan, contenders: Sequence[Contender], turns: int) -> Iterator[Row]:
+    ratios: dict[Contender, list[list[float]]] = {contender: [] for contender in contenders}
+    for name in (name for name in (*BATCH, *SERVERS) if plan.only in name):
+        runs = share_turns(name, contenders, turns, partial(relay_batch, BATCH[name]) if name in BATCH else partial(relay_clients, name))
+        yield from compare(name, runs, "seconds", "seconds", 1.03)
+        yield from compare(name, runs, "faults", "page faults", None)
+        for contender in contenders:
+            ratios[contender].append(ratios_of(runs, "seconds", contender))
+        if name in BATCH:
+            runs = take_turns(name, contenders, 1, partial(weigh_batch, BATCH[name]))
+        yield from compare(name, runs, "kb", "footprint, kB", round(max(1.03, 1 + 2048 / runs[JEMALLOC][0]["kb"]), 2))
+    yield from (mean_of(each, contender, 1.01 if contender == STANCH_AS_SHIPPED else None) for contender, each in ratios.items() if each)
 
 
 def stock(plan: Plan) -> Iterator[Row]:
-    programs: dict[str, Callable[[Contender, bool], Result]] = {name: partial(run_batch, command) for name, command in BATCH.items()}
-    contenders = [*RIVALS, JEMALLOC_AGAIN, STANCH_AS_SHIPPED]
-    ratios: dict[str, list[float]] = {}
-    for name, run in (programs | {"redis": run_redis, "nginx": run_nginx}).items():
-        if plan.only not in name:
-            continue
-        runs = take_turns(name, contenders, 7 * plan.repeat, lambda contender: run(contender, False))
-        for row in compare(name, runs, "seconds", "seconds", 1.05):
-            ratios.setdefault(row.contender, []).append(row.ratio or 1)
-            yield row
-        if name in BATCH:
-            runs = take_turns(name, contenders, 1, lambda contender: run(contender, True))
-        else:
-            yield from compare(name, runs, "p99_ms", "99th percentile, ms", 1.10)
-        yield from compare(name, runs, "kb", "footprint, kB", round(max(1.03, 1 + 2048 / runs[JEMALLOC][0]["kb"]), 2))
-    for name, each in ratios.items():
-        yield Row("all", name, "time, geometric mean", len(each), statistics.geometric_mean(each), 1.02 if name == "stanch" else None)
+    return time_programs(plan, [JEMALLOC, JEMALLOC_AGAIN, STANCH_AS_SHIPPED], TURNS * plan.repeat)
+
+
+def rivals(plan: Plan) -> Iterator[Row]:
+    return time_programs(plan, RIVALS, plan.repeat)
+
+
+def count_instructions(command: list[str], contender: Contender) -> Result:
+    with tempfile.TemporaryDirectory() as directory:
+        output = subprocess.check_output(["valgrind", "--tool=cachegrind", "--cache-sim=no", "--trace-children=yes", f"--log-file={directory}/log",
+                                          f"--cachegrind-out-file={directory}/counts.%p", *contender.prefix, *command])
+        counts = [re.findall(r"summary: (\d+)", path.read_text())[0] for path in Path(directory).glob("counts.*")]
+    return {"millions": sum(map(int, counts)) / 1e6, "digest": hashlib.sha256(output).hexdigest()}
+
+
+def instructions(plan: Plan) -> Iterator[Row]:
+    """In user space, as Cachegrind counts them: a virtual machine may have no counters. Samples are spaced in time, so
+    there are several times as many as at full speed."""
+    for name in (name for name in BATCH if plan.only in name):
+        runs = take_turns(name, [JEMALLOC, STANCH_AS_SHIPPED], 1, partial(count_instructions, BATCH[name]))
+        yield from compare(name, runs, "millions", "millions of instructions", None)
 
 
 def start_once(contender: Contender) -> Result:

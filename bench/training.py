@@ -5,11 +5,12 @@ import subprocess
 import tempfile
 from collections import Counter
 from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
 
 from aging import LEAKS
-from contenders import BUILD, JEMALLOC, Contender, Result, stanch
-from rows import Plan, Row, compare, take_turns
+from contenders import BUILD, JEMALLOC, Contender, Result, relay_leak, stanch
+from rows import Plan, Row, compare, share_turns, take_turns
 
 TRAINING_SCALES = (0.02, 0.04, 0.08)
 VALIDATION_SCALE = 0.32
@@ -55,11 +56,14 @@ def workloads(plan: Plan) -> Iterator[tuple[str, Path]]:
                 yield name, Path(directory) / "profile"
 
 
+def training(plan: Plan) -> Iterator[Row]:
+    for name, profile in workloads(plan):
+        runs = share_turns(name, [JEMALLOC, trainer(profile)], plan.repeat, partial(relay_leak, name, plan.scale / 4))
+        yield from compare(name, runs, "seconds", "seconds", 3)
+
+
 def cyclic(plan: Plan) -> Iterator[Row]:
     for name, profile in workloads(plan):
-        runs = take_turns(name, [JEMALLOC, trainer(profile.with_suffix(".timed"))], plan.repeat,
-                          lambda contender: contender.leak(name, 1))
-        yield from compare(name, runs, "seconds", "seconds at scale 1", 3)
         if name in CYCLIC_TARGETS:
             runs = take_turns(name, [JEMALLOC, enforcer(train(name, profile))], plan.repeat,
                               lambda contender: contender.leak(name, plan.scale))

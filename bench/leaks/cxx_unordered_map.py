@@ -9,10 +9,8 @@ from harness import TMP, drive, scaled
 
 SOURCE = r"""
 #include <array>
-#include <chrono>
 #include <cstdio>
 #include <cstdlib>
-#include <thread>
 #include <unistd.h>
 #include <unordered_map>
 using Id = std::array<unsigned long, 4>;
@@ -26,13 +24,12 @@ int main(int, char** argv) {
   std::unordered_map<Id, Id, First> traces;
   long count = atol(argv[1]);
   printf("ready %d\n", getpid()); fflush(stdout); getchar();
-  auto began = std::chrono::steady_clock::now();
   unsigned long sum = 0;
   for (long i = 0; i < count; i++) {
     Id trace = i % 8 && i > 500 ? traces.at(id_of(i - 1 - i % 499)) : id_of(~i);
     traces[id_of(i)] = trace;
     sum = sum * 31 + trace[1];
-    if (i % 2000 == 0) std::this_thread::sleep_until(began + std::chrono::nanoseconds(i * 2500));
+    if (i % 2000 == 0) { printf("step %ld\n", i); fflush(stdout); getchar(); }
   }
   printf("%lu\ndone\n", sum); fflush(stdout);
   while (getchar() != EOF) {}
@@ -41,4 +38,4 @@ int main(int, char** argv) {
 }
 """
 subprocess.run(["g++", "-O2", "-g", "-xc++", "-", "-o", TMP + "/indexer"], input=SOURCE.encode(), check=True)
-drive([TMP + "/indexer", str(scaled(2000000))])
+drive([TMP + "/indexer"], scaled(2000000), usual=5)

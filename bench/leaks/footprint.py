@@ -100,5 +100,17 @@ def memory_of(pid: int) -> Memory:
     return Memory((total + cached) >> 10, (total + held) >> 10)
 
 
+class Effort(NamedTuple):
+    cpu_seconds: float
+    faults: int
+
+
+def effort_of(pid: int) -> Effort:
+    """So far, of all its threads."""
+    with open(f"/proc/{pid}/stat") as fields:
+        minor, _, major, _, user, system = map(int, fields.read().rpartition(")")[2].split()[7:13])
+    return Effort((user + system) / os.sysconf("SC_CLK_TCK"), minor + major)
+
+
 if __name__ == "__main__":
     print("footprint {} kB, held {} kB".format(*memory_of(int(sys.argv[1]))))

@@ -12,17 +12,17 @@ package main
 
 // static unsigned notify(const char *s) { unsigned h = 0; while (*s) h = h * 31 + *s++; return h; }
 import "C"
-import ("encoding/json"; "fmt"; "io"; "os"; "strconv"; "strings"; "time")
+import ("encoding/json"; "fmt"; "io"; "os"; "strconv"; "strings")
 
 func main() {
 	count, _ := strconv.Atoi(os.Args[1])
 	fmt.Println("ready", os.Getpid())
 	fmt.Scanln()
-	sum, began := uint32(0), time.Now()
+	sum := uint32(0)
 	for i := 0; i < count; i++ {
 		event, _ := json.Marshal(map[string]any{"id": i, "text": strings.Repeat("peer ", 20+i*i%160)})
 		sum = sum*7 + uint32(C.notify(C.CString(string(event))))
-		if i%500 == 0 { time.Sleep(time.Until(began.Add(time.Duration(i) * 14 * time.Microsecond))) }
+		if i%500 == 0 { fmt.Println("step", i); fmt.Scanln() }
 	}
 	fmt.Println(sum)
 	fmt.Println("done")
@@ -30,4 +30,4 @@ func main() {
 }
 """)
 subprocess.run(["/usr/bin/go", "build", "-o", "events", "events.go"], cwd=TMP, check=True)
-drive([TMP + "/events", str(scaled(360000))])
+drive([TMP + "/events"], scaled(360000), usual=5)

@@ -3,14 +3,16 @@
 Environment:
   WRAP    command prefix for the leaking process, e.g. "env LD_PRELOAD=... RUNTIME_MODE=enforce"
   SCALE   multiplies the work (default 1: 160-340 MB leaked in 2-7 s)
+  PACE    seconds to spread the work over; 0 is full speed (default: the workload's own pace)
+  RELAYED=1 keeps the leaking process in this process group, so that both can be stopped at once
   SETTLE  idle seconds before the last reading (default 0)
   INTERVAL seconds between readings (default 0.25); under emulation each takes a large part of a second
   READ_BACK=0 leaves out the final reading of old data
   INSPECT the path of stanch-inspect, whose status and sites are then added to the result
 
 A workload prints one JSON line: a digest of everything the program answered, its
-footprint and held memory at the start, peak and end of the work and at each interval between, and the seconds
-that the work took.
+footprint and held memory at the start, peak and end of the work and at each interval between, and the seconds,
+the CPU seconds and the page faults that the work took.
 """
 import atexit
 import hashlib
@@ -26,13 +28,15 @@ import sys
 import tempfile
 import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import IO, Any
 
-from footprint import memory_of
+from footprint import effort_of, memory_of
 
 WRAP = shlex.split(os.environ.get("WRAP", ""))
 SCALE = float(os.environ.get("SCALE") or 1)
+PACE = os.environ.get("PACE")
+RELAYED = os.environ.get("RELAYED") == "1"
 SETTLE = float(os.environ.get("SETTLE") or 0)
 INTERVAL = float(os.environ.get("INTERVAL") or 0.25)
 TMP = tempfile.mkdtemp(prefix="leak-")
@@ -45,19 +49,20 @@ signal.signal(signal.SIGTERM, lambda *_: sys.exit(143))
 
 @atexit.register
 def _stop_all() -> None:
+    kill = os.kill if RELAYED else os.killpg
     for proc in _started:
         if proc.poll() is None:
-            os.killpg(proc.pid, signal.SIGTERM)
+            kill(proc.pid, signal.SIGTERM)
             try:
                 proc.wait(60)
             except subprocess.TimeoutExpired:
-                os.killpg(proc.pid, signal.SIGKILL)
+                kill(proc.pid, signal.SIGKILL)
                 proc.wait()
     shutil.rmtree(TMP, ignore_errors=True)
 
 
 def launch(argv: list[str], **options: Any) -> Process:
-    proc: Process = subprocess.Popen(WRAP + argv, process_group=0, **options)
+    proc: Process = subprocess.Popen(WRAP + argv, process_group=None if RELAYED else 0, **options)
     _started.append(proc)
     return proc
 
@@ -83,6 +88,24 @@ def text(seed: int, length: int) -> bytes:
     return hashlib.shake_128(b"%d" % seed).hexdigest(length // 2).encode()
 
 
+class Pace:
+    """Spreads work over PACE seconds from now, or else over `usual` seconds times the scale."""
+
+    def __init__(self, usual: float = 0) -> None:
+        self._began, self._seconds = time.monotonic(), float(PACE) if PACE else usual * SCALE
+
+    def wait_for(self, share_done: float) -> None:
+        if (early := self._began + share_done * self._seconds - time.monotonic()) > 0:
+            time.sleep(early)
+
+
+def paced(steps: range, usual: float = 0) -> Iterator[int]:
+    pace = Pace(usual)
+    for done, step in enumerate(steps):
+        pace.wait_for(done / len(steps))
+        yield step
+
+
 def measure(pid: int, work: Callable[[], object], readback: Callable[[], None] | None = None) -> None:
     """`readback` fetches old data after the last reading, so a lost byte changes the digest."""
     readings = [memory_of(pid)]
@@ -94,9 +117,11 @@ def measure(pid: int, work: Callable[[], object], readback: Callable[[], None] |
 
     sampler = threading.Thread(target=sample, daemon=True)
     sampler.start()
-    began = time.monotonic()
+    before, began = effort_of(pid), time.monotonic()
     work()
-    result: dict[str, object] = {"seconds": round(time.monotonic() - began, 3)}
+    ended, after = time.monotonic(), effort_of(pid)
+    result: dict[str, object] = {"seconds": round(ended - began, 3), "began": began, "ended": ended,
+                                 "cpu_seconds": round(after.cpu_seconds - before.cpu_seconds, 2), "faults": after.faults - before.faults}
     time.sleep(SETTLE)
     finished.set()
     sampler.join()
@@ -129,19 +154,30 @@ def dial(server: Process, path: str) -> tuple[socket.socket, int]:
     sys.exit("FAILED: server never listened")
 
 
-def drive(argv: list[str]) -> None:
-    """Measures a child that says "ready PID", reads a line, prints results, says "done", reads to EOF."""
-    proc, to_child, from_child = launch_piped(argv)
+def drive(argv: list[str], count: int, usual: float = 0) -> None:
+    """Measures a child that says "ready PID", reads a line, prints results, says "done", and reads to EOF.
+
+    Its last argument is `count`, its number of steps. Now and then it says "step N" and reads a line, to be paced.
+    """
+    proc, to_child, from_child = launch_piped([*argv, str(count)])
     hello = from_child.readline().split()
     need(hello[:1] == [b"ready"], "driver did not start")
 
-    def work() -> None:
-        to_child.write(b"go\n")
+    def proceed() -> None:
+        to_child.write(b"\n")
         to_child.flush()
+
+    def work() -> None:
+        pace = Pace(usual)
+        proceed()
         for line in from_child:
             if line == b"done\n":
                 return
-            DIGEST.update(line)
+            if line.startswith(b"step "):
+                pace.wait_for(int(line[5:]) / count)
+                proceed()
+            else:
+                DIGEST.update(line)
         need(False, "driver died")
 
     measure(int(hello[1]), work)

@@ -17,13 +17,13 @@ public class Pages {
         System.in.read();
         CRC32 sum = new CRC32();
         byte[] page = new byte[3000];
-        long began = System.currentTimeMillis();
         for (int i = 0; i < Integer.parseInt(args[0]); i++) {
             for (int k = 0; k < page.length; k++) page[k] = (byte) ('a' + (long) k * k * (i + 1) % 8191 % 26);
             ByteArrayOutputStream packed = new ByteArrayOutputStream();
             try (OutputStream out = new DeflaterOutputStream(packed, new Deflater(1))) { out.write(page); }
             sum.update(packed.toByteArray());
-            Thread.sleep(Math.max(0, began + i * 5L / 2 - System.currentTimeMillis()));
+            System.out.println("step " + i);
+            System.in.read();
         }
         System.out.println(sum.getValue() + "\ndone");
         System.in.readAllBytes();
@@ -31,4 +31,4 @@ public class Pages {
 }
 """)
 subprocess.run(["/usr/bin/javac", TMP + "/Pages.java"], check=True)
-drive(["/usr/bin/java", "-Xms1g", "-Xmn600m", "-cp", TMP, "Pages", str(scaled(2000))])
+drive(["/usr/bin/java", "-Xms1g", "-Xmn600m", "-cp", TMP, "Pages"], scaled(2000), usual=5)

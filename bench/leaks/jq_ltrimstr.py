@@ -3,7 +3,7 @@
 ltrimstr and rtrimstr on a non-string, here a log field that is absent, drop an error value without freeing it.
 A live table for each user is rewritten all the time.
 """
-from harness import DIGEST, launch_piped, measure, need, scaled
+from harness import DIGEST, launch_piped, measure, need, paced, scaled
 
 FILTER = """
 foreach inputs as $r ({};
@@ -28,7 +28,7 @@ def report(records: bytes) -> None:
 
 
 def work() -> None:
-    for b in range(BATCHES):
+    for b in paced(range(BATCHES)):
         report(b"".join(b'{"user":"u%d","bytes":%d,"path":"/api/item/%d"%s}\n' % (
             i * i % 4001, i % 1499, i, b',"referer":"https://www.shop.test/"' if i % 10 == 0 else b"")
             for i in range(b * PER_BATCH, (b + 1) * PER_BATCH)))

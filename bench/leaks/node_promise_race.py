@@ -11,12 +11,12 @@ globalThis.shutdown = shutdown;
 const job = async (i) => JSON.parse(JSON.stringify({ id: i, user: "u" + (i % 977), note: ("n" + i).padEnd(300, "abc") }));
 console.log("ready " + process.pid);
 process.stdin.once("data", async () => {
-  const sum = createHash("sha256"), began = Date.now();
+  const sum = createHash("sha256");
   for (let i = 0; i < +process.argv[1]; i++) {
     sum.update((await Promise.race([job(i), shutdown])).note);
-    if (i % 500 == 0) await new Promise((go) => setTimeout(go, Math.max(0, began + i / 52 - Date.now())));
+    if (i % 500 == 0) await new Promise((go) => { process.stdin.once("data", go); console.log("step " + i); });
   }
   console.log(sum.digest("hex") + "\ndone");
 });
 """
-drive(["/usr/bin/node", "-e", DRIVER, str(scaled(260000))])
+drive(["/usr/bin/node", "-e", DRIVER], scaled(260000), usual=5)

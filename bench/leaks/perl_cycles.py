@@ -22,9 +22,10 @@ for my $i (1 .. $ARGV[0]) {
         my $s = $session{ pick() } or next;
         $sum->add($s->{token}, ++$s->{seen});
     }
+    if ($i % 500 == 0) { print "step $i\n"; <STDIN> }
 }
 $sum->add($_, $session{$_}{token}) for sort keys %session;
 print $sum->hexdigest, "\ndone\n";
 <STDIN>;
 """
-drive(["/usr/bin/perl", "-e", DRIVER, str(scaled(180000))])
+drive(["/usr/bin/perl", "-e", DRIVER], scaled(180000))

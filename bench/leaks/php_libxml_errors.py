@@ -12,14 +12,13 @@ libxml_use_internal_errors(true);
 echo "ready ", getmypid(), "\n";
 fgets(STDIN);
 $sum = hash_init("sha256");
-$began = microtime(true);
 for ($i = 0; $i < (int)$argv[1]; $i++) {
     $page = new DOMDocument();
     $page->loadHTML("<body>" . str_repeat("<article><nav>post $i</nav><time>noon</time><a href='/?a=1&b=2'>x</a></article>", 5));
     hash_update($sum, $page->textContent);
-    if ($i % 100 == 0) usleep(max(0, (int)(($began + $i / 11000 - microtime(true)) * 1e6)));
+    if ($i % 100 == 0) { echo "step $i\n"; fgets(STDIN); }
 }
 echo hash_final($sum), "\ndone\n";
 stream_get_contents(STDIN);
 """
-drive(["/usr/bin/php", "-r", DRIVER, str(scaled(55000))])
+drive(["/usr/bin/php", "-r", DRIVER], scaled(55000), usual=5)

@@ -15,15 +15,14 @@ echo "ready ", getmypid(), "\n";
 fgets(STDIN);
 $stock = [];
 $sum = hash_init("sha256");
-$began = microtime(true);
 for ($i = 0; $i < (int)$argv[1]; $i++) {
     $order = json_decode(sprintf('{"id":%d,"sku":"sku-%d","count":%d}', $i, $i * $i % 2003, $i % 7), true);
     $stock[$order["sku"]] = ($stock[$order["sku"]] ?? 0) + $order["count"];
     $log->info("order $i handled", ["sku" => $order["sku"], "token" => md5("t$i")]);
     hash_update($sum, (string)$stock[$order["sku"]]);
-    if ($i % 500 == 0) usleep(max(0, (int)(($began + $i / 30000 - microtime(true)) * 1e6)));
+    if ($i % 500 == 0) { echo "step $i\n"; fgets(STDIN); }
 }
 echo hash_final($sum), "\ndone\n";
 stream_get_contents(STDIN);
 """
-drive(["/usr/bin/php", "-r", DRIVER, str(scaled(150000))])
+drive(["/usr/bin/php", "-r", DRIVER], scaled(150000), usual=5)

@@ -6,19 +6,20 @@ pymalloc's arenas, tracked by the cycle collector.
 from harness import drive, scaled
 
 DRIVER = r"""
-import hashlib, logging, os, sys, time
+import hashlib, logging, os, sys
 service = logging.getLogger("jobs")
 service.addHandler(logging.NullHandler())
 print("ready", os.getpid(), flush=True)
 input()
-total, began = hashlib.sha256(), time.monotonic()
+total = hashlib.sha256()
 for i in range(int(sys.argv[1])):
     log = service.getChild("job-" + hashlib.md5(b"%d" % i).hexdigest())
     log.info("started")
     total.update(log.name.encode())
     if i % 500 == 0:
-        time.sleep(max(0, began + i / 56000 - time.monotonic()))
+        print(f"step {i}", flush=True)
+        input()
 print(total.hexdigest(), "done", sep="\n", flush=True)
 sys.stdin.read()
 """
-drive(["/usr/bin/python3", "-c", DRIVER, str(scaled(280000))])
+drive(["/usr/bin/python3", "-c", DRIVER], scaled(280000), usual=5)

@@ -7,7 +7,7 @@ import os
 import ssl
 import subprocess
 
-from harness import DIGEST, TMP, dial, launch, measure, need, scaled
+from harness import DIGEST, TMP, dial, launch, measure, need, paced, scaled
 
 SERVER = r"""
 import collections, http.server, socketserver, ssl, sys
@@ -61,4 +61,4 @@ def visit(first: int, count: int) -> int:
     return pid
 
 
-measure(visit(0, 10), lambda: [visit(c * 500, 500) for c in range(scaled(54))])
+measure(visit(0, 10), lambda: [visit(c * 500, 500) for c in paced(range(scaled(54)))])

@@ -5,7 +5,7 @@ At the end, every tenth script is run again by its hash.
 """
 import hashlib
 
-from harness import measure, need, scaled, text
+from harness import measure, need, paced, scaled, text
 from redis_server import call, pid
 
 N = scaled(1600) * 100
@@ -16,7 +16,7 @@ def script(i: int) -> bytes:
 
 
 def work() -> None:
-    for at in range(0, N, 100):
+    for at in paced(range(0, N, 100)):
         call(*[[b"EVAL", script(i), b"1", b"user:%d" % (i % 1000)] for i in range(at, at + 100)])
 
 

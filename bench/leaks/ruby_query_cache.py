@@ -22,9 +22,10 @@ sum = Digest::SHA256.new
 Post.cache do
   Integer(ARGV[0]).times do |i|
     Post.where("id > ? and id <> ?", i * 37 % 1900, -i).limit(50).each { |post| sum << post.title }
+    puts "step #{i}" or $stdin.gets if i % 10 == 0
   end
   puts sum.hexdigest, "done"
   $stdin.read
 end
 """
-drive(["/usr/bin/ruby", "-e", DRIVER, str(scaled(4000))])
+drive(["/usr/bin/ruby", "-e", DRIVER], scaled(4000))

@@ -43,7 +43,11 @@ int main(int argc, char **argv) {
             snprintf(line, sizeof line, "UPDATE item SET stock = stock + 1 WHERE id = %lu", state % 30000);
             run(line);
         }
-        if (i % 1000 == 0) printf("%lx\n", sum);
+        if (i % 1000 == 0) {
+            printf("%lx\nstep %ld\n", sum, i);
+            fflush(stdout);
+            getchar();
+        }
     }
     puts("done");
     fflush(stdout);
@@ -52,4 +56,4 @@ int main(int argc, char **argv) {
 }
 """
 subprocess.run(["gcc", "-O2", "-x", "c", "-", "-o", TMP + "/driver", "-lsqlite3"], input=SOURCE.encode(), check=True)
-drive([TMP + "/driver", str(scaled(560000))])
+drive([TMP + "/driver"], scaled(560000))

@@ -5,9 +5,8 @@ viewer that has left keeps a thread stack, which is an mmap of glibc's.
 """
 import socket
 import subprocess
-import time
 
-from harness import DIGEST, TMP, launch_piped, measure, need, scaled
+from harness import DIGEST, TMP, launch_piped, measure, need, paced, scaled
 
 SOURCE = r"""
 #include <rfb/rfb.h>
@@ -35,12 +34,10 @@ need(from_server.readline() == b"ready\n", "server did not start")
 
 
 def work() -> None:
-    began = time.monotonic()
-    for i in range(scaled(9000)):
+    for _ in paced(range(scaled(9000)), usual=5):
         with socket.create_connection(("127.0.0.1", PORT), 30) as viewer:
             viewer.sendall(b"RFB 003.008\n\x01\x01")
             DIGEST.update(viewer.makefile("rb").read(12 + 2 + 4 + 24))
-        time.sleep(max(0, began + i / 1800 - time.monotonic()))
 
 
 measure(proc.pid, work)
