@@ -43,7 +43,7 @@ class Client:
         digests = [hashlib.sha256(b"".join(reply for _, reply in each)).digest() for each in answers.values()]
         # The jobs differ from turn to turn, so the digest says only whether the contenders agree.
         return [{"digest": digest == digests[0], **{name: each[int(share * len(each))][0] / 1000 for name, share in PERCENTILES.items()}}
-                for digest, each in zip(digests, map(sorted, answers.values()))]
+                for digest, each in zip(digests, [sorted(each) for each in answers.values()])]
 
 
 def latency(plan: Plan) -> Iterator[Row]:

@@ -76,4 +76,4 @@ def relay(commands: Sequence[Sequence[str]]) -> list[Leg]:
         running = runners
         while running:
             running = [runner for runner in _order.sample(running, len(running)) if runner.run_slice()]
-        return [runner.leg for runner in runners]
+    return [runner.leg for runner in runners]

@@ -53,8 +53,9 @@ def relay_clients(name: str, contenders: Sequence[Contender]) -> list[Result]:
     """A server is idle while its client is stopped."""
     with ExitStack() as stack:
         servers = [stack.enter_context(SERVERS[name](contender)) for contender in contenders]
-        return [server.read(leg) | {"kb": footprint_kb(server.pid), "faults": effort_of(server.pid).faults}
-                for server, leg in zip(servers, relay([server.client for server in servers]))]
+        results = [server.read(leg) | {"kb": footprint_kb(server.pid), "faults": effort_of(server.pid).faults}
+                   for server, leg in zip(servers, relay([server.client for server in servers]))]
+    return results
 
 
 def time_programs(plan: Plan, contenders: Sequence[Contender], turns: int) -> Iterator[Row]:

@@ -2,6 +2,7 @@
 
 #include <pthread.h>
 #include <unistd.h>
+#include <csignal>
 
 #include "base/log.h"
 #include "base/pressure.h"
@@ -106,6 +107,14 @@ Allocation place(ThreadState& thread, size_t exact_size, size_t alignment, Stack
   return thread.heap.allocate(*pool, size, alignment);
 }
 
+/// Ruby frees its signal stack and leaves it installed. Once that is closed, any signal would kill the process.
+void abandon_signal_stack(const void* freed) {
+  stack_t stack{};
+  if (freed != this_thread.signal_stack || !sys::call(SYS_sigaltstack, nullptr, &stack) || stack.ss_sp != freed) return;
+  stack.ss_flags = SS_DISABLE;
+  sys::call(SYS_sigaltstack, &stack, nullptr);
+}
+
 }  // namespace
 
 Allocation route(size_t size, size_t alignment, StackFrame caller, Reason reason, Family family) {
@@ -162,6 +171,7 @@ void free_slowly(void* object, Span* span, Family family) {
   if (!inside) return;
   const StackFrame caller = StackFrame::calling(__builtin_frame_address(0));
   if (span != nullptr && span->use == Span::Use::kSlabs) {
+    abandon_signal_stack(object);
     // Without a mode, only a few objects are tracked, and nothing notes how they were allocated.
     return mode_hooks.tracks_objects ? mode_hooks.free(object, family, caller)
                                      : guard::free(object, Family::kMalloc, caller);

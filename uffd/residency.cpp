@@ -2,6 +2,7 @@
 
 #include <sys/uio.h>
 
+#include "base/kernel/proc.h"
 #include "uffd/spill/segment.h"
 
 namespace stanch {
@@ -12,6 +13,8 @@ bool has_open_segment(const Run& run) {
 }
 
 }  // namespace
+
+bool has_swapped() { return proc::number("/proc/thread-self/status", "VmSwap:").value_or(1) != 0; }
 
 std::optional<PageSet> ask_residency(PageRange range) {
   std::array<unsigned char, kChunkPages> flags{};
@@ -28,6 +31,7 @@ PageObserver::PageObserver() : pagemap_(Descriptor::open("/proc/thread-self/page
 
 std::optional<Residency> PageObserver::read_pagemap(PageRange range) const {
   constexpr uint64_t kPresent = uint64_t{1} << 63;
+  constexpr uint64_t kSwapped = uint64_t{1} << 62;
   constexpr uint64_t kFilePage = uint64_t{1} << 61;
   constexpr uint64_t kExclusive = uint64_t{1} << 56;
   std::array<uint64_t, kChunkPages> entries;
@@ -39,6 +43,7 @@ std::optional<Residency> PageObserver::read_pagemap(PageRange range) const {
   Residency pages;
   for (size_t page = 0; page < range.pages(); ++page) {
     const uint64_t entry = entries[page];
+    if ((entry & (kSwapped | kFilePage)) == kSwapped) pages.away.insert(page);
     if ((entry & kPresent) == 0) continue;
     ((entry & kFilePage) != 0 ? pages.read : (entry & kExclusive) != 0 ? pages.own : pages.shared).insert(page);
   }

@@ -16,7 +16,13 @@ struct Residency {
   PageSet own;     ///< Anonymous memory of this process alone: never spilled, or written since.
   PageSet shared;  ///< Anonymous memory that a forked process maps too, or the kernel's zero page.
   PageSet read;    ///< Pages of a file that have been mapped in.
+  PageSet away{};  ///< Anonymous memory that is in swap, or being moved.
+
+  [[nodiscard]] PageSet written() const { return own | shared | away; }
 };
+
+/// Whether any of the process's private memory is in swap, where mincore takes it for unused.
+bool has_swapped();
 
 /// What mincore says of at most a chunk. Nothing if it is refused, as it is under systemd's usual filter.
 std::optional<PageSet> ask_residency(PageRange range);

@@ -1,5 +1,6 @@
 #include "uffd/snapshot.h"
 
+#include <cpuid.h>
 #include <sys/resource.h>
 #include <sys/wait.h>
 
@@ -17,6 +18,22 @@ constexpr int kPauseAttempts = 24;
 
 constinit std::atomic<bool> host_hides_memory{false};
 
+bool may_be_the_hosts_data(const proc::MapsLine& mapping) {
+  const std::string_view name = mapping.name;
+  const bool is_device =
+      name.starts_with("anon_inode:") ||
+      (name.starts_with("/dev/") && !name.starts_with("/dev/zero") && !name.starts_with("/dev/shm/"));
+  return !is_device && !name.starts_with("/memfd:stanch-") && !arena::holds(mapping.range.begin);
+}
+
+/// The host may keep memory under a protection key that the keeper's thread has no right to.
+void open_protection_keys() {
+  std::array<unsigned, 4> features{};
+  if (__get_cpuid_count(7, 0, features.data(), &features[1], &features[2], &features[3]) != 0 &&
+      (features[2] & bit_OSPKE) != 0)
+    asm volatile("wrpkru" : : "a"(0), "c"(0), "d"(0) : "memory");
+}
+
 /// Mappings that a fork would leave out or wipe.
 class HiddenMemory {
  public:
@@ -26,10 +43,7 @@ class HiddenMemory {
     proc::for_each_line("/proc/thread-self/smaps", [&](std::string_view line) {
       if (line.find('-') < line.find(' ')) {
         const proc::MapsLine mapping(line);
-        range = mapping.permissions.starts_with("rw") && !mapping.name.starts_with('/') &&
-                        !arena::holds(mapping.range.begin)
-                    ? mapping.range
-                    : PageRange{};
+        range = may_be_the_hosts_data(mapping) ? mapping.range : PageRange{};
       }
       if (!line.starts_with("VmFlags:") || range.size == 0) return;
       if (line.find(" dc") != std::string_view::npos) parts_.push_back({range, MADV_DOFORK, MADV_DONTFORK});
@@ -56,6 +70,7 @@ class HiddenMemory {
 [[noreturn]] void run_in_copy(const Pause& pause, Snapshot::Body body, void* argument) {
   // If memory runs short, the copy should go before the host does.
   sys::call(SYS_write, Descriptor::open("/proc/self/oom_score_adj", O_WRONLY).get(), "1000", 4);
+  open_protection_keys();
   Vector<StoppedThread> threads;
   for (const RollCall::Entry& entry : pause ? Pause::threads() : std::span<const RollCall::Entry>()) {
     if (!entry.exempt) threads.push_back({entry.stack_pointer, entry.thread_pointer});

@@ -66,7 +66,7 @@ class Checker {
   Vector<SiteRecord> sites_;
   size_t live_ = 0;
 
-  TimeBudget budget_{now(), 400ms, 100};
+  TimeBudget budget_{now(), 200ms, 30};
   uint64_t allocations_ = 0;
 };
 

@@ -134,6 +134,7 @@ void Heap::note_unmapped(PageRange range) {
         sys::raw(SYS_munmap, sys::word(rest.begin), sys::word(rest.size));
       });
       span.run.is_unmapped = true;
+      heap_range.has_had_holes = true;
       span.pool->exempt_bytes -= span.run.range.size;
       dequeue(span);
       dispose(span, doomed);

@@ -20,6 +20,7 @@ struct HeapRange {
   std::atomic<size_t> extent{0};
   std::atomic<Span*>* table = nullptr;
   std::atomic<bool> has_foreign_mappings{false};
+  std::atomic<bool> has_had_holes{false};  ///< The host has unmapped some of it, and may map its own memory there.
 };
 
 inline constinit HeapRange heap_range asm("stanch_heap_range");

@@ -14,7 +14,7 @@ constinit std::atomic<bool> has_nested_stacks{false};
 struct Area {
   PageRange range;
   bool is_readable = false;
-  bool may_be_paged_out = false;
+  bool is_on_disk = false;
   bool is_main_stack = false;
   bool follows_guard = false;
   bool is_shared = false;
@@ -27,13 +27,13 @@ std::optional<bool> has_written_pages(PageRange range, const PageObserver& obser
     const std::optional<Residency> pages =
         observer.read_pagemap(range.slice(page, std::min(kChunkPages, range.pages() - page)));
     if (!pages || range.size > kLargestAskedAbout) return std::nullopt;
-    if (!(pages->own | pages->shared).empty()) return true;
+    if (!pages->written().empty()) return true;
   }
   return false;
 }
 
 /// Pointers get into a file's pages only where they are written, if only before the loader protects them.
-bool may_hold_pointers(const proc::MapsLine& line, const PageObserver* observer) {
+bool may_hold_pointers(const proc::MapsLine& line, const PageObserver& observer) {
   constexpr size_t kLargestRelocated = 4 * kMiB;
   if (line.permissions.size() < 4 || line.name.starts_with("[v") || line.name.starts_with("/memfd:stanch-") ||
       line.name.starts_with("anon_inode:"))
@@ -42,8 +42,7 @@ bool may_hold_pointers(const proc::MapsLine& line, const PageObserver* observer)
     return false;
   if (!line.name.starts_with('/') || line.permissions[1] == 'w') return true;
   if (line.permissions != "r--p") return false;
-  return (observer != nullptr ? has_written_pages(line.range, *observer) : std::nullopt)
-      .value_or(line.range.size <= kLargestRelocated);
+  return has_written_pages(line.range, observer).value_or(line.range.size <= kLargestRelocated);
 }
 
 /// Reading a page of shared memory that has never been used would allocate it, for good.
@@ -55,14 +54,12 @@ bool is_on_disk(const proc::MapsLine& line) {
 }
 
 bool list_areas(Vector<Area>& areas) {
-  const bool has_swapped = proc::number("/proc/thread-self/status", "VmSwap:").value_or(1) != 0;
   std::byte* guard_end = nullptr;
   const PageObserver observer;
   return proc::for_each_line("/proc/thread-self/maps", [&](std::string_view text) {
     const proc::MapsLine line(text);
-    if (may_be_ours(line.range.begin) || may_hold_pointers(line, has_swapped ? nullptr : &observer)) {
-      areas.push_back({line.range, line.permissions.starts_with('r'),
-                       (has_swapped && line.permissions.ends_with('p')) || is_on_disk(line), line.name == "[stack]",
+    if (may_be_ours(line.range.begin) || may_hold_pointers(line, observer)) {
+      areas.push_back({line.range, line.permissions.starts_with('r'), is_on_disk(line), line.name == "[stack]",
                        line.name.empty() && line.range.begin == guard_end, line.permissions.ends_with('s')});
     }
     guard_end = line.permissions.starts_with("---") ? line.range.end() : nullptr;
@@ -115,11 +112,25 @@ class Collector {
  private:
   static constexpr size_t kBatchPages = 16384;
 
-  /// A program may reserve far more than it uses.
+  /// A program may reserve far more than it uses. False if it cannot be told.
+  bool find_pages_in_use(const Area& area, PageRange batch, uint8_t* in_use) const {
+    if (area.is_on_disk) return false;
+    if (area.is_shared || !has_swapped_)
+      return static_cast<bool>(sys::call(SYS_mincore, batch.begin, batch.size, in_use));
+    for (size_t first = 0; first < batch.pages(); first += kChunkPages) {
+      const PageRange part = batch.slice(first, std::min(kChunkPages, batch.pages() - first));
+      const std::optional<Residency> pages = observer_.read_pagemap(part);
+      if (!pages) return false;
+      const PageSet written = pages->written();
+      for (size_t page = 0; page < part.pages(); ++page) in_use[first + page] = written.contains(page) ? 1 : 0;
+    }
+    return true;
+  }
+
   void add_pages_in_use(const Area& area, PageRange batch) {
     std::array<uint8_t, kBatchPages> in_use;
-    if (area.may_be_paged_out || !sys::call(SYS_mincore, batch.begin, batch.size, in_use.data()))
-      in_use.fill(area.is_readable ? 1 : 0);
+    if (!find_pages_in_use(area, batch, in_use.data()))
+      in_use.fill(area.is_readable || (area.is_on_disk && may_be_ours(batch.begin)) ? 1 : 0);
     const auto is_in_use = [](uint8_t flags) { return (flags & 1) != 0; };
     const uint8_t* end = in_use.data() + batch.pages();
     for (const uint8_t* first = in_use.data(); (first = std::find_if(first, end, is_in_use)) != end;) {
@@ -149,12 +160,20 @@ class Collector {
 
   const RootSources& sources_;
   Vector<Extent>& roots_;
+  const PageObserver observer_;
+  const bool has_swapped_ = has_swapped();
   uintptr_t start_ = 0;
 };
 
 }  // namespace
 
 void note_nested_stacks() { has_nested_stacks = true; }
+
+bool may_have_shared_roots() {
+  Vector<Area> areas;
+  return !list_areas(areas) || areas.failed() ||
+         std::ranges::any_of(areas, [](const Area& area) { return area.is_shared && !arena::holds(area.range.begin); });
+}
 
 bool find_roots(const RootSources& sources, Vector<Extent>& roots) {
   Vector<Area> areas;

@@ -30,6 +30,9 @@ struct RootSources {
 /// The host runs on a stack that is a local array, so there may be live frames below a stack pointer. For any thread.
 void note_nested_stacks();
 
+/// Quicker than finding the roots. For a snapshot's process.
+bool may_have_shared_roots();
+
 /// Lists the memory to mark from, all of it readable. False if the list may be short. For a snapshot's process.
 bool find_roots(const RootSources& sources, Vector<Extent>& roots);
 

@@ -1,6 +1,7 @@
 #include "policies/proof/kernel_roots.h"
 
 #include <fcntl.h>
+#include <sys/ioctl.h>
 #include <sys/stat.h>
 
 #include "base/kernel/proc.h"
@@ -31,17 +32,19 @@ bool read_values(const char* path, std::string_view label, std::string_view mark
   });
 }
 
-/// Copies what waits in a pipe, and leaves it there.
-void peek(const char* path, Document& bytes) {
+/// Copies what waits in a pipe, and leaves it there. False if some may be missing.
+bool peek(const char* path, Document& bytes) {
   const Descriptor pipe = Descriptor::open(path, O_RDONLY | O_NONBLOCK);
   std::array<int, 2> ends{};
-  if (!pipe || !sys::call(SYS_pipe2, ends.data(), O_CLOEXEC | O_NONBLOCK)) return;
+  if (!pipe || !sys::call(SYS_pipe2, ends.data(), O_CLOEXEC | O_NONBLOCK)) return false;
   const Descriptor out({ends[0]});
   const Descriptor in({ends[1]});
   sys::call(SYS_fcntl, in.get(), F_SETPIPE_SZ, sys::call(SYS_fcntl, pipe.get(), F_GETPIPE_SZ).value);
-  const long size = sys::call(SYS_tee, pipe.get(), in.get(), INT32_MAX, SPLICE_F_NONBLOCK).value;
-  if (size > 0 && bytes.resize(bytes.size() + static_cast<size_t>(size)))
-    sys::call(SYS_read, out.get(), bytes.end() - size, size);
+  const long size = std::max(sys::call(SYS_tee, pipe.get(), in.get(), INT32_MAX, SPLICE_F_NONBLOCK).value, 0L);
+  int waiting = 0;
+  return sys::call(SYS_ioctl, pipe.get(), FIONREAD, &waiting) && waiting <= size &&
+         bytes.resize(bytes.size() + static_cast<size_t>(size)) &&
+         (size == 0 || sys::call(SYS_read, out.get(), bytes.end() - size, size).value == size);
 }
 
 }  // namespace
@@ -87,7 +90,7 @@ std::optional<std::string_view> read_kernel_roots(Document& bytes) {
   std::ranges::sort(pipes);
   for (size_t index = 1; index < pipes.size(); ++index) {
     if (pipes[index].pipe == pipes[index - 1].pipe && pipes[index].is_for_reading && !pipes[index - 1].is_for_reading)
-      peek(Text<96>(path.view(), '/', pipes[index].descriptor).c_str(), bytes);
+      is_whole = peek(Text<96>(path.view(), '/', pipes[index].descriptor).c_str(), bytes) && is_whole;
   }
   if (!is_listed || !is_whole || pipes.failed() || bytes.failed())
     return "/proc does not show the program's descriptors";

@@ -1,6 +1,5 @@
 #include "policies/proof/reachability.h"
 
-#include "base/kernel/proc.h"
 #include "base/pressure.h"
 #include "policies/heap/census.h"
 #include "policies/heap/cursor.h"
@@ -46,12 +45,11 @@ void add_pages_of(const Span& span, size_t slot, PageSet& pages) {
 Reachability::Marks& Reachability::marks_of(const Span& span) { return *static_cast<Marks*>(span.tenant); }
 
 bool Reachability::covers(const Span* span) {
-  if (span == nullptr) return !heap_range.has_foreign_mappings;
+  if (span == nullptr) return !heap_range.has_foreign_mappings && !heap_range.has_had_holes;
   return span->use == Span::Use::kHeap && !span->run.exempt;
 }
 
-Reachability::Reachability(std::span<const Outline> outlines)
-    : has_swapped_(proc::number("/proc/thread-self/status", "VmSwap:").value_or(1) != 0) {
+Reachability::Reachability(std::span<const Outline> outlines) : has_swapped_(has_swapped()) {
   size_t bytes = kPageSize;
   for (uintptr_t at = heap_range.base; at < heap_range.base + heap_range.extent;) {
     Span* span = span_of(pointer_at(at));
@@ -99,8 +97,8 @@ void Reachability::attach(Span& span, std::byte*& memory) {
 }
 
 bool Reachability::is_as_spilled(const Span& span) const {
-  const std::optional<Residency> pages = has_swapped_ ? std::nullopt : observer_.read_pagemap(span.run.range);
-  return pages && (pages->own | pages->shared).empty();
+  const std::optional<Residency> pages = observer_.read_pagemap(span.run.range);
+  return pages && pages->written().empty();
 }
 
 void Reachability::add_root(const std::byte* bytes, size_t size) {
@@ -115,6 +113,10 @@ void Reachability::note_pointer(uintptr_t address) {
     if (span->slot_of(pointer_at(address + span->padding)) != span->slot_of(pointer_at(address)))
       mark_at(address + span->padding);
   }
+  constexpr size_t kFurthestBefore = 16;
+  if (const Span* next = span_of(pointer_at(address + kFurthestBefore));
+      next != nullptr && (next != span || next->padding == 0))
+    mark_at(address + kFurthestBefore);
   const uintptr_t before = round_down(address, sizeof(void*)) - 1;
   if (const Span* other = span_of(pointer_at(before)); other != nullptr && other->padding == 0) mark_at(before);
 }
@@ -256,6 +258,8 @@ bool Reachability::finish(Findings& findings) {
   for (size_t next = 0; !in_memory_.empty() || next < on_disk_.size();)
     visit(in_memory_.empty() ? *on_disk_[next++] : *in_memory_.pop_back());
   let_go_of_pages();
+  // A page that went to swap meanwhile may have been taken for unused.
+  if (has_swapped() != has_swapped_) return false;
   if (in_memory_.failed() || on_disk_.failed() || slots_.failed()) return false;
 
   findings.header().read_bytes = read_bytes_;

@@ -14,8 +14,18 @@ void* fail(int error) {
 
 void* plain_malloc(size_t size) { return jemalloc_malloc(size); }
 
-/// jemalloc's realloc fails without setting errno.
+/// jemalloc's realloc has no fast path, and fails without setting errno.
 void* plain_realloc(void* object, size_t size) {
+  if (object == nullptr) return jemalloc_malloc(size);
+  if (size - 1 < kLargestTabled) {
+    const size_t before = jemalloc_malloc_usable_size(object);
+    if (before == kClassSizes[fast_site_class(size)]) return object;
+    if (void* moved = jemalloc_malloc(size)) {
+      std::memcpy(moved, object, std::min(size, before));
+      jemalloc_sdallocx(object, before, 0);
+      return moved;
+    }
+  }
   void* result = jemalloc_realloc(object, size);
   return result != nullptr || size == 0 ? result : fail(ENOMEM);
 }

@@ -4,6 +4,28 @@
 #include "runtime/loader/next.h"
 
 namespace stanch {
+namespace {
+
+/// glibc queues these signals itself, and then forgets the request.
+void note_event(const sigevent* event) {
+  if (event != nullptr && event->sigev_notify == SIGEV_SIGNAL && event->sigev_signo != 0)
+    proof::note_known_to_kernel(event->sigev_value.sival_ptr);
+}
+
+template <class Request>
+Request* noted(Request* request) {
+  if (request != nullptr) note_event(&request->aio_sigevent);
+  return request;
+}
+
+template <class Request>
+Request* const* noted(Request* const* list, int count, const sigevent* event) {
+  note_event(event);
+  for (int index = 0; index < count; ++index) noted(list[index]);
+  return list;
+}
+
+}  // namespace
 
 STANCH_EXPORT int sigqueue(pid_t process, int signal, const sigval value) noexcept {
   proof::note_known_to_kernel(value.sival_ptr);
@@ -18,6 +40,25 @@ STANCH_EXPORT int pthread_sigqueue(pthread_t thread, int signal, const sigval va
 STANCH_EXPORT int mq_notify(mqd_t queue, const sigevent* event) noexcept {
   if (event != nullptr) proof::note_known_to_kernel(event->sigev_value.sival_ptr);
   return next().mq_notify(queue, event);
+}
+
+STANCH_EXPORT int aio_read(aiocb* request) noexcept { return next().aio_read(noted(request)); }
+STANCH_EXPORT int aio_write(aiocb* request) noexcept { return next().aio_write(noted(request)); }
+STANCH_EXPORT int aio_fsync(int kind, aiocb* request) noexcept { return next().aio_fsync(kind, noted(request)); }
+STANCH_EXPORT int lio_listio(int mode, aiocb* const* list, int count, sigevent* event) noexcept {
+  return next().lio_listio(mode, noted(list, count, mode == LIO_NOWAIT ? event : nullptr), count, event);
+}
+
+STANCH_EXPORT int aio_read64(aiocb64* request) noexcept { return next().aio_read64(noted(request)); }
+STANCH_EXPORT int aio_write64(aiocb64* request) noexcept { return next().aio_write64(noted(request)); }
+STANCH_EXPORT int aio_fsync64(int kind, aiocb64* request) noexcept { return next().aio_fsync64(kind, noted(request)); }
+STANCH_EXPORT int lio_listio64(int mode, aiocb64* const* list, int count, sigevent* event) noexcept {
+  return next().lio_listio64(mode, noted(list, count, mode == LIO_NOWAIT ? event : nullptr), count, event);
+}
+
+STANCH_EXPORT int getaddrinfo_a(int mode, gaicb** list, int count, sigevent* event) {
+  note_event(mode == GAI_NOWAIT ? event : nullptr);
+  return next().getaddrinfo_a(mode, list, count, event);
 }
 
 }  // namespace stanch

@@ -6,6 +6,7 @@
 #include "runtime/loader/export.h"
 #include "runtime/loader/next.h"
 #include "runtime/process/mode_hooks.h"
+#include "runtime/process/thread_state.h"
 
 namespace stanch {
 namespace {
@@ -35,6 +36,7 @@ STANCH_EXPORT int sigaltstack(const stack_t* stack, stack_t* previous) noexcept 
     mode_hooks.stop_trapping(each, sizeof *each);
   if (stack != nullptr && sys::is_readable(address_of(stack))) {
     note_stack(*stack);
+    this_thread.signal_stack = stack->ss_sp;
     proof::note_known_to_kernel(stack->ss_sp);
   }
   return next().sigaltstack(stack, previous);

@@ -7,6 +7,7 @@
 
 #include "base/kernel/clone.h"
 #include "policies/heap/sharing.h"
+#include "policies/proof/kernel_roots.h"
 #include "runtime/host/mappings.h"
 #include "runtime/host/precautions.h"
 #include "runtime/loader/next.h"
@@ -81,6 +82,12 @@ long move_pages(const Call& call) {
   const sys::Result result{remapping.prepare() ? call.make() : -ENOMEM};
   if (result) remapping.note_success(result.pointer());
   return result.value;
+}
+
+void before_queueing_signal(const Call& call) {
+  const auto* info = static_cast<const siginfo_t*>(call.pointer(call.number == SYS_rt_tgsigqueueinfo ? 3 : 2));
+  if (info != nullptr && sys::is_readable(address_of(&info->si_value)))
+    proof::note_known_to_kernel(info->si_value.sival_ptr);
 }
 
 void before_futex(const Call& call) {
@@ -190,6 +197,11 @@ long dispatch(const Call& call) {
       break;
     case SYS_futex:
       before_futex(call);
+      break;
+    case SYS_rt_sigqueueinfo:
+    case SYS_rt_tgsigqueueinfo:
+    case SYS_pidfd_send_signal:
+      before_queueing_signal(call);
       break;
     case SYS_io_setup:
     case SYS_io_uring_setup:

@@ -16,7 +16,9 @@
 #include <ucontext.h>
 #include <unistd.h>
 
+#include <aio.h>
 #include <mqueue.h>
+#include <netdb.h>
 #include <sys/wait.h>
 #include <csignal>
 #include <cstdio>
@@ -39,7 +41,8 @@ extern "C" int __register_atfork(void (*)(), void (*)(), void (*)(), void*);  //
   X(sigsuspend) X(pselect) X(ppoll) X(pthread_attr_setsigmask_np) X(pthread_create) X(timer_create)             \
   X(epoll_pwait) X(epoll_pwait2) X(syscall) X(ioctl) X(fopen) X(fopen64)                                    \
   X(setrlimit) X(setrlimit64) X(prlimit) X(prlimit64) X(wait3) X(wait4) X(waitpid) X(waitid) \
-  X(sigqueue) X(pthread_sigqueue) X(mq_notify)
+  X(sigqueue) X(pthread_sigqueue) X(mq_notify) X(getaddrinfo_a)                                                \
+  X(aio_read) X(aio_write) X(aio_fsync) X(lio_listio) X(aio_read64) X(aio_write64) X(aio_fsync64) X(lio_listio64)
 // clang-format on
 
 namespace stanch {

@@ -44,6 +44,12 @@ uint64_t own_figure(std::string_view label) {
   return proc::number("/proc/thread-self/status", label).value_or(0) * kKiB;
 }
 
+/// Nothing tells such pages from those never used, which reading would allocate. VmSwap leaves them out.
+bool has_swapped_shared_memory() {
+  return proc::number("/proc/meminfo", "SwapFree:") != proc::number("/proc/meminfo", "SwapTotal:") &&
+         proc::number("/proc/thread-self/smaps_rollup", "Swap:").value_or(0) * kKiB > own_figure("VmSwap:");
+}
+
 /// Libraries may be loaded at any time, and a ring need not have a descriptor of the host's.
 void look_at_mappings(Findings::Header& header) {
   proc::for_each_line("/proc/thread-self/maps", [&](std::string_view text) {
@@ -114,6 +120,7 @@ std::optional<std::string_view> ProofScan::take_snapshot(const Pause& pause, boo
 void ProofScan::run_in_snapshot(const StoppedThreads& stopped, void* scan) {
   ProofScan& self = *static_cast<ProofScan*>(scan);
   Findings::Header& header = self.findings_.header();
+  if (!leaks::may_have_shared_roots()) header.announce(Findings::kReadSharedMemory);
   Reachability reachability(self.outlines_);
   const auto add = [&](const leaks::Extent& root) {
     reachability.add_root(pointer_at(root.begin), root.end - root.begin);
@@ -131,6 +138,8 @@ void ProofScan::run_in_snapshot(const StoppedThreads& stopped, void* scan) {
   }
   header.announce(Findings::kReadSharedMemory);
   look_at_mappings(header);
+  if (header.has_shared_memory && header.obstacle.empty() && has_swapped_shared_memory())
+    header.obstacle << "some of the program's shared memory is in swap";
   if (!is_whole || !header.obstacle.empty()) return;
 
   for (size_t index = 0; index < roots.size();) {

@@ -72,7 +72,8 @@ CodeAddress Modules::locate(uintptr_t return_address) {
   if (const std::optional<ElfImage> image = image_of(*found.dlfo_link_map, found.dlfo_map_start))
     identify(*image, *module);
   known = std::ranges::find_if(all(), [&](const Module* each) {
-    return each->bias == module->bias && each->identity.view() == module->identity.view();
+    return each->bias == module->bias && each->identity.view() == module->identity.view() &&
+           (!module->identity.empty() || each->name.view() == module->name.view());
   });
   if (known == all().end()) {
     if (size_ == modules_.size()) return {return_address, 0, 0};

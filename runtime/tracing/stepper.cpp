@@ -240,7 +240,8 @@ bool run(ucontext_t& context, uintptr_t fault, Prepare prepare) {
              prepare();
              steps.go(traced_space.traps(fault) ? fault : 0);
              why::search_if_needed();
-             if (options.mode == Mode::kWhy && !is_following() && !why::is_over_budget() && thread.equip() != nullptr)
+             if (options.mode == Mode::kWhy && !is_following() && why::can_afford_watchpoints() &&
+                 thread.equip() != nullptr)
                thread.equip()->watchpoints.watch(why::follower().recent_holders());
            }
            steps.report();

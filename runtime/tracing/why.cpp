@@ -125,6 +125,8 @@ Follower& follower() { return *the_follower; }
 
 bool is_over_budget() { return used() >= ceiling; }
 
+bool can_afford_watchpoints() { return used() < ceiling + 50; }
+
 bool wants_sample(StackId site, size_t size) {
   const SiteRecord* record = record_of(site);
   if (record == nullptr || !selection->includes(site)) return false;

@@ -28,6 +28,8 @@ void freeing(uintptr_t begin, size_t size, StackId site, uint64_t note, StackFra
 
 /// Whether stepping must stop at once.
 bool is_over_budget();
+/// They go on where stepping has had to stop.
+bool can_afford_watchpoints();
 
 /// Looks through memory for pointers to samples, if the follower needs that and there is time.
 void search_if_needed();

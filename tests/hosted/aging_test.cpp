@@ -205,9 +205,17 @@ TEST_CASE("second round: a scan gets readahead and a random touch does not") {
         }
         EXPECT(counter("readaheads") == 0 && leak.cached_share() < before + 0.03);
 
-        const long faults = major_faults();
-        EXPECT(leak.is_intact());
-        EXPECT(counter("readaheads") > 0 && major_faults() - faults < static_cast<long>(leak.bytes() / kPageSize / 4));
+        // The keeper opens the window, so the scan gives way to it after each step.
+        constexpr size_t kSteps = 128;
+        size_t steps_read_ahead = 0;
+        for (size_t step = 0; step < kSteps; ++step, std::this_thread::sleep_for(2ms)) {
+          const long faults = major_faults();
+          for (size_t index = leak.count() * step / kSteps; index < leak.count() * (step + 1) / kSteps; ++index)
+            EXPECT(leak.is_intact(index));
+          steps_read_ahead +=
+              major_faults() - faults < static_cast<long>(leak.bytes() / kSteps / kPageSize / 4) ? 1U : 0U;
+        }
+        EXPECT(counter("readaheads") > 0 && steps_read_ahead > kSteps / 4);
       },
       {"RUNTIME_STALE_MS=100", "RUNTIME_CACHE=drop"});
 }

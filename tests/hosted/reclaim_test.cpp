@@ -1,5 +1,7 @@
 // RUNTIME_RECLAIM=lost: what goes, and what must stay.
+#include <aio.h>
 #include <doctest/doctest.h>
+#include <fcntl.h>
 #include <linux/aio_abi.h>
 #include <sys/epoll.h>
 #include <sys/mman.h>
@@ -121,8 +123,12 @@ class Holders {
       case 9:
       case 10:
         return keep_in_thread(object, way);
+      case 11:
+        return keep_in_unforked_mapping(address);
+      case 12:
+        return keep_in_finished_request(object.get());
       default:
-        return give_to_kernel(way - 11, object.get());
+        return give_to_kernel(way - 13, object.get());
     }
   }
 
@@ -136,6 +142,20 @@ class Holders {
     auto* page = static_cast<uintptr_t*>(mmap(nullptr, kPageSize, PROT_READ | PROT_WRITE, kind | MAP_ANONYMOUS, -1, 0));
     *page = address;
     return kind == MAP_SHARED || mprotect(page, kPageSize, PROT_NONE) == 0;
+  }
+
+  static bool keep_in_unforked_mapping(uintptr_t address) {
+    void* page = mmap(nullptr, kPageSize, PROT_READ | PROT_WRITE, MAP_SHARED | MAP_ANONYMOUS, -1, 0);
+    return madvise(std::memcpy(page, &address, sizeof address), kPageSize, MADV_DONTFORK) == 0;
+  }
+
+  static bool keep_in_finished_request(void* object) {
+    aiocb request{};
+    request.aio_fildes = open("/dev/null", O_RDONLY);
+    request.aio_sigevent.sigev_notify = SIGEV_SIGNAL;
+    request.aio_sigevent.sigev_signo = SIGRTMIN;
+    request.aio_sigevent.sigev_value.sival_ptr = object;
+    return aio_read(&request) == 0 && eventually([&] { return aio_error(&request) == 0; });
   }
 
   bool keep_in_thread(Hidden object, size_t way) {
@@ -176,7 +196,7 @@ TEST_CASE("reclaim: tags, ends, registers, mappings and the kernel all keep an o
     sigemptyset(&queued);
     sigaddset(&queued, SIGRTMIN);
     sigprocmask(SIG_BLOCK, &queued, nullptr);
-    constexpr size_t kWays = 16;
+    constexpr size_t kWays = 18;
     constexpr size_t kSize = Holders::kSize;
     Holders holders;
     std::vector<Hidden> held;
@@ -193,6 +213,15 @@ TEST_CASE("reclaim: tags, ends, registers, mappings and the kernel all keep an o
     EVENTUALLY(counter("scans") > scans + 1);
     for (const Hidden object : held) EXPECT(is_filled_with(object, kSize, kFilling));
     EXPECT(std::ranges::count_if(controls, [](Hidden each) { return is_filled_with(each, kSize, std::byte{0}); }) > 8);
+  });
+}
+
+TEST_CASE("reclaim: a pointer to just before a large object keeps it") {
+  passes(kReclaimingBare, [] {
+    const std::vector<Hidden> objects = lose(96 * kMiB, kMiB);
+    const volatile uintptr_t one_based = objects[60].address() - sizeof(double);
+    EVENTUALLY(counter("reclaimed_bytes") > 80 * kMiB);
+    EXPECT(one_based != 0 && is_filled_with(objects[60], kMiB, kFilling));
   });
 }
 

@@ -39,7 +39,8 @@ class Manual(ProgramTest):
             for file, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", page.read_text()):
                 target = page.parent / file if file else page
                 self.assertTrue(target.exists() and (not anchor or anchor in anchors(target)), f"{page.name}: {file}#{anchor}")
-        options = set(re.findall(r"\((RUNTIME_\w+)", self.stanch("run", "--help").stdout))
+        helps = "".join(self.stanch(command, "--help").stdout for command in ("run", "train", "check", "why", "trace"))
+        options = set(re.findall(r"\((RUNTIME_\w+)", helps))
         self.assertEqual(set(re.findall(r"(?m)^\| `(RUNTIME_\w+)`", (ROOT / "docs/running.md").read_text())), options)
 
 

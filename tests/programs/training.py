@@ -178,7 +178,7 @@ class Proof(ProgramTest):
         verdict, log, status = self.serve(1000, 0, 1, flags=["--stale-ms=50"], UNTIL="stanch.spilled_bytes")
         self.assertRegex(verdict, r"^0 of \d{6,} wrong")
         self.assertRegex(log, r"\Astanch: cyclic site \d+ .* demoted .* still points to .*\n\Z")
-        self.assertGreater(status["spilled_bytes"], 16 << 20)
+        self.assertGreater(status["counters"]["disk_bytes"], 16 << 20)  # The program has just read all of it back.
 
     def test_where_no_scan_can_run_the_site_ages(self):
         self.train()
