@@ -59,6 +59,8 @@ ThreadHeap::Freeing ThreadHeap::free(Span& span, void* object) const {
 }
 
 void ThreadHeap::retire_demoted() {
+  last_index_ = 0;
+  last_cursor_ = nullptr;
   for (Cursor*& cursor : std::span(cursors_, cursor_count_)) {
     if (cursor == nullptr || cursor->pool().promoted) continue;
     cursor->retire();

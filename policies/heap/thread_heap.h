@@ -8,8 +8,14 @@ namespace stanch {
 class ThreadHeap {
  public:
   /// The cursor of `cursor index`, if it has a slot at hand.
-  [[nodiscard]] Cursor* ready_cursor(uint32_t cursor_index) const {
-    Cursor* cursor = cursor_index < cursor_count_ ? cursors_[cursor_index] : nullptr;
+  [[nodiscard]] Cursor* ready_cursor(uint32_t cursor_index) {
+    // As a predicted branch, this lets the processor take the slot while it is still finding the site.
+    if (cursor_index != last_index_) [[unlikely]] {
+      if (cursor_index >= cursor_count_ || cursors_[cursor_index] == nullptr) return nullptr;
+      last_cursor_ = cursors_[cursor_index];
+      last_index_ = cursor_index;
+    }
+    Cursor* cursor = last_cursor_;
     return cursor != nullptr && cursor->has_slot() ? cursor : nullptr;
   }
 
@@ -37,6 +43,8 @@ class ThreadHeap {
   OwnerId id_ = OwnerId::kUnassigned;
   Cursor** cursors_ = nullptr;
   uint32_t cursor_count_ = 0;
+  uint32_t last_index_ = 0;
+  Cursor* last_cursor_ = nullptr;
 };
 
 /// The usable size of an object in `span`.

@@ -41,7 +41,7 @@ Allocation allocate(size_t size, size_t alignment, Family family, StackFrame cal
     if (traced.object != nullptr || options.mode != Mode::kCheck) return traced;
   }
   if (!training::is_on()) return guard::allocate(size, alignment, family, caller, Checker::Guard::kIfAffordable);
-  const StackId stack = stacks.capture(this_thread.walker, caller, Stacks::kDeepest);
+  const StackId stack = stacks.capture_whole(this_thread.walker, caller, this_thread.thread_slot);
   tracked_mutex.lock();
   const Placed placed = trainer->allocate(size, alignment, stack, this_thread.thread_slot);
   tracked_mutex.unlock();

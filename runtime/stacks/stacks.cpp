@@ -6,7 +6,11 @@
 namespace stanch {
 namespace {
 
-uint64_t mix(uint64_t hash, uintptr_t address) { return std::rotl((hash ^ address) * 0x9e3779b97f4a7c15, 29); }
+uint64_t hash_of(std::span<const uintptr_t> return_addresses) {
+  StackHash hash;
+  for (const uintptr_t address : return_addresses) hash.add_outer(address);
+  return hash.value();
+}
 
 /// Marks an address that is one past the start of an interrupted instruction, as a return address might be.
 constexpr uintptr_t kExact = uintptr_t{1} << 63;
@@ -31,42 +35,53 @@ StackId Stacks::capture_interrupted(Walker& walker, const mcontext_t& context, s
 
 StackId Stacks::keep(std::span<const uintptr_t> return_addresses, bool is_exact) {
   BoundedVector<uintptr_t, kDeepest> marked;
-  uint64_t hash = 0;
   for (const uintptr_t address : return_addresses)
-    hash = mix(hash, marked.push_back(address | (is_exact && marked.empty() ? kExact : 0)));
-  return find_or_add(hash, marked, false);
+    marked.push_back(address | (is_exact && marked.empty() ? kExact : 0));
+  return find_or_add(hash_of(marked), marked, false);
 }
 
 StackId Stacks::capture_from(Walker& walker, uintptr_t first, StackFrame frame, size_t depth, bool is_exact) {
   std::array<uintptr_t, kDeepest> addresses;
   size_t size = 0;
-  uint64_t hash = 0;
+  StackHash hash;
   uintptr_t mark = is_exact ? kExact : 0;
   const PageRange ours = our_extent();
   walker.visit_frames_from(first, frame, [&](const Step& step, StackFrame) {
     if ((size == 0 || is_exact) && ours.contains(pointer_at(step.return_address))) return (mark = 0, true);
-    hash = mix(hash, addresses[size++] = step.return_address | std::exchange(mark, 0));
+    hash.add_outer(addresses[size++] = step.return_address | std::exchange(mark, 0));
     return size < depth;
   });
-  return find_or_add(hash, {addresses.data(), size}, false);
+  return find_or_add(hash.value(), {addresses.data(), size}, false);
+}
+
+StackId Stacks::capture_whole(Walker& walker, StackFrame frame, ThreadSlot thread_slot) {
+  const auto slot = static_cast<size_t>(thread_slot);
+  const bool may_remember = thread_slot != ThreadSlot::kNone && slot < last_stacks_.size();
+  if (may_remember && last_stacks_[slot] == nullptr) last_stacks_[slot] = arena::create<LastStack<kDeepest>>();
+  if (!may_remember || last_stacks_[slot] == nullptr || our_extent().contains(pointer_at(frame.return_address())))
+    return capture(walker, frame, kDeepest);
+  LastStack<kDeepest>& last = *last_stacks_[slot];
+  last.follow(walker, frame);
+  if (const StackId known = find(last.hash()); known != StackId::kNone) return known;
+  BoundedVector<uintptr_t, kDeepest> addresses;
+  while (addresses.size() < last.size()) addresses.push_back(last.return_address(addresses.size()));
+  return find_or_add(last.hash(), addresses, false);
+}
+
+StackId Stacks::find(uint64_t hash) const {
+  const Entry* entry = buckets_[hash % buckets_.size()].load(std::memory_order_acquire);
+  while (entry != nullptr && entry->hash != hash) entry = entry->next;
+  return entry != nullptr ? entry->id : StackId::kNone;
 }
 
 StackId Stacks::find_or_add(uint64_t hash, std::span<const uintptr_t> return_addresses, bool is_cut) {
-  std::atomic<Entry*>& bucket = buckets_[hash % buckets_.size()];
-  const auto find = [&] {
-    const Entry* entry = bucket.load(std::memory_order_acquire);
-    while (entry != nullptr && entry->hash != hash) entry = entry->next;
-    return entry != nullptr ? entry->id : StackId::kNone;
-  };
-  if (const StackId known = find(); known != StackId::kNone) [[likely]] {
+  if (const StackId known = find(hash); known != StackId::kNone) [[likely]] {
     return known;
   }
 
   // Recursion can make a new stack of nearly every allocation.
   if (constexpr size_t kCutDepth = 6; last_id_ >= kMostWhole && return_addresses.size() > kCutDepth) {
-    hash = 1;
-    for (const uintptr_t address : return_addresses.first(kCutDepth)) hash = mix(hash, address);
-    return find_or_add(hash, return_addresses.first(kCutDepth), true);
+    return find_or_add(hash_of(return_addresses.first(kCutDepth)) + 1, return_addresses.first(kCutDepth), true);
   }
   const size_t bytes = sizeof(Entry) + return_addresses.size() * sizeof(CodeAddress);
   auto* entry = static_cast<Entry*>(arena::allocate(bytes));
@@ -78,10 +93,11 @@ StackId Stacks::find_or_add(uint64_t hash, std::span<const uintptr_t> return_add
   const bool has_place = id / kBatch < batches_.size();
   if (has_place && batches_[id / kBatch] == nullptr)
     batches_[id / kBatch] = static_cast<Entry**>(arena::allocate(kBatch * sizeof(void*)));
-  if (find() != StackId::kNone || !has_place || batches_[id / kBatch] == nullptr) {
+  if (find(hash) != StackId::kNone || !has_place || batches_[id / kBatch] == nullptr) {
     arena::release(entry, bytes);
-    return find();
+    return find(hash);
   }
+  std::atomic<Entry*>& bucket = buckets_[hash % buckets_.size()];
   *entry = {hash, bucket.load(), static_cast<StackId>(id), static_cast<uint16_t>(return_addresses.size()), is_cut};
   batches_[id / kBatch][id % kBatch] = entry;
   last_id_ = id;

@@ -4,9 +4,10 @@
 #include <ucontext.h>
 
 #include "base/profile/profile.h"
+#include "policies/thread_slots.h"
 #include "policies/tracked/slab.h"
 #include "runtime/stacks/modules.h"
-#include "runtime/unwind/walker.h"
+#include "runtime/unwind/last_stack.h"
 
 namespace stanch {
 
@@ -21,6 +22,8 @@ class Stacks {
   /// The stack from `frame` outwards, less any frames of ours that it begins with, to `depth` at most. None if there is
   /// no memory.
   StackId capture(Walker& walker, StackFrame frame, size_t depth);
+  /// The same to the greatest depth, for a thread that asks at every allocation.
+  StackId capture_whole(Walker& walker, StackFrame frame, ThreadSlot thread_slot);
   /// The same from an instruction that a signal has interrupted.
   StackId capture_interrupted(Walker& walker, const mcontext_t& context, size_t depth);
 
@@ -49,11 +52,13 @@ class Stacks {
     return batches_[static_cast<size_t>(id) / kBatch][static_cast<size_t>(id) % kBatch];
   }
   StackId capture_from(Walker& walker, uintptr_t first, StackFrame frame, size_t depth, bool is_exact);
+  [[nodiscard]] StackId find(uint64_t hash) const;
   StackId find_or_add(uint64_t hash, std::span<const uintptr_t> return_addresses, bool is_cut);
 
   std::array<std::atomic<Entry*>, 1 << 15> buckets_{};
   std::array<Entry**, 2 * kMostWhole / kBatch> batches_{};
   std::atomic<size_t> last_id_{0};
+  std::array<LastStack<kDeepest>*, 256> last_stacks_{};  ///< By thread slot.
 };
 
 inline constinit Stacks stacks;
