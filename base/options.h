@@ -23,6 +23,7 @@ enum class Oblivious : uint8_t { kOff, kWrites, kAll };
 enum class GuardSide : uint8_t { kBoth, kEnd, kStart };
 
 /// The values in force. A default-constructed Options is all zeros; the defaults are in kOptions.
+// NOLINTNEXTLINE(clang-analyzer-optin.performance.Padding): there is one, and its fields are grouped by feature.
 struct Options {
   Mode mode{};
   Path profile;  ///< Absolute, or empty for none.

@@ -11,8 +11,16 @@ namespace stanch {
 class TimeBudget {
  public:
   TimeBudget(Time start, Duration allowance, int percent) : start_(start), allowance_(allowance), percent_(percent) {}
+  /// One that earns by the process's processor time. By the clock, waiting for a busy machine would count as the host's
+  /// work.
+  static TimeBudget by_processor_time(Duration allowance, int percent) {
+    TimeBudget budget(processor_time(CLOCK_PROCESS_CPUTIME_ID), allowance, percent);
+    budget.is_by_processor_time_ = true;
+    return budget;
+  }
 
   void charge(Duration cost) { spent_ += cost; }
+  void advance() { advance(is_by_processor_time_ ? processor_time(CLOCK_PROCESS_CPUTIME_ID) : now()); }
   void advance(Time time) {
     const Duration earned = allowance_ + std::max(time - start_ - spent_, 0ns) / 100 * percent_;
     percent_used_ = static_cast<unsigned>(std::min<int64_t>(spent_ / (earned / 100), 1000));
@@ -31,27 +39,28 @@ class TimeBudget {
     Charge(const Charge&) = delete;
     Charge& operator=(const Charge&) = delete;
     ~Charge() {
-      budget_.charge(processor_time() - began_);
-      budget_.advance(now());
+      budget_.charge(processor_time(CLOCK_THREAD_CPUTIME_ID) - began_);
+      budget_.advance();
     }
 
    private:
-    /// Not through the vDSO, whose own system call a tracing filter would trap.
-    static Duration processor_time() {
-      timespec time{};
-      return sys::call(SYS_clock_gettime, CLOCK_THREAD_CPUTIME_ID, &time) ? to_duration(time) : now();
-    }
-
     TimeBudget& budget_;
-    Duration began_ = processor_time();
+    Duration began_ = processor_time(CLOCK_THREAD_CPUTIME_ID);
   };
 
  private:
   static constexpr Duration kMostSaved = 2s;
 
+  /// Not through the vDSO, whose own system call a tracing filter would trap.
+  static Duration processor_time(clockid_t clock) {
+    timespec time{};
+    return sys::call(SYS_clock_gettime, clock, &time) ? to_duration(time) : now();
+  }
+
   Time start_;
   Duration allowance_;
   int percent_;
+  bool is_by_processor_time_ = false;
   Duration spent_{};
   unsigned percent_used_ = 0;
 };

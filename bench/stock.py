@@ -35,8 +35,10 @@ def family_kb(pid: int) -> int:
 
 
 def weigh_batch(command: list[str], contender: Contender) -> Result:
-    """Weighing slows the program, so it has turns of its own."""
+    """Weighing slows the program, so it has turns of its own. jemalloc is told to keep no freed pages: it gives them back
+    on a timer, which moves CPython's peak by several MiB from run to run."""
     peak = 0
+    command = ["env", "MALLOC_CONF=dirty_decay_ms:0", *command]
     with tempfile.TemporaryFile() as output, subprocess.Popen([*contender.prefix, *command], stdout=output) as program:
         while program.poll() is None:
             peak = max(peak, family_kb(program.pid))

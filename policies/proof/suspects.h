@@ -27,7 +27,7 @@ class Suspects {
     }
   };
 
-  Vector<Suspect> lost_twice(const Findings& findings) const;
+  [[nodiscard]] Vector<Suspect> lost_twice(const Findings& findings) const;
   static void weigh_touches(std::span<const Suspect> suspects, std::span<const referenced::Question> questions);
   static void reclaim_untouched(const Suspect& suspect, std::span<const referenced::Question> questions);
 

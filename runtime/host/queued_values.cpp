@@ -18,8 +18,7 @@ Request* noted(Request* request) {
   return request;
 }
 
-template <class Request>
-Request* const* noted(Request* const* list, int count, const sigevent* event) {
+aiocb* const* noted(aiocb* const* list, int count, const sigevent* event) {
   note_event(event);
   for (int index = 0; index < count; ++index) noted(list[index]);
   return list;
@@ -45,16 +44,23 @@ STANCH_EXPORT int mq_notify(mqd_t queue, const sigevent* event) noexcept {
 STANCH_EXPORT int aio_read(aiocb* request) noexcept { return next().aio_read(noted(request)); }
 STANCH_EXPORT int aio_write(aiocb* request) noexcept { return next().aio_write(noted(request)); }
 STANCH_EXPORT int aio_fsync(int kind, aiocb* request) noexcept { return next().aio_fsync(kind, noted(request)); }
-STANCH_EXPORT int lio_listio(int mode, aiocb* const* list, int count, sigevent* event) noexcept {
-  return next().lio_listio(mode, noted(list, count, mode == LIO_NOWAIT ? event : nullptr), count, event);
-}
 
 STANCH_EXPORT int aio_read64(aiocb64* request) noexcept { return next().aio_read64(noted(request)); }
 STANCH_EXPORT int aio_write64(aiocb64* request) noexcept { return next().aio_write64(noted(request)); }
 STANCH_EXPORT int aio_fsync64(int kind, aiocb64* request) noexcept { return next().aio_fsync64(kind, noted(request)); }
-STANCH_EXPORT int lio_listio64(int mode, aiocb64* const* list, int count, sigevent* event) noexcept {
-  return next().lio_listio64(mode, noted(list, count, mode == LIO_NOWAIT ? event : nullptr), count, event);
+
+STANCH_EXPORT int stanch_lio_listio(int mode, aiocb* const* list, int count, sigevent* event) noexcept {
+  return next().lio_listio(mode, noted(list, count, mode == LIO_NOWAIT ? event : nullptr), count, event);
 }
+STANCH_EXPORT int stanch_old_lio_listio(int mode, aiocb* const* list, int count, sigevent* event) noexcept {
+  return next().old_lio_listio(mode, noted(list, count, mode == LIO_NOWAIT ? event : nullptr), count, event);
+}
+STANCH_VERSION(stanch_lio_listio, "lio_listio@@GLIBC_2.34");
+STANCH_VERSION(stanch_lio_listio, "lio_listio@GLIBC_2.4");
+STANCH_VERSION(stanch_old_lio_listio, "lio_listio@GLIBC_2.2.5");
+STANCH_VERSION(stanch_lio_listio, "lio_listio64@@GLIBC_2.34");
+STANCH_VERSION(stanch_lio_listio, "lio_listio64@GLIBC_2.4");
+STANCH_VERSION(stanch_old_lio_listio, "lio_listio64@GLIBC_2.2.5");
 
 STANCH_EXPORT int getaddrinfo_a(int mode, gaicb** list, int count, sigevent* event) {
   note_event(mode == GAI_NOWAIT ? event : nullptr);

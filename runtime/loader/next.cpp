@@ -22,6 +22,7 @@ constinit std::atomic<bool> filled{false};
   find(table.old_quick_exit, "quick_exit", "GLIBC_2.10");
   find(table.old_pthread_cond_init, "pthread_cond_init", "GLIBC_2.2.5");
   find(table.old_timer_create, "timer_create", "GLIBC_2.2.5");
+  find(table.old_lio_listio, "lio_listio", "GLIBC_2.2.5");
   // Before glibc 2.36, dlsym finds the oldest version.
   const auto correct = [&](auto& function, auto old, const char* name, const char* version) {
     if (function == old) find(function, name, version);
@@ -31,6 +32,7 @@ constinit std::atomic<bool> filled{false};
   correct(table.quick_exit, table.old_quick_exit, "quick_exit", "GLIBC_2.24");
   correct(table.pthread_cond_init, table.old_pthread_cond_init, "pthread_cond_init", "GLIBC_2.3.2");
   correct(table.timer_create, table.old_timer_create, "timer_create", "GLIBC_2.34");
+  correct(table.lio_listio, table.old_lio_listio, "lio_listio", "GLIBC_2.34");
   filled.store(true, std::memory_order_release);
 }
 

@@ -42,7 +42,7 @@ extern "C" int __register_atfork(void (*)(), void (*)(), void (*)(), void*);  //
   X(epoll_pwait) X(epoll_pwait2) X(syscall) X(ioctl) X(fopen) X(fopen64)                                    \
   X(setrlimit) X(setrlimit64) X(prlimit) X(prlimit64) X(wait3) X(wait4) X(waitpid) X(waitid) \
   X(sigqueue) X(pthread_sigqueue) X(mq_notify) X(getaddrinfo_a)                                                \
-  X(aio_read) X(aio_write) X(aio_fsync) X(lio_listio) X(aio_read64) X(aio_write64) X(aio_fsync64) X(lio_listio64)
+  X(aio_read) X(aio_write) X(aio_fsync) X(lio_listio) X(aio_read64) X(aio_write64) X(aio_fsync64)
 // clang-format on
 
 namespace stanch {
@@ -59,6 +59,7 @@ struct Next {
   decltype(&::quick_exit) old_quick_exit;
   decltype(&::pthread_cond_init) old_pthread_cond_init;
   decltype(&::timer_create) old_timer_create;
+  decltype(&::lio_listio) old_lio_listio;
 #pragma GCC diagnostic pop
 };
 

@@ -78,10 +78,9 @@ void CheckedCall::sends(uintptr_t buffer, size_t size) const {
   constexpr size_t kShortestReported = 8;
   const Buffer known = Buffer::at(buffer, caller_);
   const std::span<const ByteState> states = traced_space.states(buffer, std::min(size, known.block ? known.room : 0));
-  const auto unset = std::ranges::search_n(states, kShortestReported, ByteState::kUninitialised);
-  if (!unset.empty())
-    report(Misuse::kUninitialisedRead, known, buffer + static_cast<size_t>(unset.begin() - states.begin()),
-           kShortestReported);
+  const auto unset = std::search_n(states.begin(), states.end(), kShortestReported, ByteState::kUninitialised);
+  if (unset != states.end())
+    report(Misuse::kUninitialisedRead, known, buffer + static_cast<size_t>(unset - states.begin()), kShortestReported);
 }
 
 void CheckedCall::receives(uintptr_t buffer, size_t size) const {

@@ -23,8 +23,8 @@ class CheckedCall {
   void transfers_message(uintptr_t message, bool is_received) const;
 
   /// Returns its length in bytes, which is at most `most` and never reaches past its buffer.
-  size_t reads_string(uintptr_t string, size_t most = SIZE_MAX,
-                      size_t letter = 1) const;  // NOLINT(modernize-use-nodiscard)
+  // NOLINTNEXTLINE(modernize-use-nodiscard): it is often called for its check alone.
+  size_t reads_string(uintptr_t string, size_t most = SIZE_MAX, size_t letter = 1) const;
 
  private:
   void report(Incident::Kind kind, const Buffer& buffer, uintptr_t address, size_t size) const;

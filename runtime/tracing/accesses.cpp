@@ -66,7 +66,7 @@ TimeBudget& budget() { return *time_budget; }
 
 void start() {
   options.mode == Mode::kWhy     ? time_budget.construct(now(), 1s, 35)
-  : options.mode == Mode::kCheck ? time_budget.construct(now(), 300ms, 50)
+  : options.mode == Mode::kCheck ? time_budget.construct(TimeBudget::by_processor_time(300ms, 50))
                                  : time_budget.construct(now(), 3s, 400);
 }
 

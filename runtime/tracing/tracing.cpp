@@ -40,7 +40,8 @@ bool is_explaining() { return on && options.mode == Mode::kWhy; }
 bool wants(StackId site, size_t size) {
   if (is_explaining()) return why::wants_sample(site, size);
   if (is_writing()) return !trace_writer->is_over() && selection->includes(site);
-  accesses::budget().advance(now());
+  static constinit unsigned asked = 0;
+  if (++asked % 16 == 0) accesses::budget().advance();
   return counter(Counter::kTracedObjects) < kMostCheckedObjects && accesses::budget().percent_used() < 100 &&
          selection->includes(site);
 }

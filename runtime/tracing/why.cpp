@@ -67,7 +67,7 @@ bool is_waiting() {
 
 /// Learns after which calls pointers go, and says how long to step after this one.
 uint64_t burst_after(StackId event) {
-  if (++events % 64 == 0) accesses::budget().advance(now());
+  if (++events % 64 == 0) accesses::budget().advance();
   if (SiteRecord* before = !stepper::is_following() && follower().poll() ? record_of(last_event) : nullptr)
     before->is_trigger = true;
   last_event = event;

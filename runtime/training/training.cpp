@@ -99,8 +99,8 @@ Problem save(const leaks::Objects& objects) {
   std::ranges::sort(leaky_starts);
   const auto is_telling = [&](uint32_t id) {
     const profile::TrainingRun& run = evidence[id]->run;
-    const auto alike = std::ranges::equal_range(leaky_starts, hash_of_start(StackId{id}));
-    return run.allocations >= kFewestAllocations || (run.live != 0 && alike.size() > 1);
+    const auto [first, last] = std::equal_range(leaky_starts.begin(), leaky_starts.end(), hash_of_start(StackId{id}));
+    return run.allocations >= kFewestAllocations || (run.live != 0 && last - first > 1);
   };
 
   Vector<uint32_t> ranking;

@@ -218,10 +218,14 @@ TEST_CASE("reclaim: tags, ends, registers, mappings and the kernel all keep an o
 
 TEST_CASE("reclaim: a pointer to just before a large object keeps it") {
   passes(kReclaimingBare, [] {
-    const std::vector<Hidden> objects = lose(96 * kMiB, kMiB);
-    const volatile uintptr_t one_based = objects[60].address() - sizeof(double);
+    Hidden held;
+    volatile uintptr_t one_based = 0;
+    for (int round = 0; round < 6; ++round) {
+      const std::vector<Hidden> objects = lose(16 * kMiB, kMiB);
+      if (round == 3) one_based = (held = objects.back()).address() - sizeof(double);
+    }
     EVENTUALLY(counter("reclaimed_bytes") > 80 * kMiB);
-    EXPECT(one_based != 0 && is_filled_with(objects[60], kMiB, kFilling));
+    EXPECT(one_based != 0 && is_filled_with(held, kMiB, kFilling));
   });
 }
 

@@ -137,6 +137,9 @@ class Checking(ProgramTest):
         caught = [line for line in self.run_to_end(program).stdout.splitlines() if not line.endswith(" -")]
         self.assertGreater(len(in_parallel(check, caught)), 30)
 
+    def test_a_freed_signal_stack_is_not_used(self):
+        self.assertEqual(self.stanch("check", self.compile("freed_signal_stack.c")).stdout, "handled\n")
+
     def test_errors_can_be_suppressed_or_left_to_crash(self):
         program = self.compile("faulty.c", "-fno-builtin", "-lstdc++")
         (self.dir / "known").write_text("{\nname\nMemcheck:Addr1\nfun:write_past_end\n}\n")

@@ -57,7 +57,8 @@ void add_option_flags(CLI::App& command) {
       const bool is_path = spec.path != nullptr && !(parsed.*spec.path).empty();
       std::string text = is_path ? (parsed.*spec.path).c_str() : value;
       if (static std::string earlier; spec.name == "SUPPRESSIONS") {
-        text = earlier = is_path && !earlier.empty() ? earlier + '\n' + text : is_path ? text : "";
+        is_path ? void(earlier.append(earlier.empty() ? "" : "\n").append(text)) : earlier.clear();
+        text = earlier;
         if (!set_option(parsed, spec, text))
           throw CLI::ValidationError(flag_for(spec), "the paths are too long together");
       }

@@ -156,7 +156,8 @@ class Gatherer {
     for_each_cycle([&](Verdict& sample, const std::set<uint64_t>& members) {
       if (std::ranges::any_of(sample.cycle, &CycleLink::is_counted)) counted.insert(members);
       if (!is_closed(sample.cycle)) return;
-      std::ranges::rotate(sample.cycle, std::ranges::max_element(sample.cycle, {}, &CycleLink::order) + 1);
+      std::rotate(sample.cycle.begin(), std::ranges::max_element(sample.cycle, {}, &CycleLink::order) + 1,
+                  sample.cycle.end());
       closed.try_emplace(members, sample.cycle);
     });
     for_each_cycle([&](Verdict& sample, const std::set<uint64_t>& members) {

@@ -113,7 +113,7 @@ class WhyPrinter {
                  ? "No sample saw their last pointer go. Naming the function with --site gives it more samples."
                  : "No sample saw their last use.";
     }
-    const std::string count = std::to_string(each.agreeing) + " of " + std::to_string(each.samples) + " samples agree.";
+    std::string count = std::to_string(each.agreeing) + " of " + std::to_string(each.samples) + " samples agree.";
     if (!each.is_lost) return count;
     if (each.is_early_return) return count + " The function returned there, and its last pointer went out of scope.";
     if (is_closed_by_a_store(each))
