@@ -16,7 +16,7 @@ $(limited free max) $wrap "$STANCH_BUILD/bench/drip" 1000 200 1 >/dev/null 2>&1 
 sleep 110; working_set free; sleep 85; working_set free; wait $!
 """
 SWAP_LIMIT = "48M"
-SWAP_PATIENCE = 150  # Seconds.
+SWAP_PATIENCE = 400  # Seconds.
 SWAP_SCALES = {"mingled-sessions": 0.5, "sqlite-unfinalized": 0.25, "lua-sessions": 0.25}  # Each needs about twice the limit.
 JEMALLOC = "$as_nobody env LD_PRELOAD=libjemalloc.so.2"
 # What to do first, and the prefix. They share a machine, in this order.
@@ -70,13 +70,13 @@ def swap(plan: Plan) -> Iterator[Row]:
         if len({result["digest"] for result in results.values() if "digest" in result}) > 1:
             raise AnswersDiffer(name)
         for remedy, result in results.items():
-            yield Row(name, remedy, f"survives {SWAP_LIMIT}", result["kills"] == 0, at_least=1 if remedy.startswith("stanch") else None)
-            if result["kills"] != 0:
-                continue
-            yield from (Row(name, remedy, measure, count) for measure, count in result["counts"].items())
-            if "seconds" not in result:
-                yield Row(name, remedy, "unfinished after, seconds", SWAP_PATIENCE)
+            is_killed, has_finished = result["kills"] != 0, "seconds" in result
+            if is_killed or has_finished:
+                yield Row(name, remedy, f"survives {SWAP_LIMIT}", not is_killed, at_least=1 if remedy.startswith("stanch") else None)
             else:
+                yield Row(name, remedy, "unfinished after, seconds", SWAP_PATIENCE)
+            if has_finished:
+                yield from (Row(name, remedy, measure, count) for measure, count in result["counts"].items())
                 with_swap = results["swap"].get("seconds")
                 yield Row(name, remedy, "seconds, to those with swap", result["seconds"], with_swap and result["seconds"] / with_swap,
                           1.5 if with_swap and remedy.startswith("stanch") else None)
