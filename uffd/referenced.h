@@ -7,7 +7,6 @@
 #include <span>
 
 #include "base/pages.h"
-#include "uffd/gate.h"
 
 namespace stanch::referenced {
 
@@ -25,7 +24,8 @@ struct Question {
 /// Starts afresh. No snapshot may be running.
 void clear(PageRange range);
 
-/// Answers for ranges of plain memory, which are in address order. It takes up to two more mappings for each.
-void ask(std::span<Question> questions, const gate::Pass& pass);
+/// Answers for ranges of plain memory, which are in address order. It may make `spare_mappings` for a moment. For the
+/// keeper.
+void ask(std::span<Question> questions, size_t spare_mappings);
 
 }  // namespace stanch::referenced

@@ -19,11 +19,7 @@ constexpr int kPauseAttempts = 24;
 constinit std::atomic<bool> host_hides_memory{false};
 
 bool may_be_the_hosts_data(const proc::MapsLine& mapping) {
-  const std::string_view name = mapping.name;
-  const bool is_device =
-      name.starts_with("anon_inode:") ||
-      (name.starts_with("/dev/") && !name.starts_with("/dev/zero") && !name.starts_with("/dev/shm/"));
-  return !is_device && !name.starts_with("/memfd:stanch-") && !arena::holds(mapping.range.begin);
+  return !mapping.is_device_or_ours() && !arena::holds(mapping.range.begin);
 }
 
 /// The host may keep memory under a protection key that the keeper's thread has no right to.
@@ -41,7 +37,7 @@ class HiddenMemory {
     if (!host_hides_memory) return;
     PageRange range;
     proc::for_each_line("/proc/thread-self/smaps", [&](std::string_view line) {
-      if (line.find('-') < line.find(' ')) {
+      if (proc::is_smaps_heading(line)) {
         const proc::MapsLine mapping(line);
         range = may_be_the_hosts_data(mapping) ? mapping.range : PageRange{};
       }

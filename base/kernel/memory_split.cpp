@@ -19,7 +19,11 @@ std::optional<MemorySplit> MemorySplit::read(const char* smaps_path, std::option
   Holder holder{};
   uint64_t bytes = 0;
   const std::byte* guard_end = nullptr;
+  MemorySplit before_mapping;
   const auto begin_mapping = [&](const proc::MapsLine& line) {
+    // One that is shown again, having grown, counts once.
+    if (line.range.begin == range.begin) split = before_mapping;
+    before_mapping = split;
     range = line.range;
     const bool is_stack = line.name == "[stack]" || (range.begin == guard_end && line.permissions == "rw-p" &&
                                                      !line.name.starts_with('/') && range.size >= 4 * kPageSize);
@@ -39,8 +43,8 @@ std::optional<MemorySplit> MemorySplit::read(const char* smaps_path, std::option
     if (address_of(range.begin) - kGoHeapAddress < kTiB / 4) split.go_heap_bytes += bytes;
     split[holder] += std::exchange(bytes, 0);
   };
-  const bool is_whole = proc::for_each_line(smaps_path, [&](std::string_view text) {
-    if (text.find('-') < text.find(' ')) return begin_mapping(proc::MapsLine(text));
+  const bool is_whole = proc::for_each_smaps_line(smaps_path, [&](std::string_view text) {
+    if (proc::is_smaps_heading(text)) return begin_mapping(proc::MapsLine(text));
     if (text.starts_with("VmFlags:")) return end_mapping(text);
     const std::string_view label = take_word(text);
     if (label == "Anonymous:" || label == "Swap:") bytes += leading_number(trim(text)).value_or(0) * kKiB;

@@ -23,10 +23,11 @@ struct Area {
 /// Whether a private mapping of a file has a page of its own. Nothing if that cannot be told, or not quickly.
 std::optional<bool> has_written_pages(PageRange range, const PageObserver& observer) {
   constexpr size_t kLargestAskedAbout = 256 * kMiB;
+  if (range.size > kLargestAskedAbout) return std::nullopt;
   for (size_t page = 0; page < range.pages(); page += kChunkPages) {
     const std::optional<Residency> pages =
         observer.read_pagemap(range.slice(page, std::min(kChunkPages, range.pages() - page)));
-    if (!pages || range.size > kLargestAskedAbout) return std::nullopt;
+    if (!pages) return std::nullopt;
     if (!pages->written().empty()) return true;
   }
   return false;
@@ -35,11 +36,7 @@ std::optional<bool> has_written_pages(PageRange range, const PageObserver& obser
 /// Pointers get into a file's pages only where they are written, if only before the loader protects them.
 bool may_hold_pointers(const proc::MapsLine& line, const PageObserver& observer) {
   constexpr size_t kLargestRelocated = 4 * kMiB;
-  if (line.permissions.size() < 4 || line.name.starts_with("[v") || line.name.starts_with("/memfd:stanch-") ||
-      line.name.starts_with("anon_inode:"))
-    return false;
-  if (line.name.starts_with("/dev/") && !line.name.starts_with("/dev/zero") && !line.name.starts_with("/dev/shm/"))
-    return false;
+  if (line.permissions.size() < 4 || line.name.starts_with("[v") || line.is_device_or_ours()) return false;
   if (!line.name.starts_with('/') || line.permissions[1] == 'w') return true;
   if (line.permissions != "r--p") return false;
   return has_written_pages(line.range, observer).value_or(line.range.size <= kLargestRelocated);
@@ -53,12 +50,16 @@ bool is_on_disk(const proc::MapsLine& line) {
          (may_be_ours(line.range.begin) || (line.permissions.ends_with('s') && !is_in_memory));
 }
 
+bool is_listed(const proc::MapsLine& line, const PageObserver& observer) {
+  return may_be_ours(line.range.begin) || may_hold_pointers(line, observer);
+}
+
 bool list_areas(Vector<Area>& areas) {
   std::byte* guard_end = nullptr;
   const PageObserver observer;
   return proc::for_each_line("/proc/thread-self/maps", [&](std::string_view text) {
     const proc::MapsLine line(text);
-    if (may_be_ours(line.range.begin) || may_hold_pointers(line, observer)) {
+    if (is_listed(line, observer)) {
       areas.push_back({line.range, line.permissions.starts_with('r'), is_on_disk(line), line.name == "[stack]",
                        line.name.empty() && line.range.begin == guard_end, line.permissions.ends_with('s')});
     }
@@ -170,9 +171,13 @@ class Collector {
 void note_nested_stacks() { has_nested_stacks = true; }
 
 bool may_have_shared_roots() {
-  Vector<Area> areas;
-  return !list_areas(areas) || areas.failed() ||
-         std::ranges::any_of(areas, [](const Area& area) { return area.is_shared && !arena::holds(area.range.begin); });
+  bool found = false;
+  const PageObserver observer;
+  const bool listed = proc::for_each_line("/proc/thread-self/maps", [&](std::string_view text) {
+    const proc::MapsLine line(text);
+    found = found || (line.permissions.ends_with('s') && !arena::holds(line.range.begin) && is_listed(line, observer));
+  });
+  return found || !listed;
 }
 
 bool find_roots(const RootSources& sources, Vector<Extent>& roots) {

@@ -71,9 +71,7 @@ void Suspects::review(const Findings& findings, Time by, size_t spare_mappings) 
     suspect.for_each_range([&](PageRange range) { questions.push_back({range}); });
   }
   if (!questions.failed()) {
-    const size_t batch = std::min<size_t>(spare_mappings / 2, 4096);
-    for (size_t first = 0; batch != 0 && first < questions.size(); first += batch)
-      referenced::ask(std::span(questions).subspan(first, std::min(batch, questions.size() - first)), gate::Pass());
+    referenced::ask(questions, spare_mappings);
     weigh_touches(accused, questions);
     for (const Suspect& suspect : accused) reclaim_untouched(suspect, questions);
   }

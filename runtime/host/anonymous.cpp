@@ -72,7 +72,7 @@ bool list_parts(PageRange range, Vector<Part>& parts) {
   with_own_descriptors([&] {
     bool is_in_part = false;
     is_known = proc::for_each_line("/proc/thread-self/smaps", [&](std::string_view text) {
-      if (text.find('-') > text.find(' ')) return is_in_part ? parts.back().attributes.read(text) : void();
+      if (!proc::is_smaps_heading(text)) return is_in_part ? parts.back().attributes.read(text) : void();
       const proc::MapsLine line(text);
       std::byte* begin = std::max(line.range.begin, range.begin);
       const PageRange part{begin, static_cast<size_t>(std::min(line.range.end(), range.end()) - begin)};
