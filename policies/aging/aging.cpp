@@ -2,6 +2,7 @@
 
 #include "base/child_reset.h"
 #include "base/counters.h"
+#include "base/kernel/clone.h"
 #include "base/kernel/seccomp.h"
 #include "base/log.h"
 #include "base/process_growth.h"
@@ -58,6 +59,11 @@ void keep(void* /*unused*/) {
 void start() REQUIRES(lifecycle_mutex) {
   if (reason_suspended != nullptr) say_suspended(reason_suspended, ", so stale pages stay in RAM");
   if (running || suspensions != 0 || now() < not_before) return;
+  if (is_under_valgrind()) {
+    say_cannot_start("Valgrind cannot run the keeper's thread, so stale pages stay in RAM");
+    not_before = Time::max();
+    return;
+  }
   if (const auto missing = (seccomp::probe(), seccomp::missing_essential())) {
     say_cannot_start("a seccomp filter may kill the process for calling ", *missing, ", so stale pages stay in RAM");
     not_before = Time::max();

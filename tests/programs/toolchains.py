@@ -2,7 +2,7 @@ import random
 import subprocess
 import unittest
 
-from support import ProgramTest
+from support import BUILD, ProgramTest
 
 
 class Node(ProgramTest):
@@ -59,6 +59,14 @@ class Git(ProgramTest):
         self.assert_same_output("sh", "-c", """
             git repack -adfq --threads=2 && git fsck --strict &&
             (git rev-list --objects --all | cut -c1-40; cat) | git cat-file --batch | sha256sum && git log --raw""")
+
+
+class Valgrind(ProgramTest):
+    def test_a_leak_runs_to_its_end_and_the_log_says_why_it_stays(self):
+        result = self.run_to_end("valgrind", "-q", "--tool=none", "--trace-children=yes", "env", f"LD_PRELOAD={BUILD / 'libstanch.so'}",
+                                 BUILD / "tests/steady", 64)
+        self.assertIn("intact", result.stdout)
+        self.assertEqual(result.stderr.count("Valgrind cannot run"), 1, result.stderr[-2000:])
 
 
 if __name__ == "__main__":
