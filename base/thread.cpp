@@ -114,10 +114,4 @@ void Thread::forget() {
   running_ = 0;
 }
 
-Duration Thread::cpu_time() const {
-  // The kernel's encoding of the CPU clock of another process, or of another thread.
-  const unsigned clock = kind_ == Kind::kApart ? 2 : 6;
-  return started() ? read_clock(static_cast<clockid_t>(~static_cast<unsigned>(id_) << 3 | clock)) : 0ns;
-}
-
 }  // namespace stanch

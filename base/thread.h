@@ -37,7 +37,6 @@ class Thread {
   [[nodiscard]] bool started() const { return id_ != 0; }
   [[nodiscard]] bool finished() const { return running_.load(std::memory_order_acquire) == 0; }
   [[nodiscard]] int id() const { return id_; }
-  [[nodiscard]] Duration cpu_time() const;
 
  private:
   static void run(void* thread);

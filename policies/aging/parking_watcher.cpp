@@ -36,7 +36,7 @@ void ParkingWatcher::calibrate() {
   const uint64_t faults = counter(Counter::kFaults) - calibrated_faults_;
   if (faults < kEnoughFaults) return;
   calibrated_faults_ += faults;
-  const Duration time = monitor_.thread().cpu_time();
+  const Duration time = monitor_.time_on_faults();
   // The host also waits for two wake-ups.
   const Duration cost = (time - std::exchange(calibrated_time_, time)) * 2 / static_cast<int64_t>(faults);
   fault_cost_ = std::clamp<Duration>((fault_cost_ + cost) / 2, kLeastFaultCost, 1ms);

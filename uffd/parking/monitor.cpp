@@ -106,7 +106,7 @@ void Monitor::serve() {
 }
 
 void Monitor::serve_until_stopped() {
-  for (; !stopping_; ++rounds_) {
+  for (Duration time{}; !stopping_; ++rounds_) {
     std::array<pollfd, 3> sources{{{errand_.descriptor(), POLLIN, 0},
                                    {parking_.descriptor(), POLLIN, 0},
                                    {parking_.fork_brake_descriptor(), POLLIN, 0}}};
@@ -116,6 +116,8 @@ void Monitor::serve_until_stopped() {
     const Lock lock(mutex_);
     if (sources[1].revents != 0 || sources[2].revents != 0) serve();
     if (Parking::any() && has_seen_debugger()) parking_.restore_all();
+    const Duration before = std::exchange(time, read_clock(CLOCK_THREAD_CPUTIME_ID));
+    if (sources[0].revents == 0 && sources[1].revents != 0) time_on_faults_ = time_on_faults_.load() + time - before;
   }
 }
 

@@ -56,6 +56,9 @@ class Monitor {
   /// For the keeper, at each step. Puts every run back if faults are waiting for a monitor that is stopped or dead.
   void supervise();
 
+  /// The processor time of its answers to faults, without its errands for the keeper.
+  [[nodiscard]] Duration time_on_faults() const { return time_on_faults_; }
+
   /// Whether a debugger has been attached lately. It cannot read a parked page, so none should be.
   bool has_seen_debugger();
 
@@ -98,6 +101,7 @@ class Monitor {
   Descriptor status_ = Descriptor::open("/proc/thread-self/status", O_RDONLY);
   std::atomic<Time> looked_for_debugger_{Time{}};
   std::atomic<Time> debugger_seen_{Time{}};
+  std::atomic<Duration> time_on_faults_{Duration{}};
   std::atomic<uint64_t> rounds_{0};
   std::optional<uint64_t> rounds_when_waited_for_;
   Time next_supervision_{};
