@@ -1,4 +1,4 @@
-// The time that a mechanism may take: an allowance, and then a share of the host's own. Plain logic, but for Charge.
+// The time that a mechanism may take: an allowance, and then a share of the host's own.
 #pragma once
 
 #include <algorithm>
@@ -20,8 +20,8 @@ class TimeBudget {
   }
 
   void charge(Duration cost) { spent_ += cost; }
-  void advance() { advance(is_by_processor_time_ ? processor_time(CLOCK_PROCESS_CPUTIME_ID) : now()); }
-  void advance(Time time) {
+  void advance() {
+    const Time time = is_by_processor_time_ ? processor_time(CLOCK_PROCESS_CPUTIME_ID) : now();
     const Duration earned = allowance_ + std::max(time - start_ - spent_, 0ns) / 100 * percent_;
     percent_used_ = static_cast<unsigned>(std::min<int64_t>(spent_ / (earned / 100), 1000));
     // What an idle host has earned is not saved up for a burst.

@@ -65,7 +65,7 @@ bool Checker::can_afford(const SiteRecord& site, size_t size) const {
 }
 
 Placed Checker::allocate(size_t size, size_t alignment, Family family, StackId stack, Guard guard) {
-  if (++allocations_ % 64 == 0) budget_.advance(now());
+  if (++allocations_ % 64 == 0) budget_.advance();
   SiteRecord* site = quarantine_ ? record_of(stack) : nullptr;
   if (site == nullptr) return {};
   Placed placed;

@@ -62,7 +62,7 @@ uint64_t Trainer::age_of(const Record& record) const { return series_of(record).
 
 Placed Trainer::allocate(size_t size, size_t alignment, StackId stack, ThreadSlot thread_slot) {
   collect();
-  if (++allocations_ % 64 == 0) budget_.advance(now());
+  if (++allocations_ % 64 == 0) budget_.advance();
   Series* series = series_of(stack, thread_slot);
   if (series == nullptr) return {};
   Evidence& site = *series->site;
