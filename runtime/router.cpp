@@ -8,6 +8,7 @@
 #include "base/pressure.h"
 #include "base/process_growth.h"
 #include "policies/aging/aging.h"
+#include "policies/tracked/slab.h"
 #include "runtime/guard/guard.h"
 #include "runtime/process/mode_hooks.h"
 #include "runtime/process/process.h"
@@ -108,9 +109,12 @@ Allocation place(ThreadState& thread, size_t exact_size, size_t alignment, Stack
 }
 
 /// Ruby frees its signal stack and leaves it installed. Once that is closed, any signal would kill the process.
-void abandon_signal_stack(const void* freed) {
+void abandon_signal_stack(const Span& span, const void* freed) {
+  const void* given = this_thread.signal_stack;
+  const Tracked holder = span_of(given) == &span ? Tracked::in(span, given) : Tracked{};
   stack_t stack{};
-  if (freed != this_thread.signal_stack || !sys::call(SYS_sigaltstack, nullptr, &stack) || stack.ss_sp != freed) return;
+  if (!holder || holder.begin() != freed || !sys::call(SYS_sigaltstack, nullptr, &stack) || stack.ss_sp != given)
+    return;
   stack.ss_flags = SS_DISABLE;
   sys::call(SYS_sigaltstack, &stack, nullptr);
 }
@@ -171,7 +175,7 @@ void free_slowly(void* object, Span* span, Family family) {
   if (!inside) return;
   const StackFrame caller = StackFrame::calling(__builtin_frame_address(0));
   if (span != nullptr && span->use == Span::Use::kSlabs) {
-    abandon_signal_stack(object);
+    abandon_signal_stack(*span, object);
     // Without a mode, only a few objects are tracked, and nothing notes how they were allocated.
     return mode_hooks.tracks_objects ? mode_hooks.free(object, family, caller)
                                      : guard::free(object, Family::kMalloc, caller);

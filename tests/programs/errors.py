@@ -138,7 +138,9 @@ class Checking(ProgramTest):
         self.assertGreater(len(in_parallel(check, caught)), 30)
 
     def test_a_freed_signal_stack_is_not_used(self):
-        self.assertEqual(self.stanch("check", self.compile("freed_signal_stack.c")).stdout, "handled\n")
+        program = self.compile("freed_signal_stack.c")
+        for offset in ("0", "4096"):
+            self.assertEqual(self.stanch("check", program, offset).stdout, "handled\n")
 
     def test_errors_can_be_suppressed_or_left_to_crash(self):
         program = self.compile("faulty.c", "-fno-builtin", "-lstdc++")
