@@ -149,6 +149,15 @@ void KeeperState::postpone(Span& span, Duration delay) {
   give_back(span, delay, !span.run.file_backed || span.adoptable);
 }
 
+void KeeperState::give_up_stock(PageRange range, Segment* segment) {
+  if (!Space::wipe(range, segment != nullptr)) return;  // The addresses are lost, and their blocks with them.
+  if (segment != nullptr) {
+    segment->vacate(range, false);
+    disk.note_change();
+  }
+  heap->return_addresses(range);
+}
+
 void KeeperState::note_spill(Span& span, size_t pages) {
   if (pages != 0) budget.earn(std::min<Duration>(std::exchange(span.age.charged, {}), kRefundPerPage * pages));
   span.pool->history.note_spill(pages);
@@ -169,6 +178,10 @@ void KeeperState::drop_dead_pages(Span& span) {
     dead.for_each_range(run.range, [&](PageRange range) { run.segment->punch(range); });
     run.has_holes = true;
     disk.note_change();
+    // A dirty folio of several pages is not split, and a store to any of them needs blocks for all.
+    const PageSet unsplit = run.shared ? resident_pages(run.range) & dead : PageSet{};
+    unsplit.for_each_range(run.range, [&](PageRange range) { run.segment->reserve_for_sharing(range); });
+    if (!unsplit.empty() && !run.spilled) return;
   }
   span.age.freed_count = freed_count;
 }

@@ -44,6 +44,9 @@ class KeeperState {
   /// Whether the host may be given shared mappings, as far as it and the options go.
   bool may_share();
 
+  /// Returns the addresses of stock that no span has used, and its blocks of `segment` unless that is null.
+  void give_up_stock(PageRange range, Segment* segment);
+
   /// Records that the span's pages are now in a file.
   void note_spill(Span& span, size_t pages);
 

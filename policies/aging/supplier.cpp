@@ -11,7 +11,6 @@ namespace {
 
 /// The stock should outlast the keeper's longest waits for the disk, also if a burst begins during one. It takes disk
 /// blocks and addresses, but no RAM.
-constexpr Duration kWindow = 500ms;
 constexpr size_t kLeastStock = 32 * kMiB;
 constexpr size_t kMostStock = 256 * kMiB;
 
@@ -19,17 +18,13 @@ constexpr size_t kMostStock = 256 * kMiB;
 
 size_t Supplier::wanted_bytes() const {
   if (last_demand_ == Time{} || now() - last_demand_ > std::max<Duration>(8 * pressure::period(), 2s)) return 0;
-  const size_t paced = std::clamp(round_up(std::max(taken_, taken_before_), kChunkSize), kLeastStock, kMostStock);
+  const size_t paced = std::clamp(round_up(taken_.most(), kChunkSize), kLeastStock, kMostStock);
   return std::clamp<size_t>(round_down(state_.survey.spare_address_space(), kChunkSize), kChunkSize, paced);
 }
 
 void Supplier::step() {
   const Demand demand = heap->take_demand();
-  if (now() - window_began_ >= kWindow) {
-    taken_before_ = std::exchange(taken_, 0);
-    window_began_ = now();
-  }
-  taken_ += demand.taken;
+  taken_.add(demand.taken, now());
   in_stock_ = demand.in_stock;
   if (demand.taken != 0 || demand.shortage != 0) last_demand_ = now();
 
@@ -66,6 +61,7 @@ void Supplier::step() {
   const bool can_serve = (may_add && now() >= resting_until_) || (in_stock_ >= kChunkSize && demand.shortage == 0);
   heap->set_supply(!can_serve ? Supply::kNever : state_.relies_on_parking ? Supply::kWhenTight : Supply::kAlways);
   heap->answer_demand(may_add ? wanted / 2 : 0);
+  if (demand.shortage == 0) warmer_.step();  // Otherwise it could take what a thread is waiting for.
 }
 
 int Supplier::add(size_t size) {
@@ -118,15 +114,13 @@ void Supplier::trim(size_t kept) {
     const auto [range, segment] = heap->take_surplus(kept);
     if (segment == nullptr) return;
     in_stock_ -= std::min(in_stock_, range.size);
-    if (!Space::wipe(range, true)) continue;  // The addresses are lost, and their blocks with them.
-    segment->vacate(range, false);
-    state_.disk.note_change();
-    heap->return_addresses(range);
+    state_.give_up_stock(range, segment);
   }
 }
 
 void Supplier::abandon() {
   heap->set_supply(Supply::kNever);
+  warmer_.abandon();
   trim(0);
 }
 

@@ -1,7 +1,7 @@
 // Keeps the heap's stock of shared memory (policies/heap/stock.h) ahead of the host. For the keeper alone.
 #pragma once
 
-#include "policies/aging/keeper_state.h"
+#include "policies/aging/warmer.h"
 
 namespace stanch {
 
@@ -27,10 +27,8 @@ class Supplier {
 
   KeeperState& state_;
   size_t in_stock_ = 0;
-  // What the host has taken in this half second, and in the last.
-  Time window_began_{};
-  size_t taken_ = 0;
-  size_t taken_before_ = 0;
+  RecentBytes taken_;
+  Warmer warmer_{state_};
   Time last_demand_{};
   Time resting_until_{};
 };

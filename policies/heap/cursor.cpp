@@ -92,7 +92,7 @@ void Cursor::populate(size_t end_slot) {
   const PageRange range = span_->run.range;
   const size_t from = round_up(size_t{next_fresh_} * span_->slot_size, kBlockSize);
   const size_t to = round_up(end_slot * span_->slot_size, kBlockSize);
-  if (to > from && range.size > kBlockSize && span_->slot_size <= kPageSize)
+  if (to > from && !span_->was_born_warm && range.size > kBlockSize && span_->slot_size <= kPageSize)
     sys::advise({range.begin + from, to - from}, MADV_POPULATE_WRITE);
 }
 
@@ -145,7 +145,8 @@ Allocation Cursor::refill() {
       retire();
     }
     bool fresh = false;
-    span_ = heap->activate(pool_, next_span_size(), *this, owner_, fresh);
+    const bool has_just_filled_one = last_fresh_span_ != Time{} && now() - last_fresh_span_ < 2s;
+    span_ = heap->activate(pool_, next_span_size(), has_just_filled_one, *this, owner_, fresh);
     if (span_ == nullptr) return {};
     if (fresh) last_fresh_span_ = now();
     next_fresh_ = fresh ? 0 : span_->slots;

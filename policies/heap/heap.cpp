@@ -52,12 +52,15 @@ bool Heap::holds_spans(const Pool& pool) {
   return pool.span_bytes != 0;
 }
 
-Span* Heap::activate(Pool& pool, size_t size, Cursor& cursor, OwnerId owner, bool& fresh) {
+Span* Heap::activate(Pool& pool, size_t size, bool will_fill, Cursor& cursor, OwnerId owner, bool& fresh) {
   const Lock lock(mutex_);
   Span* span = nullptr;
   fresh = pool.roomy.empty();
   if (fresh) {
-    const Place place = take_place(pool, size, size);
+    const size_t slot_size = class_size(pool.size_class) + pool.padding_bytes();
+    // The host may never touch some pages of a larger slot.
+    Place place = will_fill && slot_size <= kPageSize ? take_warm_place(pool, size) : Place{};
+    if (place.range.begin == nullptr) place = take_place(pool, size, size);
     if (place.range.begin == nullptr) return nullptr;
     span = make_span(&pool, place.range);
     if (span == nullptr) {
@@ -65,7 +68,7 @@ Span* Heap::activate(Pool& pool, size_t size, Cursor& cursor, OwnerId owner, boo
       return nullptr;
     }
     span->padding = static_cast<uint8_t>(pool.padding_bytes());
-    span->slot_size = static_cast<uint32_t>(class_size(pool.size_class) + span->padding);
+    span->slot_size = static_cast<uint32_t>(slot_size);
     span->slot_reciprocal = (uint64_t{1} << Span::kReciprocalShift) / span->slot_size + 1;
     span->slots =
         static_cast<uint32_t>(std::min(size / span->slot_size, pool.holds_samples ? kMostSampleSlots : SIZE_MAX));
@@ -76,6 +79,7 @@ Span* Heap::activate(Pool& pool, size_t size, Cursor& cursor, OwnerId owner, boo
         return nullptr;
       }
     }
+    span->was_born_warm = place.source == &warm_.ranges;
     note_origin(*span, place);
     if (pool.watched && !has_keeper_) unattended_bytes_ += size / 2;
   } else {

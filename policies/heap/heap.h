@@ -28,7 +28,8 @@ class Heap {
   // ---- Spans of slots (heap.cpp)
 
   /// A span of `pool` for `cursor`: a roomy one if there is one, or else a new one of `size`, which sets `fresh`.
-  Span* activate(Pool& pool, size_t size, Cursor& cursor, OwnerId owner, bool& fresh);
+  /// `will_fill` says that the thread is likely to use all of a new one soon.
+  Span* activate(Pool& pool, size_t size, bool will_fill, Cursor& cursor, OwnerId owner, bool& fresh);
   /// If not `adoptable`, no cursor takes the span up again until the keeper says so.
   void retire(Span& span, bool adoptable = true);
 
@@ -93,6 +94,16 @@ class Heap {
   std::pair<PageRange, Segment*> take_surplus(size_t kept);
   /// `range` is anonymous memory that reads as zeros.
   void return_addresses(PageRange range);
+
+  // ---- The warm stock, for the keeper (warm_stock.cpp). A segment is null where the range is anonymous.
+
+  /// `taken` counts what was asked for. If the warm stock is empty, it changes to the kind that `shared` names.
+  Demand take_warm_demand(bool shared, size_t low_mark);
+  /// A chunk of the warm stock's kind, or an empty range. Pass it to add_warm(), or give it up.
+  std::pair<PageRange, Segment*> take_to_warm();
+  void add_warm(PageRange range);
+  /// Takes out part of the warm stock. The range is empty once none is left.
+  std::pair<PageRange, Segment*> take_to_cool();
 
   // ---- For the keeper (claims.cpp)
 
@@ -165,8 +176,13 @@ class Heap {
 
   /// It may wait for the keeper to restock, and lets go of the lock meanwhile.
   Place take_place(const Pool& pool, size_t size, size_t alignment) REQUIRES(mutex_);
+  /// It never waits.
+  Place take_warm_place(const Pool& pool, size_t size) REQUIRES(mutex_);
   Place take_place_at(const Pool& pool, PageRange range) REQUIRES(mutex_);
   void note_taken_from_stock(size_t bytes) REQUIRES(mutex_);
+  /// Takes out the part of `ranges` that lies in their highest chunk.
+  static PageRange take_highest_part(FreeRanges& ranges);
+  Segment*& segment_of_stock(const std::byte* address) REQUIRES(mutex_);
   /// The last step in making a span.
   void note_origin(Span& span, const Place& place) REQUIRES(mutex_);
 
@@ -214,6 +230,7 @@ class Heap {
   Mutex mutex_{LockRank::kHeap};
   Space space_ GUARDED_BY(mutex_);
   Stock stock_;
+  WarmStock warm_ GUARDED_BY(mutex_);
   Schedule schedule_ GUARDED_BY(mutex_);
   SpanList emptied_ GUARDED_BY(mutex_);
   SpanList unused_ GUARDED_BY(mutex_);

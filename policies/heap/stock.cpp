@@ -61,9 +61,11 @@ void Heap::note_taken_from_stock(size_t bytes) {
   if (stock_.ranges.bytes() < stock_.low_mark) ring();
 }
 
+Segment*& Heap::segment_of_stock(const std::byte* address) { return stock_.segment_of_chunk[chunk_of(address)]; }
+
 void Heap::note_origin(Span& span, const Place& place) {
-  if (place.source != &stock_.ranges) return;
-  span.run.segment = stock_.segment_of_chunk[chunk_of(span.run.range.begin)];
+  if (place.source != &stock_.ranges && (place.source != &warm_.ranges || !warm_.is_shared)) return;
+  span.run.segment = segment_of_stock(span.run.range.begin);
   span.run.file_backed = true;
   span.run.mark_shared();
   // A fork that could not take the heap's lock may have looked for shared spans a moment ago.
@@ -100,7 +102,7 @@ PageRange Heap::take_for_stock(size_t size) {
 
 void Heap::add_to_stock(PageRange range, Segment& segment) {
   const Lock lock(mutex_);
-  std::fill_n(&stock_.segment_of_chunk[chunk_of(range.begin)], range.size / kChunkSize, &segment);
+  std::fill_n(&segment_of_stock(range.begin), range.size / kChunkSize, &segment);
   stock_.ranges.put(range);
 }
 
@@ -113,14 +115,19 @@ bool Heap::return_to_stock(Span& span) {
   return true;
 }
 
+PageRange Heap::take_highest_part(FreeRanges& ranges) {
+  const PageRange highest = ranges.highest();
+  std::byte* begin = std::max(highest.begin, pointer_at(round_down(address_of(highest.end()) - 1, kChunkSize)));
+  const PageRange range{begin, static_cast<size_t>(highest.end() - begin)};
+  ranges.take_at(range);
+  return range;
+}
+
 std::pair<PageRange, Segment*> Heap::take_surplus(size_t kept) {
   const Lock lock(mutex_);
   if (stock_.ranges.bytes() <= kept) return {};
-  const PageRange highest = stock_.ranges.highest();
-  std::byte* begin = std::max(highest.begin, pointer_at(round_down(address_of(highest.end()) - 1, kChunkSize)));
-  const PageRange range{begin, static_cast<size_t>(highest.end() - begin)};
-  stock_.ranges.take_at(range);
-  return {range, stock_.segment_of_chunk[chunk_of(begin)]};
+  const PageRange range = take_highest_part(stock_.ranges);
+  return {range, segment_of_stock(range.begin)};
 }
 
 void Heap::return_addresses(PageRange range) {

@@ -22,6 +22,14 @@ struct Demand {
   size_t shortage = 0;  ///< The largest range that a thread is waiting for, or 0.
 };
 
+/// Zeroed memory that the keeper has also faulted in, so that a site which grows quickly waits for no page.
+struct WarmStock {
+  FreeRanges ranges;
+  bool is_shared = false;  ///< It came from the stock. Otherwise it is anonymous.
+  size_t asked = 0;        ///< By spans of that kind, served or not.
+  size_t low_mark = 0;
+};
+
 struct Stock {
   FreeRanges ranges;
   Vector<Segment*> segment_of_chunk;  ///< Meaningful for the chunks that hold part of `ranges`.
