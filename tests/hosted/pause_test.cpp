@@ -213,34 +213,55 @@ TEST_CASE("pause: endless waits go on, and the host's own signals still end them
   });
 }
 
+/// A thread that is running inside the call looks like any other. So memory becomes short only once it is asleep, and
+/// what is left of its transfer by then fits in the socket at once.
+void expect_no_pause_amid(long call) {
+  std::array<int, 2> ends{};
+  int room = 0;
+  socklen_t length = sizeof room;
+  EXPECT(socketpair(AF_UNIX, SOCK_STREAM, 0, ends.data()) == 0);
+  EXPECT(getsockopt(ends[0], SOL_SOCKET, SO_SNDBUF, &room, &length) == 0);
+  constexpr ssize_t kPart = 1000;
+  const bool is_receiving = call == SYS_recvfrom;
+  const ssize_t size = is_receiving ? 2 * kPart : room + room / 4;
+  std::vector<char> sent(size);
+  for (size_t at = 0; at < sent.size(); ++at) sent[at] = static_cast<char>(at % 251);
+  std::vector<char> received(size);
+  if (is_receiving) EXPECT(write(ends[1], sent.data(), kPart) == kPart);
+
+  std::atomic<int> id{0};
+  std::atomic<bool> has_returned{false};
+  std::jthread transferring([&] {
+    id = gettid();
+    char* bytes = is_receiving ? received.data() : sent.data();
+    const std::array<iovec, 2> parts{{{bytes, kPart}, {bytes + kPart, sent.size() - kPart}}};
+    const long count = call == SYS_writev ? syscall(call, ends[0], parts.data(), parts.size())
+                                          : syscall(call, ends[0], bytes, size, MSG_WAITALL, nullptr, 0);
+    EXPECT(count == size);
+    has_returned = true;
+  });
+  EVENTUALLY(proc::number(Text<64>("/proc/self/task/", id.load(), "/syscall").c_str()) == call);
+
+  make_memory_short();
+  const std::jthread leaking = start_leaking(whole_pages());
+  EVENTUALLY(counter("span_bytes") > 24 * kMiB);  // Many times a pause's worth.
+  EXPECT(!has_returned && counter("pauses") == 0);
+
+  if (is_receiving) EXPECT(write(ends[1], sent.data() + kPart, kPart) == kPart);
+  for (ssize_t at = 0; !is_receiving && at < size;) {
+    const ssize_t count = read(ends[1], received.data() + at, size - at);
+    EXPECT(count > 0);
+    at += count;
+  }
+  transferring.join();
+  EXPECT(received == sent);
+  EVENTUALLY(counter("pauses") > 0);
+}
+
 TEST_CASE("pause: blocking transfers are not cut short") {
   if (!have_root()) return;
-  passes(kPausing, [] {
-    const PauseMaker pauses;
-    std::array<int, 2> ends{};
-    EXPECT(socketpair(AF_UNIX, SOCK_STREAM, 0, ends.data()) == 0);
-    constexpr ssize_t kSize = 1 << 20;
-    std::vector<char> sent(kSize);
-    for (size_t at = 0; at < sent.size(); ++at) sent[at] = static_cast<char>(at % 251);
-    std::vector<char> received(3 * kSize);
-    // The leak outgrows a pause's worth many times over while a transfer waits.
-    const auto await_pauses = [] {
-      const uint64_t before = counter("span_bytes");
-      EVENTUALLY(counter("span_bytes") > before + 24 * kMiB);
-    };
-    std::jthread writer([&] {
-      EXPECT(write(ends[0], sent.data(), kSize) == kSize);
-      const std::array<iovec, 2> parts{{{sent.data(), 1000}, {sent.data() + 1000, kSize - 1000}}};
-      EXPECT(writev(ends[0], parts.data(), 2) == kSize);
-      await_pauses();
-      EXPECT(send(ends[0], sent.data(), kSize, 0) == kSize);
-    });
-    await_pauses();
-    EXPECT(recv(ends[1], received.data(), kSize, MSG_WAITALL) == kSize);
-    await_pauses();
-    EXPECT(recv(ends[1], received.data() + kSize, 2 * kSize, MSG_WAITALL) == 2 * kSize);
-    for (size_t at = 0; at < received.size(); ++at) EXPECT(received[at] == sent[at % kSize]);
-  });
+  for (const long call : {SYS_write, SYS_writev, SYS_sendto, SYS_recvfrom})
+    passes(kPausing, [&] { expect_no_pause_amid(call); });
 }
 
 TEST_CASE("pause: where ptrace is refused or kills, the runtime steps aside and says so") {
