@@ -4,8 +4,9 @@ import subprocess
 from collections.abc import Iterator, Sequence
 from functools import partial
 
-from contenders import (BUILD, GLIBC, JEMALLOC, RIVALS, STANCH, STANCH_AS_NOBODY, STANCH_BARE, STANCH_CONTAINED,
-                        STANCH_NO_DISK, STANCH_NO_UFFD, STANCH_AS_SHIPPED, STANCH_NO_UFFD_AS_SHIPPED, Contender, relay_leak)
+from contenders import (BUILD, GLIBC, JEMALLOC, RIVALS, STANCH, STANCH_AS_NOBODY, STANCH_AS_SHIPPED, STANCH_AS_USUAL,
+                        STANCH_BARE, STANCH_CONTAINED, STANCH_NO_DISK, STANCH_NO_UFFD, STANCH_NO_UFFD_AS_SHIPPED, Contender,
+                        relay_leak, relay_micro)
 from rows import Plan, Row, compare, mean_of, ratios_of, share_turns, take_turns
 
 # The most peak growth in held memory, as a share of jemalloc's. The last two are cases that Stanch cannot help and must not harm.
@@ -37,7 +38,7 @@ def unprivileged(plan: Plan) -> Iterator[Row]:
 
 def times(plan: Plan) -> Iterator[Row]:
     """The leaks that are held flat, at full speed while they spill."""
-    ratios: dict[Contender, list[list[float]]] = {STANCH: [], STANCH_AS_NOBODY: []}
+    ratios: dict[Contender, list[list[float]]] = {STANCH_AS_USUAL: [], STANCH: [], STANCH_AS_NOBODY: []}
     for name in (name for name, target in UNPRIVILEGED_LEAKS.items() if target < 1 and plan.only in name):
         runs = share_turns(name, [JEMALLOC, *ratios], 6 * plan.repeat, partial(relay_leak, name, plan.scale / 4))
         yield from compare(name, runs, "seconds", "seconds", 1.03)
@@ -50,7 +51,7 @@ def times(plan: Plan) -> Iterator[Row]:
 def micro(plan: Plan) -> Iterator[Row]:
     for case in subprocess.run([BUILD / "bench/micro"], check=True, capture_output=True, text=True).stdout.split():
         if plan.only in case:
-            runs = take_turns(case, [*RIVALS, STANCH], 7 * plan.repeat, lambda contender: contender.micro(case))
+            runs = share_turns(case, [*RIVALS, STANCH], 9 * plan.repeat, partial(relay_micro, case))
             yield from compare(case, runs, "ns", "ns", 1.25 if case.startswith("from") else 1.15 if case.startswith("beside") else 1.05)
 
 

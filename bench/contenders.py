@@ -78,6 +78,12 @@ def relay_leak(name: str, scale: float, contenders: Sequence[Contender]) -> list
     return [result | {"seconds": leg.seconds(result["began"], result["ended"])} for leg, result in zip(legs, results)]
 
 
+def relay_micro(case: str, contenders: Sequence[Contender]) -> list[Result]:
+    legs = relay([[*each.prefix, str(BUILD / "bench/micro"), case] for each in contenders])
+    results = [_last_json(leg.output) for leg in legs]
+    return [result | {"ns": leg.seconds(result["began"], result["ended"]) * 1e9 / result["operations"]} for leg, result in zip(legs, results)]
+
+
 # The workloads leak in seconds what a service leaks in days, so pages go stale sooner too.
 _STANCH = (str(BUILD / "stanch"), "run", "--stale-ms=250")
 _EXPECTING_FALLBACK = (*_STANCH, "--log=off", "--")
@@ -97,6 +103,7 @@ STANCH_NO_DISK = Contender("stanch, no disk", (*_STANCH, "--spill-dir=none", "--
 STANCH_BARE = Contender("stanch, neither", (*_STANCH, "--spill-dir=none", "--uffd=off", "--"))
 AS_NOBODY = ("setpriv", "--reuid=65534", "--regid=65534", "--clear-groups")
 STANCH_AS_NOBODY = Contender("stanch, nobody", (*AS_NOBODY, *_EXPECTING_FALLBACK))
+STANCH_AS_USUAL = Contender("stanch, as usual", (*AS_NOBODY, *STANCH_AS_SHIPPED.prefix, "RUNTIME_LOG=off"))
 STANCH_CONTAINED = Contender("stanch, seccomp", (str(BUILD / "tests/contain"), "refuse", *_EXPECTING_FALLBACK))
 
 

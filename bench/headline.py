@@ -5,12 +5,12 @@ from collections.abc import Iterator
 from contextlib import ExitStack
 
 from aging import UNPRIVILEGED_LEAKS
-from contenders import AS_NOBODY, JEMALLOC, PLAIN, STANCH_AS_SHIPPED, Contender, leak_result
+from contenders import AS_NOBODY, JEMALLOC, PLAIN, STANCH_AS_USUAL, Contender, leak_result
 from rows import Plan, Row, agreeing, compare
 from services import HEAPS, OUT_OF_REACH
 
 SECONDS, INTERVAL, SCALE = 600, 10, 1.5
-OURS = Contender("stanch", (*AS_NOBODY, *STANCH_AS_SHIPPED.prefix, "RUNTIME_LOG=off"))
+OURS = Contender("stanch", STANCH_AS_USUAL.prefix)
 
 
 def baseline_of(name: str) -> Contender:

@@ -1,5 +1,5 @@
-// micro CASE: times one pattern of allocation, and prints its best nanoseconds for each allocation and free, and a
-// checksum of what it read back.
+// micro CASE: times one pattern of allocation, and prints its best nanoseconds for each allocation and free, a
+// checksum of what it read back, and for a relay, when it did how many.
 #include <algorithm>
 #include <array>
 #include <atomic>
@@ -17,7 +17,7 @@
 namespace {
 
 constexpr size_t kOperations = 1 << 20;
-constexpr int kRounds = 25;
+constexpr int kRounds = 60;
 constexpr size_t kWindow = 64;  ///< Objects alive at once.
 
 using Object = uint64_t*;
@@ -150,11 +150,16 @@ int main(int argc, char** argv) {
     return argc == 1 ? 0 : 2;
   }
   std::chrono::duration<double, std::nano> best = std::chrono::hours(1);
-  for (int round = 0; round < kRounds; ++round) {
+  std::chrono::duration<double> warmed_up{};
+  for (int round = 0; round <= kRounds; ++round) {
     const auto began = std::chrono::steady_clock::now();
+    if (round == 1) warmed_up = began.time_since_epoch();
     chosen->second();
     best = std::min<decltype(best)>(best, std::chrono::steady_clock::now() - began);
   }
-  std::printf("{\"ns\": %.3f, \"digest\": \"%lx\", \"laps\": %lu}\n", best.count() / kOperations, checksum.load(),
-              stanch::test::find_counter("laps").value_or(0));
+  const std::chrono::duration<double> ended = std::chrono::steady_clock::now().time_since_epoch();
+  std::printf(R"({"ns": %.3f, "digest": "%lx", "laps": %lu, "operations": %zu, "began": %.6f, "ended": %.6f})"
+              "\n",
+              best.count() / kOperations, checksum.load(), stanch::test::find_counter("laps").value_or(0),
+              kRounds * kOperations, warmed_up.count(), ended.count());
 }
