@@ -59,7 +59,7 @@ file(GLOB unit_sources CONFIGURE_DEPENDS unit/*.cpp)
 add_executable(unit_tests ${unit_sources})
 target_compile_options(unit_tests PRIVATE -O1)
 target_link_libraries(unit_tests PRIVATE test_main layers_for_tests)
-doctest_discover_tests(unit_tests)
+doctest_discover_tests(unit_tests PROPERTIES SKIP_REGULAR_EXPRESSION "SKIPPED:.*Status: SUCCESS")
 
 foreach(kind uffd old-kernel shared reclaim)
   add_test(NAME "stress: ${kind}" COMMAND ${CMAKE_CURRENT_SOURCE_DIR}/soak ${kind} 8 1)
