@@ -35,7 +35,7 @@ function(add_layer name)
   add_library(${name} OBJECT ${sources})
   set_target_properties(${name} PROPERTIES POSITION_INDEPENDENT_CODE ON CXX_VISIBILITY_PRESET hidden)
   target_compile_options(${name} PRIVATE -U_FORTIFY_SOURCE -fcf-protection=none -fno-strict-aliasing
-    -fasynchronous-unwind-tables
+    -fasynchronous-unwind-tables -ffunction-sections
     $<$<COMPILE_LANGUAGE:CXX>:-fno-exceptions -fno-rtti -fno-threadsafe-statics -ftls-model=initial-exec -fno-plt>)
   # Copying a StackFrame as one vector would stall on the two stores that made it.
   target_compile_options(${name} PRIVATE $<$<COMPILE_LANGUAGE:CXX>:-fno-tree-slp-vectorize ${STANCH_LIBRARY_FLAGS}>)
@@ -57,6 +57,8 @@ foreach(layer base uffd policies runtime)
 endforeach()
 
 add_library(base_for_programs STATIC $<TARGET_OBJECTS:base>)
+# The runtime steps aside from a program that has a bare clone in it, as the parts of base/ that start threads do.
+target_link_options(base_for_programs INTERFACE -Wl,--gc-sections)
 
 function(add_runtime_library name)
   add_library(${name} SHARED ${ARGN})

@@ -33,6 +33,7 @@
   X(kReturnedBytes, "returned_bytes")              \
   X(kReadaheads, "readaheads")                     \
   X(kPauses, "pauses")                             \
+  X(kResumedTransfers, "resumed_transfers")        \
   X(kSlowPauses, "slow_pauses")                    \
   X(kFailedPauses, "failed_pauses")                \
   X(kPausedMicroseconds, "paused_us")              \

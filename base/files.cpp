@@ -2,29 +2,26 @@
 
 #include <sys/resource.h>
 #include <sys/stat.h>
+#include <unistd.h>
+#include <boost/nowide/utf/convert.hpp>
+#include <cstring>
 
 namespace stanch {
 namespace {
 
-void append_utf8(Document& text, uint32_t code) {
-  const int extra = code < 0x80 ? 0 : code < 0x800 ? 1 : code < 0x10000 ? 2 : 3;
-  text.push_back(static_cast<char>((extra != 0 ? 0xff80 >> extra : 0) | code >> (6 * extra)));
-  for (int left = extra - 1; left >= 0; --left) text.push_back(static_cast<char>(0x80 | (code >> (6 * left) & 0x3f)));
-}
-
-void append_utf16(Document& text, std::string_view bytes, bool little_endian) {
-  const auto unit = [&](size_t at) -> uint32_t {
-    const auto first = static_cast<uint8_t>(bytes[at]);
-    const auto second = static_cast<uint8_t>(bytes[at + 1]);
-    return little_endian ? first | second << 8 : first << 8 | second;
-  };
-  for (size_t at = 0; at < bytes.size(); at += 2) {
-    uint32_t code = unit(at);
-    if (code >> 10 == 0x36 && at + 2 < bytes.size() && unit(at + 2) >> 10 == 0x37) {
-      code = 0x10000 + ((code & 0x3ff) << 10 | (unit(at += 2) & 0x3ff));
-    }
-    append_utf8(text, code);
+/// `bytes` begin with a byte order mark. False if there is no memory. iconv would allocate and load a module, which
+/// cannot be done inside the allocator.
+bool convert_utf16(std::string_view bytes, Document& text) {
+  Vector<char16_t> units;
+  if (!units.resize(bytes.size() / 2) || !text.resize(3 * units.size() + 1)) return false;
+  if (bytes.starts_with("\xfe\xff")) {
+    swab(bytes.data(), units.begin(), std::ssize(bytes));
+  } else {
+    std::memcpy(units.begin(), bytes.data(), bytes.size());
   }
+  boost::nowide::utf::convert_buffer<char, char16_t>(text.begin(), text.size(), units.begin(), units.end());
+  // The text may hold null characters, so its end is the last byte that is not one.
+  return text.resize(text.view().find_last_not_of('\0') + 1);
 }
 
 }  // namespace
@@ -64,13 +61,10 @@ int read_edited_text(const Descriptor& file, size_t largest, Document& text) {
 }
 
 int decode_edited_text(std::string_view bytes, Document& text) {
-  // Without a mark, UTF-16 shows in the zero half of its first letter.
-  const bool little_endian = bytes.starts_with("\xff\xfe") || (bytes.size() >= 2 && bytes[0] != 0 && bytes[1] == 0);
-  const bool big_endian = bytes.starts_with("\xfe\xff") || (bytes.size() >= 2 && bytes[0] == 0 && bytes[1] != 0);
   Document wide;
-  if (little_endian || big_endian) {
+  if (bytes.starts_with("\xff\xfe") || bytes.starts_with("\xfe\xff")) {
     if (bytes.size() % 2 != 0) return EILSEQ;
-    append_utf16(wide, bytes, little_endian);
+    if (!convert_utf16(bytes, wide)) return ENOMEM;
     bytes = wide.view();
   }
   constexpr std::string_view kMark = "\xef\xbb\xbf";
@@ -81,7 +75,7 @@ int decode_edited_text(std::string_view bytes, Document& text) {
     if (is_space || bytes.starts_with("\r\n")) bytes.remove_prefix(1);
     text.push_back(is_space ? ' ' : bytes.front() == '\r' ? '\n' : bytes.front());
   }
-  return text.failed() || wide.failed() ? ENOMEM : 0;
+  return text.failed() ? ENOMEM : 0;
 }
 
 Path expand_process_id(std::string_view pattern, int process_id) {

@@ -12,7 +12,7 @@ int read_whole(const Descriptor& file, size_t largest, Document& text);
 int write_whole(const Descriptor& file, std::string_view text);
 
 /// Reads a file that a person may have saved. It comes back as UTF-8 without a byte-order mark and with plain line
-/// feeds. EILSEQ if it is UTF-16 that is cut short, and EINVAL if it is not a plain file.
+/// feeds. UTF-16 needs its mark. EILSEQ if that is cut short, and EINVAL if it is not a plain file.
 int read_edited_text(const Descriptor& file, size_t largest, Document& text);
 /// The same for bytes that are already in memory.
 int decode_edited_text(std::string_view bytes, Document& text);

@@ -1,7 +1,9 @@
 #include "base/log.h"
 
+#include <linux/magic.h>
 #include <poll.h>
 #include <sys/stat.h>
+#include <sys/vfs.h>
 
 #include "base/child_reset.h"
 #include "base/files.h"
@@ -77,6 +79,9 @@ void write(std::string_view message) {
 
   const Entry entry("stanch: ", message, '\n');
   if (ThreadBlock::current() == nullptr) return put_on_stderr(2, entry);
+  // Closing a borrowed descriptor would flush a FUSE file (base/descriptor_table.h).
+  struct statfs disk {};
+  if (sys::call(SYS_statfs, "/proc/self/fd/2", &disk) && disk.f_type == FUSE_SUPER_MAGIC) return hold(entry);
   const Descriptor process(sys::call(SYS_pidfd_open, sys::process_id(), 0));
   const Descriptor borrowed(sys::call(SYS_pidfd_getfd, process.get(), 2, 0));
   if (borrowed) return put_on_stderr(borrowed.get(), entry);

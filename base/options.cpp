@@ -13,12 +13,13 @@ bool parse_switch(std::string_view value, bool& to) {
 }
 
 constexpr auto kOptions = std::to_array<OptionSpec>({
-    {"MODE", "MODE", "enforce", "enforce, train, check, trace, why or off",
-     "enforce keeps leaks out of RAM; train writes a profile; check reports errors; trace and why follow objects; off "
-     "is jemalloc alone",
+    {"MODE", "MODE", "hold", "hold, enforce, train, check, trace, why or off",
+     "hold keeps leaks out of RAM; enforce also drops invalid writes; train writes a profile; check reports errors; "
+     "trace and why follow objects; off is jemalloc alone",
      [](Options& to, std::string_view value) {
        return parse_choice(value,
-                           {{"enforce", Mode::kEnforce},
+                           {{"hold", Mode::kHold},
+                            {"enforce", Mode::kEnforce},
                             {"train", Mode::kTrain},
                             {"check", Mode::kCheck},
                             {"trace", Mode::kTrace},
@@ -26,7 +27,7 @@ constexpr auto kOptions = std::to_array<OptionSpec>({
                             {"off", Mode::kOff}},
                            to.mode);
      }},
-    {"PROFILE", "FILE", "none", "a file or none", "the profile that training adds to and enforce mode applies",
+    {"PROFILE", "FILE", "none", "a file or none", "the profile that training adds to and the other modes apply",
      [](Options& to, std::string_view value) { return parse_path_or_none(value, to.profile); }, &Options::profile},
     {"CYCLIC", "RULE", "lost", "lost, reachable, bounded or off",
      "lost reuses only what a scan proves unreachable; reachable and bounded reuse without proof, and may overlay an "
@@ -41,17 +42,20 @@ constexpr auto kOptions = std::to_array<OptionSpec>({
      [](Options& to, std::string_view value) {
        return parse_choice(value, {{"lost", true}, {"off", false}}, to.reclaim);
      }},
-    {"OBLIVIOUS", "LEVEL", "writes", "writes, all or off",
-     "writes drops invalid stores; all also answers invalid reads and ends circular walks; off also ends random guards",
+    {"OBLIVIOUS", "LEVEL", "auto", "auto, writes, all or off",
+     "writes drops invalid stores, as auto does except in hold mode; all also answers invalid reads and ends circular "
+     "walks; off also ends random guards",
      [](Options& to, std::string_view value) {
        using enum Oblivious;
-       return parse_choice(value, {{"writes", kWrites}, {"all", kAll}, {"off", kOff}}, to.oblivious);
+       return parse_choice(value, {{"auto", std::nullopt}, {"writes", kWrites}, {"all", kAll}, {"off", kOff}},
+                           to.chosen_oblivious);
      }},
-    {"GUARD_MS", "MS", "100", "off, or milliseconds from 1 to 86400000",
-     "how often enforce mode puts guard pages around a random object",
+    {"GUARD_MS", "MS", "auto", "auto, off, or milliseconds from 1 to 86400000",
+     "how often a random object gets guard pages; auto is 100 in enforce mode, and otherwise off",
      [](Options& to, std::string_view value) {
-       return parse_choice(value, {{"off", 0ns}, {"0", 0ns}}, to.guard_interval) ||
-              parse_milliseconds(value, 24h, to.guard_interval);
+       if (Duration interval{}; parse_milliseconds(value, 24h, interval))
+         return to.chosen_guard_interval = interval, true;
+       return parse_choice(value, {{"auto", std::nullopt}, {"off", 0ns}, {"0", 0ns}}, to.chosen_guard_interval);
      }},
     {"GUARD_SIDE", "SIDE", "both", "both, end or start",
      "which end of an object meets its guard page; with both, one in four starts at it",

@@ -10,14 +10,20 @@
 
 namespace stanch {
 
-enum class Mode : uint8_t { kEnforce, kOff, kTrain, kCheck, kTrace, kWhy };
+enum class Mode : uint8_t { kHold, kEnforce, kOff, kTrain, kCheck, kTrace, kWhy };
 
-inline constexpr std::array<std::string_view, 6> kModeNames{"enforce", "off", "train", "check", "trace", "why"};
+inline constexpr std::array<std::string_view, 7> kModeNames{"hold", "enforce", "off", "train", "check", "trace", "why"};
 
 /// Which bounded sites become cyclic. Each admits those of the one before.
 enum class CyclicRule : uint8_t { kOff, kLost, kReachable, kBounded };
 
-enum class Oblivious : uint8_t { kOff, kWrites, kAll };
+/// Which invalid accesses a program survives. Each level includes the one before.
+enum class Oblivious : uint8_t {
+  kOff,
+  kGuarded,  ///< Only those that hit a guard page of ours, which would not have crashed it either.
+  kWrites,
+  kAll,
+};
 
 /// Which end of an object touches its guard page.
 enum class GuardSide : uint8_t { kBoth, kEnd, kStart };
@@ -29,10 +35,10 @@ struct Options {
   Path profile;  ///< Absolute, or empty for none.
   CyclicRule cyclic{};
   bool reclaim{};
-  Oblivious oblivious{};
+  std::optional<Oblivious> chosen_oblivious;
   GuardSide guard{};
-  Duration guard_interval{};  ///< 0 for never.
-  Path suppressions;          ///< One file to a line.
+  std::optional<Duration> chosen_guard_interval;
+  Path suppressions;  ///< One file to a line.
   bool generates_suppressions{};
   bool quiet{};
   int error_exit_status{};
@@ -50,6 +56,17 @@ struct Options {
   Path report;  ///< Absolute, or empty for none.
   bool log_enabled{};
   Path log_file;  ///< Absolute, or empty for standard error.
+
+  /// Whether the mode is one that holds leaks, and not one for development.
+  [[nodiscard]] bool is_production() const { return mode == Mode::kHold || mode == Mode::kEnforce; }
+  [[nodiscard]] Oblivious oblivious() const {
+    return chosen_oblivious.value_or(mode == Mode::kHold ? Oblivious::kGuarded : Oblivious::kWrites);
+  }
+  /// How often a random object is guarded, or 0 for never.
+  [[nodiscard]] Duration guard_interval() const {
+    if (oblivious() == Oblivious::kOff) return 0ns;
+    return chosen_guard_interval.value_or(mode == Mode::kEnforce ? 100ms : 0ms);
+  }
 };
 
 struct OptionSpec {

@@ -20,7 +20,7 @@ class Descriptor {
     return *this;
   }
   ~Descriptor() {
-    if (result_) sys::raw(SYS_close, result_.value);
+    if (result_) sys::call_unrefused(SYS_close, {result_.value});
   }
 
   static Descriptor open(const char* path, int flags, int mode = 0) {

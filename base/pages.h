@@ -1,6 +1,7 @@
 // Sizes, and ranges of whole pages.
 #pragma once
 
+#include <algorithm>
 #include <cstddef>
 #include <cstdint>
 
@@ -44,6 +45,10 @@ struct PageRange {
   [[nodiscard]] PageRange slice(size_t first, size_t count) const { return {page(first), count * kPageSize}; }
   [[nodiscard]] bool contains(const void* pointer) const { return address_of(pointer) - address_of(begin) < size; }
   [[nodiscard]] bool overlaps(PageRange other) const { return begin < other.end() && other.begin < end(); }
+  [[nodiscard]] PageRange overlap_with(PageRange other) const {
+    std::byte* first = std::max(begin, other.begin);
+    return {first, overlaps(other) ? static_cast<size_t>(std::min(end(), other.end()) - first) : 0};
+  }
 };
 
 inline bool page_is_zero(const std::byte* page) {

@@ -1,9 +1,11 @@
 #include "base/pressure.h"
 
 #include "base/child_reset.h"
-#include "base/helper_process.h"
+#include "base/lone_thread.h"
 #include "base/mutex.h"
 #include "base/options.h"
+
+#include <sys/resource.h>
 
 namespace stanch::pressure {
 namespace {
@@ -26,6 +28,38 @@ constinit std::atomic<Duration> current_period{0ns};
 constinit std::atomic<Duration> current_promotion_period{0ns};
 constinit std::atomic<bool> tight{false};
 constinit std::atomic<bool> short_of_memory{false};
+
+constinit std::atomic<uint64_t> most_resident_when_read{0};
+
+uint64_t most_resident_bytes() {
+  rusage usage{};
+  sys::call(SYS_getrusage, RUSAGE_SELF, &usage);
+  return static_cast<uint64_t>(usage.ru_maxrss) * kKiB;
+}
+
+void publish(const MemoryLimit& memory) {
+  if (memory.limit == 0) return;
+  const Response response = Response::to(memory, options.stale);
+  limit = memory.limit;
+  headroom = memory.headroom;
+  headroom_without_cache = memory.headroom_without_cache;
+  limit_is_cgroup = memory.is_cgroup;
+  current_period = response.period;
+  current_promotion_period = response.promotion_period;
+  tight = response.is_tight;
+  short_of_memory = response.is_short;
+}
+
+/// For a thread that may open no file: takes what the process has grown by from the headroom of the last reading.
+void extrapolate() {
+  if (!reader_mutex.try_lock()) return;
+  const uint64_t most = std::max(most_resident_bytes(), most_resident_when_read.load());
+  const uint64_t growth = most - most_resident_when_read.exchange(most);
+  MemoryLimit memory = last_reading();
+  for (uint64_t* room : {&memory.headroom, &memory.headroom_without_cache}) *room -= std::min(*room, growth);
+  publish(memory);
+  reader_mutex.unlock();
+}
 
 Duration or_the_option(const std::atomic<Duration>& period) {
   const Duration value = period.load(std::memory_order_relaxed);
@@ -59,19 +93,14 @@ MemoryLimit last_reading() { return {limit, headroom, headroom_without_cache, li
 
 void refresh() {
   if (!reader_mutex.try_lock()) return;
-  if (const MemoryLimit memory = reader.read(); memory.limit != 0) {
-    const Response response = Response::to(memory, options.stale);
-    limit = memory.limit;
-    headroom = memory.headroom;
-    headroom_without_cache = memory.headroom_without_cache;
-    limit_is_cgroup = memory.is_cgroup;
-    current_period = response.period;
-    current_promotion_period = response.promotion_period;
-    tight = response.is_tight;
-    short_of_memory = response.is_short;
-  }
+  publish(reader.read());
+  most_resident_when_read = most_resident_bytes();
   read_at = now();
   reader_mutex.unlock();
+}
+
+void read_before_first_thread() {
+  if (now() - read_at.load() >= kReadingLifetime) run_if_alone(refresh);
 }
 
 void note_heap_size(uint64_t heap_bytes) {
@@ -79,7 +108,7 @@ void note_heap_size(uint64_t heap_bytes) {
   if (heap_bytes < before + kSmallestStep) return;
   const bool is_due = heap_bytes - before >= headroom_without_cache / 16 || now() - read_at.load() >= kReadingLifetime;
   if (!is_due || !heap_bytes_when_read.compare_exchange_strong(before, heap_bytes)) return;
-  if (!sys::is_forbidden(SYS_openat)) with_own_descriptors(refresh);
+  if (!run_if_alone(refresh)) extrapolate();
 }
 
 namespace {

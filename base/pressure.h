@@ -27,6 +27,8 @@ MemoryLimit last_reading();
 /// Reads the limit again, unless another thread is doing so. For a thread with descriptors of its own.
 void refresh();
 
+/// Call as the host starts a thread. Once it has two, only the keeper can read the limit.
+void read_before_first_thread();
 /// For host threads inside the runtime. `heap_bytes` estimates the size of the heap; each time that it has grown by
 /// a share of the headroom, the limit is read again.
 void note_heap_size(uint64_t heap_bytes);

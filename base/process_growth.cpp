@@ -3,8 +3,8 @@
 #include <sys/resource.h>
 
 #include "base/child_reset.h"
-#include "base/helper_process.h"
 #include "base/kernel/proc.h"
+#include "base/lone_thread.h"
 #include "base/mutex.h"
 #include "base/pressure.h"
 
@@ -42,16 +42,23 @@ void read_anonymous_bytes() {
 }
 
 /// Memory grows only through page faults, and asking about those needs no descriptor.
-bool may_have_grown() {
+void read_from_host() {
   rusage usage{};
-  if (!sys::call(SYS_getrusage, RUSAGE_SELF, &usage)) return false;
+  if (!sys::call(SYS_getrusage, RUSAGE_SELF, &usage)) return;
   constexpr long kLeastFaults = kLeastRise / kPageSize;
   if (usage.ru_minflt < record.faults + kLeastFaults &&
       usage.ru_maxrss < record.most_resident + long{kLeastRise / kKiB})
-    return false;
+    return;
   record.faults = usage.ru_minflt;
-  record.most_resident = usage.ru_maxrss;
-  return true;
+  const auto rise = static_cast<uint64_t>(usage.ru_maxrss - std::exchange(record.most_resident, usage.ru_maxrss));
+  // Without a file, only the peak is known. Growth below an earlier peak goes unseen, but that much has fitted before.
+  if (!run_if_alone(read_anonymous_bytes)) record.bytes += rise * kKiB;
+}
+
+void read_from_keeper() {
+  rusage usage{};
+  if (sys::call(SYS_getrusage, RUSAGE_SELF, &usage)) record.most_resident = usage.ru_maxrss;
+  read_anonymous_bytes();
 }
 
 template <class Read>
@@ -115,12 +122,8 @@ unsigned steps() { return record.steps.load(std::memory_order_relaxed); }
 bool is_suspect() { return record.is_suspect.load(std::memory_order_relaxed); }
 bool is_sustained() { return record.is_sustained.load(std::memory_order_relaxed); }
 
-void refresh() { take_reading(0ns, read_anonymous_bytes); }
+void refresh() { take_reading(0ns, read_from_keeper); }
 
-void refresh_from_host() {
-  take_reading(kHostsDelay, [] {
-    if (!sys::is_forbidden(SYS_openat) && may_have_grown()) with_own_descriptors(read_anonymous_bytes);
-  });
-}
+void refresh_from_host() { take_reading(kHostsDelay, read_from_host); }
 
 }  // namespace stanch::process_growth

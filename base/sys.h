@@ -34,24 +34,17 @@ struct Result {
 
 using Arguments = std::array<long, 6>;
 
-/// Set to libc's syscall() once the host has asked the kernel to trap calls by where they come from, as emulators do.
-inline constinit std::atomic<long (*)(long, ...)> libc_syscall{nullptr};
-/// Call before this thread sets such a trap, or after it has lifted it. No other thread or child inherits it.
+/// Emulators ask the kernel to trap system calls by where they come from, so ours must then go `through` libc's
+/// syscall(). Call before this thread sets such a trap, or after it has lifted it. No other thread or child inherits
+/// it.
 void note_trap(bool is_set, long (*through)(long, ...));
 bool must_call_through_libc();
-long call_through_libc(long number, const Arguments& arguments);
 
 /// The bare instruction, for calls made on the host's behalf and for calls that cannot fail.
-inline long raw(long number, long a = 0, long b = 0, long c = 0, long d = 0, long e = 0, long f = 0) {
-  if (libc_syscall.load(std::memory_order_relaxed) != nullptr && must_call_through_libc()) [[unlikely]] {
-    return call_through_libc(number, {a, b, c, d, e, f});
-  }
-  register long r10 asm("r10") = d;
-  register long r8 asm("r8") = e;
-  register long r9 asm("r9") = f;
-  asm volatile("syscall" : "+a"(number) : "D"(a), "S"(b), "d"(c), "r"(r10), "r"(r8), "r"(r9) : "rcx", "r11", "memory");
-  return number;
-}
+long raw(long number, long a = 0, long b = 0, long c = 0, long d = 0, long e = 0, long f = 0);
+
+/// For a call of our own that is not open to refusal. On our threads it cannot reach a descriptor of the host's.
+Result call_unrefused(long number, const Arguments& arguments);
 
 template <class T>
 long word(T value) {
@@ -73,8 +66,9 @@ bool is_forbidden(long number);
 
 template <class... Args>
 Result call(long number, Args... args) {
-  if (const int error = refusal(number, {word(args)...})) return Result::failure(error);
-  return {raw(number, word(args)...)};
+  const Arguments arguments{word(args)...};
+  const int error = refusal(number, arguments);
+  return error != 0 ? Result::failure(error) : call_unrefused(number, arguments);
 }
 
 /// Defined only in the tests' build of the library, to fail calls on purpose.

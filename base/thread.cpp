@@ -6,6 +6,7 @@
 #include <sys/wait.h>
 
 #include <algorithm>
+#include <optional>
 
 #include "base/arena.h"
 #include "base/kernel/clone.h"
@@ -32,13 +33,6 @@ void shed_inherited_scheduling() {
   sys::call(SYS_prctl, PR_SET_TIMERSLACK, 50'000);
 }
 
-void close_all_descriptors() {
-  if (sys::call(SYS_close_range, 0, ~0U, 0)) return;
-  rlimit limit{1024, 1024};
-  sys::call(SYS_prlimit64, 0, RLIMIT_NOFILE, nullptr, &limit);
-  for (rlim_t fd = 0; fd < std::clamp<rlim_t>(limit.rlim_cur, 1024, 1 << 20); ++fd) sys::raw(SYS_close, sys::word(fd));
-}
-
 }  // namespace
 
 void Thread::note_cpus() { sys::call(SYS_sched_getaffinity, 0, sizeof first_cpus, &first_cpus); }
@@ -59,27 +53,37 @@ int Thread::start(const char* name, Kind kind, void (*body)(void*), void* argume
   control->thread = this;
   running_ = 1;
   ready_ = 0;
+  error_ = ECHILD;
+  starts_with_hosts_table_ = kind == Kind::kOwnDescriptors && DescriptorTable::starts_shared();
+
   // With no signal at its exit, a process of ours is not one that the host's wait calls can see.
   const long flags = CLONE_VM | CLONE_FS | CLONE_SETTLS | CLONE_CHILD_CLEARTID |
+                     (starts_with_hosts_table_ ? CLONE_FILES : 0) |
                      (kind == Kind::kApart ? CLONE_FILES | CLONE_UNTRACED : CLONE_SIGHAND | CLONE_THREAD);
   const BlockedSignals inherited_by_the_thread;
+  const auto copying =
+      kind == Kind::kOwnDescriptors ? std::optional<DescriptorTable::Copying>(std::in_place) : std::nullopt;
   const sys::Result result = clone_running(flags, control, run, this, &running_, control);
   if (!result) {
     forget();
     return result.error();
   }
   id_ = static_cast<int>(result.value);
-  // Until the thread has dropped its copies of the host's descriptors, closing one would not close the file.
+
   while (ready_.load(std::memory_order_acquire) == 0 && !finished()) wait_while_equal(ready_, 0, 10ms);
   if (ready_.load(std::memory_order_acquire) != 0) return 0;
   join();
-  return ECHILD;
+  return error_;
 }
 
 void Thread::run(void* thread) {
   auto* self = static_cast<Thread*>(thread);
   if (self->kind_ == Kind::kOwnDescriptors) {
-    close_all_descriptors();
+    self->error_ = self->descriptors_.separate(self->starts_with_hosts_table_);
+    if (self->error_ != 0) return self->descriptors_.hand_over();
+    ThreadBlock::current()->call = [](long number, const sys::Arguments& arguments) {
+      return own_descriptors().call(number, arguments);
+    };
     shed_inherited_scheduling();
   } else {
     // Whoever adopts it must see no crash, so it leaves by itself. This signal reaches even a process that is stopped.
@@ -93,6 +97,7 @@ void Thread::run(void* thread) {
   self->ready_.store(1, std::memory_order_release);
   wake(self->ready_);
   self->body_(self->argument_);
+  self->descriptors_.hand_over();
 }
 
 void Thread::join() {

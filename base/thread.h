@@ -6,14 +6,16 @@
 // the clock and libc's pure string functions. Every signal is blocked on them.
 #pragma once
 
+#include "base/descriptor_table.h"
 #include "base/futex.h"
+#include "base/thread_block.h"
 
 namespace stanch {
 
 class Thread {
  public:
   enum class Kind : uint8_t {
-    kOwnDescriptors,  ///< Its table starts empty, so that neither side can close or reuse the other's descriptors.
+    kOwnDescriptors,  ///< It has a DescriptorTable.
     /// A process to the kernel, so that whoever stops every thread of the host does not stop it. Another thread of ours
     /// starts it. It shares that one's memory and descriptors, and ends with it.
     kApart,
@@ -38,9 +40,15 @@ class Thread {
   [[nodiscard]] bool finished() const { return running_.load(std::memory_order_acquire) == 0; }
   [[nodiscard]] int id() const { return id_; }
 
+  /// For a thread of ours.
+  static DescriptorTable& own_descriptors() { return ThreadBlock::current()->thread->descriptors_; }
+
  private:
   static void run(void* thread);
 
+  DescriptorTable descriptors_;
+  bool starts_with_hosts_table_ = false;
+  int error_ = 0;
   PageRange stack_;
   const char* name_ = nullptr;
   void (*body_)(void*) = nullptr;

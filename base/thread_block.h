@@ -1,6 +1,7 @@
 // What the thread pointer points to on a thread of the runtime's own (thread.h), in place of libc's control block.
 #pragma once
 
+#include <array>
 #include <cstdint>
 
 namespace stanch {
@@ -17,7 +18,9 @@ struct ThreadBlock {
   ThreadBlock* self = this;   ///< Compiled code reads this, and the stack protector's canary further on.
   const void* mark = &kMark;  ///< glibc keeps a pointer to its own data here.
   uint32_t held_locks = 0;
-  const class Thread* thread = nullptr;
+  class Thread* thread = nullptr;
+  /// Makes the thread's system calls, if it has descriptors of its own.
+  long (*call)(long number, const std::array<long, 6>& arguments) = nullptr;
 };
 
 }  // namespace stanch

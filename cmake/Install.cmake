@@ -3,7 +3,7 @@ install(TARGETS stanch_library LIBRARY DESTINATION lib)
 install(TARGETS stanch_launcher stanch_inspect RUNTIME DESTINATION bin)
 install(FILES include/stanch.h DESTINATION include)
 install(DIRECTORY docs recipes DESTINATION share/doc/stanch)
-install(FILES README.md LICENSE DESTINATION share/doc/stanch)
+install(FILES README.md CHANGELOG.md LICENSE DESTINATION share/doc/stanch)
 install(FILES LICENSE DESTINATION share/doc/stanch RENAME copyright)
 # These are linked in, and their licences ask for a notice.
 foreach(package libjemalloc-dev liburing-dev libcli11-dev nlohmann-json3-dev libprotozero-dev)

@@ -1,5 +1,5 @@
 /* Tells Stanch about a program's own pool, and asks it for things. For C and C++; link nothing.
- * Without the runtime, and in enforce mode, each call does nothing. */
+ * Without the runtime, and in hold and enforce mode, each call does nothing. */
 #ifndef STANCH_H
 #define STANCH_H
 

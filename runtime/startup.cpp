@@ -3,6 +3,7 @@
 #include <sys/auxv.h>
 #include <unistd.h>
 
+#include "base/kernel/spill_file.h"
 #include "base/log.h"
 #include "base/options.h"
 #include "base/spare_stack.h"
@@ -12,6 +13,7 @@
 #include "runtime/api/operators.h"
 #include "runtime/cyclic/buffers.h"
 #include "runtime/host/fork.h"
+#include "runtime/host/precautions.h"
 #include "runtime/leaks/leak_service.h"
 #include "runtime/modes/call_checks.h"
 #include "runtime/modes/ending.h"
@@ -60,9 +62,10 @@ void start(char** environment) {
   init_clock();
   if (options.mode == Mode::kOff) return;
 
-  const bool is_production = options.mode == Mode::kEnforce;
-  if (!is_production || options.oblivious != Oblivious::kOff || !options.profile.empty()) x86::zydis.load();
+  const bool is_production = options.is_production();
+  if (!is_production || options.oblivious() >= Oblivious::kWrites || !options.profile.empty()) x86::zydis.load();
   Thread::note_cpus();
+  look_for_kubernetes(environment);
   process::prepare();
   aging::setup = {prepare_for_keeper, accompany_keeper, is_production, options.mode == Mode::kTrain};
   if (!is_production && !modes::start()) return;
@@ -86,8 +89,8 @@ void do_last_things() {
     profile::check_ownership();
   }
   report::save_at_exit();
-  // Left behind, the monitor would be an orphan, and in a container perhaps a zombie for good.
-  if (const Inside inside; inside && process::may_stop_keeper() && Monitor::exists()) {
+
+  if (const Inside inside; inside && process::may_stop_keeper() && keeper_has_last_things()) {
     aging::note_process_ending();
     aging::suspend();
   }
@@ -95,7 +98,7 @@ void do_last_things() {
 
 [[gnu::destructor]] void on_exit() {
   // The thread that calls exit may have the smallest of stacks.
-  if (process::is_routing() && (!options.report.empty() || !options.profile.empty() || Monitor::exists())) {
+  if (process::is_routing() && (!options.report.empty() || !options.profile.empty() || keeper_has_last_things())) {
     const BlockedSignals uninterrupted;
     call_on_spare_stack(do_last_things);
   }

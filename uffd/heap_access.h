@@ -13,7 +13,9 @@ inline bool may_move(const Run& run, const gate::Pass& pass) {
 }
 
 /// Whether the run may be given a shared mapping. The answer holds only while the keeper stays inside the gate.
-inline bool may_share(const Run& run) { return !run.stays_private && !run.exempt && !sharing_is_barred; }
+inline bool may_share(const Run& run) {
+  return !run.stays_private && !run.exempt && may_share_objects_of(run.largest_object);
+}
 
 /// Brings `pages` back from disk, so that reading them does not keep the host waiting at the gate.
 inline void read_in(const Run& run, const PageSet& pages) {

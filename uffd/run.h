@@ -20,6 +20,17 @@ enum class Merged : uint8_t { kNo, kInMemory, kOnDisk };
 /// Set for good once the host may pin any of its memory, or the disk has failed a store. Then close the gate.
 inline constinit std::atomic<bool> sharing_is_barred{false};
 
+/// Set for good, in the same way, once the host has a descriptor that is open for O_DIRECT.
+inline constinit std::atomic<bool> uses_direct_io{false};
+/// Set for good once the host is known to have code that calls madvise behind libc's back.
+inline constinit std::atomic<bool> advises_unseen{false};
+
+inline bool may_share_objects_of(size_t size) {
+  // A direct read lands in the file's page, so it would be lost if a fork made a private copy of that page meanwhile.
+  constexpr size_t kSector = 512;
+  return !sharing_is_barred && !(uses_direct_io && size >= kSector) && !(advises_unseen && size >= kPageSize);
+}
+
 /// Whole blocks, within one chunk, that age together. The mechanisms in this layer know nothing else about them.
 struct Run {
   PageRange range;
@@ -45,6 +56,8 @@ struct Run {
   bool has_holes = false;
   /// How many of its pages the host has been seen to use. The others would take no RAM without us either.
   std::optional<uint16_t> used_pages;
+  /// The size of the largest object that it may hold.
+  size_t largest_object = SIZE_MAX;
   /// The segment that is mapped here, if this keeper wrote it.
   Segment* segment = nullptr;
 
@@ -57,6 +70,10 @@ struct Run {
 
   /// The host has given some of its pages a protection, a lock or lasting advice, or has unmapped or replaced some.
   std::atomic<bool> has_attributes{false};
+  /// Some of its pages were lost with a failed write-back, and are inaccessible.
+  std::atomic<bool> has_lost_pages{false};
+  /// For the host's sake, all of it has been made anonymous memory again, though it still counts as `file_backed`.
+  std::atomic<bool> is_anonymous_again{false};
   /// The host has asked for huge pages. Some kernels retry for ever to move one that is pinned, so it is never parked.
   std::atomic<bool> may_be_huge{false};
 

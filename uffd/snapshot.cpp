@@ -7,6 +7,7 @@
 #include "base/kernel/proc.h"
 #include "base/options.h"
 #include "base/signals.h"
+#include "base/thread.h"
 #include "base/vector.h"
 #include "uffd/pause/pause.h"
 
@@ -100,6 +101,8 @@ int Snapshot::take(int our_thread, bool holds_host, bool is_ending, Body body, v
 }
 
 int Snapshot::take_in(const Pause& pause, Body body, void* argument) {
+  // As it ended, the copy would flush the files of which this thread keeps a descriptor.
+  if (ThreadBlock::current() != nullptr && Thread::own_descriptors().keeps_copies()) return EBUSY;
   // Only in a pause is the list sure to stay true until the advice is put back.
   const std::optional<HiddenMemory> hidden = pause ? std::optional<HiddenMemory>(std::in_place) : std::nullopt;
   if (hidden) hidden->show();

@@ -1,13 +1,13 @@
 #include "uffd/survey.h"
 
-#include <sys/auxv.h>
 #include <sys/resource.h>
 
-#include "base/bare_calls.h"
 #include "base/counters.h"
 #include "base/kernel/proc.h"
 #include "base/log.h"
+#include "base/options.h"
 #include "base/random.h"
+#include "uffd/run.h"
 
 namespace stanch {
 namespace {
@@ -19,22 +19,8 @@ constexpr std::array kPinningDevices{"/dev/vfio", "/dev/iommu", "/dev/infiniband
 
 constinit log::Once say_out_of_mappings;
 
-bool is_code_of_a_module(const proc::MapsLine& line) {
-  return line.permissions == "r-xp" && line.name.starts_with('/');
-}
-
-/// Through a file, since the module may be unloaded meanwhile. True also if it cannot be read.
-bool holds_bare_fork(PageRange code) {
-  const Descriptor memory = Descriptor::open("/proc/thread-self/mem", O_RDONLY);
-  std::array<std::byte, 64 * kKiB> piece;
-  for (size_t at = 0; at < code.size; at += piece.size() - 2 * kBareCallReach) {
-    const sys::Result got =
-        sys::call(SYS_pread64, memory.get(), piece.data(), std::min(piece.size(), code.size - at), code.begin + at);
-    if (!got || holds_bare_call({piece.data(), static_cast<size_t>(got.value)}, {SYS_fork, SYS_clone, SYS_clone3}))
-      return true;
-  }
-  return false;
-}
+/// A later keeper need not read the modules again.
+constinit UnseenCalls found_in_code;
 
 }  // namespace
 
@@ -58,7 +44,7 @@ void Survey::read_mappings() {
   const bool complete = proc::for_each_line("/proc/thread-self/maps", [&](std::string_view text) {
     const proc::MapsLine line(text);
     ++mappings;
-    if (is_code_of_a_module(line)) code_ = scramble(code_ + address_of(line.range.begin) + line.range.size);
+    if (line.is_code_of_a_module()) code_ = scramble(code_ + address_of(line.range.begin) + line.range.size);
     if (line.permissions != "rw-p") on_foreign_(line);
     const bool is_ring =
         line.name == "anon_inode:[io_uring]" || line.name.starts_with("/[aio]") || line.name.starts_with("socket:[");
@@ -80,15 +66,24 @@ void Survey::read_limits() {
   }
 }
 
-bool Survey::may_fork_unseen() {
-  if (has_bare_fork_ || std::exchange(searched_code_, code_) == code_) return has_bare_fork_;
-  const bool complete = proc::for_each_line("/proc/thread-self/maps", [&](std::string_view text) {
-    const proc::MapsLine line(text);
-    const auto holds = [&](auto* function) { return line.range.contains(reinterpret_cast<const void*>(function)); };
-    const bool is_known = holds(&getauxval) || holds(&holds_bare_fork);
-    has_bare_fork_ = has_bare_fork_ || (is_code_of_a_module(line) && !is_known && holds_bare_fork(line.range));
-  });
-  return has_bare_fork_ = has_bare_fork_ || !complete;
+UnseenCalls Survey::unseen_calls() {
+  refresh(now());
+  if (searched_code_ != code_ && now() >= next_search_) {
+    if (found_in_code.read_new_modules()) {
+      searched_code_ = code_;
+    } else {
+      next_search_ = now() + std::min<Duration>(options.stale, 1s);
+    }
+    if (found_in_code.advises) advises_unseen = true;
+  }
+  // Code that cannot be read may do anything.
+  return searched_code_ == code_ ? found_in_code : UnseenCalls{true, true, true, true, true};
+}
+
+bool Survey::has_writers_despite(const Pause& /*pause*/) {
+  if (found_in_code.sets_up_ring) next_descriptor_scan_ = {};
+  scan_descriptors();
+  return rings_noted_ != 0 || may_have_rings_ || ring_descriptor_ || device_descriptor_ || has_pinned_pages();
 }
 
 bool Survey::is_overcommit_strict() { return proc::number("/proc/sys/vm/overcommit_memory") == 2; }
@@ -181,8 +176,10 @@ void Survey::scan_descriptors() {
     const std::string_view name = target.data();
     ring = ring || name == "anon_inode:[io_uring]";
     device = device || std::ranges::any_of(kPinningDevices, [&](const char* start) { return name.starts_with(start); });
-    if (!wants_direct_io_ || direct_io_ || !name.starts_with('/')) return;
-    direct_io_ = (proc::number(Text<96>(host.view(), "/fdinfo/", fd).c_str(), "flags:", 8).value_or(0) & O_DIRECT) != 0;
+    // The wrappers see O_DIRECT being asked for, but not a descriptor that was inherited or received.
+    if (!wants_direct_io_ || uses_direct_io || !name.starts_with('/')) return;
+    if ((proc::number(Text<96>(host.view(), "/fdinfo/", fd).c_str(), "flags:", 8).value_or(0) & O_DIRECT) != 0)
+      uses_direct_io = true;
   });
   if (!descriptors_known_) return;
   ring_descriptor_ = ring;
@@ -193,7 +190,7 @@ void Survey::scan_descriptors() {
 bool Survey::has_used_direct_io() {
   if (!std::exchange(wants_direct_io_, true)) next_descriptor_scan_ = {};
   scan_descriptors();
-  return direct_io_ || !descriptors_known_;
+  return uses_direct_io || !descriptors_known_;
 }
 
 }  // namespace stanch

@@ -6,8 +6,11 @@
 #include "base/pages.h"
 #include "base/text.h"
 #include "uffd/spill/writer.h"
+#include "uffd/unseen_calls.h"
 
 namespace stanch {
+
+class Pause;
 
 class Survey {
  public:
@@ -34,14 +37,15 @@ class Survey {
   [[nodiscard]] uint64_t spare_address_space() const { return spare_address_space_; }
   [[nodiscard]] bool limits_address_space() const { return spare_address_space_ < kGiB; }
 
-  /// Whether a module other than libc has an instruction of its own that could fork. It reads all their code, once.
-  bool may_fork_unseen();
+  /// The first call reads the code of every module, and later ones that of the modules loaded since.
+  UnseenCalls unseen_calls();
 
   /// Whether the kernel or a device may write to the host's memory while all its threads are stopped: it has pinned
   /// pages, io_uring or asynchronous I/O. Also true where we cannot tell.
   bool has_background_writers();
 
-  /// The first of those, as it is at this moment. It allocates nothing, so it can be asked during a pause.
+  /// The same as it is at this moment. It allocates nothing.
+  bool has_writers_despite(const Pause& pause);
   static bool has_pinned_pages();
 
   /// Whether the host has a device or a ring through which it could pin pages for long without our seeing the request.
@@ -84,7 +88,7 @@ class Survey {
   uint64_t spare_address_space_ = UINT64_MAX;
   uint64_t code_ = 0;  ///< A hash of where modules' code lies.
   uint64_t searched_code_ = 0;
-  bool has_bare_fork_ = false;
+  Time next_search_{};
   uint64_t credentials_ = 0;
   bool credentials_changed_ = false;
   bool may_have_rings_ = true;
@@ -93,7 +97,6 @@ class Survey {
   bool ring_descriptor_ = false;
   bool device_descriptor_ = false;
   bool wants_direct_io_ = false;
-  bool direct_io_ = false;
   bool descriptors_known_ = false;
 };
 

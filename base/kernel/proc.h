@@ -69,13 +69,15 @@ inline std::optional<uint64_t> number(const char* path, std::string_view label =
 struct MapsLine {
   PageRange range;
   std::string_view permissions;
+  uint64_t offset = 0;
   std::string_view name;
 
   explicit MapsLine(std::string_view line) {
     const uint64_t begin = leading_number(take_until(line, '-'), 16).value_or(0);
     range = {pointer_at(begin), leading_number(take_until(line, ' '), 16).value_or(begin) - begin};
     permissions = take_until(line, ' ');
-    for (int skipped = 0; skipped < 3; ++skipped) take_until(line, ' ');  // Offset, device and inode.
+    offset = leading_number(take_until(line, ' '), 16).value_or(0);
+    for (int skipped = 0; skipped < 2; ++skipped) take_until(line, ' ');  // Device and inode.
     name = trim(line);
   }
 
@@ -86,6 +88,9 @@ struct MapsLine {
            (name.starts_with("/dev/") && !is_plain_memory);
   }
 
+  [[nodiscard]] bool is_code_of_a_module() const {
+    return permissions == "r-xp" && name.starts_with('/') && !name.starts_with("/memfd:stanch-");
+  }
   /// As mprotect takes it.
   [[nodiscard]] int protection() const {
     const auto has = [&](char letter) { return permissions.find(letter) != std::string_view::npos; };

@@ -106,6 +106,11 @@ constexpr auto kUsedCalls = std::to_array<UsedCall>({
     OPTIONAL(sched_setaffinity),
     OPTIONAL(setpriority),
     OPTIONAL(ioprio_set),
+    OPTIONAL(fstatfs),
+    OPTIONAL(rseq),
+    OPTIONAL(setpgid),
+    OPTIONAL(process_vm_readv),
+    OPTIONAL(rt_sigqueueinfo),
 });
 #undef ESSENTIAL
 #undef OPTIONAL

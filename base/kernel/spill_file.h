@@ -8,28 +8,28 @@ namespace stanch {
 /// A new file in `directory` that has no name and that only its owner can open.
 Descriptor create_spill_file(const char* directory);
 
-enum class FileSystem : uint8_t {
-  kOther,
-  kInMemory,  ///< tmpfs or ramfs, where spilling would save nothing.
-  kInPlace,   ///< ext4 or XFS, which write a block where it was reserved.
-  kBtrfs,     ///< It does the same in a file that is marked for it.
-  kOverlay,   ///< What lies under it is hidden, and sync_file_range does not reach it.
-};
+/// What the kernel and the file system can be relied on for, as found by trying them on a file in the directory.
+struct DiskTraits {
+  bool is_in_memory = false;  ///< tmpfs, ramfs or an overlay of one, where spilling would save nothing.
+  bool syncs_ranges = false;  ///< sync_file_range reaches the disk, which through an overlay it does not.
+  /// Why the file may not be mapped shared, or null. Null means that a store to a reserved block cannot find the disk
+  /// full, and that a shared mapping can be made private in one step.
+  const char* obstacle_to_sharing = nullptr;
+  bool is_final = true;  ///< If not, the obstacle may pass.
+  int error = 0;         ///< Why nothing could be found out.
 
-/// Prepares an empty file for a shared mapping. False if a store to a reserved block could still find the disk full.
-bool prepare_for_sharing(const Descriptor& file, FileSystem file_system);
+  static DiskTraits of(const char* directory);
+};
 
 struct DiskSpace {
   uint64_t free = 0;     ///< What an unprivileged user may still write.
-  uint64_t reserve = 0;  ///< What we leave to everyone else: a twentieth of the disk, and at most 1 GiB.
-  FileSystem file_system{};
+  uint64_t reserve = 0;  ///< What we leave to everyone else.
   int error = 0;
 
   static DiskSpace at(const char* directory);
-
-  [[nodiscard]] bool is_in_memory() const { return file_system == FileSystem::kInMemory; }
-  /// Copy-on-write and network file systems do not honour a reservation.
-  [[nodiscard]] bool suits_sharing() const { return file_system > FileSystem::kInMemory; }
 };
+
+/// Notes whether the process runs in a Kubernetes pod. `environment` may be null.
+void look_for_kubernetes(const char* const* environment);
 
 }  // namespace stanch

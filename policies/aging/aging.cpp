@@ -2,12 +2,14 @@
 
 #include "base/child_reset.h"
 #include "base/counters.h"
+#include "base/errand.h"
 #include "base/kernel/clone.h"
 #include "base/kernel/seccomp.h"
 #include "base/log.h"
 #include "base/process_growth.h"
 #include "policies/aging/keeper.h"
 #include "policies/heap/heap.h"
+#include "uffd/pause/pause.h"
 
 namespace stanch::aging {
 namespace {
@@ -34,6 +36,9 @@ constinit std::atomic<int> id_of_keeper{0};
 constinit std::atomic<bool> process_ending{false};
 constinit std::atomic<Keeper*> current{nullptr};
 
+constinit Mutex errand_mutex;
+constinit Errand errand(true);
+
 constinit log::Once say_cannot_start;
 constinit log::Once say_suspended;
 
@@ -45,6 +50,7 @@ void keep(void* /*unused*/) {
     current = &keeper;
     setup.accompany(keeper, Moment::kStart);
     while (!stopping && next == Keeper::Next::kGoOn) {
+      errand.run();
       next = keeper.step();
       setup.accompany(keeper, Moment::kTick);
     }
@@ -107,6 +113,25 @@ void start_ahead_of_need() {
   for (const Time deadline = now() + 1s; running && current == nullptr && now() < deadline;) sleep_for(100us);
 }
 
+bool run_on_keeper(void (*work)(Keeper&, void*), void* argument) {
+  // A collector may hold other threads still, and with them a lock that the keeper is waiting for.
+  constexpr Duration kPatience = 2s;
+  for (const Time deadline = now() + kPatience; !errand_mutex.try_lock(); sleep_for(100us)) {
+    if (now() >= deadline) return false;
+  }
+  auto body = [&] { work(*current, argument); };
+  const auto wake_keeper = [] {
+    if (!running) owed = true, attend();
+    heap->ring();
+    return running.load();
+  };
+  const BlockedSignals no_handler_may_jump_away;
+  const bool is_taken = errand.offer(body, kPatience, wake_keeper);
+  while (is_taken && !errand.await(100us)) Pause::offer();
+  errand_mutex.unlock();
+  return is_taken;
+}
+
 int keeper_id() { return running ? id_of_keeper.load() : 0; }
 
 bool is_keeper_required() { return required || kept_ahead_of_need || process_growth::is_suspect(); }
@@ -123,7 +148,8 @@ void suspend(const char* lasting_reason) {
 
 void resume() {
   const Lock lock(lifecycle_mutex);
-  if (--suspensions == 0) reason_suspended = nullptr;
+  // A child that was forked meanwhile has no suspensions.
+  if (suspensions != 0 && --suspensions == 0) reason_suspended = nullptr;
   if (owed) start();
 }
 
@@ -140,6 +166,8 @@ void reset_keeper_in_child() UNCHECKED_LOCKING {
     thread.forget();
   }
   heap->detach_keeper();
+  new (&errand_mutex) Mutex;
+  new (&errand) Errand(true);
   running = false;
   owed = false;
   kept_ahead_of_need = false;

@@ -34,6 +34,14 @@ void attend();
 void require_keeper();
 /// Starts one now and keeps it, because none could be started later.
 void start_ahead_of_need();
+/// Has the keeper call `work(keeper, argument)`, for a thread that is inside the runtime and needs a file or a pause.
+/// False, with nothing done, if no keeper gets to it soon.
+bool run_on_keeper(void (*work)(Keeper&, void*), void* argument);
+template <class Work>
+bool run_on_keeper(Work work) {
+  return run_on_keeper([](Keeper& keeper, void* argument) { (*static_cast<Work*>(argument))(keeper); }, &work);
+}
+
 /// The keeper's thread id, or 0 if none is running.
 int keeper_id();
 /// One of those, or the process has been growing for a while, which the keeper then accounts for.

@@ -53,6 +53,7 @@ int Keeper::start_monitor() {
 }
 
 Keeper::~Keeper() {
+  Pause::dismiss_helper();
   if (parking_watcher_) parking_watcher_->abandon();
   private_watcher_.abandon();
   shared_watcher_.abandon();
@@ -61,7 +62,7 @@ Keeper::~Keeper() {
   heap->trim_spares(Time::max());
   release_emptied();
   state_.disk.tidy(now());
-  if (!aging::is_process_ending()) rescue_.write_everything();
+  if (!aging::is_process_ending() || state_.disk.has_living_children()) rescue_.write_everything();
   state_.file_backed.clear();
   heap->detach_keeper();
 }
@@ -121,7 +122,10 @@ Keeper::Next Keeper::step() {
                        "), so growing sites live in the spill file; \"stanch doctor\" explains");
   }
 
-  if (state_.survey.credentials_changed() || (monitor_ && (monitor_->thread().finished() || Monitor::is_barred())))
+  Thread::own_descriptors().release_closed();
+  Pause::reap_helper();
+  if (Thread::own_descriptors().is_lost() || state_.survey.credentials_changed() ||
+      (monitor_ && (monitor_->thread().finished() || Monitor::is_barred())))
     return Next::kRestart;
   if (!is_needed()) return Next::kFinish;
   if (!more) heap->wait_for_work(hurried ? std::min(kHurriedTick, tick()) : tick());
@@ -133,7 +137,7 @@ bool Keeper::is_needed() {
   need_check_at_ = now() + 1s;
   // A host whose last thread leaves by the bare exit call would otherwise be kept alive by ours.
   if (!Survey::host_directory()) return false;
-  if (aging::is_keeper_required()) return true;
+  if (aging::is_keeper_required() || Thread::own_descriptors().keeps_copies() || Pause::is_finishing()) return true;
   const bool has_nothing =
       state_.watches == 0 && state_.file_backed.empty() && !heap->has_spans_waiting() && !supplier_.is_in_demand();
   return !(std::exchange(had_nothing_, has_nothing) && has_nothing);
@@ -192,7 +196,7 @@ void Keeper::admit(Span& span) {
   const bool has_somewhere_to_go =
       state_.disk.is_accepting(now()) || state_.survey.has_swap() ||
       (is_worth_merging(span) && state_.survey.mappings_for_merging() >= kLeastMappingsToMerge);
-  if (span.run.exempt || (!span.run.file_backed && !has_somewhere_to_go)) {
+  if (span.run.exempt || !state_.may_move_objects_of(span) || (!span.run.file_backed && !has_somewhere_to_go)) {
     return state_.postpone(span, pressure::period());
   }
   // A sparse span that is spilled already has only disk to gain from merging.

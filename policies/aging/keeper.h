@@ -31,6 +31,9 @@ class Keeper {
   Next step();
 
   [[nodiscard]] KeeperStatus status() const;
+  /// Whether the kernel or a device could write to the host's memory even now that it is paused.
+  bool has_writers_despite(const Pause& pause) { return state_.survey.has_writers_despite(pause); }
+
   /// How many more mappings we may make.
   [[nodiscard]] size_t spare_mappings() const { return state_.survey.mappings_for_merging(); }
 

@@ -2,6 +2,7 @@
 
 #include <sys/resource.h>
 
+#include "base/kernel/version.h"
 #include "base/options.h"
 #include "policies/aging/aging.h"
 #include "policies/heap/heap.h"
@@ -78,7 +79,16 @@ bool KeeperState::may_share() {
     sys::call(SYS_prlimit64, 0, RLIMIT_DATA, nullptr, &data);
     if (data.rlim_cur != RLIM_INFINITY || survey.may_pin_for_long()) sharing_is_barred = true;
   }
-  return !sharing_is_barred && aging::setup.may_park_or_share;
+  const UnseenCalls unseen = survey.unseen_calls();
+  return !unseen.forks && !unseen.shares_futex && !unseen.registers_buffers && !sharing_is_barred &&
+         aging::setup.may_park_or_share;
+}
+
+bool KeeperState::may_move_objects_of(const Span& span) {
+  const UnseenCalls unseen = survey.unseen_calls();
+  // Before Linux 6.5, io_uring refuses any buffer that is in a mapping of a file.
+  return !(unseen.advises && span.run.largest_object >= kPageSize) &&
+         !(unseen.registers_buffers && kernel_version() < KernelVersion{6, 5});
 }
 
 Sharing KeeperState::sharing_for(const Span& span) {

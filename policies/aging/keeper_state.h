@@ -39,6 +39,8 @@ class KeeperState {
   static void note_unwritten(Span& span);
   /// Records how many of the span's pages wait for a pause.
   void note_stranded(Span& span, size_t pages);
+  /// Whether no call that the host could make behind libc's back would tell that the span had moved.
+  bool may_move_objects_of(const Span& span);
   /// How a span that is about to be written to a segment should map it.
   Sharing sharing_for(const Span& span);
   /// Whether the host may be given shared mappings, as far as it and the options go.

@@ -56,7 +56,7 @@ bool ParkingWatcher::suits(const Span& span) {
 
 /// Its child would read zeros where pages are parked.
 bool ParkingWatcher::may_miss_a_fork() {
-  return !monitor_.parking().sees_every_fork() && state_.survey.may_fork_unseen();
+  return !monitor_.parking().sees_every_fork() && state_.survey.unseen_calls().forks;
 }
 
 bool ParkingWatcher::is_welcome() {
@@ -77,7 +77,7 @@ bool ParkingWatcher::may_move_pinned_page() {
 int ParkingWatcher::park(Watch& watch) {
   const gate::Pass pass;
   Run& run = watch.span.run;
-  if (!may_move(run, pass) || run.may_be_huge) return EAGAIN;
+  if (!may_move(run, pass) || run.may_be_huge || (uses_direct_io && !monitor_.parking().detects_pins())) return EAGAIN;
   run.has_own_mapping = !monitor_.parking().detects_pins();
   return monitor_.with_parking([&](Parking& parking) { return parking.park(watch.parked, pass); });
 }

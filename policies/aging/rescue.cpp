@@ -1,7 +1,10 @@
 #include "policies/aging/rescue.h"
 
+#include "base/kernel/proc.h"
 #include "base/log.h"
 #include "base/options.h"
+#include "base/signals.h"
+#include "policies/heap/doubt.h"
 #include "policies/heap/sharing.h"
 #include "policies/heap/space.h"
 
@@ -10,13 +13,45 @@ namespace {
 
 constinit log::Once say_write_failed;
 
+/// A forked process has no descriptor for the file, and so cannot hear of the failure from the kernel. One that cannot
+/// take our signal is ended, since it would go on to read wrong bytes.
+void warn_other_processes(const Segment& segment) {
+  std::array<char, sizeof(Path)> name{};
+  if (!sys::call(SYS_readlinkat, AT_FDCWD, Text<48>("/proc/thread-self/fd/", segment.descriptor()).c_str(), name.data(),
+                 name.size() - 1))
+    return;
+  proc::for_each_numbered("/proc", [&](int id) {
+    const Text<48> status("/proc/", id, "/status");
+    bool maps_it = false;
+    bool is_ours = id == sys::process_id();
+    proc::for_each_line(Text<48>("/proc/", id, "/comm").c_str(),
+                        [&](std::string_view line) { is_ours |= line.starts_with("stanch-"); });
+    if (is_ours) return;
+    proc::for_each_line(Text<48>("/proc/", id, "/maps").c_str(), [&](std::string_view line) {
+      const proc::MapsLine mapping(line);
+      maps_it |= mapping.range.overlaps(segment.region()) && mapping.name == name.data();
+    });
+    if (!maps_it) return;
+    const auto has_bus = [&](std::string_view label) {
+      return (proc::number(status.c_str(), label, 16).value_or(0) & signal_bit(SIGBUS)) != 0;
+    };
+    siginfo_t warning{};
+    warning.si_code = SI_QUEUE;
+    warning.si_value.sival_int = doubt::kWarning;
+    // A fork or a handler blocks signals for a moment.
+    for (int tries = 0; tries < 100 && has_bus("SigBlk:"); ++tries) sleep_for(1ms);
+    sys::call(SYS_rt_sigqueueinfo, id, has_bus("SigCgt:") && !has_bus("SigBlk:") ? SIGBUS : SIGKILL, &warning);
+  });
+}
+
 }  // namespace
 
 void Rescue::step() {
   const Time began = now();
   take_errors(began >= next_question_);
   // Under an overlay, asking may commit the journal.
-  if (began >= next_question_) next_question_ = began + std::min<Duration>((now() - began) * 200, 1s);
+  if (began >= next_question_)
+    next_question_ = began + std::min<Duration>((now() - began) * 200, pressure::is_tight() ? 20ms : 1000ms);
 }
 
 void Rescue::write_everything() {
@@ -30,39 +65,23 @@ void Rescue::take_errors(bool asks_kernel) {
 }
 
 void Rescue::copy_unwritten_pages(const Segment& segment, int error) {
-  const PageRange region = segment.region();
-  size_t dropped_pages = 0;
+  size_t lost_pages = 0;
   sharing_is_barred = true;
-  for (std::byte* at = region.begin; at < region.end();) {
-    Span* span = span_of(at);
+  for_each_span_in(segment.region(), [&](Span& span) {
     // Only the keeper releases a span that maps a segment.
-    const bool is_concerned = span != nullptr && span->run.segment == &segment && span->run.range.contains(at);
-    at = is_concerned ? span->run.range.end() : at + kBlockSize;
-    if (!is_concerned || span->state == Span::State::kUnused || span->run.is_unmapped) continue;
-
-    Run& run = span->run;
-    const bool may_be_dirty =
-        span->age.stage != Age::Stage::kSettled || !run.shared || !state_.observer.touched(run).empty();
-    if (!may_be_dirty || !run.was_shared) continue;
-    const PageSet cached = maybe_resident_pages(run.range);
-    const PageSet dropped = span->live_pages() - resident_pages(run.range);
-    PageSet at_risk = cached;
-    if (sharing::make_private(run.range)) {
-      cached.for_each([&](size_t page) {
-        if (sys::advise(run.range.slice(page, 1), MADV_POPULATE_WRITE)) at_risk.erase(page);
-      });
-    }
-    if (span->state != Span::State::kActive) at_risk = at_risk | dropped;
-    dropped_pages += at_risk.count();
-    run.was_shared = false;
-  }
+    if (span.run.segment != &segment || span.state == Span::State::kUnused) return;
+    // Near the limit, a page can be written to, written back and dropped again between two looks.
+    const bool is_on_disk = span.age.stage == Age::Stage::kSettled && span.run.shared && !pressure::is_tight() &&
+                            state_.observer.touched(span.run).empty();
+    if (!is_on_disk) lost_pages += doubt::settle(span);
+  });
   sharing::make_all_private();
-
+  if (state_.disk.has_living_children()) warn_other_processes(segment);
   state_.disk.report_failure(error);
-  if (dropped_pages == 0) return;
+  if (lost_pages == 0) return;
   say_write_failed("a write to ", Quoted{options.spill_dir.view()}, " failed (", Errno{error},
-                   ") after the kernel had dropped ", Bytes{dropped_pages * kPageSize},
-                   " of the pages that it may concern. They may have lost their latest writes");
+                   ") after the kernel had dropped ", Bytes{lost_pages * kPageSize},
+                   " of the pages that it may concern. The program gets SIGBUS if it touches them");
 }
 
 }  // namespace stanch

@@ -1,8 +1,7 @@
 // What happens when the disk fails under shared spans. For the keeper alone.
 //
-// The kernel marks a page clean even if its write-back fails, and may then drop it and read older bytes in its place.
-// So the keeper asks for errors at every step, and at the first makes private copies of all that may not be on the
-// disk.
+// The keeper asks the kernel for errors at every step. At the first it settles each span that may not be on the disk
+// (policies/heap/doubt.h), and tells the forked processes that map the file to do the same.
 #pragma once
 
 #include "policies/aging/keeper_state.h"

@@ -28,7 +28,7 @@ void Supplier::step() {
   in_stock_ = demand.in_stock;
   if (demand.taken != 0 || demand.shortage != 0) last_demand_ = now();
 
-  const bool is_in_use = last_demand_ != Time{} || counter(Counter::kSharedBytes) != 0;
+  const bool is_in_use = last_demand_ != Time{} || in_stock_ != 0 || counter(Counter::kSharedBytes) != 0;
   if (options.spill_dir.empty() || !aging::setup.may_park_or_share || (is_in_use && !state_.may_share())) {
     abandon();
     // Older kernels do pin a shared page, and a private copy of it would part from the device's.

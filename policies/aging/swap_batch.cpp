@@ -125,7 +125,7 @@ void SwapBatch::swap_in_pauses() {
     const Time turn_began = now();
     Duration rest = kRest;
     if (state_.survey.has_background_writers()) return;
-    if (const Pause pause(need_); pause && !Survey::has_pinned_pages()) {
+    if (const Pause pause(need_); pause && !state_.survey.has_writers_despite(pause)) {
       do {
         if (!next->merge) next->rewrite.swap(state_.disk, pause);
         if (!next->merge || next->merge->swap_paused(pause))

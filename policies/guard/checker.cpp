@@ -90,6 +90,7 @@ Placed Checker::allocate(size_t size, size_t alignment, Family family, StackId s
   ++live_;
   placed.object.record->family = family;
   placed.object.record->was_overrun = false;
+  placed.object.record->is_random = guard == Guard::kOrNothing;
 
   return placed;
 }
@@ -168,8 +169,14 @@ bool Checker::give_way(uintptr_t address) {
   return true;
 }
 
+void Checker::remember(uintptr_t address, std::span<const std::byte> bytes) const {
+  GuardPages::poke(address, bytes);
+  const std::span<const std::byte> former = former_bytes(Tracked::at(pointer_at(address)), address);
+  std::copy_n(bytes.begin(), std::min(bytes.size(), former.size()), const_cast<std::byte*>(former.data()));
+}
+
 std::span<const std::byte> Checker::former_bytes(Tracked object, uintptr_t address) const {
-  if (object.record->state != Record::State::kQuarantined) return {};
+  if (!object || object.record->state != Record::State::kQuarantined) return {};
   const std::span<const std::byte> copy = quarantine_.copy_of(object);
   return copy.subspan(std::min(address - address_of(object.begin()), copy.size()));
 }

@@ -1,5 +1,5 @@
 // Objects that are checked for misuse: all of them in check mode, and those of guarded sites and a random few in
-// enforce mode. Each has red zones, and guard pages as far as the budgets of time and mappings go.
+// production. Each has red zones, and guard pages as far as the budgets of time and mappings go.
 // tracked_mutex guards a Checker.
 #pragma once
 
@@ -42,6 +42,9 @@ class Checker {
 
   /// For an access that cannot be emulated: opens the guard page at `address`, with what a freed object held there.
   bool give_way(uintptr_t address);
+
+  /// Keeps the bytes of a store to a guard page, for GuardPages::peek() and former_bytes() to give back.
+  void remember(uintptr_t address, std::span<const std::byte> bytes) const;
 
   /// Its site gets guard pages from now on.
   void suspect(StackId stack);

@@ -18,6 +18,16 @@ void make_inaccessible(Slab& slab, PageRange range) {
   sys::advise(range, MADV_DONTNEED);
 }
 
+Slab& guarded_slab_at(uintptr_t address) { return *static_cast<Region*>(span_of(pointer_at(address))->tenant)->only; }
+
+/// An inaccessible page keeps its bytes.
+void copy_with_page_open(uintptr_t address, void* to, const void* from, size_t size) {
+  const uintptr_t page = round_down(address, kPageSize);
+  if (!sys::call(SYS_mprotect, page, kPageSize, PROT_READ | PROT_WRITE)) return;
+  std::memcpy(to, from, size);
+  sys::call(SYS_mprotect, page, kPageSize, PROT_NONE);
+}
+
 Slab* make_guarded_slab(size_t slot_size, size_t bytes) {
   Slab* slab = PackedHeap::make_slab(slot_size, bytes);
   if (slab == nullptr) return nullptr;
@@ -64,8 +74,18 @@ Placed GuardPages::allocate(size_t size, size_t alignment, bool guard_start, Sta
 }
 
 bool GuardPages::give_way(uintptr_t address) {
-  static_cast<Region*>(span_of(pointer_at(address))->tenant)->only->has_given_way = true;
+  guarded_slab_at(address).has_given_way = true;
   return static_cast<bool>(sys::call(SYS_mprotect, round_down(address, kPageSize), kPageSize, PROT_READ | PROT_WRITE));
+}
+
+void GuardPages::peek(uintptr_t address, std::span<std::byte> into) {
+  if (guarded_slab_at(address).has_given_way)
+    copy_with_page_open(address, into.data(), pointer_at(address), into.size());
+}
+
+void GuardPages::poke(uintptr_t address, std::span<const std::byte> bytes) {
+  guarded_slab_at(address).has_given_way = true;
+  copy_with_page_open(address, pointer_at(address), bytes.data(), bytes.size());
 }
 
 void GuardPages::close(Tracked object) {

@@ -19,6 +19,9 @@ class GuardPages {
 
   /// Opens the page of `address` after all.
   static bool give_way(uintptr_t address);
+  /// Read and write bytes of one guard page, which is inaccessible again afterwards.
+  static void peek(uintptr_t address, std::span<std::byte> into);
+  static void poke(uintptr_t address, std::span<const std::byte> bytes);
 
   [[nodiscard]] size_t open_count() const { return open_count_; }
 

@@ -29,6 +29,7 @@ struct Incident {
 
   /// The library function or system call whose argument is at fault, or null. The call is made all the same.
   const char* call = nullptr;
+  bool has_landed = false;  ///< The guard page that it hit was opened for it.
 
   /// What is wrong with freeing `pointer`, which is in the slot `object` if it is in any.
   static std::optional<Incident> of_free(Tracked object, const void* pointer, Family family) {

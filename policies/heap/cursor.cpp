@@ -100,7 +100,7 @@ Allocation Cursor::take_fresh_slots() {
   if (span_->slot_size >= kUntouchedSlot || pool_.holds_samples) return {span_->slot(next_fresh_++), true};
   // Each batch starts at a random slot. Otherwise a program that keeps every sixteenth object would keep the same slot
   // of every page, and no two pages could be merged.
-  const size_t batch = std::min<size_t>(64, span_->slots - next_fresh_);
+  const size_t batch = std::min<size_t>(kBatch, span_->slots - next_fresh_);
   populate(next_fresh_ + batch);
   size_t offset = span_->slot_size < kPageSize ? random_.below(batch) : 0;
   for (size_t index = batch; index-- > 0; offset = offset + 1 < batch ? offset + 1 : 0) {

@@ -12,6 +12,9 @@ namespace stanch {
 
 class Cursor {
  public:
+  /// How many fresh slots it takes from its span at once.
+  static constexpr size_t kBatch = 64;
+
   Cursor(Pool& pool, OwnerId owner)
       : key_shift_(static_cast<uint8_t>(std::bit_width(class_size(pool.size_class)) - 1)),
         pool_(pool),
@@ -59,6 +62,8 @@ class Cursor {
            std::min(span.slots, __atomic_load_n(&next_fresh_, __ATOMIC_RELAXED));
   }
 
+  /// The slots from this one on have never been handed out. Any thread may ask.
+  [[nodiscard]] size_t slots_reached() const { return __atomic_load_n(&next_fresh_, __ATOMIC_RELAXED); }
   /// For a snapshot. Unless the cursor is busy, calls `visit(slot)` for each free slot that is not in the bitmap.
   [[nodiscard]] bool is_busy() const { return busy_ % 256 != 0; }
   template <class Visit>

@@ -69,6 +69,7 @@ Span* Heap::activate(Pool& pool, size_t size, bool will_fill, Cursor& cursor, Ow
     }
     span->padding = static_cast<uint8_t>(pool.padding_bytes());
     span->slot_size = static_cast<uint32_t>(slot_size);
+    span->run.largest_object = pool.largest_object();
     span->slot_reciprocal = (uint64_t{1} << Span::kReciprocalShift) / span->slot_size + 1;
     span->slots =
         static_cast<uint32_t>(std::min(size / span->slot_size, pool.holds_samples ? kMostSampleSlots : SIZE_MAX));
@@ -258,8 +259,12 @@ void Heap::forget(Span& span, FreeRanges& addresses_to) {
 }
 
 Heap::Exemption Heap::exempt(PageRange range, std::atomic<bool> Run::*flag) {
-  Exemption found;
   const Lock lock(mutex_);
+  return exempt_unlocked(range, flag);
+}
+
+Heap::Exemption Heap::exempt_unlocked(PageRange range, std::atomic<bool> Run::*flag) {
+  Exemption found;
   for_each_span_in(range, [&](Span& span) {
     const bool is_new = !(span.run.*flag).exchange(true);
     found.holds_slabs |= is_new && span.use == Span::Use::kSlabs;

@@ -49,6 +49,8 @@ class Heap {
   };
   /// `flag` may name a milder mark than exemption.
   Exemption exempt(PageRange range, std::atomic<bool> Run::*flag = &Run::exempt);
+  /// The same for a thread that may be holding the lock already, as in a signal handler.
+  static Exemption exempt_unlocked(PageRange range, std::atomic<bool> Run::*flag);
 
   // ---- Large objects (large_objects.cpp)
 
@@ -189,17 +191,6 @@ class Heap {
   template <class Visit>
   void for_each_span(Visit visit) REQUIRES(mutex_) {
     for_each_span_in({pointer_at(heap_range.base), heap_range.extent}, visit);
-  }
-
-  /// `visit` may release the span.
-  template <class Visit>
-  void for_each_span_in(PageRange range, Visit visit) REQUIRES(mutex_) {
-    const uintptr_t end = std::min(address_of(range.end()), heap_range.base + heap_range.extent);
-    for (uintptr_t at = std::max(round_down(address_of(range.begin), kBlockSize), heap_range.base); at < end;) {
-      Span* span = span_of(pointer_at(at));
-      at = span != nullptr ? address_of(span->run.range.end()) : at + kBlockSize;
-      if (span != nullptr) visit(*span);
-    }
   }
 
   Span* make_span(Pool* pool, PageRange range) REQUIRES(mutex_);

@@ -29,6 +29,7 @@ struct Pool {
   }
   /// Whether it is a cyclic buffer whose spans stay in RAM, and are kept when they empty. Needs the heap's lock.
   [[nodiscard]] bool is_a_buffer() const { return losses.is_cyclic && !watched; }
+  [[nodiscard]] size_t largest_object() const { return size_class != kLargeClass ? class_size(size_class) : SIZE_MAX; }
   [[nodiscard]] size_t padding_bytes() const {
     return padding == Padding::kSome ? std::min<size_t>(class_size(size_class), 16) : 0;
   }

@@ -20,6 +20,9 @@ constexpr uintptr_t kHighestBase = 18 * kTiB;
 #endif
 
 constexpr size_t kGrowthStep = 2 * kChunkSize;
+/// Memory that is mapped on each side of the heap and never handed out. A stray access just outside an object is
+/// harmless under other allocators, so it must be for our first and last objects too.
+constexpr size_t kMargin = 2 * kBlockSize;
 
 sys::Result map_at(PageRange range, int placement) {
   const sys::Result result = sys::call(SYS_mmap, range.begin, range.size, PROT_READ | PROT_WRITE,
@@ -41,7 +44,7 @@ bool kernel_would_grant(size_t size) {
 
 Space::Space(uint64_t seed) {
   heap_range.base = round_down(kLowestBase + Random{seed}.below(kHighestBase - kLowestBase), kChunkSize);
-  heap_range.table = reinterpret_cast<std::atomic<Span*>*>(heap_range.base - kTableSize);
+  heap_range.table = reinterpret_cast<std::atomic<Span*>*>(heap_range.base - kMargin - kTableSize);
 }
 
 bool Space::grow(size_t size) {
@@ -56,7 +59,12 @@ bool Space::grow(size_t size) {
       table_bytes_ = table_bytes;
     }
     const PageRange range{pointer_at(heap_range.base + start), size};
-    const sys::Result mapped = map_at(range, MAP_FIXED_NOREPLACE);
+    // The margin above the heap becomes the start of the new range, unless a foreign mapping lies between them.
+    const bool extends = start != 0 && start == heap_range.extent.load(std::memory_order_relaxed);
+    const sys::Result mapped = map_at(
+        extends ? PageRange{range.begin + kMargin, size} : PageRange{range.begin, size + kMargin}, MAP_FIXED_NOREPLACE);
+    // Without our advice the lower margin stays a mapping of its own, so the heap's first begins where the heap does.
+    if (mapped && !extends) sys::map_anonymous(kMargin, range.begin - kMargin, MAP_FIXED_NOREPLACE);
     if (mapped.error() == EEXIST) {
       heap_range.has_foreign_mappings = true;
       continue;

@@ -8,6 +8,7 @@
 #include "base/page_set.h"
 #include "policies/heap/age.h"
 #include "policies/heap/freed_slots.h"
+#include "policies/heap/space.h"
 #include "policies/heap/tally.h"
 #include "uffd/merge/page_mask.h"
 #include "uffd/run.h"
@@ -119,6 +120,17 @@ struct alignas(64) Span {
   /// Likewise their bytes, into one empty mask for each page. Not for a large object.
   void mark_live_bytes(std::span<PageMask> masks) const;
 };
+
+/// `visit` may release the span. It needs the heap's lock, unless the caller owns the objects in `range`.
+template <class Visit>
+void for_each_span_in(PageRange range, Visit visit) {
+  const uintptr_t end = std::min(address_of(range.end()), heap_range.base + heap_range.extent);
+  for (uintptr_t at = std::max(round_down(address_of(range.begin), kBlockSize), heap_range.base); at < end;) {
+    Span* span = span_of(pointer_at(at));
+    at = std::max(span != nullptr ? address_of(span->run.range.end()) : 0, at + kBlockSize);
+    if (span != nullptr) visit(*span);
+  }
+}
 
 /// A span as a snapshot saw it. The name is void once the span has been allocated from, or released.
 struct SpanName {

@@ -19,7 +19,8 @@ Duration patience() { return pressure::is_tight() ? Duration(5s) : 100ms; }
 
 bool Heap::wants_shared(const Pool& pool) const {
   const Supply supply = stock_.supply.load(std::memory_order_relaxed);
-  if (supply == Supply::kNever || !pool.promoted || pool.stays_private || sharing_is_barred) return false;
+  if (supply == Supply::kNever || !pool.promoted || pool.stays_private || !may_share_objects_of(pool.largest_object()))
+    return false;
   if (pool.prefers_anonymous && !pressure::is_short()) return false;
   return supply == Supply::kAlways || pressure::is_tight();
 }

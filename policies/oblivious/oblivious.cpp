@@ -18,7 +18,7 @@ uint8_t manufacture() {
 
 class TolerantMemory final : public x86::Memory {
  public:
-  TolerantMemory(bool answers_all, Handling& handling) : answers_all_(answers_all), handling_(handling) {}
+  TolerantMemory(Tolerance tolerance, Handling& handling) : tolerance_(tolerance), handling_(handling) {}
 
   bool read(uintptr_t address, std::span<std::byte> into, Purpose purpose) override {
     bool refused = false;
@@ -27,12 +27,13 @@ class TolerantMemory final : public x86::Memory {
       std::ranges::fill(into.subspan(offset, size), std::byte{0});
       if (purpose != Purpose::kUpdate) note(Kind::kInvalidRead, address, into.size(), at);
       if (is_guard_address(at)) {
+        if (tolerance_.remembers) GuardPages::peek(at, into.subspan(offset, size));
         // A use after free that was harmless under another allocator stays so.
         const std::span<const std::byte> former = checker->former_bytes(Tracked::at(pointer_at(at)), at);
         std::copy_n(former.begin(), std::min(size, former.size()), &into[offset]);
         refused = refused || (purpose == Purpose::kControl && former.size() < size);
       } else if (purpose != Purpose::kUpdate) {
-        refused = refused || !answers_all_ || purpose == Purpose::kControl;
+        refused = refused || !tolerance_.answers_all || purpose == Purpose::kControl;
         // What may be a pointer is null.
         if (offset == 0 && into.size() < sizeof(void*)) into[0] = std::byte{manufacture()};
       }
@@ -42,9 +43,17 @@ class TolerantMemory final : public x86::Memory {
 
   void write(uintptr_t address, std::span<const std::byte> bytes) override {
     x86::for_each_page_part(address, bytes.size(), [&](uintptr_t at, size_t offset, size_t size) {
-      if (!rights_.can_write(at)) return note(Kind::kInvalidWrite, address, bytes.size(), at);
+      const bool is_remembered = tolerance_.remembers && is_guard_address(at);
+      if (!rights_.can_write(at)) {
+        if (is_remembered) checker->remember(at, bytes.subspan(offset, size));
+        return note(Kind::kInvalidWrite, address, bytes.size(), at);
+      }
       // What lands in a red zone would be reported a second time.
       if (const Tracked object = is_guard_address(at) ? Tracked::at(pointer_at(at)) : Tracked{}) {
+        if (is_remembered) {
+          object.record->was_overrun = true;
+          return x86::copy_operand(pointer_at(at), bytes.data() + offset, size);
+        }
         const uintptr_t first = std::clamp(address_of(object.begin()), at, at + size);
         size = std::clamp(address_of(object.end()), first, at + size) - first;
         offset += first - std::exchange(at, first);
@@ -54,7 +63,7 @@ class TolerantMemory final : public x86::Memory {
   }
 
   size_t drop_run(uintptr_t address, size_t size) override {
-    if (rights_.can_write(address)) return 0;
+    if (rights_.can_write(address) || (tolerance_.remembers && is_guard_address(address))) return 0;
     note(Kind::kInvalidWrite, address, size, address);
     return size - valid_end_of(address, size);
   }
@@ -84,7 +93,7 @@ class TolerantMemory final : public x86::Memory {
          is_guard_address(invalid) ? Incident::describe(Tracked::at(pointer_at(invalid))) : Incident::Object{}});
   }
 
-  bool answers_all_;
+  Tolerance tolerance_;
   Handling& handling_;
   x86::PageRights rights_;
 };
@@ -118,9 +127,9 @@ bool overflows_stack(const x86::Instruction& instruction, const x86::Registers& 
          (instruction.memory.base == x86::kRsp && instruction.memory.index == x86::kNoRegister);
 }
 
-Handling handle(x86::Instruction& instruction, const x86::Registers& registers, bool answers_all) {
+Handling handle(x86::Instruction& instruction, const x86::Registers& registers, Tolerance tolerance) {
   Handling handling;
-  TolerantMemory memory(answers_all, handling);
+  TolerantMemory memory(tolerance, handling);
   handling.is_done = emulate(instruction, registers, memory) || skip_plain_store(instruction, registers, memory);
   return handling;
 }

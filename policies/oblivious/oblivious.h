@@ -21,8 +21,15 @@ struct Handling {
   BoundedVector<Incident, 2> incidents;
 };
 
-/// Invalid loads are answered on guard pages, and elsewhere only if `answers_all`. The caller holds tracked_mutex.
-Handling handle(x86::Instruction& instruction, const x86::Registers& registers, bool answers_all);
+struct Tolerance {
+  bool answers_all = false;  ///< Invalid loads are answered everywhere, and not only on guard pages.
+  /// What is stored to a guard page is kept there for later loads, so that a program which reads its own overflow back
+  /// takes the path that it always took.
+  bool remembers = false;
+};
+
+/// The caller holds tracked_mutex.
+Handling handle(x86::Instruction& instruction, const x86::Registers& registers, Tolerance tolerance);
 
 /// Counts faults against a steady rate and a burst. Plain logic.
 class Storm {

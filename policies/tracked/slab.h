@@ -20,10 +20,11 @@ struct Record {
   enum class State : uint8_t { kFree, kLive, kQuarantined };
 
   uint64_t size : 48 = 0;  ///< As it was asked for.
-  State state : 4 = State::kFree;
+  State state : 3 = State::kFree;
   Family family : 2 = Family::kMalloc;
   bool is_early : 1 = false;     ///< One of its site's first.
   bool was_overrun : 1 = false;  ///< That has been reported, so damage to its red zones is no news.
+  bool is_random : 1 = false;    ///< It was guarded by chance, and not for its site.
   Reach reach = Reach::kLost;    ///< In a snapshot only.
   uint32_t offset = 0;           ///< From the start of the slot.
   StackId stack = StackId::kNone;
@@ -45,7 +46,7 @@ struct Slab {
   Style style = Style::kPacked;
   Record* records = nullptr;
 
-  bool has_given_way = false;       ///< Some guard page has been opened.
+  bool has_given_way = false;       ///< Some guard page has been opened, if only for a moment.
   bool may_hold_old_bytes = false;  ///< Some guard page could not be mapped anew.
   bool was_released_under_calls = false;
   bool is_released = false;      ///< It is no longer traced.

@@ -102,7 +102,9 @@ void note_memory(Instruction& to, const ZydisDecodedInstruction& decoded, const 
                decoded.address_width == 32,
                (operand.actions & ZYDIS_OPERAND_ACTION_MASK_READ) != 0 && !(is_masked && is_written),
                is_written,
-               is_masked};
+               is_masked,
+               operand.mem.base == ZYDIS_REGISTER_NONE && operand.mem.index == ZYDIS_REGISTER_NONE &&
+                   operand.mem.segment != ZYDIS_REGISTER_FS};
 }
 
 /// Makes a copy whose operand is a bare rip-relative one, or keeps the form that has no ModRM byte.

@@ -46,6 +46,7 @@ struct Instruction {
     bool is_read = false;
     bool is_written = false;
     bool is_masked = false;
+    bool is_absolute = false;  ///< The displacement is its whole address.
   };
 
   uintptr_t address = 0;

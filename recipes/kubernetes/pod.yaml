@@ -25,8 +25,10 @@ spec:
       imagePullPolicy: IfNotPresent
       env:
         - {name: LD_PRELOAD, value: /stanch/libstanch.so}
+        - {name: RUNTIME_MODE, value: hold}
         - {name: RUNTIME_SPILL_DIR, value: /stanch}
-        # Below the volume's sizeLimit, past which the pod is evicted.
+        # The only bound on the spill files: they have no names, so the kubelet counts them neither against sizeLimit nor
+        # as this pod's. Stanch also leaves a fifth of the node's disk free, so that no other pod is evicted for them.
         - {name: RUNTIME_SPILL_DIR_LIMIT, value: 18G}
       volumeMounts:
         - {name: stanch, mountPath: /stanch}

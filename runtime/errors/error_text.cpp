@@ -27,7 +27,7 @@ Words what_happened(const Incident& incident, bool survived) {
     case Kind::kOverlap:
       return Words("Source and destination overlap in ", incident.call, "()", size.view());
     case Kind::kInvalidWrite:
-      return Words("Invalid write", size.view(), survived ? ", dropped" : "");
+      return Words("Invalid write", size.view(), incident.has_landed ? ", let through" : survived ? ", dropped" : "");
     case Kind::kInvalidRead:
       return Words("Invalid read", size.view(), survived ? ", given a value" : "");
     case Kind::kDamage:

@@ -49,7 +49,7 @@ Counter counter_of(const Incident& incident) {
   if (incident.call != nullptr) return Counter::kHeapErrors;
   switch (incident.kind) {
     case Kind::kInvalidWrite:
-      return Counter::kDroppedWrites;
+      return incident.has_landed ? Counter::kHeapErrors : Counter::kDroppedWrites;
     case Kind::kInvalidRead:
       return Counter::kAnsweredReads;
     case Kind::kEndlessLoop:

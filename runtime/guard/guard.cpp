@@ -66,13 +66,13 @@ Allocation allocate(size_t size, size_t alignment, Family family, StackFrame cal
 }
 
 Allocation allocate_at_random(size_t size, size_t alignment, StackFrame caller) {
+  if (options.guard_interval() == 0ns) return {};
   const Time time = this_thread.sampler.last_ordinary_draw();
   if (time < next_random.load(std::memory_order_relaxed) || size >= kPageSize || alignment > 16) return {};
   // A short run gets a few too, but not while it starts.
   const Duration age = time - process::started();
-  next_random = time + std::min(age / 4 + 1ms, options.guard_interval);
-  if (age < 5ms || options.guard_interval == 0ns || options.oblivious == Oblivious::kOff || !signals::owns(SIGSEGV))
-    return {};
+  next_random = time + std::min(age / 4 + 1ms, options.guard_interval());
+  if (age < 5ms || !signals::owns(SIGSEGV)) return {};
   if ((has_checker && checker->guarded_objects() >= kMostRandomObjects) || is_address_space_limited()) return {};
   return allocate(size, alignment, Family::kMalloc, caller, Checker::Guard::kOrNothing);
 }

@@ -1,12 +1,17 @@
 #include "runtime/host/anonymous.h"
 
+#include <cstring>
+
 #include "base/bounded_vector.h"
-#include "base/helper_process.h"
 #include "base/kernel/proc.h"
+#include "base/kernel/remap.h"
+#include "base/lone_thread.h"
 #include "base/vector.h"
-#include "policies/heap/space.h"
+#include "policies/aging/aging.h"
+#include "policies/aging/keeper.h"
 #include "policies/heap/span.h"
-#include "uffd/remap.h"
+#include "runtime/host/precautions.h"
+#include "runtime/process/process.h"
 
 namespace stanch {
 namespace {
@@ -40,25 +45,6 @@ struct Attributes {
   }
 };
 
-bool replace_with_anonymous(PageRange range, Contents contents, const Attributes& attributes) {
-  Mapping memory = Mapping::anonymous(range.size);
-  if (!memory) return false;
-  const bool is_unreadable = contents == Contents::kSame && (attributes.protection & PROT_READ) == 0;
-  const auto protect = [&](int protection) {
-    sys::raw(SYS_mprotect, sys::word(range.begin), sys::word(range.size), protection);
-  };
-  if (is_unreadable) protect(PROT_READ);
-  if (contents == Contents::kSame && !sys::advise(range, MADV_POPULATE_READ)) {
-    if (is_unreadable) protect(attributes.protection);
-    return false;
-  }
-  for (size_t page = 0; contents == Contents::kSame && page < range.pages(); ++page) {
-    if (!page_is_zero(range.page(page))) std::memcpy(memory.page(page), range.page(page), kPageSize);
-  }
-  attributes.apply(memory.range());
-  return move_over(memory, range);
-}
-
 /// What one private mapping has of a range.
 struct Part {
   PageRange range;
@@ -66,49 +52,167 @@ struct Part {
   Attributes attributes;
 };
 
-/// Those that are anonymous or of a spill file. False if they cannot be told.
-bool list_parts(PageRange range, Vector<Part>& parts) {
+/// Adds the parts that are anonymous or of a spill file. For a thread that may open a file.
+bool read_parts(PageRange range, Vector<Part>& parts) {
+  bool is_in_part = false;
+  const auto read_line = [&](std::string_view text) {
+    if (!proc::is_smaps_heading(text)) return is_in_part ? parts.back().attributes.read(text) : void();
+    const proc::MapsLine line(text);
+    const PageRange part = line.range.overlap_with(range);
+    const Span* span = part.size != 0 ? span_of(part.begin) : nullptr;
+    const bool is_spilled = line.name.ends_with("(deleted)") && span != nullptr && !span->has_lost(part.begin);
+    is_in_part = part.size != 0 && line.permissions.ends_with('p') && (is_spilled || !line.name.starts_with('/')) &&
+                 parts.push_back({part, is_spilled, {line.protection()}});
+  };
+  return proc::for_each_smaps_line("/proc/thread-self/smaps", read_line, address_of(range.end())) && !parts.failed();
+}
+
+template <class Work>
+bool ask_keeper(Work work) {
+  const Inside inside;
+  return inside && process::may_stop_keeper() && aging::run_on_keeper(work);
+}
+
+/// Reading smaps is slow, so plain memory is taken as one part. False if the parts cannot be told.
+bool list_parts(PageRange range, bool may_have_attributes, Vector<Part>& parts) {
+  if (!may_have_attributes) return parts.push_back({range, true, {}});
   bool is_known = false;
-  with_own_descriptors([&] {
-    bool is_in_part = false;
-    is_known = proc::for_each_line("/proc/thread-self/smaps", [&](std::string_view text) {
-      if (!proc::is_smaps_heading(text)) return is_in_part ? parts.back().attributes.read(text) : void();
-      const proc::MapsLine line(text);
-      std::byte* begin = std::max(line.range.begin, range.begin);
-      const PageRange part{begin, static_cast<size_t>(std::min(line.range.end(), range.end()) - begin)};
-      const Span* span = line.range.overlaps(range) ? span_of(begin) : nullptr;
-      const bool is_spilled = line.name.ends_with("(deleted)") && span != nullptr && !span->has_lost(begin);
-      is_in_part = line.range.overlaps(range) && line.permissions.ends_with('p') &&
-                   (is_spilled || !line.name.starts_with('/')) &&
-                   parts.push_back({part, is_spilled, {line.protection()}});
-    });
+  const auto read = [&] { is_known = read_parts(range, parts); };
+  return (run_if_alone(read) || ask_keeper([&](Keeper&) { read(); })) && is_known;
+}
+
+/// A copy of the part's bytes, or an empty mapping.
+Mapping copy_of(const Part& part) {
+  const PageRange range = part.range;
+  const auto protect = [&](int protection) {
+    if ((part.attributes.protection & PROT_READ) == 0)
+      sys::raw(SYS_mprotect, sys::word(range.begin), sys::word(range.size), protection);
+  };
+  protect(PROT_READ);
+  Mapping copy = sys::advise(range, MADV_POPULATE_READ) ? Mapping::anonymous(range.size) : Mapping();
+  for (size_t page = 0; copy && page < range.pages(); ++page) {
+    if (!page_is_zero(range.page(page))) std::memcpy(copy.page(page), range.page(page), kPageSize);
+  }
+  protect(part.attributes.protection);
+  return copy;
+}
+
+/// Puts `memory` in the part's place, in one step as far as other threads can tell.
+bool replace(const Part& part, Mapping memory) {
+  if (memory) part.attributes.apply(memory.range());
+  return memory && move_over(memory, part.range);
+}
+
+/// For a paused host. Unlike memory that is moved into place, a fresh mapping joins its neighbours.
+bool refill_anonymously(const Part& part) {
+  Mapping copy = copy_of(part);
+  if (!copy || !Space::wipe(part.range, true)) return replace(part, std::move(copy));
+  for (size_t page = 0; page < part.range.pages(); ++page) {
+    if (!page_is_zero(copy.page(page))) std::memcpy(part.range.page(page), copy.page(page), kPageSize);
+  }
+  part.attributes.apply(part.range);
+  return true;
+}
+
+/// Calls `visit(run)` for each run in `range` that may map a file, until it returns false.
+template <class Visit>
+bool all_file_runs_in(PageRange range, Visit visit) {
+  bool goes_on = true;
+  for_each_span_in(range, [&](Span& span) {
+    if (goes_on && span.run.file_backed && !span.run.is_anonymous_again && !span.run.is_unmapped)
+      goes_on = visit(span.run);
   });
-  return is_known && !parts.failed();
+  return goes_on;
+}
+
+/// For the keeper.
+bool make_run_anonymous(Keeper& keeper, Run& run, Pause::Need need) {
+  Vector<Part> parts;
+  if (run.shared || !(run.has_attributes ? read_parts(run.range, parts) : parts.push_back({run.range, true, {}})))
+    return false;
+  sys::advise(run.range, MADV_WILLNEED);
+  sys::advise(run.range, MADV_POPULATE_READ);  // Before the pause, which should not wait for the disk.
+  for (int tries = need == Pause::Need::kOptional ? 1 : 8; tries-- > 0; sleep_for(1ms)) {
+    const bool had_attributes = run.has_attributes;
+    const Pause pause(need);
+    if (!pause) continue;
+    if (keeper.has_writers_despite(pause) || Pause::is_in_use(run.range) || run.has_attributes != had_attributes) break;
+    return run.is_anonymous_again = std::ranges::all_of(
+               parts, [](const Part& part) { return !part.is_spilled || refill_anonymously(part); });
+  }
+  return false;
+}
+
+bool make_anonymous(PageRange range, Pause::Need need) {
+  bool is_done = !may_map_file(range);
+  if (is_done) return true;
+  ask_keeper([&](Keeper& keeper) {
+    is_done = all_file_runs_in(range, [&](Run& run) { return make_run_anonymous(keeper, run, need); });
+  });
+  return is_done;
+}
+
+bool replace_with_zeros(Run& run, PageRange range) {
+  Vector<Part> parts;
+  const bool is_done =
+      list_parts(range, run.has_attributes, parts) && std::ranges::all_of(parts, [&](const Part& part) {
+        return !part.is_spilled || (run.has_attributes ? replace(part, Mapping::anonymous(part.range.size))
+                                                       : Space::wipe(part.range, true));
+      });
+  if (is_done && range.size == run.range.size) run.is_anonymous_again = true;
+  return is_done;
 }
 
 }  // namespace
 
-void make_anonymous(PageRange range, Contents contents, bool may_have_attributes) {
-  Vector<Part> parts;
-  if (!may_have_attributes || !list_parts(range, parts))
-    return static_cast<void>(replace_with_anonymous(range, contents, {}));
-  for (const Part& part : parts) {
-    if (part.is_spilled) replace_with_anonymous(part.range, contents, part.attributes);
+bool may_map_file(PageRange range) {
+  return !all_file_runs_in(range, [](Run&) { return false; });
+}
+
+bool make_anonymous(PageRange range) { return make_anonymous(range, Pause::Need::kScan); }
+
+Zeroing prepare_to_zero(PageRange range) {
+  // Zeros in the middle of a file's mapping cost two more mappings, and an allocator may ask for them page by page. So
+  // for a small range the whole span is made anonymous if no thread would notice, and otherwise only so many are split.
+  constexpr size_t kLargestSmall = 4 * kBlockSize;
+  constexpr int kMostSmallSplits = 64;
+  static constinit std::atomic<int> small_splits{0};
+  static constinit std::atomic<Time> next_pause{Time{}};
+  const bool splits = range.size < kLargestSmall && !all_file_runs_in(range, [&](Run& run) {
+                        return run.range.overlap_with(range).size == run.range.size;
+                      });
+  if (splits && now() >= next_pause.load()) {
+    const Time began = now();
+    if (make_anonymous(range, Pause::Need::kOptional)) return Zeroing::kLeftToKernel;
+    next_pause = now() + (now() - began) * 50;
   }
+
+  size_t plain_bytes = 0;
+  for_each_span_in(
+      range, [&](Span& span) { plain_bytes += span.run.has_attributes ? 0 : span.run.range.overlap_with(range).size; });
+  const bool is_plain = plain_bytes == range.size;
+  const bool may_split = !splits || !is_plain || small_splits.load() < kMostSmallSplits;
+  if (splits && may_split) ++small_splits;
+  if (may_split &&
+      all_file_runs_in(range, [&](Run& run) { return replace_with_zeros(run, run.range.overlap_with(range)); }))
+    return Zeroing::kLeftToKernel;
+  if (!is_plain || !sys::advise(range, MADV_POPULATE_WRITE)) return Zeroing::kFailed;
+  std::memset(range.begin, 0, range.size);
+  return Zeroing::kDone;
 }
 
 bool make_one_anonymous_mapping(PageRange range, bool may_have_attributes) {
   Vector<Part> parts;
-  if (!list_parts(range, parts)) return !may_have_attributes && replace_with_anonymous(range, Contents::kSame, {});
+  if (!list_parts(range, may_have_attributes, parts)) return false;
   size_t alike = 0;
   for (const Part& part : parts)
     alike += part.attributes.protection == parts[0].attributes.protection ? part.range.size : 0;
-  if (alike == range.size && parts.size() > 1)
-    return replace_with_anonymous(range, Contents::kSame, parts[0].attributes);
+  if (alike == range.size && parts.size() > 1) {
+    const Part whole{range, true, parts[0].attributes};
+    return replace(whole, copy_of(whole));
+  }
   // If the host has split it or replaced part of it, the kernel answers as it would without us.
-  return std::ranges::all_of(parts, [](const Part& part) {
-    return !part.is_spilled || replace_with_anonymous(part.range, Contents::kSame, part.attributes);
-  });
+  return std::ranges::all_of(parts, [](const Part& part) { return !part.is_spilled || replace(part, copy_of(part)); });
 }
 
 }  // namespace stanch

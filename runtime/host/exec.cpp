@@ -10,6 +10,7 @@
 #include "runtime/process/process.h"
 #include "uffd/gate.h"
 #include "uffd/parking/monitor.h"
+#include "uffd/pause/pause.h"
 
 namespace stanch {
 namespace {
@@ -48,7 +49,11 @@ NoPause::~NoPause() {
   if (closed_) gate::open();
 }
 
-Exec::Exec() : without_monitor_(Monitor::exists() ? StandDown::Cause::kOther : StandDown::Cause::kNone) {}
+bool keeper_has_last_things() {
+  return Monitor::exists() || Pause::is_finishing() || process::may_owe_children_writes();
+}
+
+Exec::Exec() : without_keeper_(keeper_has_last_things() ? StandDown::Cause::kOther : StandDown::Cause::kNone) {}
 
 STANCH_EXPORT int execve(const char* path, Strings arguments, Strings environment) noexcept {
   return prepare(path, arguments, environment), Exec(), next().execve(path, arguments, environment);

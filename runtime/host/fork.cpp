@@ -1,14 +1,16 @@
-// Every way to copy the process that libc offers. Only fork() runs handlers; the others are wrapped.
+// Every way to copy the process that libc offers. Only fork() and its callers run handlers.
 #include "runtime/host/fork.h"
 
 #include <cstdarg>
 
 #include "policies/aging/aging.h"
+#include "policies/heap/sharing.h"
 #include "runtime/host/precautions.h"
 #include "runtime/loader/export.h"
 #include "runtime/loader/next.h"
 #include "runtime/process/mode_hooks.h"
 #include "runtime/process/process.h"
+#include "uffd/gate.h"
 
 namespace stanch {
 namespace {
@@ -18,6 +20,21 @@ void step_aside(const char* reason) {
   if (!inside || !process::may_stop_keeper()) return;
   aging::suspend(reason);
   mode_hooks.notify(ModeHooks::Event::kThreadsStopping);
+}
+
+}  // namespace
+
+namespace {
+
+/// A fork handler cannot make the fork fail, so the spans are made private before libc's function is called.
+template <class Fork>
+int fork_if_copyable(Fork fork) {
+  if (!process::is_routing() || !process::owns_memory()) return fork();
+  const int parent = sys::process_id();
+  gate::close();
+  const int result = sharing::make_all_private() ? fork() : (errno = ENOMEM, -1);
+  if (sys::process_id() == parent) gate::open();
+  return result;
 }
 
 }  // namespace
@@ -46,9 +63,21 @@ STANCH_EXPORT int __register_atfork(void (*prepare)(), void (*parent)(), void (*
   return next().__register_atfork(prepare, parent, child, library);
 }
 
+STANCH_EXPORT pid_t fork() noexcept { return fork_if_copyable(next().fork); }
+STANCH_EXPORT pid_t __fork() noexcept { return fork_if_copyable(next().fork); }
+
+STANCH_EXPORT int forkpty(int* master, char* name, const termios* mode, const winsize* size) noexcept {
+  return fork_if_copyable([&] { return next().forkpty(master, name, mode, size); });
+}
+
+STANCH_EXPORT int daemon(int keeps_directory, int keeps_files) noexcept {
+  // The parent ends where no wrapper sees it, so its keeper first writes what the child will depend on.
+  const StandDown stand_down(aging::keeper_id() != 0 ? StandDown::Cause::kOther : StandDown::Cause::kNone);
+  return fork_if_copyable([&] { return next().daemon(keeps_directory, keeps_files); });
+}
+
 STANCH_EXPORT pid_t _Fork() noexcept {
-  process::before_fork();
-  const pid_t child = next()._Fork();
+  const pid_t child = process::before_fork() ? next()._Fork() : (errno = ENOMEM, -1);
   child == 0 ? process::after_fork_in_child() : process::after_fork_in_parent();
   return child;
 }
@@ -77,7 +106,7 @@ STANCH_EXPORT int clone(int (*function)(void*), void* stack, int flags, void* ar
     step_aside(nullptr);
     return status;
   };
-  process::before_fork((flags & CLONE_VFORK) != 0);
+  if (!process::before_fork((flags & CLONE_VFORK) != 0)) return process::after_fork_in_parent(), errno = ENOMEM, -1;
   // A child with another thread pointer cannot use our thread-local state. It finds out about its birth later.
   const int child = (flags & CLONE_SETTLS) != 0
                         ? next().clone(function, stack, flags, argument, parent_id, thread_pointer, child_id)

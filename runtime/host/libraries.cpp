@@ -36,7 +36,7 @@ void redirect_libc() {
   const bool has_our_allocator = !is_any_defined_before_us(kAllocatorNames);
   const ElfImage ours = our_image();
   // The list is made first, since another thread may hold the loader's lock while it waits for this one.
-  BoundedVector<std::pair<const Elf64_Sym*, const Elf64_Sym*>, 192> pairs;
+  BoundedVector<std::pair<const Elf64_Sym*, const Elf64_Sym*>, 256> pairs;
   libc->for_each_symbol([&](const Elf64_Sym& theirs, std::string_view name, std::string_view version) {
     if (ELF64_ST_TYPE(theirs.st_info) != STT_FUNC || ours.find_symbol(name) == nullptr ||
         !may_redirect(name, has_our_allocator))

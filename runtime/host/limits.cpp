@@ -1,19 +1,32 @@
 // Resource limits that the host sets for itself.
 #include "policies/aging/aging.h"
+#include "policies/heap/sharing.h"
 #include "runtime/host/precautions.h"
 #include "runtime/loader/export.h"
 #include "runtime/loader/next.h"
 #include "runtime/process/process.h"
+#include "uffd/gate.h"
 
 namespace stanch {
 
-/// A server that forbids itself any new thread, as HAProxy does, may leak later. Under a higher limit, threads of ours
-/// that nothing needs yet would only use up the host's share.
 void before_limiting(int process, int resource, const void* limit) {
-  if (resource != RLIMIT_NPROC || !sys::is_readable(address_of(limit)) ||
-      static_cast<const rlimit*>(limit)->rlim_cur > 1 || (process != 0 && process != sys::process_id()))
+  if ((resource != RLIMIT_NPROC && resource != RLIMIT_AS && resource != RLIMIT_DATA) ||
+      !sys::is_readable(address_of(limit)) || (process != 0 && process != sys::process_id()))
     return;
-  if (const Inside inside; inside && process::may_stop_keeper()) aging::start_ahead_of_need();
+  const rlim_t value = static_cast<const rlimit*>(limit)->rlim_cur;
+  const Inside inside;
+  if (!inside || !process::may_stop_keeper() || value == RLIM_INFINITY) return;
+  if (resource == RLIMIT_NPROC) {
+    // A server that forbids itself any new thread, as HAProxy does, may leak later. Under a higher limit, threads of
+    // ours that nothing needs yet would only use up the host's share.
+    if (value <= 1) aging::start_ahead_of_need();
+    return;
+  }
+  // Under the new limit there may be no room to make the spans private, and then a fork would have to fail.
+  if (resource == RLIMIT_DATA) sharing_is_barred = true;
+  gate::close();
+  sharing::make_all_private();
+  gate::open();
 }
 
 STANCH_EXPORT int setrlimit(__rlimit_resource_t resource, const rlimit* limit) noexcept {

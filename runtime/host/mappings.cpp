@@ -3,12 +3,14 @@
 
 #include <sys/single_threaded.h>
 
+#include <sys/shm.h>
 #include <cstdarg>
 
 #include "base/log.h"
 #include "policies/aging/aging.h"
 #include "runtime/host/anonymous.h"
 #include "runtime/host/precautions.h"
+#include "runtime/host/syscall.h"
 #include "runtime/loader/export.h"
 #include "runtime/loader/next.h"
 #include "runtime/process/mode_hooks.h"
@@ -95,8 +97,10 @@ bool Remapping::prepare() const {
   const PageRange source = pages_of(start, size);
   const bool must_move = (flags & (MREMAP_FIXED | MREMAP_DONTUNMAP)) != 0;
   if ((flags & MREMAP_FIXED) != 0) before_changing_pages(target, new_size);
-  if (!is_mapped_for_host(start) || source.size == 0 || (!must_move && new_size <= source.size)) {
-    before_changing_pages(start, size);
+  const bool is_ours = source.size != 0 && span_of(start) != nullptr && span_of(source.end() - 1) != nullptr;
+  if (!is_ours || (!must_move && new_size <= source.size)) {
+    // With no size, the call would make a second view of a shared span.
+    before_changing_pages(start, std::max<size_t>(size, 1));
     return true;
   }
   // The kernel moves or extends only one mapping, and a spill file's would go on showing blocks that we give to others.
@@ -138,6 +142,15 @@ STANCH_EXPORT int munmap(void* start, size_t size) noexcept {
   const int result = next().munmap(start, size);
   if (result == 0) after_unmapping(start, size);
   return result;
+}
+
+STANCH_EXPORT int remap_file_pages(void* start, size_t size, int protection, size_t offset, int flags) noexcept {
+  return static_cast<int>(
+      stanch_syscall(SYS_remap_file_pages, sys::word(start), sys::word(size), protection, sys::word(offset), flags, 0));
+}
+
+STANCH_EXPORT void* shmat(int segment, const void* at, int flags) noexcept {
+  return pointer_at(static_cast<uintptr_t>(stanch_syscall(SYS_shmat, segment, sys::word(at), flags, 0, 0, 0)));
 }
 
 STANCH_EXPORT void* mremap(void* start, size_t size, size_t new_size, int flags, ...) noexcept {

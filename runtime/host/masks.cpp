@@ -1,10 +1,14 @@
 // Calls under which signals are blocked without sigprocmask. A touch of a traced object would then kill the process.
 #include "runtime/host/masks.h"
 
+#include "base/pressure.h"
 #include "policies/proof/kernel_roots.h"
 #include "runtime/loader/export.h"
 #include "runtime/loader/next.h"
+#include "runtime/process/process.h"
 #include "runtime/signals/new_threads.h"
+
+#include <sys/single_threaded.h>
 
 namespace stanch {
 namespace {
@@ -43,6 +47,8 @@ STANCH_EXPORT int pthread_attr_setsigmask_np(pthread_attr_t* attributes, const s
 STANCH_EXPORT int pthread_create(pthread_t* thread, const pthread_attr_t* attributes, void* (*body)(void*),
                                  void* argument) noexcept {
   mode_hooks.stop_trapping(attributes, sizeof *attributes);
+  if (const Inside inside; inside && __libc_single_threaded != 0 && process::is_routing())
+    pressure::read_before_first_thread();
   return next().pthread_create(thread, attributes, signals::passing_on_mask(body, attributes), argument);
 }
 

@@ -1,6 +1,7 @@
 // Calls by which the host takes charge of pages that it got from us.
 #include <linux/userfaultfd.h>
 
+#include <sys/uio.h>
 #include <cstdarg>
 
 #include "policies/aging/aging.h"
@@ -21,65 +22,94 @@ namespace {
 
 constinit std::atomic<int> locked_process{0};  ///< After mlockall. A child does not inherit the lock.
 
-/// Returns whether a file may be mapped in the range.
-bool exempt(const void* start, size_t size, std::atomic<bool> Run::*flag = &Run::exempt) {
+constexpr int kInstallGuard = 102;
+constexpr int kRemoveGuard = 103;
+constexpr int kCollapse = 25;
+
+/// Empty if the kernel could not take the arguments for pages of ours.
+PageRange our_pages(const void* start, size_t size) {
+  const PageRange range = PageRange::covering(start, size);
+  return size - 1 < 64 * kTiB && may_hold_ours(range) ? range : PageRange();
+}
+
+/// Takes the spans out of the keeper's hands, with every page in place and private.
+void exempt(const void* start, size_t size, std::atomic<bool> Run::*flag = &Run::exempt) {
   if (mode_hooks.traps_accesses) {
     mode_hooks.notify(ModeHooks::Event::kChangingPageRights);
     mode_hooks.stop_trapping(start, size);
   }
-  const PageRange range = PageRange::covering(start, size);
-  if (size == 0 || size > kTiB || !may_hold_ours(range)) return false;
+  const PageRange range = our_pages(start, size);
+  if (range.size == 0) return;
   const Inside inside;
-  if (!inside) return false;
-  const Heap::Exemption found = heap->exempt(range, flag);
-  if (found.holds_slabs) mode_hooks.notify(ModeHooks::Event::kSlabsExempted);
-  if (!found.claimed && !found.file_backed) return false;
+  const Heap::Exemption found = inside ? heap->exempt(range, flag) : Heap::exempt_unlocked(range, flag);
+  if (found.holds_slabs && inside) mode_hooks.notify(ModeHooks::Event::kSlabsExempted);
+  if (!found.claimed && !found.file_backed) return;
   gate::close();
   if (found.claimed) Monitor::restore_everything();
   sharing::make_private(range);
   gate::open();
-  return heap->exempt(range, flag).file_backed;
 }
 
 /// A site whose pages the host manages would gain nothing from our heap.
-void note_managed(const void* start, size_t size) {
-  if (const Inside inside; inside) site_table->note_managed_pages(PageRange::covering(start, size));
+void note_managed(const void* start, size_t size, SiteTable::Management how = SiteTable::Management::kChanges) {
+  if (const Inside inside; inside) site_table->note_managed_pages(PageRange::covering(start, size), how);
 }
 
-/// For a call after which the pages are no longer plain memory.
-bool exempt_for_good(const void* start, size_t size) {
-  const bool file_backed = exempt(start, size);
-  const PageRange range = PageRange::covering(start, size);
-  if (const Inside inside; inside && size - 1 < kTiB && may_hold_ours(range)) heap->exempt(range, &Run::has_attributes);
-  return file_backed;
+/// For a call that sets a protection, a lock or lasting advice, or that unmaps or replaces the pages.
+void note_attributes(const void* start, size_t size) {
+  Heap::exempt_unlocked(our_pages(start, size), &Run::has_attributes);
 }
 
-/// For a call that sets a protection, a lock or lasting advice, or that puts another mapping there.
-bool exempt_with_attributes(const void* start, size_t size) {
-  note_managed(start, size);
-  return exempt_for_good(start, size);
+bool is_hint(int advice) {
+  constexpr std::array kHints{MADV_NORMAL,  MADV_RANDOM,        MADV_SEQUENTIAL,     MADV_WILLNEED,   MADV_COLD,
+                              MADV_PAGEOUT, MADV_POPULATE_READ, MADV_POPULATE_WRITE, MADV_NOHUGEPAGE, kCollapse};
+  return std::ranges::count(kHints, advice) != 0;
 }
 
-/// Whether the kernel would accept the range, and all of it is ours to remap.
-bool is_whole_pages_of_ours(const void* start, size_t size) {
-  return address_of(start) % kPageSize == 0 && span_of(start) != nullptr &&
-         span_of(static_cast<const std::byte*>(start) + size - 1) != nullptr;
+/// Whether the advice does to a private mapping of a file what it does to anonymous memory.
+bool is_blind_to_files(int advice) {
+  constexpr std::array kBlind{MADV_DONTFORK, MADV_DOFORK,    MADV_KEEPONFORK, MADV_DONTDUMP,
+                              MADV_DODUMP,   MADV_MERGEABLE, MADV_UNMERGEABLE};
+  return std::ranges::count(kBlind, advice) != 0;
+}
+
+std::optional<long> before_zeroing(PageRange range, int advice) {
+  note_managed(range.begin, range.size, SiteTable::Management::kPurges);
+  exempt(range.begin, range.size);
+  if (!may_map_file(range)) return std::nullopt;
+  // The kernel refuses the plain advice at the first locked page, which must then keep its bytes.
+  if (advice != MADV_DONTNEED_LOCKED && sys::call(SYS_msync, range.begin, range.size, MS_INVALIDATE).error() == EBUSY)
+    return -EINVAL;
+  const Zeroing zeroing = prepare_to_zero(range);
+  if (zeroing == Zeroing::kLeftToKernel) return std::nullopt;
+  return zeroing == Zeroing::kDone ? 0 : -EAGAIN;
 }
 
 }  // namespace
 
 bool may_have_attributes(PageRange range) {
   bool found = false;
-  for (uintptr_t at = round_down(address_of(range.begin), kBlockSize); at < address_of(range.end()); at += kBlockSize) {
-    const Span* span = span_of(pointer_at(at));
-    found = found || (span != nullptr && span->run.has_attributes);
-  }
+  for_each_span_in(range, [&](const Span& span) { found = found || span.run.has_attributes; });
   return found;
 }
 
-void before_removing_pages(const void* start, size_t size) { exempt_for_good(start, size); }
+void before_removing_pages(const void* start, size_t size) {
+  exempt(start, size);
+  note_attributes(start, size);
+}
 
-void before_changing_pages(const void* start, size_t size) { exempt_with_attributes(start, size); }
+void before_changing_pages(const void* start, size_t size) {
+  note_managed(start, size);
+  before_removing_pages(start, size);
+}
+
+bool before_needing_anonymous_pages(const void* start, size_t size) {
+  note_managed(start, size);
+  exempt(start, size);
+  const bool is_anonymous = address_of(start) % kPageSize != 0 || make_anonymous(our_pages(start, size));
+  note_attributes(start, size);
+  return is_anonymous;
+}
 
 void before_shared_futex(const void* start, size_t size) {
   if (const Span* span = span_of(start);
@@ -87,52 +117,55 @@ void before_shared_futex(const void* start, size_t size) {
     exempt(start, size, &Run::stays_private);
 }
 
-void before_advice(void* start, size_t size, int advice) {
-  switch (advice) {
-    case MADV_NORMAL:
-    case MADV_RANDOM:
-    case MADV_SEQUENTIAL:
-    case MADV_WILLNEED:
-    case MADV_COLD:
-    case MADV_PAGEOUT:
-    case MADV_POPULATE_READ:
-    case MADV_POPULATE_WRITE:
-    case MADV_NOHUGEPAGE:
-      return;  // Hints, which change nothing that the host can read.
-    case MADV_HUGEPAGE:
-      note_managed(start, size);
-      exempt(start, size, &Run::may_be_huge);
-      return;
-    case MADV_DONTFORK:
-    case MADV_WIPEONFORK:
-      Snapshot::note_hidden_memory();
-      break;
-    default:
-      break;
+std::optional<long> before_advice(void* start, size_t size, int advice) {
+  if (is_hint(advice) || address_of(start) % kPageSize != 0 || size - 1 >= 64 * kTiB) return std::nullopt;
+  if (advice == MADV_DONTNEED || advice == MADV_DONTNEED_LOCKED || advice == MADV_FREE)
+    return before_zeroing(PageRange::covering(start, size), advice);
+  if (advice == MADV_DONTFORK || advice == MADV_WIPEONFORK) Snapshot::note_hidden_memory();
+  if (advice == MADV_HUGEPAGE) {
+    note_managed(start, size);
+    exempt(start, size, &Run::may_be_huge);
+  } else if (is_blind_to_files(advice) || advice == kRemoveGuard || our_pages(start, size).size == 0) {
+    before_changing_pages(start, size);
+  } else if (sys::raw(SYS_madvise, sys::word(start), 0, advice) == 0 && !before_needing_anonymous_pages(start, size)) {
+    // The empty call fails for advice that the kernel does not know. A guard discards the bytes, so it needs no pause.
+    if (advice != kInstallGuard) return -EAGAIN;
+    if (const std::optional<long> result = before_zeroing(PageRange::covering(start, size), advice)) return result;
   }
-  const bool zeroes = advice == MADV_DONTNEED || advice == MADV_DONTNEED_LOCKED || advice == MADV_FREE;
-  if (zeroes) note_managed(start, size);
-  if (!(zeroes ? exempt(start, size) : exempt_with_attributes(start, size)) || !is_whole_pages_of_ours(start, size))
-    return;
-  const PageRange range = PageRange::covering(start, size);
-  // The kernel refuses the plain advice on locked pages, which must then keep their bytes.
-  if (zeroes && advice != MADV_DONTNEED_LOCKED &&
-      sys::call(SYS_msync, start, range.size, MS_INVALIDATE).error() == EBUSY)
-    return;
-  if (zeroes || advice == MADV_WIPEONFORK)
-    make_anonymous(range, zeroes ? Contents::kZeros : Contents::kSame, may_have_attributes(range));
+  return std::nullopt;
 }
 
-void before_ioctl(unsigned long command, const void* argument) {
+long advise_process(int process, const iovec* ranges, size_t count, int advice, unsigned flags) {
+  const auto ask = [&](size_t first_ranges) {
+    return sys::raw(SYS_process_madvise, process, sys::word(ranges), sys::word(first_ranges), advice, flags);
+  };
+  // The kernel takes more than a hint only for the caller's own process, and checks that even with no ranges.
+  if (is_hint(advice) || count == 0 || count > UIO_MAXIOV || ask(0) != 0 || !sys::is_readable(address_of(ranges)) ||
+      !sys::is_readable(address_of(&ranges[count - 1].iov_len)))
+    return ask(count);
+  long advised = 0;
+  for (const iovec& range : std::span(ranges, count)) {
+    const std::optional<long> ours = before_advice(range.iov_base, range.iov_len, advice);
+    const long result = ours ? *ours : sys::raw(SYS_process_madvise, process, sys::word(&range), 1, advice, flags);
+    if (result < 0) return advised != 0 ? advised : result;
+    advised += sys::word(range.iov_len);
+  }
+  return advised;
+}
+
+void before_protecting(const void* start, size_t size, int protection) {
+  // The spill directory may be mounted noexec. If the pages stay a file's, it is the kernel that refuses.
+  if ((protection & PROT_EXEC) != 0) before_needing_anonymous_pages(start, size);
+  before_changing_pages(start, size);
+}
+
+bool before_ioctl(unsigned long command, const void* argument) {
   const auto* request = static_cast<const uffdio_register*>(argument);
   if (static_cast<uint32_t>(command) != UFFDIO_REGISTER || !sys::is_readable(address_of(request)) ||
       !sys::is_readable(address_of(&request->range.len)))
-    return;
-  const PageRange range{pointer_at(request->range.start), request->range.len};
+    return true;
   // The kernel registers no file on a disk, and a registration is lost with the mapping.
-  if (exempt_with_attributes(range.begin, range.size) && range.size % kPageSize == 0 &&
-      is_whole_pages_of_ours(range.begin, range.size))
-    make_anonymous(range, Contents::kSame, true);
+  return before_needing_anonymous_pages(pointer_at(request->range.start), request->range.len);
 }
 
 bool is_all_memory_locked() { return locked_process != 0 && locked_process == sys::process_id(); }
@@ -145,22 +178,34 @@ void note_all_memory_locked(bool locked) {
 }
 
 STANCH_EXPORT int mprotect(void* start, size_t size, int protection) noexcept {
-  const bool file_backed = exempt_with_attributes(start, size);
-  const int result = next().mprotect(start, size, protection);
-  // The spill directory may be mounted noexec.
-  if (result == 0 || !file_backed || errno != EACCES || !is_whole_pages_of_ours(start, size)) return result;
-  make_anonymous(PageRange::covering(start, size), Contents::kSame, true);
+  before_protecting(start, size, protection);
   return next().mprotect(start, size, protection);
 }
 
 STANCH_EXPORT int pkey_mprotect(void* start, size_t size, int protection, int key) noexcept {
-  exempt_with_attributes(start, size);
-  return next().pkey_mprotect(start, size, protection, key);
+  if (key == -1) return mprotect(start, size, protection);
+  return static_cast<int>(stanch_syscall(SYS_pkey_mprotect, sys::word(start), sys::word(size), protection, key, 0, 0));
 }
 
 STANCH_EXPORT int madvise(void* start, size_t size, int advice) noexcept {
-  before_advice(start, size, advice);
-  return next().madvise(start, size, advice);
+  const std::optional<long> ours = before_advice(start, size, advice);
+  return ours ? static_cast<int>(stanch_syscall_result(*ours)) : next().madvise(start, size, advice);
+}
+
+STANCH_EXPORT int posix_madvise(void* start, size_t size, int advice) noexcept {
+  // libc ignores this one, which POSIX does not allow to lose bytes, and passes every other value to the kernel.
+  if (advice == POSIX_MADV_DONTNEED) return 0;
+  const std::optional<long> ours = before_advice(start, size, advice);
+  return sys::Result{ours ? *ours : sys::raw(SYS_madvise, sys::word(start), sys::word(size), advice)}.error();
+}
+
+STANCH_EXPORT ssize_t process_madvise(int process, const iovec* ranges, size_t count, int advice,
+                                      unsigned flags) noexcept {
+  return stanch_syscall_result(advise_process(process, ranges, count, advice, flags));
+}
+
+STANCH_EXPORT int mseal(void* start, size_t size, unsigned long flags) noexcept {
+  return static_cast<int>(stanch_syscall(kSealCall, sys::word(start), sys::word(size), sys::word(flags), 0, 0, 0));
 }
 
 STANCH_EXPORT int ioctl(int fd, unsigned long command, ...) noexcept {
@@ -168,17 +213,16 @@ STANCH_EXPORT int ioctl(int fd, unsigned long command, ...) noexcept {
   va_start(list, command);
   void* argument = va_arg(list, void*);
   va_end(list);
-  before_ioctl(command, argument);
-  return next().ioctl(fd, command, argument);
+  return before_ioctl(command, argument) ? next().ioctl(fd, command, argument) : (errno = ENOMEM, -1);
 }
 
 STANCH_EXPORT int mlock(const void* start, size_t size) noexcept {
-  exempt_with_attributes(start, size);
+  before_changing_pages(start, size);
   return next().mlock(start, size);
 }
 
 STANCH_EXPORT int mlock2(const void* start, size_t size, unsigned flags) noexcept {
-  exempt_with_attributes(start, size);
+  before_changing_pages(start, size);
   return next().mlock2(start, size, flags);
 }
 

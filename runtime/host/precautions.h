@@ -2,8 +2,10 @@
 // None of them changes errno.
 #pragma once
 
+#include <sys/uio.h>
 #include <cstddef>
 #include <cstdint>
+#include <optional>
 
 #include "base/pages.h"
 #include "runtime/signals/actions.h"
@@ -43,6 +45,10 @@ class NoPause {
   bool closed_;
 };
 
+/// Whether the keeper must be stopped before the process ends or execs. A helper process that is left behind would be
+/// an orphan, and in a container perhaps a zombie for good.
+bool keeper_has_last_things();
+
 /// Around an exec. A program that is started in a pause would lose its setuid bit, and it must not inherit the monitor
 /// as a child.
 class Exec {
@@ -50,7 +56,7 @@ class Exec {
   Exec();
 
  private:
-  StandDown without_monitor_;
+  StandDown without_keeper_;
   NoPause no_pause_;
   signals::TrueMask inherited_;
 };
@@ -62,11 +68,22 @@ void before_seccomp(const sock_fprog* filter);
 void before_changing_pages(const void* start, size_t size);
 /// The same for munmap.
 void before_removing_pages(const void* start, size_t size);
-/// The same for madvise. Spilled pages also get the behaviour of anonymous memory, where the advice tells them apart.
-void before_advice(void* start, size_t size, int advice);
+/// The same for mprotect.
+void before_protecting(const void* start, size_t size, int protection);
+/// The same for a call that works only on anonymous memory. False if the pages cannot be made so, and the call is to
+/// fail.
+bool before_needing_anonymous_pages(const void* start, size_t size);
+/// The same for madvise. If it returns a result, that is the call's, which is not to be made.
+std::optional<long> before_advice(void* start, size_t size, int advice);
+/// In place of process_madvise. It returns what the kernel would.
+long advise_process(int process, const iovec* ranges, size_t count, int advice, unsigned flags);
+/// The same for an ioctl that registers pages with a userfaultfd of the host's. False if it is to fail.
+bool before_ioctl(unsigned long command, const void* argument);
 
-/// The same for an ioctl that registers pages with a userfaultfd of the host's.
-void before_ioctl(unsigned long command, const void* argument);
+/// Call after the host has closed or replaced the descriptors from `first` to `last`.
+void after_closing(unsigned first, unsigned last);
+/// Call before it opens a file with these flags, or sets them.
+void before_opening(long flags);
 
 /// Whether one of those calls may have left some of our pages in `range` other than plain memory.
 bool may_have_attributes(PageRange range);

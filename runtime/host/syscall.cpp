@@ -1,13 +1,17 @@
 #include "runtime/host/syscall.h"
 
+#include <fcntl.h>
 #include <linux/futex.h>
 #include <linux/sched.h>
 #include <linux/seccomp.h>
 #include <sys/prctl.h>
+#include <sys/shm.h>
 
 #include "base/kernel/clone.h"
+#include "base/owned.h"
 #include "policies/heap/sharing.h"
 #include "policies/proof/kernel_roots.h"
+#include "runtime/host/anonymous.h"
 #include "runtime/host/mappings.h"
 #include "runtime/host/precautions.h"
 #include "runtime/loader/next.h"
@@ -17,6 +21,10 @@
 
 namespace stanch {
 namespace {
+
+// From Linux 6.7.
+constexpr long kFutexWaitCall = 455;
+constexpr long kFutexRequeueCall = 456;
 
 struct Call {
   long number;
@@ -35,8 +43,7 @@ struct Call {
 long clone_process(const Call& call, unsigned long flags) {
   before_clone(flags);
   if ((flags & CLONE_VM) != 0) return call.make();
-  process::before_fork((flags & CLONE_VFORK) != 0);
-  const long result = call.make();
+  const long result = process::before_fork((flags & CLONE_VFORK) != 0) ? call.make() : -ENOMEM;
   result == 0 ? process::after_fork_in_child() : process::after_fork_in_parent();
   return result;
 }
@@ -68,6 +75,34 @@ long map_over(const Call& call) {
   const sys::Result result{call.make()};
   if (result) after_mapping_over(call.pointer(0), call.size(1));
   return result.value;
+}
+
+long attach_over(const Call& call) {
+  shmid_ds segment{};
+  if (const long error = sys::raw(SYS_shmctl, call.arguments[0], IPC_STAT, sys::word(&segment)); error < 0)
+    return error;
+  void* start = pointer_at(round_down(call.size(1), kPageSize));
+  before_changing_pages(start, segment.shm_segsz);
+  const sys::Result result{call.make()};
+  if (result) after_mapping_over(start, segment.shm_segsz);
+  return result.value;
+}
+
+/// Only anonymous memory can be named. The name shows nowhere but in /proc, where a spilled page shows its file anyway,
+/// so for such a page the kernel is asked about a scratch one.
+long name_pages(Call call) {
+  const long result = call.make();
+  if (result != -EBADF || !may_map_file(PageRange::covering(call.pointer(2), call.size(3)))) return result;
+  const Mapping scratch = Mapping::anonymous(kPageSize);
+  call.arguments[2] = sys::word(scratch.page(0));
+  call.arguments[3] = kPageSize;
+  return scratch ? call.make() : -ENOMEM;
+}
+
+long close_descriptors(const Call& call, size_t first, size_t last) {
+  const long result = call.make();
+  after_closing(static_cast<unsigned>(call.integer(first)), static_cast<unsigned>(call.integer(last)));
+  return result;
 }
 
 long unmap(const Call& call) {
@@ -104,6 +139,17 @@ void before_futex(const Call& call) {
   }
 }
 
+/// For the calls that take a list of futexes.
+void before_futexes(const Call& call, size_t count) {
+  const auto* futexes = static_cast<const futex_waitv*>(call.pointer(0));
+  for (size_t index = 0; index < std::min<size_t>(count, FUTEX_WAITV_MAX); ++index) {
+    if (!sys::is_readable(address_of(&futexes[index].uaddr)) || !sys::is_readable(address_of(&futexes[index].flags)))
+      return;
+    if ((futexes[index].flags & FUTEX_PRIVATE_FLAG) == 0)
+      before_shared_futex(pointer_at(futexes[index].uaddr), sizeof(int));
+  }
+}
+
 long set_up_ring(const Call& call) {
   // Set the mark, then close the gate, so that the keeper sees it before it moves another page.
   Survey::note_ring(1);
@@ -117,6 +163,19 @@ bool registers_memory(const Call& call) {
   constexpr std::array kRequests{0,  15, 16,
                                  22, 32, 34};  // Buffers in three forms, a ring of them, zero-copy, a region.
   return std::ranges::find(kRequests, call.integer(1) & INT32_MAX) != kRequests.end();
+}
+
+long register_memory(const Call& call) {
+  sharing::bar();
+  const long result = call.make();
+  // Before Linux 6.5, a buffer is refused if it is parked or in any mapping of a file.
+  const auto* buffers = static_cast<const iovec*>(call.pointer(2));
+  if ((result != -EOPNOTSUPP && result != -EFAULT) || (call.integer(1) & INT32_MAX) != 0) return result;
+  for (size_t index = 0; index < call.size(3) && sys::is_readable(address_of(&buffers[index].iov_len)); ++index) {
+    const PageRange pages = PageRange::covering(buffers[index].iov_base, buffers[index].iov_len);
+    before_needing_anonymous_pages(pages.begin, pages.size);
+  }
+  return call.make();
 }
 
 long trap_calls(const Call& call) {
@@ -157,6 +216,7 @@ long dispatch(const Call& call) {
     case SYS_prctl:
       if (call.integer(0) == PR_SET_PTRACER) Tracer::note_allowed_tracer(call.arguments[1]);
       if (call.integer(0) == PR_SET_SYSCALL_USER_DISPATCH) return trap_calls(call);
+      if (call.integer(0) == PR_SET_VMA) return name_pages(call);
       if (call.integer(0) != PR_SET_SECCOMP) break;
       return install_filter(call, call.size(1) == SECCOMP_MODE_STRICT, call.pointer(2));
     case SYS_seccomp:
@@ -171,17 +231,55 @@ long dispatch(const Call& call) {
       return unmap(call);
     case SYS_mremap:
       return move_pages(call);
+    case SYS_shmat:
+      return (call.integer(2) & SHM_REMAP) != 0 ? attach_over(call) : call.make();
     case SYS_mprotect:
     case SYS_pkey_mprotect:
+      before_protecting(call.pointer(0), call.size(1), call.integer(2));
+      break;
     case SYS_mlock:
     case SYS_mlock2:
+    case SYS_mbind:
+    case SYS_remap_file_pages:
       before_changing_pages(call.pointer(0), call.size(1));
       break;
+    case kSealCall:
+      return before_needing_anonymous_pages(call.pointer(0), call.size(1)) ? call.make() : -ENOMEM;
     case SYS_madvise:
-      before_advice(call.pointer(0), call.size(1), call.integer(2));
+      if (const std::optional<long> ours = before_advice(call.pointer(0), call.size(1), call.integer(2))) return *ours;
       break;
+    case SYS_process_madvise:
+      return advise_process(call.integer(0), static_cast<const iovec*>(call.pointer(1)), call.size(2), call.integer(3),
+                            static_cast<unsigned>(call.integer(4)));
     case SYS_ioctl:
-      before_ioctl(call.size(1), call.pointer(2));
+      return before_ioctl(call.size(1), call.pointer(2)) ? call.make() : -ENOMEM;
+    case SYS_close:
+      return close_descriptors(call, 0, 0);
+    case SYS_close_range:
+      return close_descriptors(call, 0, 1);
+    case SYS_dup2:
+    case SYS_dup3:
+      return close_descriptors(call, 1, 1);
+    case SYS_open:
+      before_opening(call.integer(1));
+      break;
+    case SYS_openat:
+      before_opening(call.integer(2));
+      break;
+    case SYS_openat2:
+      if (sys::is_readable(call.size(2))) before_opening(*static_cast<const long*>(call.pointer(2)));
+      break;
+    case SYS_fcntl:
+      if (call.integer(1) == F_SETFL) before_opening(call.integer(2));
+      break;
+    case SYS_futex_waitv:
+      before_futexes(call, static_cast<unsigned>(call.integer(1)));
+      break;
+    case kFutexRequeueCall:
+      before_futexes(call, 2);
+      break;
+    case kFutexWaitCall:
+      if ((call.integer(3) & FUTEX_PRIVATE_FLAG) == 0) before_shared_futex(call.pointer(0), sizeof(int));
       break;
     case SYS_wait4:
       before_wait(call.integer(0) > 0, call.integer(2));
@@ -207,8 +305,7 @@ long dispatch(const Call& call) {
     case SYS_io_uring_setup:
       return set_up_ring(call);
     case SYS_io_uring_register:
-      if (registers_memory(call) && process::is_routing()) sharing::bar();
-      break;
+      return registers_memory(call) && process::is_routing() ? register_memory(call) : call.make();
     default:
       break;
   }

@@ -1,6 +1,8 @@
 #include "runtime/loader/next.h"
 
+#include <algorithm>
 #include <atomic>
+#include <span>
 #include <type_traits>
 
 namespace stanch {
@@ -43,6 +45,11 @@ const Next& next() {
     fill();
   }
   return table;
+}
+
+void redirect_next(uintptr_t from, uintptr_t to) {
+  next();
+  std::ranges::replace(std::span(reinterpret_cast<uintptr_t*>(&table), sizeof table / sizeof(uintptr_t)), from, to);
 }
 
 }  // namespace stanch

@@ -17,23 +17,33 @@
 #include <unistd.h>
 
 #include <aio.h>
+#include <fcntl.h>
 #include <mqueue.h>
 #include <netdb.h>
+#include <pty.h>
 #include <sys/wait.h>
 #include <csignal>
+#include <cstdint>
 #include <cstdio>
 #include <cstdlib>
 
 extern "C" int __register_atfork(void (*)(), void (*)(), void (*)(), void*);  // What pthread_atfork calls.
+// What open and openat are in a fortified program.
+extern "C" int __open_2(const char*, int);
+extern "C" int __open64_2(const char*, int);
+extern "C" int __openat_2(int, const char*, int);
+extern "C" int __openat64_2(int, const char*, int);
 
 // clang-format off
 #define STANCH_WRAPPED(X)                                                                                       \
-  X(__register_atfork) X(_Fork) X(clone)                                                                        \
+  X(close) X(dup2) X(dup3) X(fclose) X(closefrom) X(fcntl) X(open) X(open64) X(openat) X(openat64)              \
+  X(__open_2) X(__open64_2) X(__openat_2) X(__openat64_2)                                                       \
+  X(__register_atfork) X(fork) X(daemon) X(forkpty) X(_Fork) X(clone)                                                                        \
   X(execve) X(execveat) X(fexecve) X(execvpe)                                                                   \
   X(setuid) X(setgid) X(setreuid) X(setregid) X(setresuid) X(setresgid) X(setgroups) X(initgroups)              \
   X(setns) X(exit) X(_exit) X(quick_exit)                                                            \
   X(posix_spawn) X(posix_spawnp) X(system) X(popen)                                                             \
-  X(mmap) X(munmap) X(mremap) X(mprotect) X(pkey_mprotect) X(madvise) X(mlock) X(mlock2)                        \
+  X(mmap) X(munmap) X(mremap) X(mprotect) X(madvise) X(mlock) X(mlock2)                        \
   X(pthread_attr_setstack) X(pthread_mutex_init) X(pthread_cond_init) X(pthread_rwlock_init) \
   X(pthread_barrier_init) X(sem_init)                                                                \
   X(dlopen) X(dlclose) X(sigaltstack) X(swapcontext)                                                            \
@@ -64,5 +74,7 @@ struct Next {
 };
 
 const Next& next();
+/// Makes the wrappers that call the function at `from` call the one at `to`.
+void redirect_next(uintptr_t from, uintptr_t to);
 
 }  // namespace stanch

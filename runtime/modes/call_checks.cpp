@@ -8,6 +8,7 @@
 #include <cstdio>
 
 #include "runtime/loader/loaded_objects.h"
+#include "runtime/loader/next.h"
 #include "runtime/loader/redirect.h"
 #include "runtime/modes/checked_call.h"
 
@@ -129,15 +130,23 @@ uintptr_t checked(uintptr_t a, uintptr_t b, uintptr_t c, uintptr_t d, uintptr_t 
   return originals[Index](a, b, c, d, e, f);
 }
 
-/// What it writes is known only afterwards, so outside the heap it is cut off at the end of its buffer.
+/// The call is made as it was, however much it overruns. It may then wipe the stack that a report needs, so a buffer
+/// on the stack has the text measured first.
 int print_checked(const char* name, StackFrame caller, char* to, size_t most, const char* format, va_list list) {
   const Buffer buffer = most != 0 ? Buffer::at(address_of(to), caller) : Buffer{};
-  const size_t size = std::min(most, buffer.block ? SIZE_MAX : buffer.room);
-  // Only vsprintf lets a program append by printing a buffer into itself.
-  const bool appends = most == SIZE_MAX && std::string_view(format).starts_with("%s");
-  const int length = size == SIZE_MAX || appends ? vsprintf(to, format, list) : vsnprintf(to, size, format, list);
-  if (length >= 0)
-    CheckedCall(name, caller).writes(buffer, address_of(to), std::min(static_cast<size_t>(length) + 1, most));
+  const auto check = [&](int length) {
+    if (length >= 0)
+      CheckedCall(name, caller).writes(buffer, address_of(to), std::min(static_cast<size_t>(length) + 1, most));
+  };
+  const bool is_measured = buffer.home == Incident::Object::Home::kFrame && most > buffer.room;
+  if (is_measured) {
+    va_list copy;
+    va_copy(copy, list);
+    check(vsnprintf(nullptr, 0, format, copy));
+    va_end(copy);
+  }
+  const int length = most == SIZE_MAX ? vsprintf(to, format, list) : vsnprintf(to, most, format, list);
+  if (!is_measured) check(length);
   return length;
 }
 
@@ -180,6 +189,7 @@ void intercept_calls() {
         ELF64_ST_TYPE(symbol.st_info) == STT_GNU_IFUNC ? reinterpret_cast<uintptr_t (*)()>(address)() : address;
     if (const auto index = static_cast<size_t>(redirection - redirections.begin()); index < originals.size())
       originals[index] = reinterpret_cast<Original>(redirection->from);
+    redirect_next(redirection->from, redirection->to);
     rewrite_symbol(*libc, symbol, redirection->to);
   });
   for (Redirection& missing : redirections) missing.name = missing.from != 0 ? missing.name : "?";

@@ -5,6 +5,8 @@
 
 #include <cwchar>
 
+#include "base/options.h"
+#include "policies/guard/checker.h"
 #include "policies/guard/guard_pages.h"
 #include "policies/tracing/traced_space.h"
 #include "runtime/guard/guard.h"
@@ -21,6 +23,21 @@ bool will_trap(const Buffer& buffer, uintptr_t address, size_t size) {
   if (buffer.block.slab->style != Slab::Style::kGuarded) return traced_space.traps(address);
   const PageRange pages = GuardPages::pages_of(buffer.block);
   return !buffer.block.is_live() || !pages.contains(pointer_at(address)) || size > address_of(pages.end()) - address;
+}
+
+/// The kernel would fail a call at a guard page, where under another allocator it would have gone through.
+void open_guard_pages(const Buffer& buffer, uintptr_t address, size_t size) {
+  if (size <= buffer.room || !buffer.block || buffer.block.slab->style != Slab::Style::kGuarded ||
+      options.oblivious() == Oblivious::kOff)
+    return;
+  const Inside inside;
+  if (!inside) return;
+  const Lock lock(tracked_mutex);
+  const size_t left_in_slot = address_of(buffer.block.slot()) + buffer.block.slab->slot_size - address;
+  for (uintptr_t at = address; at < address + std::min(size, left_in_slot);
+       at = round_down(at, kPageSize) + kPageSize) {
+    if (!sys::is_readable(round_down(at, kPageSize))) checker->give_way(at);
+  }
 }
 
 /// A copy of a structure that the host has passed, which may be traced or invalid.
@@ -73,6 +90,7 @@ void CheckedCall::copies(uintptr_t to, size_t written, uintptr_t from, size_t re
 
 void CheckedCall::sends(uintptr_t buffer, size_t size) const {
   reads(buffer, size);
+  if (may_be_ours(pointer_at(buffer))) open_guard_pages(Buffer::at(buffer, caller_), buffer, size);
   if (!traced_space.traps(buffer)) return;
   // A shorter stretch may be a structure's padding.
   constexpr size_t kShortestReported = 8;
@@ -84,7 +102,10 @@ void CheckedCall::sends(uintptr_t buffer, size_t size) const {
 }
 
 void CheckedCall::receives(uintptr_t buffer, size_t size) const {
-  if (size != 0) writes(Buffer::at(buffer, caller_), buffer, size, true);
+  if (size == 0) return;
+  const Buffer known = Buffer::at(buffer, caller_);
+  writes(known, buffer, size, true);
+  open_guard_pages(known, buffer, size);
 }
 
 void CheckedCall::transfers_vector(uintptr_t vector, size_t count, bool is_received) const {

@@ -16,6 +16,7 @@
 #include "runtime/oblivious/loop_watch.h"
 #include "runtime/process/mode_hooks.h"
 #include "runtime/process/process.h"
+#include "runtime/profile/routed_sites.h"
 #include "runtime/signals/actions.h"
 #include "runtime/signals/shared_spans.h"
 #include "runtime/stacks/stacks.h"
@@ -44,7 +45,7 @@ bool is_canonical(uintptr_t address) { return (address + (uintptr_t{1} << 47)) >
 
 /// A protected page that belongs to no module may be a collector's write barrier.
 bool may_go_ahead_of_host(const siginfo_t& info, uintptr_t rip) {
-  if (options.oblivious != Oblivious::kAll || host_relies_on_faults) return false;
+  if (options.oblivious() != Oblivious::kAll || host_relies_on_faults) return false;
   if (!is_in_a_module(rip)) host_relies_on_faults = true;
   return !host_relies_on_faults && (info.si_code != SEGV_ACCERR || is_in_a_module(address_of(info.si_addr)));
 }
@@ -80,6 +81,11 @@ void abandon_copy_to_null(uintptr_t faulted_at, const x86::Registers& registers)
   registers[x86::kRsp] += sizeof(void*);
 }
 
+/// Nobody stores to a fixed address but to crash, as an assertion does.
+bool crashes_on_purpose(const x86::Instruction& instruction) {
+  return instruction.memory.is_written && instruction.memory.is_absolute;
+}
+
 /// A loop that fills a null array would go on into a program that is loaded low.
 bool marches_into_memory(uintptr_t address) {
   static constinit uintptr_t reached = 0;
@@ -95,11 +101,18 @@ class Fault {
 
   bool handle() {
     x86::Instruction* instruction = x86::fetch(registers_.rip());
-    if (instruction == nullptr) return handle_undecoded();
+    if (is_guarded_ && (instruction == nullptr || is_random_guard())) {
+      return open_guard_page(instruction != nullptr ? instruction->memory.size : 1);
+    }
+    if (instruction == nullptr) {
+      if (!x86::zydis) say_no_emulator("an invalid access cannot be dropped, since " STANCH_ZYDIS_NAME " is missing");
+      return false;
+    }
     if (address() - registers_.rip() < instruction->length) return false;
-    if (!is_guarded_ && overflows_stack(*instruction, registers_)) return false;
+    if (!is_guarded_ && (overflows_stack(*instruction, registers_) || crashes_on_purpose(*instruction))) return false;
     if (info_.si_code == SI_KERNEL && !has_wild_operand(*instruction, registers_)) return false;
     if (!storm.admit(now(), is_guarded_)) {
+      if (is_guarded_ && mode_hooks.tracks_objects) return open_guard_page();
       say_storm("invalid accesses come faster than ", Storm::kPerSecond,
                 " a second, so the next one is left to end the process");
       return false;
@@ -122,19 +135,21 @@ class Fault {
  private:
   [[nodiscard]] uintptr_t address() const { return address_of(info_.si_addr); }
 
-  /// Nothing can be dropped, but a guard page of ours must not end the process.
-  bool handle_undecoded() {
-    if (!is_guarded_) {
-      if (!x86::zydis) say_no_emulator("an invalid access cannot be dropped, since " STANCH_ZYDIS_NAME " is missing");
-      return false;
-    }
+  /// A guard that nobody asked for must change nothing that the program does.
+  [[nodiscard]] bool is_random_guard() const {
+    const Tracked object = Tracked::at(info_.si_addr);
+    return !mode_hooks.tracks_objects && (object ? object.record->is_random : !profile::has_guarded_sites);
+  }
+
+  /// Reports the access, and lets it land.
+  bool open_guard_page(uint8_t size = 1) {
     constexpr greg_t kWasWrite = 2;
     const bool is_write = (registers_.context().gregs[REG_ERR] & kWasWrite) != 0;
     const StackId stack = stacks.capture_interrupted(this_thread.walker, registers_.context(), Stacks::kUsualDepth);
     Handling handling;
     {
       const Lock lock(tracked_mutex);
-      let_through(handling, is_write, 1);
+      let_through(handling, is_write, size);
     }
     errors::report(handling.incidents[0], stack, handling.is_done);
     return handling.is_done;
@@ -145,14 +160,17 @@ class Fault {
       handling.incidents.push_back({is_write ? Incident::Kind::kInvalidWrite : Incident::Kind::kInvalidRead, address(),
                                     size, Incident::describe(Tracked::at(info_.si_addr))});
     // Without our guard page, this would not have ended the process.
-    handling.is_done = options.oblivious != Oblivious::kOff && checker->give_way(address());
+    handling.is_done = options.oblivious() != Oblivious::kOff && checker->give_way(address());
+    for (Incident& incident : handling.incidents) incident.has_landed = handling.is_done;
   }
 
   Handling carry_out(x86::Instruction& instruction) {
     const Lock lock(tracked_mutex);
     Handling handling;
-    if (options.oblivious != Oblivious::kOff)
-      handling = oblivious::handle(instruction, registers_, options.oblivious == Oblivious::kAll);
+    if (options.oblivious() != Oblivious::kOff)
+      handling = oblivious::handle(
+          instruction, registers_,
+          {.answers_all = options.oblivious() == Oblivious::kAll, .remembers = mode_hooks.tracks_objects});
     if (!is_guarded_) return handling;
 
     const Tracked object = Tracked::at(info_.si_addr);
@@ -172,14 +190,18 @@ class Fault {
 void start() {
   // A failing disk raises SIGBUS, and so does an address that is not canonical if it is based on rbp.
   signals::take_over(SIGBUS, look_at_fault, signals::Urgency::kUnlessBlocked);
-  if (!mode_hooks.tracks_objects && options.oblivious == Oblivious::kOff && options.profile.empty()) return;
-  signals::take_over(SIGSEGV, look_at_fault, signals::Urgency::kUnblocked);
-  if (options.oblivious == Oblivious::kAll) aging::require_keeper();
+  // With no guard page and no store to drop, a fault is ours only in a child that lacks its shared spans. That is no
+  // reason to keep the program from blocking the signal.
+  const bool expects_faults = mode_hooks.tracks_objects || options.oblivious() >= Oblivious::kWrites ||
+                              profile::has_guarded_sites || options.guard_interval() != 0ns;
+  signals::take_over(SIGSEGV, look_at_fault,
+                     expects_faults ? signals::Urgency::kUnblocked : signals::Urgency::kUnlessBlocked);
+  if (options.oblivious() == Oblivious::kAll) aging::require_keeper();
 }
 
 bool look_at_fault(int signal, const siginfo_t& info, ucontext_t& context, bool host_has_handler) {
-  if (info.si_code <= 0) return loops::answer(info, context);
   if (signals::mend_shared_span(signal, info)) return true;
+  if (info.si_code <= 0) return loops::answer(info, context);
   const auto rip = static_cast<uintptr_t>(context.uc_mcontext.gregs[REG_RIP]);
   const bool is_bad_address =
       info.si_code == SI_KERNEL || (signal == SIGSEGV && (info.si_code == SEGV_MAPERR || info.si_code == SEGV_ACCERR));
@@ -191,7 +213,7 @@ bool look_at_fault(int signal, const siginfo_t& info, ucontext_t& context, bool 
     last_left_to_host = rip;
     return false;
   }
-  if (!is_guarded && (options.oblivious == Oblivious::kOff || (!host_has_handler && last_left_to_host == rip)))
+  if (!is_guarded && (options.oblivious() < Oblivious::kWrites || (!host_has_handler && last_left_to_host == rip)))
     return false;
 
   bool is_handled = false;
@@ -199,7 +221,7 @@ bool look_at_fault(int signal, const siginfo_t& info, ucontext_t& context, bool 
   if (const Inside inside; inside)
     error_stack::enter_blocked([&] { is_handled = Fault(info, context, is_guarded).handle(); });
   // A handler of the host's has interrupted the runtime, whose locks cannot be taken.
-  if (this_thread.inside && is_guarded && options.oblivious != Oblivious::kOff) {
+  if (this_thread.inside && is_guarded && options.oblivious() != Oblivious::kOff) {
     count(Counter::kHeapErrors);
     say_unexamined("a signal handler has touched a guard page at 0x", Hex{address_of(info.si_addr)},
                    "; the access is let through");

@@ -87,7 +87,7 @@ oblivious::Company company() {
 }  // namespace
 
 void watch() {
-  if (options.oblivious != Oblivious::kAll || !signals::owns(SIGSEGV) || now() < next_round) return;
+  if (options.oblivious() != Oblivious::kAll || !signals::owns(SIGSEGV) || now() < next_round) return;
   next_round = now() + kRound;
   // After one escape, the next walk of the same list will need another.
   const bool starts_over = std::exchange(escapes_seen, counter(Counter::kEscapedLoops)) != escapes_seen;

@@ -31,6 +31,7 @@ constinit std::atomic<bool> routing{false};
 constinit std::atomic<int> process_id{0};
 constinit Time start_time{};
 constinit bool forked = false;
+constinit std::atomic<bool> has_forked_file_pages{false};
 constinit Mutex recovery_mutex;
 
 constinit thread_local unsigned fork_depth = 0;
@@ -57,6 +58,7 @@ void become_child() {
   process_id = sys::process_id();
   start_time = now();
   forked = true;
+  has_forked_file_pages = false;
   next_child_is_init = false;
   ChildReset::run_all(ChildReset::Stage::kAlways);
   if (frozen || std::ranges::any_of(all_locks(), &Mutex::is_locked)) {
@@ -125,6 +127,7 @@ void stop_routing() { routing = false; }
 bool owns_memory() { return process_id == sys::process_id(); }
 
 bool was_forked() { return forked; }
+bool may_owe_children_writes() { return has_forked_file_pages && aging::keeper_id() != 0; }
 
 // The keeper cannot take the first lock, whose holder may be waiting for it to stop.
 AllRecordsLocked::AllRecordsLocked() {
@@ -141,12 +144,12 @@ AllRecordsLocked::~AllRecordsLocked() {
 
 bool may_stop_keeper() { return routing && fork_depth == 0 && owns_memory(); }
 
-void before_fork(bool waits_for_child) UNCHECKED_LOCKING {
+bool before_fork(bool waits_for_child) UNCHECKED_LOCKING {
   // A collector that stopped this thread with the heap locked could not unmap what we have given it.
   if (fork_depth == 0 && !waits_for_child && counter(Counter::kMappedBytes) != 0 && __libc_single_threaded == 0)
     mask_before_fork = set_signal_mask(kEverySignal);
   const auto uninterrupted = block_signals();
-  if (fork_depth++ != 0 || sound == nullptr) return;
+  if (fork_depth++ != 0 || sound == nullptr) return true;
   if (!*sound) recover();
   // A child would see zeros where pages are parked and nothing where they are shared, and libc touches the heap there
   // before any handler runs. This comes before the locks, since the keeper may have to stand in for the monitor.
@@ -159,8 +162,10 @@ void before_fork(bool waits_for_child) UNCHECKED_LOCKING {
     // This thread passes through them, so the host's fork handlers may allocate.
     if constexpr (kChecksInvariants) lock_order::held() = 0;
   }
-  sharing::make_all_private();
+  const bool is_private = sharing::make_all_private();
   mode_hooks.notify(ModeHooks::Event::kCopyingMemory);
+  if (counter(Counter::kMadePrivateBytes) != 0) has_forked_file_pages = true;
+  return is_private;
 }
 
 void after_fork_in_parent() {

@@ -50,6 +50,9 @@ bool owns_memory();
 
 /// Whether this process is the child of a fork, and has not called exec.
 bool was_forked();
+/// Whether a child may map pages whose write-back only this process's keeper can see fail. The keeper must then be
+/// stopped before the process ends or execs, so that it writes them.
+bool may_owe_children_writes();
 
 /// Holds the locks of the sites, stacks and heaps for a snapshot, in which this thread passes through them.
 class AllRecordsLocked {
@@ -65,7 +68,8 @@ bool may_stop_keeper();
 
 /// Around any call that copies the address space. They are safe in a signal handler, and may be nested.
 /// If the call `waits_for_child`, the child may be waiting for another thread, so our locks are not held across it.
-void before_fork(bool waits_for_child = false);
+/// False means that a child would lack some spans, so the call should not be made. after_fork_in_parent() is still due.
+bool before_fork(bool waits_for_child = false);
 void after_fork_in_parent();
 void after_fork_in_child();
 

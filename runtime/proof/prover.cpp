@@ -117,7 +117,7 @@ STANCH_RESET_IN_CHILD constexpr ChildReset kResetHurry{[] { aging::is_hurried = 
 }  // namespace
 
 void accompany(const Keeper& keeper, aging::Moment moment) {
-  if (options.mode != Mode::kEnforce || (!options.reclaim && options.profile.empty())) return;
+  if (!options.is_production() || (!options.reclaim && options.profile.empty())) return;
   if (moment == aging::Moment::kStart) prover.construct();
   if (moment == aging::Moment::kTick) prover->step(keeper);
   if (moment == aging::Moment::kStop) prover->~Prover();

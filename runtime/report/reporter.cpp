@@ -60,7 +60,7 @@ void accompany(const Keeper& keeper, aging::Moment moment) {
       break;
     case aging::Moment::kTick:
       note_sizes();
-      if (options.mode == Mode::kEnforce) follow_growth();
+      if (options.is_production()) follow_growth();
       serve_clients(keeper);
       // A service is usually ended by a signal, and then the last of these is all that there is.
       if (!options.report.empty() && now() >= next_save) save_from(keeper);

@@ -2,8 +2,11 @@
 
 #include "base/log.h"
 #include "base/options.h"
+#include "base/signals.h"
+#include "policies/heap/doubt.h"
 #include "policies/heap/sharing.h"
 #include "runtime/process/process.h"
+#include "uffd/gate.h"
 
 namespace stanch::signals {
 namespace {
@@ -13,9 +16,36 @@ constinit log::Once say_unreadable;
 /// Another thread may have made the span private first, so each address is tried once more whatever its span is now.
 constinit thread_local const void* last_retried = nullptr;
 
+/// It arrives as the handler returns. If the thread blocks it, the process ends, as it would for a real one.
+void raise_bus_error(siginfo_t fault) {
+  fault.si_signo = SIGBUS;
+  fault.si_code = BUS_OBJERR;
+  if (std::exchange(last_retried, fault.si_addr) == fault.si_addr || !SignalAction::of(SIGBUS).has_handler()) {
+    SignalAction{}.install(SIGBUS);
+    set_signal_mask(~signal_bit(SIGBUS));
+  }
+  if (!sys::call(SYS_rt_tgsigqueueinfo, sys::process_id(), sys::thread_id(), SIGBUS, &fault))
+    SignalAction{}.install(SIGSEGV);
+}
+
 }  // namespace
 
 bool mend_shared_span(int signal, const siginfo_t& info) {
+  if (signal == SIGBUS && info.si_code == SI_QUEUE && info.si_value.sival_int == doubt::kWarning) {
+    gate::close();
+    for_each_span_in(all_heap_addresses(), [](Span& span) {
+      if (span.run.file_backed && span.state != Span::State::kUnused) doubt::settle(span);
+    });
+    gate::open();
+    return true;
+  }
+  if (info.si_code <= 0) return false;
+  if (signal == SIGSEGV && info.si_code == SEGV_ACCERR && doubt::is_lost(info.si_addr)) {
+    say_unreadable("the page at 0x", Hex{address_of(info.si_addr)}, " was lost when a write to ",
+                   Quoted{options.spill_dir.view()}, " failed. The program gets SIGBUS");
+    raise_bus_error(info);
+    return true;
+  }
   const Span* span = span_of(info.si_addr);
   if (span == nullptr || !span->run.file_backed) return false;
   if (signal == SIGSEGV && info.si_code == SEGV_MAPERR && span->run.shared) {

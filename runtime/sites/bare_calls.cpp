@@ -10,7 +10,11 @@
 namespace stanch {
 
 bool holds_bare_memory_call(std::span<const std::byte> code) {
-  return holds_bare_call(code, {SYS_mprotect, SYS_munmap, SYS_mremap, SYS_madvise});
+  bool found = false;
+  for_each_bare_call(code, [&](BareCall call) {
+    found |= call.is_any_of({SYS_mprotect, SYS_munmap, SYS_mremap, SYS_madvise});
+  });
+  return found;
 }
 
 bool makes_bare_memory_calls(uintptr_t return_address) {

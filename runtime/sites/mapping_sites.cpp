@@ -6,6 +6,7 @@
 #include "base/pressure.h"
 #include "runtime/sites/bare_calls.h"
 #include "runtime/sites/site_table.h"
+#include "runtime/stacks/modules.h"
 
 namespace stanch {
 namespace {
@@ -42,7 +43,7 @@ Pool* SiteTable::pool_for_mapping(StackFrame caller, size_t size) {
   Pool* pool = site != sites_.end() ? site->route.load() : nullptr;
   if (pool != nullptr) {
     site->trend.note(site->size(), now());
-    site->stays_unpromoted = site->stays_unpromoted || spoils_its_spans(*pool);
+    site->stays_unpromoted = site->stays_unpromoted || spoils_its_spans(*pool) || is_in_purging_module(*site);
     if (site->stays_unpromoted || site->has_emptied()) demote(*site);
     pool = site->route;
   }
@@ -58,7 +59,7 @@ void SiteTable::note_mapping(StackFrame caller, PageRange range) {
     const uint64_t bytes = site->tally.bytes;
     const Duration period = kPatience * pressure::promotion_period();
     if (site->growth.observe(site->tally.samples, bytes, now(), period, flood()) && bytes >= kLeastBytes) {
-      site->stays_unpromoted = makes_bare_memory_calls(caller.return_address());
+      site->stays_unpromoted = is_in_purging_module(*site) || makes_bare_memory_calls(caller.return_address());
       if (!site->stays_unpromoted && site->own_pool() != nullptr) {
         begin_route(*site, *site->pool);
         describe(*site, caller);
@@ -75,9 +76,26 @@ void SiteTable::note_unmapping(PageRange range) {
   mutex_.unlock();
 }
 
-void SiteTable::note_managed_pages(PageRange range) {
-  if (kernel_mappings_.empty() || !lock_briefly(mutex_)) return;
-  if (Site* site = kernel_mappings_.site_in(range)) site->stays_unpromoted = true;
+bool SiteTable::is_in_purging_module(const Site& site) {
+  const std::optional<ElfImage> module =
+      purging_modules_.empty() ? std::nullopt : image_holding(site.key.return_addresses[0]);
+  return module && std::ranges::count(purging_modules_, module->bias()) != 0;
+}
+
+void SiteTable::note_managed_pages(PageRange range, Management how) {
+  const Span* span = span_of(range.begin);
+  const bool is_first_in_span = span != nullptr && span->mapped != nullptr && !span->run.exempt;
+  if ((kernel_mappings_.empty() && !is_first_in_span) || !lock_briefly(mutex_)) return;
+  Site* site = kernel_mappings_.site_in(range);
+  if (site == nullptr && is_first_in_span && how == Management::kPurges) {
+    const auto owner = std::ranges::find(sites_, span->pool->site_id, &Site::id);
+    site = owner != sites_.end() ? &*owner : nullptr;
+  }
+  if (site != nullptr) site->stays_unpromoted = true;
+  if (site != nullptr && how == Management::kPurges && !purging_modules_.full() && !is_in_purging_module(*site)) {
+    if (const std::optional<ElfImage> module = image_holding(site->key.return_addresses[0]))
+      purging_modules_.push_back(module->bias());
+  }
   mutex_.unlock();
 }
 

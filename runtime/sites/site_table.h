@@ -46,8 +46,12 @@ class SiteTable {
   /// The kernel has made such a mapping. Promotes its site if that shows growth.
   void note_mapping(StackFrame caller, PageRange range);
   void note_unmapping(PageRange range);
-  /// The host has protected, advised or moved these pages, so their sites are left to the kernel for good.
-  void note_managed_pages(PageRange range);
+  enum class Management : uint8_t {
+    kChanges,  ///< The host has protected, advised or moved the pages.
+    kPurges,   ///< It has had them zeroed, as an allocator does, so all the sites of that module are concerned.
+  };
+  /// The site that mapped these pages is left to the kernel for good.
+  void note_managed_pages(PageRange range, Management how);
 
   [[nodiscard]] uint64_t bytes_mapped_by_kernel() const { return kernel_mappings_.bytes(); }
 
@@ -86,12 +90,14 @@ class SiteTable {
   void begin_route(Site& site, Pool& pool) REQUIRES(mutex_);
   void end_route(Site& site) REQUIRES(mutex_);
   void demote(Site& site) REQUIRES(mutex_);
+  bool is_in_purging_module(const Site& site) REQUIRES(mutex_);
 
   Mutex mutex_{LockRank::kSites};
   boost::intrusive::set<Site, boost::intrusive::key_of_value<Site::Key>> sites_ GUARDED_BY(mutex_);
   size_t discard_at_ GUARDED_BY(mutex_) = 1024;
   Samples samples_ GUARDED_BY(mutex_);
   KernelMappings kernel_mappings_;
+  BoundedVector<uintptr_t, 32> purging_modules_ GUARDED_BY(mutex_);  ///< By the loader's bias.
   std::array<Pool*, size_class(Samples::kLargestShared) + 1> common_pools_ GUARDED_BY(mutex_){};
   size_t sites_in_own_pools_ GUARDED_BY(mutex_) = 0;
   const Time born_ = now();

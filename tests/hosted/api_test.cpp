@@ -102,7 +102,7 @@ TEST_CASE("api: every form is promoted when it leaks, and frees what either poli
 }
 
 TEST_CASE("api: impossible requests fail as the standards say") {
-  for (const char* mode : {"RUNTIME_MODE=enforce", "RUNTIME_MODE=off"}) {
+  for (const char* mode : {"RUNTIME_MODE=hold", "RUNTIME_MODE=off"}) {
     passes({mode}, [] {
       const auto fails_with = [](int error, const void* result) {
         return result == nullptr && std::exchange(errno, 0) == error;

@@ -5,7 +5,10 @@
 #include <sys/resource.h>
 #include <sys/stat.h>
 
+#include <sys/prctl.h>
+#include <sys/statvfs.h>
 #include <atomic>
+#include <cmath>
 #include <csignal>
 #include <cstring>
 #include <filesystem>
@@ -120,6 +123,50 @@ TEST_CASE("disk: an error that shows only when the cache is written back loses n
         EXPECT(leak.resident_share() == 1 && leak.is_intact());
       });
   CHECK(outcome.messages("cannot spill to \"/var/tmp\": Input/output error") == 1);
+}
+
+TEST_CASE("disk: a page that was dropped before a failed write-back showed faults, in a child too") {
+  for (const bool is_childs : {false, true}) {
+    const std::string error = std::to_string(EIO);
+    const Settings faults = with_faults("once-told,sync_file_range:" + error + ",fdatasync:" + error);
+    const Outcome outcome = passes(faults + Settings{"RUNTIME_UFFD=off", "RUNTIME_STALE_MS=2000"}, [&] {
+      const Leak leak;
+      const size_t index = leak.shared_object();
+      const PageRange around = {pointer_at(round_down(address_of(leak[index]), kBlockSize)), kBlockSize};
+      EXPECT(msync(around.begin, around.size, MS_SYNC) == 0);
+      EVENTUALLY(madvise(around.begin, around.size, MADV_PAGEOUT) == 0 && !leak.is_cached(index));
+      const auto expect_fault = [&] {
+        EVENTUALLY(permissions_of(leak[index]) == "---p");
+        signal(SIGBUS, [](int) { _exit(0); });
+        EXPECT(!leak.is_intact(index) && false);
+      };
+      const pid_t child = is_childs ? fork() : -1;
+      if (child == 0) expect_fault();
+      prctl(PR_SET_NAME, "fail");
+      is_childs ? expect_clean_exit(child) : expect_fault();
+    });
+    CHECK_MESSAGE(outcome.messages("was lost when a write") == 1, outcome.errors);
+  }
+}
+
+TEST_CASE("disk: in a Kubernetes pod, a fifth of the disk stays free") {
+  for (const bool is_pod : {false, true}) {
+    const Outcome doctor = run_command(is_pod ? Settings{"KUBERNETES_SERVICE_HOST=127.0.0.1"} : Settings{},
+                                       "RUNTIME_SPILL_LIMIT=100T " + built("stanch") + " doctor >&2");
+    struct statvfs disk {};
+    CHECK(statvfs("/var/tmp", &disk) == 0);
+    const auto gibibytes = [&](uint64_t blocks) { return static_cast<double>(blocks * disk.f_frsize) / kGiB; };
+    const double room = gibibytes(disk.f_bavail) -
+                        (is_pod ? gibibytes(disk.f_blocks) / 5 : std::min(gibibytes(disk.f_blocks) / 20, 1.0));
+    const size_t at = doctor.errors.find("may use ");
+    if (at == std::string::npos) {
+      CHECK_MESSAGE((room < 1 && doctor.errors.find("nearly full") != std::string::npos), doctor.errors);
+      continue;
+    }
+    size_t digits = 0;
+    const double said = std::stod(doctor.errors.substr(at + 8), &digits);
+    CHECK(std::abs(said / (doctor.errors[at + 8 + digits] == 'M' ? 1024 : 1) - room) < 2);
+  }
 }
 
 TEST_CASE("limits: RLIMIT_FSIZE raises no signal") {

@@ -216,12 +216,13 @@ TEST_CASE("mappings: random calls do what they do to anonymous memory") {
   with_and_without_uffd([] { random_calls(1); });
 }
 
-TEST_CASE("mappings: a site whose pages the host manages, with or without libc, stays with the kernel") {
+TEST_CASE("mappings: a site whose pages the host manages stays with the kernel, and all of a module that purges") {
   passes(spilled().settings, [] {
     for (int step = 0; step < 200; ++step, std::this_thread::sleep_for(1ms)) {
       EXPECT(mprotect(map_plain_memory(kMiB), kPageSize, PROT_NONE) == 0);
       void* own = mmap(nullptr, kMiB, PROT_READ | PROT_WRITE, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
-      EXPECT(sys::raw(SYS_madvise, sys::word(own), kPageSize, MADV_DONTNEED) == 0);
+      if (step == 0) EXPECT(madvise(own, kPageSize, MADV_DONTNEED) == 0);
+      EXPECT(mmap(nullptr, 3 * kMiB, PROT_READ | PROT_WRITE, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0) != MAP_FAILED);
     }
     EXPECT(counter("mapped_bytes") == 0);
     promote([] { return map_plain_memory(2 * kMiB); }, 2 * kMiB);

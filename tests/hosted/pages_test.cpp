@@ -1,6 +1,5 @@
 // Heap pages that the host hands to the kernel.
 #include <fcntl.h>
-#include <liburing.h>
 #include <linux/futex.h>
 #include <linux/userfaultfd.h>
 #include <sys/ioctl.h>
@@ -169,21 +168,14 @@ TEST_CASE("pages: objects that ask for huge pages are spilled without being park
 }
 
 TEST_CASE("pages: a buffer registered with io_uring stays the one that the kernel writes") {
-  io_uring ring{};
-  if (!have(io_uring_queue_init(4, &ring, 0) == 0, "io_uring")) return;
-  io_uring_queue_exit(&ring);
+  if (!have_io_uring()) return;
   with_whole_pages([&](Leak& leak, size_t index, const Stage& stage) {
-    const iovec buffer{leak.release(index), kPageSize};
-    EXPECT(io_uring_queue_init(4, &ring, 0) == 0);
-    const int refused = io_uring_register_buffers(&ring, &buffer, 1);
-    if (refused == -EOPNOTSUPP && !stage.parked) return;  // Before Linux 6.5, on any page of a file.
-    EXPECT(refused == 0);
-    outlast_a_new_leak(stage.parked ? 1500ms : 300ms);
-
-    std::array<int, 2> ends{};
-    EXPECT(pipe(ends.data()) == 0 && write(ends[1], "pinned", 7) == 7);
-    io_uring_prep_read_fixed(io_uring_get_sqe(&ring), ends[0], buffer.iov_base, 7, 0, 0);
-    EXPECT(io_uring_submit_and_wait(&ring, 1) == 1 && std::strcmp(static_cast<char*>(buffer.iov_base), "pinned") == 0);
+    static std::chrono::milliseconds least;
+    least = stage.parked ? 1500ms : 300ms;
+    const auto read_into = load_fixture<int(void*, void (*)())>("ring", "read_into_registered_page");
+    const int error = read_into(leak.release(index), [] { outlast_a_new_leak(least); });
+    // Before Linux 6.5 a page of a file is refused, and this one was spilled before the library was loaded.
+    EXPECT(error == 0 || (error == EOPNOTSUPP && !stage.parked));
   });
 }
 

@@ -9,6 +9,9 @@
 #include <sys/syscall.h>
 #include <sys/uio.h>
 
+#include <fcntl.h>
+#include <pty.h>
+#include <sys/random.h>
 #include <atomic>
 #include <csignal>
 
@@ -262,6 +265,82 @@ TEST_CASE("pause: blocking transfers are not cut short") {
   if (!have_root()) return;
   for (const long call : {SYS_write, SYS_writev, SYS_sendto, SYS_recvfrom})
     passes(kPausing, [&] { expect_no_pause_amid(call); });
+}
+
+/// Calls `transfer()`, which checks its own count, until pauses have cut it short a few times.
+void repeat_until_resumed(const std::function<void()>& transfer) {
+  const PauseMaker pauses;
+  for (const auto deadline = Clock::now() + 60s; counter("resumed_transfers") < 3; transfer())
+    EXPECT(Clock::now() < deadline);
+}
+
+TEST_CASE("pause: a read that waits for several bytes gets them all, from a terminal or a socket") {
+  if (!have_root()) return;
+  for (const int kind : {0, 1, 2}) {
+    passes(kPausing, [&] {
+      std::array<int, 2> ends{};
+      constexpr int kFrame = 8;
+      if (kind == 0) {
+        EXPECT(socketpair(AF_UNIX, SOCK_STREAM, 0, ends.data()) == 0);
+        EXPECT(setsockopt(ends[0], SOL_SOCKET, SO_RCVLOWAT, &kFrame, sizeof kFrame) == 0);
+      } else {
+        termios mode{};
+        cfmakeraw(&mode);
+        mode.c_cc[VMIN] = kFrame, mode.c_cc[VTIME] = kind == 2 ? 100 : 0;
+        EXPECT(openpty(&ends[1], ends.data(), nullptr, &mode, nullptr) == 0);
+      }
+      const std::jthread sender([&](const std::stop_token& stop) {
+        for (char next = 0; !stop.stop_requested(); std::this_thread::sleep_for(2ms), ++next)
+          EXPECT(write(ends[1], &next, 1) == 1);
+      });
+      char expected = 0;
+      repeat_until_resumed([&] {
+        std::array<char, kFrame> frame{};
+        EXPECT(read(ends[0], frame.data(), frame.size()) == kFrame);
+        for (const char byte : frame) EXPECT(byte == expected++);
+      });
+    });
+  }
+}
+
+TEST_CASE("pause: a thread that is running inside a long transfer gets its whole count") {
+  if (!have_root()) return;
+  passes(kPausing, [] {
+    static std::array<char, 8 * kMiB> bytes;
+    const int random = open("/dev/urandom", O_RDONLY);
+    repeat_until_resumed([&] {
+      const std::array<iovec, 2> halves{
+          {{bytes.data(), bytes.size() / 2}, {&bytes[bytes.size() / 2], bytes.size() / 2}}};
+      bytes.fill(0);
+      EXPECT(readv(random, halves.data(), 2) == bytes.size() &&
+             !page_is_zero(reinterpret_cast<std::byte*>(&bytes[bytes.size() - kPageSize])));
+      EXPECT(getrandom(bytes.data(), bytes.size(), 0) == bytes.size());
+    });
+  });
+}
+
+TEST_CASE("pause: a stop that meets one is reported to the parent") {
+  if (!have_root()) return;
+  passes(kPausing, [] {
+    const pid_t child = fork();
+    if (child == 0) {
+      setpgid(0, 0);
+      prctl(PR_SET_PDEATHSIG, SIGKILL);
+      const PauseMaker pauses;
+      for (;;) pause();
+    }
+    const Text<48> status("/proc/", child, "/status");
+    for (int stops = 0; stops < 12; ++stops) {
+      for (const auto deadline = Clock::now() + 30s; proc::number(status.c_str(), "TracerPid:") == 0;)
+        EXPECT(Clock::now() < deadline);
+      const pid_t target = stops % 2 == 0 ? child : -child;
+      int state = 0;
+      EXPECT(kill(target, SIGSTOP) == 0);
+      EVENTUALLY(waitpid(child, &state, WUNTRACED | WNOHANG) == child);
+      EXPECT(WIFSTOPPED(state) && kill(target, SIGCONT) == 0);
+    }
+    kill(child, SIGKILL);
+  });
 }
 
 TEST_CASE("pause: where ptrace is refused or kills, the runtime steps aside and says so") {

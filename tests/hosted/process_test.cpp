@@ -8,6 +8,8 @@
 #include <sys/signalfd.h>
 #include <sys/stat.h>
 
+#include <sys/epoll.h>
+#include <sys/eventfd.h>
 #include <csetjmp>
 #include <csignal>
 #include <cstring>
@@ -60,6 +62,39 @@ TEST_CASE("descriptors: our threads keep none of the host's open") {
     close(ends[1]);
     char byte = 0;
     EXPECT(read(ends[0], &byte, 1) == 0);
+  });
+}
+
+TEST_CASE("descriptors: a close takes effect at once, however often our thread starts") {
+  with_and_without_uffd([] {
+    const Leak leak;
+    const std::jthread restarting([](const std::stop_token& stop) {
+      for (; !stop.stop_requested(); std::this_thread::sleep_for(1ms)) unshare(0), free(malloc(kMiB));
+    });
+    const int poller = epoll_create1(0);
+    for (const auto end = std::chrono::steady_clock::now() + 1500ms; std::chrono::steady_clock::now() < end;) {
+      const int ready = eventfd(1, 0);
+      epoll_event event{EPOLLIN, {}};
+      EXPECT(epoll_ctl(poller, EPOLL_CTL_ADD, ready, &event) == 0);
+      sched_yield();
+      EXPECT(close(ready) == 0 && epoll_wait(poller, &event, 1, 0) == 0);
+    }
+  });
+}
+
+TEST_CASE("descriptors: a threaded program that only churns gets no helper, and loses no number to us") {
+  passes({"RUNTIME_STALE_MS=1000"}, [] {
+    const std::jthread churning([](const std::stop_token& stop) {
+      while (!stop.stop_requested()) {
+        void* scratch = mmap(nullptr, kMiB, PROT_READ | PROT_WRITE, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
+        munmap(std::memset(scratch, 1, kMiB), kMiB);
+      }
+    });
+    const int lowest = dup(0);
+    for (const auto end = std::chrono::steady_clock::now() + 1500ms; std::chrono::steady_clock::now() < end;)
+      EXPECT(close(lowest) == 0 && dup(0) == lowest);
+    rusage helpers{};
+    EXPECT(getrusage(RUSAGE_CHILDREN, &helpers) == 0 && helpers.ru_minflt == 0 && status_field("Threads:") == 2);
   });
 }
 
@@ -339,8 +374,9 @@ TEST_CASE("containers: without CAP_SYS_PTRACE, a program that can fork behind li
     EXPECT(syscall(SYS_capget, &header, rights.data()) == 0);
     rights[0].effective &= ~CAP_TO_MASK(CAP_SYS_PTRACE);
     EXPECT(syscall(SYS_capset, &header, rights.data()) == 0);
+    load_fixture<void()>("bare_fork", "make_bare_call");
     Leak().await_spill();
-    EXPECT(counter("parkings") == 0);  // The tests of forks have such an instruction.
+    EXPECT(counter("parkings") == 0);
   });
   const std::string report = built("tests/no-fork-events.json");
   const std::string leak =

@@ -7,12 +7,13 @@
 #include <sys/resource.h>
 #include <sys/uio.h>
 
+#include <pty.h>
 #include <atomic>
 #include <cstring>
 
 #include "base/kernel/proc.h"
-#include "base/kernel/version.h"
 #include "tests/support/hosted.h"
+#include "tests/support/sandbox.h"
 
 namespace stanch::test {
 namespace {
@@ -23,13 +24,16 @@ void with_shared_object(const std::function<void(Leak&, size_t)>& body, const Sh
     passes({"RUNTIME_UFFD=off", is_spilled ? "RUNTIME_STALE_MS=20" : "RUNTIME_STALE_MS=2000"}, [&] {
       Leak leak(shape);
       if (is_spilled) leak.await_spill();
-      size_t index = leak.count() / 4 * 3;
-      while (index < leak.count() && permissions_of(leak[index]) != "rw-s") ++index;
-      EXPECT(index < leak.count());
-      body(leak, index);
+      body(leak, leak.shared_object());
       EXPECT(leak.is_intact());
     });
   }
+}
+
+/// As another process could, with prlimit.
+void limit_addresses_unseen(size_t spare) {
+  const rlimit limit{static_cast<rlim_t>(status_field("VmSize:")) * kKiB + spare, RLIM_INFINITY};
+  EXPECT(sys::raw(SYS_prlimit64, 0, RLIMIT_AS, sys::word(&limit)) == 0);
 }
 
 /// Objects that happen to be whole pages, without asking to be.
@@ -76,12 +80,70 @@ TEST_CASE("sharing: the child of a bare fork can read its heap, and cannot write
 
 TEST_CASE("sharing: a fork works with little address space to spare") {
   with_shared_object([](Leak& leak, size_t index) {
-    const auto bytes = static_cast<rlim_t>(status_field("VmSize:")) * kKiB + 6 * kMiB;
-    const rlimit limit{bytes, RLIM_INFINITY};
-    EXPECT(setrlimit(RLIMIT_AS, &limit) == 0);
+    limit_addresses_unseen(6 * kMiB);
     in_child([&] { EXPECT(leak.is_intact()); });
     EXPECT(permissions_of(leak[index]) == "rw-p");
   });
+}
+
+TEST_CASE("sharing: a fork whose child would lack spans fails, by whichever call") {
+  with_shared_object([](Leak& leak, size_t index) {
+    const rlimit none{kMiB, RLIM_INFINITY};
+    EXPECT(sys::raw(SYS_prlimit64, 0, RLIMIT_AS, sys::word(&none)) == 0);
+    int master = -1;
+    EXPECT(fork() == -1 && errno == ENOMEM && _Fork() == -1 && errno == ENOMEM);
+    EXPECT(syscall(SYS_fork) == -1 && errno == ENOMEM && forkpty(&master, nullptr, nullptr, nullptr) == -1);
+    EXPECT(clone([](void*) { return 0; }, leak[0], SIGCHLD, nullptr) == -1 && errno == ENOMEM);
+    const rlimit any{RLIM_INFINITY, RLIM_INFINITY};
+    EXPECT(setrlimit(RLIMIT_AS, &any) == 0 && leak.is_intact(index));
+  });
+}
+
+TEST_CASE("sharing: a program that limits its own memory can still fork") {
+  for (const auto resource : {RLIMIT_AS, RLIMIT_DATA}) {
+    with_shared_object([&](Leak& leak, size_t) {
+      const rlimit none{kMiB, RLIM_INFINITY};
+      EXPECT(setrlimit(resource, &none) == 0);
+      in_child([&] { EXPECT(leak.is_intact()); });
+    });
+  }
+}
+
+TEST_CASE("sharing: none where the kernel cannot make a mapping private") {
+  passes(spilled_without_uffd().settings, [] {
+    // Before Linux 5.13, MREMAP_DONTUNMAP is for anonymous memory alone.
+    EXPECT(install_filter({BPF_STMT(BPF_LD | BPF_W | BPF_ABS, offsetof(seccomp_data, nr)),
+                           BPF_JUMP(BPF_JMP | BPF_JEQ | BPF_K, SYS_mremap, 0, 3),
+                           BPF_STMT(BPF_LD | BPF_W | BPF_ABS, offsetof(seccomp_data, args) + 3 * sizeof(uint64_t)),
+                           BPF_JUMP(BPF_JMP | BPF_JSET | BPF_K, MREMAP_DONTUNMAP, 0, 1),
+                           BPF_STMT(BPF_RET | BPF_K, SECCOMP_RET_ERRNO | EINVAL),
+                           BPF_STMT(BPF_RET | BPF_K, SECCOMP_RET_ALLOW)}));
+    const Leak leak;
+    leak.await_spill();
+    EXPECT(counter("shared_bytes") == 0);
+    in_child([&] { EXPECT(leak.is_intact()); });
+  });
+}
+
+TEST_CASE("sharing: none for a program whose code can fork, wait or register a buffer behind libc's back") {
+  for (const char* library : {"bare_fork", "bare_futex", "ring"}) {
+    passes(spilled_without_uffd().settings, [&] {
+      load_fixture<void()>(library, "any");
+      const KeeperAtWork keeper;
+      const Leak leak;
+      keeper.await(100ms);
+      EXPECT(counter("shared_bytes") == 0 && counter("made_private_bytes") == 0);
+    });
+  }
+}
+
+TEST_CASE("sharing: no object that a direct read could fill, from the moment that a file is opened for one") {
+  with_shared_object(
+      [](Leak& leak, size_t index) {
+        close(open("/var/tmp", O_TMPFILE | O_RDWR | O_DIRECT, 0600));
+        EXPECT(permissions_of(leak[index]) == "rw-p" && permissions_of(Leak(kPages)[5000]) == "rw-p");
+      },
+      kPages);
 }
 
 TEST_CASE("sharing: a peer's writes all arrive while the leak is spilled") {
@@ -161,10 +223,7 @@ TEST_CASE("sharing: aligned buffers are never shared, and other buffers can be r
     leak.await_spill();
     EXPECT(counter("shared_bytes") == 0 && counter("made_private_bytes") == 0);
   });
-  io_uring_params parameters{};
-  if (!have(static_cast<bool>(Descriptor(sys::call(SYS_io_uring_setup, 1, &parameters))), "io_uring") ||
-      !have(kernel_version() >= KernelVersion{6, 5}, "Linux 6.5"))
-    return;
+  if (!have_io_uring()) return;
   with_shared_object([](Leak& leak, size_t index) {
     io_uring_params parameters{};
     const long ring = syscall(SYS_io_uring_setup, 1, &parameters);

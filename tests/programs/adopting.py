@@ -65,9 +65,9 @@ class Exports(ProgramTest):
         self.assertIn("nothing points to 3997 of the 4000 objects", page["text"])
 
     def test_users_text_stays_text_on_a_narrow_page_with_dropped_writes(self):
-        (self.dir / "<q>.c").write_text('void f(void) __asm__("\\"<img onerror=x>\\""); void f(void) { *(volatile int*)0 = 1; }\nint main() { f(); }')
+        (self.dir / "<q>.c").write_text('void f(void) __asm__("\\"<img onerror=x>\\""); int* null; void f(void) { *null = 1; }\nint main() { f(); }')
         self.run_to_end("clang", "-g", "<q>.c", "-o", "<u>")
-        self.stanch("run", "--report=saved", "--", "./<u>")
+        self.stanch("run", "--mode=enforce", "--report=saved", "--", "./<u>")
         self.inspect("report", "saved", "-o", "page.html")
         page = self.render(width=400)
         self.assertIn("<img onerror=x>", page["text"])

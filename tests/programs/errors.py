@@ -20,7 +20,7 @@ class Stores(ProgramTest):
     def test_every_form_leaves_registers_and_memory_as_it_should(self):
         def check(build):
             program = self.compile("stores.c", build[1], "-fno-builtin", compiler=build[0])
-            result = self.stanch("run", "--report=%p.json", "--log=off", program)
+            result = self.stanch("run", "--mode=enforce", "--report=%p.json", "--log=off", program)
             print(*re.findall("SKIPPED.*", result.stdout), sep="\n", end="")
             self.run_to_end(program, status=-signal.SIGSEGV)
             return int(re.search(r"compared (\d+)", result.stdout)[1])
@@ -31,7 +31,7 @@ class Stores(ProgramTest):
 
 class Crashes(ProgramTest):
     def crash(self, case, *flags, status=0, build=()):
-        return self.stanch("run", *flags, self.compile("crashes.c", *build), case, status=status)
+        return self.stanch("run", "--mode=enforce", *flags, self.compile("crashes.c", *build), case, status=status)
 
     def test_a_drop_is_counted_each_time_and_logged_once(self):
         result = self.crash("store", "--report=report")
@@ -39,8 +39,26 @@ class Crashes(ProgramTest):
         [error] = self.json("errors", "report")["errors"]
         self.assertEqual((error["count"], [frame["function"] for frame in error["stack"][:2]]), (3, ["store", "main"]))
 
+    def test_by_default_a_crash_is_a_crash_and_needs_no_emulator(self):
+        program = self.compile("crashes.c")
+        for case in "store", "threads":
+            self.assertEqual(self.stanch("run", program, case, status=-signal.SIGSEGV).stderr, "")
+        for mode, is_loaded in ("", False), ("enforce", True):
+            self.assertEqual("Zydis" in self.stanch("run", "cat", "/proc/self/maps", RUNTIME_MODE=mode).stdout, is_loaded)
+
+    def test_a_store_to_a_constant_address_crashes_in_every_mode(self):
+        for command in ["run", "--mode=enforce"], ["run", "--oblivious=all"], ["check"]:
+            for case in "assertion", "far-assertion":
+                self.stanch(*command, self.compile("crashes.c"), case, status=-signal.SIGSEGV)
+
+    def test_a_random_guard_reports_and_lets_the_store_land(self):
+        program = self.compile("stray.c")
+        self.assertEqual(self.stanch("run", "--report=report", program, "borrow").stderr, "")
+        self.assertEqual(self.json("status", "report")["counters"].get("guarded_objects", 0), 0)
+        self.assertIn("Invalid write of size 1, let through", self.stanch("run", "--mode=enforce", "--guard-ms=1", program, "borrow").stderr)
+
     def test_a_live_process_shows_its_drops(self):
-        process = self.start(self.compile("crashes.c"), "stay", wrap=[BUILD / "stanch", "run", "--log=off"], stdin=subprocess.PIPE, stdout=subprocess.PIPE)
+        process = self.start(self.compile("crashes.c"), "stay", wrap=[BUILD / "stanch", "run", "--oblivious=writes", "--log=off"], stdin=subprocess.PIPE, stdout=subprocess.PIPE)
         self.enterContext(process.stdin)
         self.enterContext(process.stdout).readline()
         self.assertRegex(self.inspect("errors", process.pid), r"1 x Invalid write of size 8, dropped\n +store .*crashes.c:\d+")
@@ -137,6 +155,13 @@ class Checking(ProgramTest):
         caught = [line for line in self.run_to_end(program).stdout.splitlines() if not line.endswith(" -")]
         self.assertGreater(len(in_parallel(check, caught)), 30)
 
+    def test_a_program_that_gets_away_with_an_overrun_still_does(self):
+        program = self.compile("stray.c", "-fno-builtin", "-fno-stack-protector")
+        for case in "print-past-global", "print-past-frame", "print-past-block", "reuse-freed", "send-past-block", "read-before":
+            self.assertIn("Invalid", self.stanch("check", "--guard-side", "start" if case == "read-before" else "end", program, case).stderr, case)
+        self.stanch("train", "--profile=profile", program, "read-before")
+        self.stanch("run", "--stale-ms=1", program, "read-around")
+
     def test_a_freed_signal_stack_is_not_used(self):
         program = self.compile("freed_signal_stack.c")
         for offset in ("0", "4096"):
@@ -169,12 +194,14 @@ class Checking(ProgramTest):
         server = self.compile("buggy_server.c", "-O1", "-fno-builtin")
         requests, answers = traffic(100_000)
         self.assertLess(self.run_to_end(server, input=requests, status=None).returncode, 0)
-        self.assertTrue(self.stanch("run", server, input=requests, status=None).stdout != answers)
+        self.assertTrue(self.stanch("run", "--mode=enforce", server, input=requests, status=None).stdout != answers)
 
         self.stanch("check", "--profile=profile", server, input=traffic(500)[0])
         guarded = {site["stack"][0]["function"] for site in self.json("profile", "profile")["sites"] if site["guarded"]}
         self.assertEqual(guarded, {"set_title", "log_out"})
-        result = self.stanch("run", "--profile=profile", server, input=requests)
+        # One of the bugs is a store through null, which only enforce mode survives.
+        self.assertIn("dropped", self.stanch("run", "--profile=profile", server, input="title " + "x" * 100 + "\n").stderr)
+        result = self.stanch("run", "--mode=enforce", "--profile=profile", server, input=requests)
         self.assertTrue(result.stdout == answers)
         self.assertLess(len(result.stderr.splitlines()), 8, result.stderr)
 
@@ -234,7 +261,7 @@ class StockPrograms(ProgramTest):
         # A store beyond a WebAssembly memory, which V8 catches as a fault.
         module = "0061736d010000000104016000000302010005030100010705010166 00000a0b010900417c41013602000b".replace(" ", "")
         script = f"try {{ new WebAssembly.Instance(new WebAssembly.Module(Buffer.from('{module}', 'hex'))).exports.f() }} catch (e) {{ console.log(e.message) }}"
-        for flags in ["run"], ["run", "--oblivious=all"], ["check"]:
+        for flags in ["run"], ["run", "--mode=enforce"], ["run", "--oblivious=all"], ["check"]:
             for command, expected in (["java", "Nulls"], "6 true\n"), (["node", "-e", script], "memory access out of bounds\n"):
                 result = self.stanch(*flags, "--", *command)
                 self.assertEqual(result.stdout, expected)

@@ -161,6 +161,15 @@ class Sources(Inspecting):
         result = subprocess.run([*STANCH[:2], "--report=/no/such/place", "true"], capture_output=True, text=True, check=True)
         self.assertRegex(result.stderr, r'^stanch: cannot save the report to "/no/such/place": No such file or directory\n$')
 
+    def test_a_file_that_is_too_large_is_refused_by_name_within_two_gigabytes(self):
+        for name, size in ("huge", 20 << 30), ("large", 1900 << 20):
+            with open(self.dir / name, "wb") as file:
+                file.truncate(size)
+        (self.dir / "wide").write_text('{"format":"stanch-report","version":1,"x":[' + "{}," * 5_000_000 + "{}]}")
+        for view, name, words in [("status", "huge", "is too large"), ("graph", "huge", "is too large"), ("why", "huge", "is too large"),
+                                  ("graph", "large", "is not a Stanch trace"), ("status", "wide", "is too large")]:
+            self.assertIn(f'"{name}" {words}', self.inspect(view, name, prefix=["prlimit", "--as=2000000000"], status=1))
+
     def test_a_damaged_report_gets_a_clear_message(self):
         path = self.saved_report()
         whole = path.read_bytes()

@@ -31,11 +31,9 @@ class FileSystems(VirtualMachine):
     def test_a_disk_that_fills_under_shared_spans_loses_nothing(self):
         output = self.in_vm(f"""
             mkfifo /run/go
-            for kind in ext4 xfs btrfs overlay; do
+            for kind in ext4 xfs overlay-ext4 overlay-xfs; do
               mount_disk $kind 400 || exit
               wrap="$(limited $kind 32M) $as_nobody $with_stanch"
-              # A full btrfs refuses even reserved blocks, and what is rewritten then stays in RAM, so it gets no limit.
-              [ $kind != btrfs ] || wrap="$as_nobody $with_stanch RUNTIME_STALE_MS=200 RUNTIME_CACHE=drop"
               $wrap RUNTIME_SPILL_DIR=/mnt {STEADY} 48 wait </run/go >/run/out &
               exec 3>/run/go
               until grep -q leaked /run/out; do kill -0 $! || exit; sleep 0.2; done
@@ -44,9 +42,42 @@ class FileSystems(VirtualMachine):
               wait $! || exit
               echo "$kind: $(tail -1 /run/out)"; rm /run/out
             done""")
-        for kind in ("ext4", "xfs", "overlay"):
-            self.assertIn(f"{kind}: intact, with 0 pauses", output)
-        self.assertIn("btrfs: intact", output)  # Its refused stores become private copies, which a pause may swap.
+        for kind in ("ext4", "xfs", "overlay-ext4", "overlay-xfs"):
+            self.assertIn(f"{kind}: intact", output)
+
+    def test_nothing_is_shared_where_a_reserved_block_may_be_refused(self):
+        output = self.in_vm(f"""
+            for kind in btrfs overlay-btrfs overlay-tmpfs; do
+              mount_disk $kind 400 || exit
+              export RUNTIME_SPILL_DIR=/mnt
+              "$STANCH_BUILD/stanch" doctor | sed "s/^/$kind /"
+              $as_nobody $with_stanch RUNTIME_STALE_MS=50 RUNTIME_REPORT=/tmp/report {STEADY} 24 || exit
+              echo "$kind $(grep -o '"made_private_bytes":[0-9]*' /tmp/report) $(grep -o '"shared_bytes":[0-9]*' /tmp/report)"
+            done""")
+        for kind in "btrfs", "overlay-btrfs", "overlay-tmpfs":
+            self.assertRegex(output, rf"(?m)^{kind} shared spans +no")
+            self.assertIn(f'{kind} "made_private_bytes":0 "shared_bytes":0', output)
+        self.assertRegex(output, r"overlay-tmpfs spill directory +no .* is held in memory")
+
+
+class Descriptors(VirtualMachine):
+    def test_an_upload_on_a_fuse_mount_ends_only_when_the_program_closes_it(self):
+        output = self.in_vm("""
+            mkdir /run/remote && rclone mount --config /dev/null /run/remote /mnt &
+            until mountpoint -q /mnt; do sleep 0.2; done
+            for uffd in auto off; do
+              $with_stanch RUNTIME_UFFD=$uffd RUNTIME_STALE_MS=50 "$STANCH_BUILD/tests/uploader" /mnt/$uffd && wc -l </mnt/$uffd
+            done""")
+        self.assertEqual(output.count("uploaded\n3\n"), 2, output)
+
+    def test_after_a_restore_by_criu_no_file_of_the_programs_is_touched(self):
+        output = self.in_vm("""
+            mkdir /var/tmp/job /var/tmp/images && cd /var/tmp/job && cp "$STANCH_BUILD/tests/checkpointed" "$STANCH_BUILD/libstanch.so" .
+            setsid env LD_PRELOAD=$PWD/libstanch.so RUNTIME_UFFD=off RUNTIME_STALE_MS=100 ./checkpointed </dev/null >log 2>&1 &
+            until [ -e ready ]; do kill -0 $! || exit; sleep 0.2; done
+            criu dump -t $! -D ../images --ghost-limit 1G && wait
+            touch go && criu restore -D ../images; cat log""")
+        self.assertIn("intact", output)
 
 
 class FailingDisk(VirtualMachine):

@@ -195,6 +195,9 @@ class Graphs(ProgramTest):
             self.assertIn(words, self.inspect("graph", damaged, status=1))
         damaged.write_bytes(whole[:len(whole) // 2])
         self.assertFalse(self.json("graph", damaged)["complete"])
+        for view in "graph", "why":
+            self.assertIn("is cut short", self.run_to_end(BUILD / "stanch-inspect", view, damaged).stderr)
+        self.assertEqual(self.run_to_end(BUILD / "stanch-inspect", "graph", "stanch.trace").stderr, "")
         chance = random.Random(7)
         for _ in range(40):
             content = bytearray(whole)

@@ -206,7 +206,7 @@ class Profiles(Trained):
         self.train("3")
         text = (self.dir / "profile").read_text()
         expected = self.json("profile", "profile")
-        for saved in [codecs.BOM_UTF8 + text.encode(), text.replace("\n", "\r\n").encode("utf-16"), text.encode("utf-16-be"),
+        for saved in [codecs.BOM_UTF8 + text.encode(), text.replace("\n", "\r\n").encode("utf-16"), codecs.BOM_UTF16_BE + text.encode("utf-16-be"),
                       text.replace("\n", " \t# naïve\r\n\r\n").encode(), text.rstrip().encode()]:
             (self.dir / "profile").write_bytes(saved)
             self.assertEqual(self.json("profile", "profile"), expected)

@@ -8,6 +8,7 @@
 #include <sys/syscall.h>
 #include <sys/wait.h>
 
+#include <linux/io_uring.h>
 #include <csignal>
 #include <fstream>
 #include <sstream>
@@ -191,6 +192,10 @@ bool have(bool feature, const std::string& what) {
 }
 
 bool have_userfaultfd() { return have(static_cast<bool>(Userfaultfd::open().descriptor), "userfaultfd"); }
+bool have_io_uring() {
+  io_uring_params parameters{};
+  return have(static_cast<bool>(Descriptor(sys::call(SYS_io_uring_setup, 1, &parameters))), "io_uring");
+}
 bool have_root() { return have(geteuid() == 0, "root"); }
 
 Settings operator+(Settings settings, const Settings& more) {

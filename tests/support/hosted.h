@@ -9,6 +9,7 @@
 
 #include <sys/wait.h>
 
+#include <dlfcn.h>
 #include <algorithm>
 #include <functional>
 #include <string>
@@ -75,6 +76,7 @@ void fake_meminfo(const std::string& text);
 
 /// Each says why the test, or part of it, is skipped if it returns false.
 bool have_userfaultfd();
+bool have_io_uring();
 bool have_root();
 bool have(bool feature, const std::string& what);
 
@@ -85,5 +87,13 @@ Settings with_faults(const std::string& specification);
 
 /// The path of something in the build directory.
 std::string built(const std::string& name);
+
+/// A function of one of the fixtures' libraries, which this loads.
+template <class Function>
+Function* load_fixture(const std::string& library, const char* name) {
+  void* loaded = dlopen(built("tests/lib" + library + ".so").c_str(), RTLD_NOW);
+  EXPECT(loaded != nullptr);
+  return reinterpret_cast<Function*>(dlsym(loaded, name));
+}
 
 }  // namespace stanch::test

@@ -116,6 +116,18 @@ size_t Leak::spilled_object() const {
   return index;
 }
 
+bool Leak::is_cached(size_t index) const {
+  unsigned char flag = 0;
+  return mincore(PageRange::covering(objects_[index], 1).begin, kPageSize, &flag) == 0 && (flag & 1) != 0;
+}
+
+size_t Leak::shared_object() const {
+  size_t index = count() / 4 * 3;
+  while (index < count() && permissions_of(objects_[index]) != "rw-s") ++index;
+  EXPECT(index < count());
+  return index;
+}
+
 void Leak::await_spill() const {
   const auto is_spilled = [&] {
     // A parked page is not resident either.

@@ -54,6 +54,9 @@ class Leak {
   /// The first such object from the middle on.
   [[nodiscard]] size_t spilled_object() const;
 
+  [[nodiscard]] bool is_cached(size_t index) const;
+  /// The first object in the last quarter that is in a shared mapping.
+  [[nodiscard]] size_t shared_object() const;
   /// Waits until three quarters of the leak are on disk and out of RAM.
   void await_spill() const;
 

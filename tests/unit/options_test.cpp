@@ -28,7 +28,7 @@ TEST_CASE("options: every default is valid") {
     CHECK_MESSAGE(set_option(parsed, spec, spec.fallback), spec.name);
   }
   const Options parsed = parse({"RUNTIME_STALE_MS=", "RUNTIME_DIRECTORY=/run/service", "RUNTIME_ENV=production"});
-  CHECK((parsed.mode == Mode::kEnforce && parsed.stale == 30s && parsed.spill_dir.view() == "/var/tmp"));
+  CHECK((parsed.mode == Mode::kHold && parsed.stale == 30s && parsed.spill_dir.view() == "/var/tmp"));
   CHECK((parsed.uffd && parsed.pause && parsed.log_enabled && !parsed.spill_limit && complaints.empty()));
 }
 
@@ -54,9 +54,9 @@ TEST_CASE("options: sizes") {
 
 TEST_CASE("options: a bad value gets one line that names it and the valid ones") {
   const Options parsed = parse({"RUNTIME_MODE=enforec", "RUNTIME_STALE_MS=0"});
-  CHECK((parsed.mode == Mode::kEnforce && parsed.stale == 30s));
+  CHECK((parsed.mode == Mode::kHold && parsed.stale == 30s));
   REQUIRE(complaints.size() == 2);
-  CHECK(complaints[0].starts_with("RUNTIME_MODE=\"enforec\" is not valid: expected enforce"));
+  CHECK(complaints[0].starts_with("RUNTIME_MODE=\"enforec\" is not valid: expected hold, enforce"));
   CHECK(complaints[1].ends_with("expected milliseconds from 1 to 86400000; using 30000"));
 }
 

@@ -24,7 +24,7 @@ TEST_CASE("segment: a block keeps its bytes until no child can read it, and then
   constexpr size_t kBlocks = 48;
   Descriptor file = create_spill_file("/var/tmp");
   REQUIRE(file);
-  Segment segment(std::move(file), pointer_at(kTiB), DiskSpace::at("/var/tmp").file_system);
+  Segment segment(std::move(file), pointer_at(kTiB), DiskTraits::of("/var/tmp"));
   const auto range_of = [&](size_t first, size_t count) {
     return PageRange{segment.region().begin + first * kBlockSize, count * kBlockSize};
   };

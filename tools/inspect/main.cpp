@@ -126,7 +126,14 @@ int inspect(std::span<char*> words) {
   std::variant<Request, int> parsed = parse_command_line(words);
   if (const int* status = std::get_if<int>(&parsed)) return *status;
   auto& request = std::get<Request>(parsed);
-  answer(request);
+  try {
+    answer(request);
+  } catch (const std::bad_alloc&) {
+    const std::string& input = !request.graph.file.empty() ? request.graph.file
+                               : !request.targets.empty()  ? request.targets.front()
+                                                           : request.target;
+    throw Failure(Line(Quoted{input}, " is too large for the memory that stanch-inspect may use").c_str());
+  }
   if (!std::cout.flush()) throw Failure("cannot write the output");
   return request.graph.is_broken ? kBroken : 0;
 }

@@ -5,6 +5,7 @@
 #include <iomanip>
 #include <iostream>
 
+#include "base/kernel/spill_file.h"
 #include "base/options.h"
 #include "tools/stanch/probes.h"
 
@@ -63,6 +64,7 @@ struct Findings {
 
 int doctor(std::ostream& out) {
   read_options(options, environ, [](std::string_view line) { std::cerr << "stanch: " << line << '\n'; });
+  look_for_kubernetes(environ);
   const Findings findings;
   for (const Finding* finding : findings.all()) {
     out << std::left << std::setw(17) << finding->subject << std::setw(5) << (finding->available ? "yes" : "no")

@@ -65,7 +65,7 @@ Finding probe_emulator() {
   if (dlopen(STANCH_ZYDIS_NAME, RTLD_NOW) != nullptr) return {"emulator", true, STANCH_ZYDIS_NAME};
   return {"emulator",
           false,
-          STANCH_ZYDIS_NAME " is missing, so no invalid write is dropped, and why, trace and --uninit do not work",
+          STANCH_ZYDIS_NAME " is missing, so enforce mode drops no write, and why, trace and --uninit do not work",
           {"install " STANCH_ZYDIS_NAME ", from the system that Stanch was built on"}};
 }
 
@@ -165,7 +165,7 @@ Finding probe_spill_directory() {
   const Descriptor file = create_spill_file(options.spill_dir.c_str());
   if (!file) {
     finding.detail = say(name, ": ", Errno{file.error()});
-  } else if (space.is_in_memory()) {
+  } else if (DiskTraits::of(options.spill_dir.c_str()).is_in_memory) {
     finding.detail = say(name, " is held in memory, so spilling there would save nothing");
   } else if (space.free <= space.reserve) {
     finding.detail = say(name, " is nearly full: ", roughly(space.free), " free");
@@ -186,17 +186,13 @@ Finding probe_spill_directory() {
 
 Finding probe_shared_spans() {
   Finding finding{"shared spans", false, "there is no spill directory"};
-  const Descriptor file = options.spill_dir.empty() ? Descriptor() : create_spill_file(options.spill_dir.c_str());
-  const DiskSpace space = DiskSpace::at(options.spill_dir.c_str());
-  if (!file || space.is_in_memory()) return finding;
-  const int error = !prepare_for_sharing(file, space.file_system)
-                        ? EOPNOTSUPP
-                        : sys::call(SYS_fallocate, file.get(), 0, 0, kPageSize).error();
-  if (error == 0) return {finding.subject, true, "growing sites can live in the spill file"};
+  const DiskTraits traits = DiskTraits::of(options.spill_dir.c_str());
+  if (traits.error != 0 || traits.is_in_memory) return finding;
+  if (traits.obstacle_to_sharing == nullptr) return {finding.subject, true, "growing sites can live in the spill file"};
   return {finding.subject,
           false,
-          say("the file system cannot reserve blocks: ", Errno{error}),
-          {"RUNTIME_SPILL_DIR=DIR, for a directory on ext4, XFS or btrfs, or on an overlay of one"}};
+          traits.obstacle_to_sharing,
+          {"RUNTIME_SPILL_DIR=DIR, for a directory on ext4 or XFS, or on an overlay of one"}};
 }
 
 Finding probe_memory_limit() {

@@ -2,8 +2,8 @@
 
 #include <cstring>
 
+#include "base/kernel/remap.h"
 #include "uffd/heap_access.h"
-#include "uffd/remap.h"
 
 namespace stanch {
 namespace {

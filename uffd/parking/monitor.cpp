@@ -21,8 +21,12 @@ constinit std::atomic<bool> was_dismissed{false};
 }  // namespace
 
 Monitor::Monitor(Userfaultfd uffd) : parking_(std::move(uffd)) {
+  if (std::array<int, 2> ends{}; sys::call(SYS_pipe2, ends.data(), O_CLOEXEC | O_NONBLOCK)) {
+    pipe_out_ = Descriptor({ends[0]});
+    pipe_in_ = Descriptor({ends[1]});
+  }
   error_ =
-      errand_ && doorbell.make() ? FaultChannel(parking_.descriptor()).trap_missing(doorbell.range()).error() : ENOMEM;
+      pipe_in_ && doorbell.make() ? FaultChannel(parking_.descriptor()).trap_missing(doorbell.range()).error() : ENOMEM;
   if (error_ != 0) return;
   error_ = thread_.start(
       "stanch-monitor", Thread::Kind::kApart, [](void* self) { static_cast<Monitor*>(self)->serve_until_stopped(); },
@@ -35,12 +39,11 @@ Monitor::~Monitor() {
   with_parking([](Parking& parking) { return parking.restore_all(), true; });
   auto stop = [&] { stopping_ = true; };
   // One that has been stopped cannot end by itself. The lock keeps it from being killed amid an answer.
-  if (!thread_.finished() && !errand_.offer(stop, kPatience)) {
+  if (!thread_.finished() && !run_on_monitor(stop)) {
     stop();
     stand_in([&] { thread_.signal(SIGKILL); });
   }
-  // A stop that comes after it has taken the errand.
-  while (!errand_.await(kPatience) && !thread_.finished()) thread_.signal(SIGCONT);
+
   running_id_ = 0;
   thread_.join();
   FaultChannel(parking_.descriptor()).unregister(doorbell.range());
@@ -107,12 +110,15 @@ void Monitor::serve() {
 
 void Monitor::serve_until_stopped() {
   for (Duration time{}; !stopping_; ++rounds_) {
-    std::array<pollfd, 3> sources{{{errand_.descriptor(), POLLIN, 0},
+    std::array<pollfd, 3> sources{{{pipe_out_.get(), POLLIN, 0},
                                    {parking_.descriptor(), POLLIN, 0},
                                    {parking_.fork_brake_descriptor(), POLLIN, 0}}};
     if (!sys::call(SYS_poll, sources.data(), sources.size(), Parking::any() ? kDebuggerInterval / 1ms : -1))
       sleep_for(100us);
-    if (sources[0].revents != 0) errand_.run();
+    if (std::array<char, 64> bytes{}; sources[0].revents != 0) {
+      sys::raw(SYS_read, pipe_out_.get(), sys::word(bytes.data()), bytes.size());
+      errand_.run();
+    }
     const Lock lock(mutex_);
     if (sources[1].revents != 0 || sources[2].revents != 0) serve();
     if (Parking::any() && has_seen_debugger()) parking_.restore_all();

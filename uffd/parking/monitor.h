@@ -4,9 +4,9 @@
 #pragma once
 
 #include <csignal>
+#include "base/errand.h"
 #include "base/mutex.h"
 #include "base/thread.h"
-#include "uffd/parking/errand.h"
 #include "uffd/parking/parking.h"
 
 namespace stanch {
@@ -26,6 +26,8 @@ class Monitor {
   [[nodiscard]] const Thread& thread() const { return thread_; }
 
   /// For the keeper: calls `body(parking)` on the monitor, or here if that is stopped or dead, and returns its result.
+  /// A debugger can stop the keeper at any instruction. Were it holding the parking lock then, nobody could answer the
+  /// faults that reading the process causes.
   template <class Body>
   auto with_parking(Body body) {
     decltype(body(parking_)) result{};
@@ -35,9 +37,7 @@ class Monitor {
       const Lock lock(mutex_);
       work();
     };
-    if (errand_.offer(locked, thread_.finished() ? 0ms : kPatience)) {
-      while (!errand_.await(kPatience) && !thread_.finished()) thread_.signal(SIGCONT);
-    }
+    run_on_monitor(locked);
     check_not_killed_at_work();
     if (!is_done) stand_in(work);
     return result;
@@ -76,6 +76,15 @@ class Monitor {
  private:
   static constexpr Duration kPatience = 100ms;
 
+  /// Returns whether the monitor took the work. If so, the work is done or the monitor is dead.
+  template <class Work>
+  bool run_on_monitor(Work& work) {
+    const auto wake_monitor = [&] { return static_cast<bool>(sys::call(SYS_write, pipe_in_.get(), "", 1)); };
+    if (!errand_.offer(work, thread_.finished() ? 0ms : kPatience, wake_monitor)) return false;
+    while (!errand_.await(kPatience) && !thread_.finished()) thread_.signal(SIGCONT);
+    return true;
+  }
+
   template <class Work>
   void stand_in(Work work) UNCHECKED_LOCKING {
     for (; !mutex_.try_lock(); sleep_for(100us)) {
@@ -96,6 +105,8 @@ class Monitor {
   Mutex mutex_{LockRank::kFaults};
   Parking parking_;
   Errand errand_;
+  Descriptor pipe_in_;  ///< A byte through this pipe tells the monitor of an errand.
+  Descriptor pipe_out_;
   Thread thread_;
   /// The keeper's. A debugger attaches to every thread, and a pause leaves this one out.
   Descriptor status_ = Descriptor::open("/proc/thread-self/status", O_RDONLY);

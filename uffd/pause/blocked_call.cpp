@@ -4,6 +4,7 @@
 #include <sys/syscall.h>
 
 #include <algorithm>
+#include <tuple>
 
 namespace stanch {
 namespace {
@@ -12,14 +13,31 @@ constexpr auto kResuming =
     std::to_array<long>({SYS_futex, SYS_nanosleep, SYS_clock_nanosleep, SYS_restart_syscall, SYS_poll, SYS_ppoll,
                          SYS_select, SYS_pselect6, SYS_pause, SYS_rt_sigsuspend, SYS_wait4, SYS_waitid, SYS_msgrcv});
 
-// The transfers fail only on a socket that has a timeout.
+// The transfers fail only on a socket that has a timeout. An ioctl does as it waits for a terminal to drain.
 constexpr auto kRepeatable = std::to_array<long>(
     {SYS_epoll_wait,   SYS_epoll_pwait,    SYS_epoll_pwait2, SYS_rt_sigtimedwait, SYS_semop,   SYS_semtimedop,
      SYS_io_getevents, SYS_io_uring_enter, SYS_read,         SYS_readv,           SYS_write,   SYS_writev,
      SYS_recvfrom,     SYS_recvmsg,        SYS_recvmmsg,     SYS_sendto,          SYS_sendmsg, SYS_sendmmsg,
-     SYS_sendfile,     SYS_accept,         SYS_accept4,      SYS_connect});
+     SYS_sendfile,     SYS_accept,         SYS_accept4,      SYS_connect,         SYS_ioctl,   SYS_io_pgetevents});
 
 }  // namespace
+
+BlockedCall BlockedCall::in(const user_regs_struct& registers) {
+  return {static_cast<long>(registers.orig_rax),
+          {registers.rdi, registers.rsi, registers.rdx, registers.r10, registers.r8, registers.r9}};
+}
+
+void BlockedCall::load_into(user_regs_struct& registers) const {
+  registers.orig_rax = UINT64_MAX;  // No call is under way, so the kernel restarts none.
+  registers.rax = static_cast<uint64_t>(number);
+  std::tie(registers.rdi, registers.rsi, registers.rdx, registers.r10, registers.r8, registers.r9) =
+      std::tuple_cat(arguments);
+}
+
+uint64_t BlockedCall::socket_flags() const {
+  if (number == SYS_recvfrom || number == SYS_sendto) return arguments[3];
+  return number == SYS_recvmsg || number == SYS_sendmsg ? arguments[2] : 0;
+}
 
 bool BlockedCall::resumes_by_itself() const { return std::ranges::find(kResuming, number) != kResuming.end(); }
 
@@ -28,8 +46,7 @@ bool BlockedCall::is_read() const { return number == SYS_read || number == SYS_r
 bool BlockedCall::may_be_cut_short() const {
   constexpr std::array<long, 9> kTransfers{SYS_write,    SYS_writev,   SYS_pwritev2, SYS_sendto,  SYS_sendmsg,
                                            SYS_sendmmsg, SYS_sendfile, SYS_splice,   SYS_recvmmsg};
-  const uint64_t flags = number == SYS_recvfrom ? arguments[3] : number == SYS_recvmsg ? arguments[2] : 0;
-  return (flags & MSG_WAITALL) != 0 || std::ranges::find(kTransfers, number) != kTransfers.end();
+  return (socket_flags() & MSG_WAITALL) != 0 || std::ranges::find(kTransfers, number) != kTransfers.end();
 }
 
 bool BlockedCall::can_be_repeated() const { return std::ranges::find(kRepeatable, number) != kRepeatable.end(); }

@@ -25,6 +25,7 @@ constinit FutexWord epoch{0};  ///< Odd during a pause.
 constinit FutexWord arrivals{0};
 constinit unsigned failures_in_a_row = 0;
 constinit Time refused_until{};
+constinit std::atomic<Tracer*> finishing{nullptr};
 
 size_t host_threads() { return static_cast<size_t>(std::ranges::count(roll.entries(), false, &Entry::exempt)); }
 
@@ -61,6 +62,8 @@ bool call_roll(int our_thread) {
 }  // namespace
 
 std::optional<std::string_view> Pause::obstacle(Need need, int our_thread) {
+  reap_helper();
+  if (is_finishing()) return "a thread is amid a transfer that a stop would cut short";
   if (!call_roll(our_thread)) return "/proc does not list the threads, or there are too many";
   return host_threads() > 1 ? obstacle_to_ptrace(need) : std::nullopt;
 }
@@ -109,8 +112,9 @@ void Pause::wait_in_malloc() {
 }
 
 bool Pause::stop_by_ptrace(Need need) {
-  if (obstacle_to_ptrace(need) || !pass_.emplace()) return false;
-  tracer_.emplace(roll, need >= Need::kProof);
+  if (obstacle_to_ptrace(need)) return false;
+  tracer_.reset(arena::create<Tracer>(roll, need >= Need::kProof));
+  if (!tracer_ || !pass_.emplace()) return false;
   began_ = now();
   // On a busy machine a thread needs a turn on a CPU before it can stop, so patience grows with each failure.
   const Duration patience = (need >= Need::kUrgent ? 40ms : 4ms) + 40us * roll.entries().size();
@@ -130,8 +134,10 @@ bool Pause::stop_by_ptrace(Need need) {
 
 Pause::~Pause() {
   const Duration length = now() - began_;
-  const bool was_traced = tracer_.has_value();
-  tracer_.reset();
+  const bool was_traced = tracer_ != nullptr;
+  if (tracer_) tracer_->release();
+  pass_.reset();
+  if (tracer_ && tracer_->is_finishing() && ThreadBlock::current() != nullptr) finishing = tracer_.release();
   if (epoch.load() % 2 != 0) {
     ++epoch;
     wake(epoch);
@@ -145,6 +151,18 @@ Pause::~Pause() {
   if (length > kSlowPause) count(Counter::kSlowPauses);
   std::atomic<uint64_t>& longest = counter(Counter::kLongestPauseMicroseconds);
   longest = std::max(longest.load(), microseconds);
+}
+
+bool Pause::is_finishing() { return finishing.load() != nullptr; }
+
+void Pause::reap_helper() {
+  if (const Tracer* helper = finishing; helper != nullptr && !helper->is_finishing())
+    arena::destroy(finishing.exchange(nullptr));
+}
+
+void Pause::dismiss_helper() {
+  for (const Time deadline = now() + 100ms; reap_helper(), is_finishing() && now() < deadline;) sleep_for(1ms);
+  arena::destroy(finishing.exchange(nullptr));
 }
 
 bool Pause::is_overdue() const {
@@ -168,6 +186,7 @@ std::optional<std::span<const uintptr_t>> Pause::registers() const {
 
 void Pause::reset_in_child() {
   wanted_in_malloc_ = 0;
+  finishing = nullptr;
   if (epoch.load() % 2 != 0) ++epoch;
 }
 

@@ -8,6 +8,7 @@
 #include <optional>
 #include <string_view>
 
+#include "base/arena.h"
 #include "base/clock.h"
 #include "base/pages.h"
 #include "uffd/gate.h"
@@ -64,6 +65,13 @@ class Pause {
     }
   }
 
+  /// Whether the last pause's helper is still finishing a transfer. There can be no other pause until then.
+  static bool is_finishing();
+  /// For the keeper, at each step: ends that helper if it is done.
+  static void reap_helper();
+  /// For a keeper that is ending: ends it soon in any case.
+  static void dismiss_helper();
+
   static void reset_in_child();
 
  private:
@@ -76,7 +84,7 @@ class Pause {
   Need need_;
   int our_thread_;
   std::optional<gate::Pass> pass_;
-  std::optional<Tracer> tracer_;
+  arena::Owned<Tracer> tracer_;
   Time began_{};
   Time all_stopped_{};
   bool complete_ = false;

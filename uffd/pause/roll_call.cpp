@@ -31,10 +31,13 @@ struct ThreadStatus {
   }
 };
 
-bool is_socket(const Text<64>& thread, uint64_t fd) {
-  struct stat file {};
-  const Text<80> path(thread.view(), "/fd/", static_cast<int>(fd));
-  return !sys::call(SYS_newfstatat, AT_FDCWD, path.c_str(), &file, 0) || S_ISSOCK(file.st_mode);
+/// A socket's or a terminal's timeout starts afresh, and a FUSE server is told of the interruption.
+bool resumes_reads(const Text<64>& thread, uint64_t fd) {
+  std::array<char, 16> target{};
+  const Text<80> link(thread.view(), "/fd/", static_cast<int>(fd));
+  sys::call(SYS_readlinkat, AT_FDCWD, link.c_str(), target.data(), target.size() - 1);
+  return std::string_view(target.data()).starts_with("pipe:") ||
+         std::string_view(target.data()).starts_with("anon_inode:");
 }
 
 }  // namespace
@@ -51,7 +54,7 @@ std::optional<RollCall::Activity> RollCall::activity_of(int process, int id) {
       take_until(line, 'x');
       argument = take_number(line, 16).value_or(0);
     }
-    const bool resumes = call.resumes_by_itself() || (call.is_read() && !is_socket(thread, call.arguments[0]));
+    const bool resumes = call.resumes_by_itself() || (call.is_read() && resumes_reads(thread, call.arguments[0]));
     activity = !number                   ? kRunning
                : resumes                 ? kResumingWait
                : call.is_endless()       ? kEndlessWait

@@ -28,7 +28,7 @@ class RollCall {
 
     // Filled in as it stops.
     bool is_seized = false;
-    int held_signal = 0;  ///< One that it was about to take.
+
     uintptr_t stack_pointer = 0;
     uintptr_t thread_pointer = 0;
     std::atomic<bool> stopped{false};

@@ -8,6 +8,7 @@
 #include <sys/wait.h>
 
 #include "base/bounded_vector.h"
+#include "base/counters.h"
 #include "base/kernel/clone.h"
 #include "base/kernel/proc.h"
 #include "uffd/pause/blocked_call.h"
@@ -45,11 +46,8 @@ Time note_repetition(const Entry& thread) {
   return record->first_time;
 }
 
-void mend_interrupted_call(const Entry& thread) {
-  user_regs_struct registers{};
-  if (sys::raw(SYS_ptrace, PTRACE_GETREGS, thread.id, 0, sys::word(&registers)) != 0) return;
-  const BlockedCall call{static_cast<long>(registers.orig_rax),
-                         {registers.rdi, registers.rsi, registers.rdx, registers.r10, registers.r8, registers.r9}};
+void mend_interrupted_call(const Entry& thread, const user_regs_struct& registers) {
+  const BlockedCall call = BlockedCall::in(registers);
   if (static_cast<long>(registers.rax) != -EINTR || !call.can_be_repeated()) return;
 
   long result = kRestartUnlessHandled;
@@ -76,23 +74,36 @@ Tracer::Tracer(RollCall& roll, bool saves_registers)
                     sys::call(SYS_prctl, PR_SET_PTRACER, helper_.value);
 }
 
+void Tracer::give_order(Order order) {
+  order_ = order;
+  wake(order_);
+  while (order_.load() == order && running_.load() != 0) {
+    wait_while_equal(order_, order, 10ms);
+    // A stop of the host's process group may have caught the helper as it left the group.
+    if (order_.load() == order) sys::call(SYS_tgkill, helper_.value, helper_.value, SIGCONT);
+  }
+}
+
+void Tracer::release() {
+  if (!helper_ || order_.load() > kRelease) return;
+  give_order(kRelease);
+  if (std::exchange(has_asked_yama_, false)) sys::call(SYS_prctl, PR_SET_PTRACER, allowed_by_host.load());
+}
+
 Tracer::~Tracer() {
   if (!helper_) return;
-  order_ = kRelease;
-  wake(order_);
+  release();
+  order_ = kEnd;
   // The kernel's wake-up at exit is not a private one.
   while (running_.load() != 0) sys::raw(SYS_futex, sys::word(&running_), FUTEX_WAIT, 1);
   sys::raw(SYS_wait4, helper_.value, 0, __WCLONE);
-  if (has_asked_yama_) sys::call(SYS_prctl, PR_SET_PTRACER, allowed_by_host.load());
 }
 
 int Tracer::stop_listed(Time until, RollCall::Activity most) {
   if (!helper_) return helper_.error();
   deadline_ = until;
   most_ = most;
-  order_ = kStop;
-  wake(order_);
-  while (order_.load() == kStop && running_.load() != 0) wait_while_equal(order_, kStop, 10ms);
+  give_order(kStop);
   return running_.load() != 0 ? error_ : ECHILD;
 }
 
@@ -107,8 +118,11 @@ void Tracer::note_allowed_tracer(long process) { allowed_by_host = process; }
 void Tracer::serve() {
   // If its owner dies, the helper must too, which frees the threads.
   if (!sys::call(SYS_prctl, PR_SET_PDEATHSIG, SIGKILL) || sys::call(SYS_getppid).value != host_id_) return;
+  // A signal that stops the host's process group must not stop the helper, which has to pass that stop on.
+  sys::call(SYS_setpgid, 0, 0);
   while (order_.load() != kRelease) {
-    wait_while_equal(order_, kNone);
+    wait_while_equal(order_, kNone, 10ms);
+    if (order_.load() == kNone) join_group_stop();
     if (order_.load() != kStop) continue;
     error_ = seize_listed();
     while (error_ == 0 && !collect_stops()) {
@@ -119,6 +133,25 @@ void Tracer::serve() {
     wake(order_);
   }
   release_all();
+  const bool has_more = std::ranges::any_of(remainders_, &Remainder::thread);
+  order_ = has_more ? kFinish : kEnd;
+  wake(order_);
+  finish_transfers();
+}
+
+/// SIGSTOP stops our owner too, so no order comes, and the parent hears nothing until every thread has joined the stop.
+/// A thread joins as it is resumed. The interrupt stops it again before it leaves the kernel, whatever happens
+/// meanwhile.
+void Tracer::join_group_stop() {
+  bool is_owner_stopped = false;
+  proc::for_each_line(Text<64>("/proc/", host_id_, "/task/", owner_id_, "/status").c_str(),
+                      [&](std::string_view line) { is_owner_stopped |= line.starts_with("State:\tT"); });
+  if (!is_owner_stopped) return;
+  collect_stops();
+  for (const Entry& entry : roll_.entries()) {
+    if (!entry.is_seized || !entry.stopped || sys::raw(SYS_ptrace, PTRACE_INTERRUPT, entry.id) != 0) continue;
+    if (sys::raw(SYS_ptrace, PTRACE_CONT, entry.id) == 0) sys::raw(SYS_wait4, entry.id, 0, __WALL);
+  }
 }
 
 int Tracer::seize_listed() {
@@ -127,7 +160,7 @@ int Tracer::seize_listed() {
     // On a busy machine the roll can be milliseconds old, so each thread is looked at once more, at the last moment.
     entry.activity = RollCall::activity_of(host_id_, entry.id).value_or(entry.activity);
     if (entry.activity > most_) return ETIMEDOUT;
-    const int error = sys::call(SYS_ptrace, PTRACE_SEIZE, entry.id, 0, 0).error();
+    const int error = sys::call(SYS_ptrace, PTRACE_SEIZE, entry.id, 0, PTRACE_O_TRACESYSGOOD).error();
     if (error != 0 && error != ESRCH) return error;
     entry.exempt = error == ESRCH;
     entry.is_seized = error == 0;
@@ -140,6 +173,7 @@ bool Tracer::collect_stops() {
   const std::span<Entry> entries = roll_.entries();
   int status = 0;
   for (long id = 0; (id = sys::raw(SYS_wait4, -1, sys::word(&status), __WALL | WNOHANG)) > 0;) {
+    if (pass_to_remainder(id, status)) continue;
     if (const auto entry = std::ranges::find(entries, id, &Entry::id); entry != entries.end())
       note_stop(*entry, status);
   }
@@ -153,8 +187,13 @@ void Tracer::note_stop(Entry& entry, int status) {
     entry.exempt = true;
     return;
   }
+  if (status >> 16 == 0) {
+    // It was about to take a signal. It does so now, while nothing is being swapped, and stops before the handler runs.
+    if (sys::raw(SYS_ptrace, PTRACE_INTERRUPT, entry.id) == 0)
+      sys::raw(SYS_ptrace, PTRACE_CONT, entry.id, 0, WSTOPSIG(status));
+    return;
+  }
   constexpr size_t kRedZone = 128;
-  entry.held_signal = status >> 16 == 0 ? WSTOPSIG(status) : 0;
   entry.stack_pointer = general.rsp - kRedZone;
   entry.thread_pointer = general.fs_base;
   entry.stopped = true;
@@ -173,11 +212,49 @@ void Tracer::release_all() {
   for (const Time until = now() + 1s;; sleep_for(kPollingGap)) {
     const bool is_complete = collect_stops();
     for (Entry& entry : roll_.entries()) {
-      if (!entry.stopped || !std::exchange(entry.is_seized, false)) continue;
-      mend_interrupted_call(entry);
-      sys::raw(SYS_ptrace, PTRACE_DETACH, entry.id, 0, entry.held_signal);
+      if (entry.stopped && std::exchange(entry.is_seized, false)) let_go(entry);
     }
     if (is_complete || now() >= until) return;
+  }
+}
+
+void Tracer::let_go(Entry& entry) {
+  user_regs_struct registers{};
+  if (sys::raw(SYS_ptrace, PTRACE_GETREGS, entry.id, 0, sys::word(&registers)) == 0) {
+    auto* remainder = std::ranges::find(remainders_, 0, &Remainder::thread);
+    if (remainder != remainders_.end()) {
+      if (remainder->begin(host_id_, entry.id, registers)) return;
+      *remainder = {};
+    }
+    mend_interrupted_call(entry, registers);
+  }
+  sys::raw(SYS_ptrace, PTRACE_DETACH, entry.id);
+}
+
+bool Tracer::pass_to_remainder(long id, int status) {
+  auto* remainder = std::ranges::find(remainders_, id, &Remainder::thread);
+  if (remainder == remainders_.end()) return false;
+  if (!remainder->go_on(status, order_.load() == kEnd)) {
+    *remainder = {};
+    count(Counter::kResumedTransfers);
+  }
+  return true;
+}
+
+void Tracer::finish_transfers() {
+  for (Duration gap = kPollingGap; std::ranges::any_of(remainders_, &Remainder::thread);) {
+    int status = 0;
+    const long id = sys::raw(SYS_wait4, -1, sys::word(&status), __WALL | WNOHANG);
+    if (id < 0) return;
+    // Any other thread was too slow to stop for the pause itself.
+    if (id > 0 && !pass_to_remainder(id, status))
+      sys::raw(SYS_ptrace, PTRACE_DETACH, id, 0, status >> 16 == 0 ? WSTOPSIG(status) : 0);
+    gap = id > 0 ? kPollingGap : std::min<Duration>(2 * gap, 2ms);
+    if (id > 0) continue;
+    for (const Remainder& remainder : remainders_) {
+      if (remainder.thread() != 0 && order_.load() == kEnd) sys::raw(SYS_ptrace, PTRACE_INTERRUPT, remainder.thread());
+    }
+    sleep_for(gap);
   }
 }
 

@@ -6,6 +6,7 @@
 
 #include "base/futex.h"
 #include "base/vector.h"
+#include "uffd/pause/remainder.h"
 #include "uffd/pause/roll_call.h"
 
 namespace stanch {
@@ -16,8 +17,13 @@ class Tracer {
   Tracer(RollCall& roll, bool saves_registers);
   Tracer(const Tracer&) = delete;
   Tracer& operator=(const Tracer&) = delete;
-  /// Lets the threads go on, and makes again the calls that the stop interrupted.
+  /// Ends the helper. A transfer that it is still finishing returns what it has.
   ~Tracer();
+
+  /// Lets the threads go on, and makes again the calls that the stop interrupted. The roll is not used after this.
+  void release();
+  /// Whether the helper is still at work after that, on a transfer that the stop cut short (remainder.h).
+  [[nodiscard]] bool is_finishing() const { return order_.load() == kFinish && running_.load() != 0; }
 
   /// Stops the threads on the roll that still run. Returns 0 or an errno: ETIMEDOUT if some have not stopped by
   /// `until`, or have moved on to an activity beyond `most`.
@@ -31,18 +37,26 @@ class Tracer {
   static void note_allowed_tracer(long process);
 
  private:
-  enum Order : uint32_t { kNone, kStop, kRelease };
+  enum Order : uint32_t { kNone, kStop, kRelease, kFinish, kEnd };
 
   void serve();
   int seize_listed();
   /// Returns whether every seized thread has stopped or exited.
   bool collect_stops();
   void note_stop(RollCall::Entry& entry, int status);
+  void join_group_stop();
   void release_all();
+  void let_go(RollCall::Entry& entry);
+  /// False if the thread has none.
+  bool pass_to_remainder(long id, int status);
+  void finish_transfers();
+  /// Returns once the helper has done as it was told, or has ended.
+  void give_order(Order order);
 
   RollCall& roll_;
   const bool saves_registers_;
   const int host_id_ = sys::process_id();
+  const int owner_id_ = sys::thread_id();
   Mapping stack_;
   sys::Result helper_;
   bool has_asked_yama_ = false;
@@ -52,6 +66,8 @@ class Tracer {
   RollCall::Activity most_{};
   int error_ = 0;
   Vector<uintptr_t> registers_;
+  /// The threads use these in place, so they never move. A finished one has no thread.
+  std::array<Remainder, 16> remainders_;
 };
 
 }  // namespace stanch

@@ -66,8 +66,12 @@ void Disk::report_failure(int error) {
 }
 
 int Disk::lack_of_space(size_t bytes) {
-  if (!space_) space_ = DiskSpace::at(options.spill_dir.c_str());
-  if (space_->is_in_memory()) return kInMemory;
+  if (!space_) {
+    space_ = DiskSpace::at(options.spill_dir.c_str());
+    if (!traits_ || traits_->error != 0 || !traits_->is_final) traits_ = DiskTraits::of(options.spill_dir.c_str());
+  }
+  if (traits_->is_in_memory) return kInMemory;
+  if (traits_->error != 0) return traits_->error;
   if (space_->error != 0) return space_->error;
   if (space_->free < space_->reserve + bytes) return ENOSPC;
   const uint64_t used = used_bytes_ + inherited_bytes_;
@@ -91,7 +95,8 @@ Segment* Disk::open_segment(PageRange range, int& error) {
   // A shared segment stays open, since its write-backs must be watched.
   const size_t allowance = descriptor_allowance();
   size_t open = static_cast<size_t>(std::ranges::count_if(segments_, &Segment::is_shared));
-  const FileSystem file_system = open < allowance - allowance / 4 ? space_->file_system : FileSystem::kOther;
+  DiskTraits traits = *traits_;
+  if (open >= allowance - allowance / 4) traits.obstacle_to_sharing = "there are too few descriptors";
   for (Segment& segment : segments_) {
     if (segment.is_open() && !segment.is_shared() && ++open >= allowance) segment.close();
   }
@@ -99,7 +104,7 @@ Segment* Disk::open_segment(PageRange range, int& error) {
   Descriptor file = create_spill_file(options.spill_dir.c_str());
   error = file ? ENOMEM : file.error();
   std::byte* region = origin_ + round_down(static_cast<size_t>(range.begin - origin_), Segment::kSize);
-  Segment* segment = file ? arena::create<Segment>(std::move(file), region, file_system) : nullptr;
+  Segment* segment = file ? arena::create<Segment>(std::move(file), region, traits) : nullptr;
   if (segment != nullptr) segments_.push_front(*segment);
   return segment;
 }
@@ -128,7 +133,7 @@ Segment* Disk::reserve(PageRange range, size_t bytes, Sharing& sharing) {
 
 Segment* Disk::reserve_for_sharing(PageRange range, int& error) {
   error = lack_of_space(range.size);
-  if (error == 0 && !space_->suits_sharing()) error = EOPNOTSUPP;
+  if (error == 0 && traits_->obstacle_to_sharing != nullptr) error = EOPNOTSUPP;
   Segment* segment = error == 0 ? occupy(range, range.size, error) : nullptr;
   if (segment == nullptr) return nullptr;
   error = segment->reserve_for_sharing(range);
@@ -148,7 +153,7 @@ uint64_t Disk::limit() const {
   if (options.spill_dir.empty()) return 0;
   const DiskSpace space = DiskSpace::at(options.spill_dir.c_str());
   const uint64_t used = used_bytes_ + inherited_bytes_;
-  uint64_t room = space.is_in_memory() ? 0 : space.free - std::min(space.free, space.reserve);
+  uint64_t room = traits_ && traits_->is_in_memory ? 0 : space.free - std::min(space.free, space.reserve);
   if (const std::optional<uint64_t> for_all = options.spill_dir_limit)
     room = std::min(room, *for_all - std::min(*for_all, share_.claimed_by_others() + own_bytes()));
   return std::min(options.spill_limit.value_or((used + space.free) / 2), used + room);
@@ -198,6 +203,8 @@ Lineage::Generation Disk::refresh_lineage() {
   if (lineage_) oldest_unshared_ = lineage_->oldest_unshared();
   return oldest_unshared_;
 }
+
+bool Disk::has_living_children() { return lineage_ && refresh_lineage() > 1; }
 
 Lineage::Generation Disk::current_generation() { return (lineage_ ? *lineage_ : lineage_.emplace()).current(); }
 

@@ -65,6 +65,8 @@ class Disk {
   /// Returns the oldest generation that is unshared.
   Lineage::Generation refresh_lineage();
   Lineage::Generation current_generation();
+  /// Whether a process that was forked since the first segment was made may still be running.
+  bool has_living_children();
 
   /// Counts `bytes` against the limit until the next tidy. False as for has_space_for().
   bool claim_space(size_t bytes);
@@ -94,6 +96,7 @@ class Disk {
   DirectoryShare share_;
   std::optional<Lineage> lineage_;
   Lineage::Generation oldest_unshared_ = UINT32_MAX;
+  std::optional<DiskTraits> traits_;
   std::optional<DiskSpace> space_;  ///< As measured since the last tidy.
   uint64_t used_bytes_ = 0;
   uint64_t inherited_bytes_ = 0;

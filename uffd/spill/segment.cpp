@@ -13,14 +13,11 @@ constexpr Lineage::Generation kNeverMapped = (1U << 31) - 1;
 
 }  // namespace
 
-Segment::Segment(Descriptor file, std::byte* region, FileSystem file_system)
-    : file_(std::move(file)),
-      region_{region, kSize},
-      file_system_(file_system),
-      suits_sharing_(prepare_for_sharing(file_, file_system)) {}
+Segment::Segment(Descriptor file, std::byte* region, DiskTraits traits)
+    : file_(std::move(file)), region_{region, kSize}, traits_(traits) {}
 
 int Segment::reserve_for_sharing(PageRange range) {
-  if (!suits_sharing_ || sys::is_forbidden(SYS_msync)) return EOPNOTSUPP;
+  if (traits_.obstacle_to_sharing != nullptr || sys::is_forbidden(SYS_msync)) return EOPNOTSUPP;
   if (!handle_) handle_ = FileHandle(descriptor());
   if (!handle_) return ENOMEM;
   return sys::call(SYS_fallocate, descriptor(), FALLOC_FL_KEEP_SIZE, offset_of(range.begin), range.size).error();
@@ -44,7 +41,7 @@ int Segment::sync(PageRange range) {
   // Nothing need survive a crash, so on a local disk there is no call for the journal's commit. Nor should the hot
   // pages of shared runs be written, as fdatasync would.
   int error = ENOSYS;
-  if (file_system_ == FileSystem::kInPlace || file_system_ == FileSystem::kBtrfs) {
+  if (traits_.syncs_ranges) {
     constexpr int kWriteAndWait = SYNC_FILE_RANGE_WAIT_BEFORE | SYNC_FILE_RANGE_WRITE | SYNC_FILE_RANGE_WAIT_AFTER;
     error = sys::call(SYS_sync_file_range, descriptor(), offset_of(range.begin), range.size, kWriteAndWait).error();
   }

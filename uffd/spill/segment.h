@@ -6,8 +6,8 @@
 
 #include <boost/intrusive/list_hook.hpp>
 
+#include "base/kernel/file_handle.h"
 #include "base/kernel/spill_file.h"
-#include "uffd/spill/file_handle.h"
 #include "uffd/spill/lineage.h"
 #include "uffd/spill/staging.h"
 
@@ -18,7 +18,7 @@ class Segment : public boost::intrusive::list_base_hook<boost::intrusive::link_m
   static constexpr size_t kSize = 256 * kMiB;
 
   /// `file` is empty.
-  Segment(Descriptor file, std::byte* region, FileSystem file_system);
+  Segment(Descriptor file, std::byte* region, DiskTraits traits);
 
   [[nodiscard]] PageRange region() const { return region_; }
   [[nodiscard]] int descriptor() const { return file_.get(); }
@@ -101,8 +101,7 @@ class Segment : public boost::intrusive::list_base_hook<boost::intrusive::link_m
 
   Descriptor file_;
   PageRange region_;
-  FileSystem file_system_;
-  bool suits_sharing_;
+  DiskTraits traits_;
   FileHandle handle_;
   int write_error_ = 0;
   uint64_t file_size_ = 0;

@@ -1,6 +1,6 @@
 #include "uffd/spill/staging.h"
 
-#include "uffd/remap.h"
+#include "base/kernel/remap.h"
 
 namespace stanch {
 

@@ -125,6 +125,10 @@ Report parse_report(const std::string& text, const std::string& origin) {
   if (text.starts_with("\xff\xfe") || text.starts_with("\xfe\xff"))
     throw Failure(origin + " is in UTF-16; save it as UTF-8");
   if (text.find(report::kFormatName) == std::string::npos) throw Failure(origin + " is not a Stanch report");
+  // A value takes up to 160 bytes once it is parsed, however short its text. Each follows one of these characters.
+  constexpr ptrdiff_t kMostValues = 8'000'000;
+  if (std::ranges::count_if(text, [](char each) { return each == ',' || each == '[' || each == '{'; }) > kMostValues)
+    throw Failure(origin + " is too large: a report may have up to " + std::to_string(kMostValues) + " values");
   try {
     const Value json = Value::parse(text);
     if (member(json, "format") != report::kFormatName) throw Failure(origin + " is not a Stanch report");

@@ -3,6 +3,7 @@
 #include <poll.h>
 #include <unistd.h>
 
+#include <sys/stat.h>
 #include <ctime>
 #include <iostream>
 
@@ -13,10 +14,17 @@
 namespace stanch::inspect {
 namespace {
 
-std::string read_all(const Descriptor& file, const std::string& origin) {
-  constexpr size_t kLargest = 2 * kGiB;
+constexpr FileKind kReportFile{"report", 256 * kMiB, ""};
+
+std::string read_all(const Descriptor& file, const std::string& origin, FileKind kind) {
+  const auto require_room_for = [&](size_t size) {
+    if (size > kind.largest)
+      throw Failure(Line(origin, " is too large: a ", kind.name, " may have up to ", Bytes{kind.largest}).c_str());
+  };
   // A live process's report may be shared with other clients, position and all. A pipe has no position.
   const bool seekable = lseek(file.get(), 0, SEEK_CUR) >= 0;
+  struct stat status {};
+  if (fstat(file.get(), &status) == 0) require_room_for(static_cast<size_t>(status.st_size));
   std::string text;
   std::vector<char> buffer(kMiB);
   for (;;) {
@@ -24,8 +32,10 @@ std::string read_all(const Descriptor& file, const std::string& origin) {
                                  : read(file.get(), buffer.data(), buffer.size());
     if (got == 0) return text;
     if (got < 0) throw Failure(Line("cannot read ", origin, ": ", Errno{file ? errno : file.error()}).c_str());
+    require_room_for(text.size() + static_cast<size_t>(got));
     text.append(buffer.data(), static_cast<size_t>(got));
-    if (text.size() > kLargest) throw Failure(origin + " is too large to be read");
+    if (text.size() >= kind.magic.size() && !text.starts_with(kind.magic)) return text;
+    if (text.capacity() < static_cast<size_t>(status.st_size)) text.reserve(static_cast<size_t>(status.st_size));
   }
 }
 
@@ -110,7 +120,7 @@ ProcessAnswer ask_process(const std::string& target, std::string_view socket_pre
     file = request_answer(pid, socket_prefix);
   }
   if (!file) require_dormant(directory, name);
-  return {describe_from_outside(pid, directory), file ? read_all(*file, name) : ""};
+  return {describe_from_outside(pid, directory), file ? read_all(*file, name, kReportFile) : ""};
 }
 
 }  // namespace
@@ -127,8 +137,8 @@ ProcessAnswer request_scan(const std::string& target) {
   return ask_process(target, report::kLeaksSocketPrefix);
 }
 
-std::string read_file(const std::string& path) {
-  return read_all(Descriptor::open(path.c_str(), O_RDONLY), Line(Quoted{path}).c_str());
+std::string read_file(const std::string& path, FileKind kind) {
+  return read_all(Descriptor::open(path.c_str(), O_RDONLY), Line(Quoted{path}).c_str(), kind);
 }
 
 std::vector<Report> load_every_process() {
@@ -156,7 +166,7 @@ Report load_report(const std::string& target) {
     report.root = process.root;
     return report;
   }
-  return parse_report(read_file(target), Line(Quoted{target}).c_str());
+  return parse_report(read_file(target, kReportFile), Line(Quoted{target}).c_str());
 }
 
 }  // namespace stanch::inspect

@@ -10,8 +10,14 @@ Report load_report(const std::string& target);
 /// Of those under Stanch that this user may ask. One that fails to answer is named on standard error.
 std::vector<Report> load_every_process();
 
+struct FileKind {
+  std::string_view name;
+  size_t largest;
+  std::string_view magic;  ///< Reading stops early in a file that does not begin with this.
+};
+
 /// Throws a Failure.
-std::string read_file(const std::string& path);
+std::string read_file(const std::string& path, FileKind kind);
 
 struct ProcessAnswer {
   Report process;    ///< What can be seen from outside.

@@ -1,7 +1,11 @@
 #include "tools/inspect/input/trace.h"
 
 #include "base/files.h"
+#include "base/pages.h"
 #include "tools/inspect/input/source.h"
+#include "tools/inspect/input/words.h"
+
+#include <iostream>
 
 namespace stanch::inspect {
 
@@ -120,7 +124,8 @@ class Trace::Reader {
   uint64_t word_ = 0;
 };
 
-Trace::Trace(const std::string& path) : origin_(Line(Quoted{path}).c_str()), bytes_(read_file(path)) {
+Trace::Trace(const std::string& path)
+    : origin_(Line(Quoted{path}).c_str()), bytes_(read_file(path, {"trace", 2 * kGiB, trace::kMagic})) {
   if (!bytes_.starts_with(trace::kMagic) || bytes_.size() == trace::kMagic.size())
     throw Failure(origin_ + " is not a Stanch trace");
   Reader reader(*this, trace::kMagic.size(), this);
@@ -136,6 +141,11 @@ Trace::Trace(const std::string& path) : origin_(Line(Quoted{path}).c_str()), byt
   } catch (const Reader::CutShort&) {
     bytes_.resize(whole);
     first_record_ = first_record_ != 0 ? first_record_ : whole;
+    ending.reset();
+  }
+  if (!ending) {
+    std::cerr << "stanch-inspect: " << printable(origin_) << " is cut short at byte " << whole
+              << ", or its process was killed or still runs; what came later is missing\n";
   }
 }
 

@@ -25,7 +25,8 @@ struct Record {
 
 class Trace : public Code {
  public:
-  /// Reads it through once. Throws a Failure if it is no trace or is damaged; one that is only cut short is kept.
+  /// Reads it through once. Throws a Failure if it is no trace or is damaged; one that is only cut short is kept, with
+  /// a warning.
   explicit Trace(const std::string& path);
 
   /// Calls `visit(record)` in order, until it returns false.

@@ -165,8 +165,10 @@ Json show_why(std::ostream& out, const std::vector<std::string>& files, const st
   Symbolizer symbolizer;
   Json processes = Json::array();
   bool has_shown = false;
+  bool is_whole = true;
   for (const std::string& file : files) {
     const Trace trace(file);
+    is_whole = is_whole && trace.ending;
     StackPrinter stacks(trace, symbolizer, display.full_stacks);
     WhyPrinter printer(trace, stacks, symbolizer);
     const std::vector<Explanation> all = explain(trace, stacks, symbolizer);
@@ -185,7 +187,8 @@ Json show_why(std::ostream& out, const std::vector<std::string>& files, const st
       out << '\n' << shown.size() << " of " << all.size() << " findings; --top N lists more.\n";
     stacks.print_stripped(out);
   }
-  if (!json && !has_shown)
+  if (!json && !has_shown && !is_whole) out << "The part of the trace that is there has no findings.\n";
+  if (!json && !has_shown && is_whole)
     out << "Nothing was lost or forgotten" << (running.empty() ? "" : " by the processes that have ended") << ".\n";
   return json ? Json{{"processes", std::move(processes)}, {"still_running", running}} : Json();
 }

@@ -1,9 +1,9 @@
-#include "uffd/spill/file_handle.h"
+#include "base/kernel/file_handle.h"
 
 #include <algorithm>
 
 #include "base/arena.h"
-#include "uffd/remap.h"
+#include "base/kernel/remap.h"
 
 namespace stanch {
 

@@ -1,0 +1,19 @@
+#pragma once
+
+#include <sys/single_threaded.h>
+
+#include "base/signals.h"
+#include "base/spare_stack.h"
+
+namespace stanch {
+
+/// Lets the host's only thread read files in `body`, on a large stack. False if it did not run. It does not run in a
+/// host with other threads, which could take or close the number of a descriptor that we have open.
+template <class Body>
+bool run_if_alone(Body body) {
+  if (__libc_single_threaded == 0 || sys::is_forbidden(SYS_openat)) return false;
+  const BlockedSignals uninterrupted;
+  return call_on_spare_stack([&] { body(); });
+}
+
+}  // namespace stanch
