@@ -21,8 +21,9 @@
   X(kSharedBytes, "shared_bytes")                  \
   X(kMadePrivateBytes, "made_private_bytes")       \
   X(kOverdueBytes, "overdue_bytes")                \
-  X(kWarmBytes, "warm_bytes")                      \
-  X(kBornWarmBytes, "born_warm_bytes")             \
+  X(kBornColdBytes, "born_cold_bytes")             \
+  X(kOverflowBytes, "overflow_bytes")              \
+  X(kDivertedBytes, "diverted_bytes")              \
   X(kMergedBytes, "merged_bytes")                  \
   X(kFrameBytes, "frame_bytes")                    \
   X(kMerges, "merges")                             \

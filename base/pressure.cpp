@@ -1,5 +1,6 @@
 #include "base/pressure.h"
 
+#include "base/aging_parameters.h"
 #include "base/child_reset.h"
 #include "base/lone_thread.h"
 #include "base/mutex.h"
@@ -10,9 +11,12 @@
 namespace stanch::pressure {
 namespace {
 
-constexpr uint64_t kSmallestStep = 2 * kMiB;
-/// Other processes use up headroom too, so after this long the smallest step is enough for a new reading.
+/// A process that has grown by less than this is spared a reading, unless it is near its limit.
+constexpr int64_t kUsualStep = 2 * kMiB;
+constexpr int64_t kSmallestStep = 128 * kKiB;
+/// Other processes use up headroom too, so a reading does not hold for longer than this.
 constexpr Duration kReadingLifetime = 10s;
+constexpr Duration kTightReadingLifetime = 200ms;
 
 constinit Mutex reader_mutex;
 constinit MemoryLimitReader reader GUARDED_BY(reader_mutex);
@@ -22,7 +26,11 @@ constinit std::atomic<uint64_t> headroom{0};
 constinit std::atomic<uint64_t> headroom_without_cache{0};
 constinit std::atomic<bool> limit_is_cgroup{false};
 constinit std::atomic<Time> read_at{Time{}};
-constinit std::atomic<uint64_t> heap_bytes_when_read{0};
+constinit std::atomic<int64_t> heap_bytes_when_read{0};
+constinit std::atomic<bool> is_estimate{false};
+constinit std::atomic<uint64_t> default_reserve{0};
+constinit std::atomic<uint64_t> keepers_reserve{0};
+constinit std::atomic<uint64_t> keepers_diverts_below{0};
 
 constinit std::atomic<Duration> current_period{0ns};
 constinit std::atomic<Duration> current_promotion_period{0ns};
@@ -44,6 +52,7 @@ void publish(const MemoryLimit& memory) {
   headroom = memory.headroom;
   headroom_without_cache = memory.headroom_without_cache;
   limit_is_cgroup = memory.is_cgroup;
+  default_reserve = Reserve::of(memory.limit, 0, true).whole;
   current_period = response.period;
   current_promotion_period = response.promotion_period;
   tight = response.is_tight;
@@ -51,13 +60,15 @@ void publish(const MemoryLimit& memory) {
 }
 
 /// For a thread that may open no file: takes what the process has grown by from the headroom of the last reading.
-void extrapolate() {
+/// The peak of its resident memory is exact, but blind below an earlier peak, so a keeper is given `heap_growth`.
+void extrapolate(std::optional<uint64_t> heap_growth) {
   if (!reader_mutex.try_lock()) return;
   const uint64_t most = std::max(most_resident_bytes(), most_resident_when_read.load());
-  const uint64_t growth = most - most_resident_when_read.exchange(most);
+  const uint64_t growth = heap_growth.value_or(most - most_resident_when_read.exchange(most));
   MemoryLimit memory = last_reading();
   for (uint64_t* room : {&memory.headroom, &memory.headroom_without_cache}) *room -= std::min(*room, growth);
   publish(memory);
+  is_estimate = true;
   reader_mutex.unlock();
 }
 
@@ -82,6 +93,36 @@ Response Response::to(const MemoryLimit& memory, Duration stale) {
           memory.headroom_without_cache < comfortable / 2};
 }
 
+Reserve Reserve::of(uint64_t limit, uint64_t file_bytes, bool can_evict) {
+  using namespace parameters;
+  if (limit == 0) return {};
+  const uint64_t least =
+      std::clamp(limit / (can_evict ? kLimitPerReserve : kLimitPerFixedReserve), kSmallestReserve, kLargestReserve);
+  // A program that has overflowed by less than the least reserve might still have fitted, and is left as it is.
+  const uint64_t beyond = can_evict ? file_bytes - std::min(file_bytes, least) : 0;
+  return {least, least + std::min({2 * beyond, limit / kLimitPerWorkingRoom, kLargestReserve})};
+}
+
+uint64_t reserve() {
+  const uint64_t keepers = keepers_reserve.load(std::memory_order_relaxed);
+  return keepers != 0 ? keepers : default_reserve.load(std::memory_order_relaxed);
+}
+
+bool overflows(size_t more) {
+  return reserve() != 0 && headroom_without_cache.load(std::memory_order_relaxed) < reserve() + more;
+}
+
+bool diverts() {
+  return headroom_without_cache.load(std::memory_order_relaxed) < keepers_diverts_below.load(std::memory_order_relaxed);
+}
+
+void set_thresholds(uint64_t reserve, uint64_t diverts_below) {
+  keepers_reserve = reserve;
+  keepers_diverts_below = diverts_below;
+}
+
+bool wants_reading() { return is_estimate.load(std::memory_order_relaxed) && is_tight(); }
+
 Duration period() { return or_the_option(current_period); }
 Duration promotion_period() {
   // Reclaiming need not wait for pages to go stale, and cannot reach what a site allocates before its promotion.
@@ -96,6 +137,7 @@ void refresh() {
   publish(reader.read());
   most_resident_when_read = most_resident_bytes();
   read_at = now();
+  is_estimate = false;
   reader_mutex.unlock();
 }
 
@@ -103,17 +145,24 @@ void read_before_first_thread() {
   if (now() - read_at.load() >= kReadingLifetime) run_if_alone(refresh);
 }
 
-void note_heap_size(uint64_t heap_bytes) {
-  uint64_t before = heap_bytes_when_read.load(std::memory_order_relaxed);
-  if (heap_bytes < before + kSmallestStep) return;
-  const bool is_due = heap_bytes - before >= headroom_without_cache / 16 || now() - read_at.load() >= kReadingLifetime;
-  if (!is_due || !heap_bytes_when_read.compare_exchange_strong(before, heap_bytes)) return;
-  if (!run_if_alone(refresh)) extrapolate();
+void note_heap_size(int64_t anonymous_bytes, bool has_keeper) {
+  int64_t before = heap_bytes_when_read.load(std::memory_order_relaxed);
+  const int64_t growth = anonymous_bytes - before;
+  const int64_t step = limit != 0 ? std::max(static_cast<int64_t>(headroom_without_cache / 16), kSmallestStep) : 0;
+  if (std::abs(growth) < (is_tight() ? kSmallestStep : kUsualStep)) return;
+  // A heap that rises and falls by a step would be read at each turn, so a fall counts only after a while.
+  const bool is_due =
+      growth >= step || now() - read_at.load() >= (is_tight() ? kTightReadingLifetime : kReadingLifetime);
+  if (!is_due || !heap_bytes_when_read.compare_exchange_strong(before, anonymous_bytes) || growth < 0) return;
+  if (!run_if_alone(refresh)) extrapolate(has_keeper ? std::optional<uint64_t>(growth) : std::nullopt);
 }
 
 namespace {
 
-void reset_pressure_in_child() { new (&reader_mutex) Mutex; }
+void reset_pressure_in_child() {
+  new (&reader_mutex) Mutex;
+  set_thresholds(0, 0);
+}
 STANCH_RESET_IN_CHILD constexpr ChildReset kResetPressure{reset_pressure_in_child};
 
 }  // namespace

@@ -1,4 +1,4 @@
-// Memory pressure: how near the process is to its limit, and so how soon sites are promoted and pages leave RAM.
+// Memory pressure: how near the process is to its limit, and so whether new memory may be anonymous.
 // Any thread may ask. Until a limit has been read, there is no pressure.
 #pragma once
 
@@ -9,13 +9,34 @@ namespace stanch::pressure {
 
 /// What follows from one reading of the limit. Plain logic.
 struct Response {
-  Duration period;            ///< How long a page must go untouched.
+  Duration period;            ///< How long a lost object must go untouched before it is reclaimed.
   Duration promotion_period;  ///< The period by which a site's growth is judged.
   bool is_tight = false;      ///< The headroom is small enough that `period` is shortened.
   bool is_short = false;      ///< Memory that the kernel cannot write out has nearly reached the limit.
 
   static Response to(const MemoryLimit& memory, Duration stale);
 };
+
+/// The part of the limit that anonymous memory leaves for the file's pages and for growth that we cannot route. The
+/// rest of the limit is the allowance. Plain logic.
+struct Reserve {
+  uint64_t least = 0;
+  uint64_t whole = 0;
+
+  /// `file_bytes` live in the spill file. `can_evict` says that anonymous pages can be moved there later.
+  static Reserve of(uint64_t limit, uint64_t file_bytes, bool can_evict);
+};
+
+/// Whether anonymous memory would be past its allowance with `more` bytes.
+bool overflows(size_t more = 0);
+/// Whether so little is left that even the sites that are not promoted must stay out of jemalloc.
+bool diverts();
+/// The reserve in bytes, and the headroom below which diverts() is true.
+uint64_t reserve();
+/// For the keeper, which knows better than the defaults. Zeros restore those.
+void set_thresholds(uint64_t reserve, uint64_t diverts_below);
+/// Whether only a thread with descriptors of its own could tell how much headroom is left, and it matters.
+bool wants_reading();
 
 /// RUNTIME_STALE_MS, or less while memory is tight.
 Duration period();
@@ -29,8 +50,8 @@ void refresh();
 
 /// Call as the host starts a thread. Once it has two, only the keeper can read the limit.
 void read_before_first_thread();
-/// For host threads inside the runtime. `heap_bytes` estimates the size of the heap; each time that it has grown by
-/// a share of the headroom, the limit is read again.
-void note_heap_size(uint64_t heap_bytes);
+/// For host threads inside the runtime. Only changes of `anonymous_bytes` matter. Each time that it has risen by a
+/// share of the headroom, the limit is read again, or the rise is taken from the last reading.
+void note_heap_size(int64_t anonymous_bytes, bool has_keeper);
 
 }  // namespace stanch::pressure

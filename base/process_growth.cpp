@@ -6,6 +6,7 @@
 #include "base/kernel/proc.h"
 #include "base/lone_thread.h"
 #include "base/mutex.h"
+#include "base/options.h"
 #include "base/pressure.h"
 
 namespace stanch::process_growth {
@@ -68,8 +69,8 @@ void take_reading(Duration delay, Read read) {
   // The first call only starts the clock, which spares a short program.
   if (record.due.exchange(time + reading_gap()) != Time{}) read();
   if (record.bytes != 0) {
-    record.climb.note(record.bytes, time, pressure::period());
-    record.streak.note(record.bytes, time, pressure::period());
+    record.climb.note(record.bytes, time, options.stale);
+    record.streak.note(record.bytes, time, options.stale);
     record.steps = record.climb.steps();
     record.is_suspect = record.streak.is_suspect();
     record.is_sustained = record.streak.is_sustained();

@@ -14,6 +14,25 @@ enum class SpanState : uint8_t { kActive, kRetired, kParked, kWatched, kMerged, 
 inline constexpr std::array<std::string_view, 8> kSpanStateNames{"active", "retired", "parked", "watched",
                                                                  "merged", "spilled", "exempt", "samples"};
 
+/// Why a span was last left where it is.
+enum class Stay : uint8_t {
+  kYoung,
+  kNotGrowing,
+  kInUse,
+  kCostly,
+  kUntouched,
+  kForked,
+  kSuspected,
+  kExempt,
+  kNoDisk,
+  kNoPause,
+  kNoMappings,
+  kInterrupted,
+};
+inline constexpr std::array<std::string_view, 12> kStayNames{"young",     "not-growing", "in-use",      "costly",
+                                                             "untouched", "forked",      "suspected",   "exempt",
+                                                             "no-disk",   "no-pause",    "no-mappings", "interrupted"};
+
 enum class ErrorKind : uint8_t {
   kInvalidWrite,
   kInvalidRead,

@@ -70,8 +70,11 @@ int Thread::start(const char* name, Kind kind, void (*body)(void*), void* argume
   }
   id_ = static_cast<int>(result.value);
 
-  while (ready_.load(std::memory_order_acquire) == 0 && !finished()) wait_while_equal(ready_, 0, 10ms);
-  if (ready_.load(std::memory_order_acquire) != 0) return 0;
+  // Closing its copy of a descriptor can wait for a file server, which may be hung or may be this very thread.
+  const Time deadline = kind == Kind::kOwnDescriptors ? now() + 2s : Time::max();
+  while (ready_.load(std::memory_order_acquire) == 0 && !finished() && now() < deadline)
+    wait_while_equal(ready_, 0, 10ms);
+  if (ready_.load(std::memory_order_acquire) != 0 || !finished()) return 0;
   join();
   return error_;
 }

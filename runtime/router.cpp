@@ -23,8 +23,15 @@ using Phase = ThreadState::Phase;
 /// Larger requests cannot succeed, and are left for jemalloc to refuse.
 constexpr size_t kLargestRequest = size_t{1} << 41;
 
+/// Whether jemalloc must not grow any further, so that every allocation comes from our heap and can overflow.
+bool diverts() { return pressure::diverts() && heap->has_supply() && !mode_hooks.tracks_objects; }
+
 Draw restart_countdown(ThreadState& thread, size_t size) {
-  const Draw draw = thread.sampler.draw(size, pressure::promotion_period(), process_growth::steps(), now);
+  // Growth in jemalloc shows only in samples, so one interval must be a small part of the headroom.
+  const uint64_t longest =
+      pressure::is_tight() ? pressure::last_reading().headroom_without_cache / 16 : Sampler::kLongestInterval;
+  const Draw draw = thread.sampler.draw(size, pressure::promotion_period(), process_growth::steps(), now, longest);
+  if (diverts()) thread.sampler.stay_close();
   stanch_countdown = thread.sampler.countdown();
   return draw;
 }
@@ -103,6 +110,10 @@ Allocation place(ThreadState& thread, size_t exact_size, size_t alignment, Stack
   if ((draw.ordinary != 0 || draw.extra != 0) && (pool == nullptr || pool->is_common)) {
     const Allocation sample = site_table->sample(caller, size, alignment, draw, thread.sampler.random());
     if (sample.object != nullptr) return sample;
+  }
+  if (pool == nullptr && diverts()) {
+    pool = site_table->pool_for_diverted(site_class(size));
+    count(Counter::kDivertedBytes, size);
   }
   if (pool == nullptr || (pool->is_common && Pool::is_for_a_device(alignment)) || !enlist(thread)) return {};
   return thread.heap.allocate(*pool, size, alignment);

@@ -31,7 +31,12 @@ void Survey::refresh(Time now) {
   read_credentials();
   is_strict_ = is_overcommit_strict();
   has_swap_ = proc::number("/proc/meminfo", "SwapFree:").value_or(0) != 0;
+  refreshed_at_ = now;
   next_refresh_ = now + (stanch::now() - now) * kRestFactor;
+}
+
+void Survey::refresh_if_old(Time now) {
+  if (now - refreshed_at_ >= std::min<Duration>(options.stale / 8, 250ms)) refresh(now);
 }
 
 void Survey::read_mappings() {
@@ -67,7 +72,7 @@ void Survey::read_limits() {
 }
 
 UnseenCalls Survey::unseen_calls() {
-  refresh(now());
+  refresh_if_old(now());
   if (searched_code_ != code_ && now() >= next_search_) {
     if (found_in_code.read_new_modules()) {
       searched_code_ = code_;

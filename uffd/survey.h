@@ -19,6 +19,8 @@ class Survey {
 
   /// Reads /proc again, unless that would take more than a small share of the time.
   void refresh(Time now);
+  /// The same for work that is frequent and moves no private page, which an older reading serves.
+  void refresh_if_old(Time now);
 
   /// Counts `added` more mappings against the budget. False if that would eat into the host's share of the limit.
   bool take_mappings(size_t added);
@@ -81,6 +83,7 @@ class Survey {
 
   const Writer& writer_;
   void (*on_foreign_)(const proc::MapsLine&);
+  Time refreshed_at_{};
   Time next_refresh_{};
   Time next_descriptor_scan_{};
   size_t mappings_ = 0;

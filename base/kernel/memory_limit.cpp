@@ -53,6 +53,7 @@ std::optional<MemoryLimit> read_cgroup(std::string_view directory, bool is_v1, u
 
   uint64_t cache = 0;
   uint64_t mapped = 0;
+  uint64_t shared_memory = 0;
   uint64_t unwritten = 0;
   proc::for_each_line(Path(directory, "/memory.stat").c_str(), [&](std::string_view line) {
     const std::string_view label = take_until(line, ' ');
@@ -62,8 +63,11 @@ std::optional<MemoryLimit> read_cgroup(std::string_view directory, bool is_v1, u
     cache += bytes_if("active_file", "total_active_file") + bytes_if("inactive_file", "total_inactive_file") +
              bytes_if("slab_reclaimable", "-");
     mapped += bytes_if("file_mapped", "total_mapped_file");
+    shared_memory += bytes_if("shmem", "total_shmem");
     unwritten += bytes_if("file_dirty", "total_dirty") + bytes_if("file_writeback", "total_writeback");
   });
+  // The kernel counts shared memory as mapped, but not as cache, so it is in the usage already.
+  mapped = less(mapped, shared_memory);
   const uint64_t without_cache = less(limit, less(*usage, cache));
   return MemoryLimit{std::max<uint64_t>(limit, 1), less(without_cache, std::min(cache, std::max(mapped, unwritten))),
                      without_cache, true};
@@ -116,7 +120,8 @@ MemoryLimit MemoryLimitReader::read(std::string_view root) {
   for (std::string_view level = directory_.view(); !level.empty() && level.size() >= mount_point_length_;
        level = {level.data(), level.rfind('/')}) {
     const std::optional<MemoryLimit> cgroup = read_cgroup(level, is_v1_, machine_size);
-    if (cgroup && (tightest.limit == 0 || cgroup->headroom < tightest.headroom)) tightest = *cgroup;
+    if (cgroup && (tightest.limit == 0 || cgroup->headroom_without_cache < tightest.headroom_without_cache))
+      tightest = *cgroup;
   }
   return tightest;
 }

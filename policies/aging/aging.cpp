@@ -6,6 +6,7 @@
 #include "base/kernel/clone.h"
 #include "base/kernel/seccomp.h"
 #include "base/log.h"
+#include "base/pressure.h"
 #include "base/process_growth.h"
 #include "policies/aging/keeper.h"
 #include "policies/heap/heap.h"
@@ -42,6 +43,11 @@ constinit Errand errand(true);
 constinit log::Once say_cannot_start;
 constinit log::Once say_suspended;
 
+/// A keeper must be running before the allowance is used up. A threaded host also needs one to read the limit.
+bool is_near_limit() {
+  return setup.may_park_or_share && (pressure::overflows(pressure::reserve()) || pressure::wants_reading());
+}
+
 void keep(void* /*unused*/) {
   auto next = Keeper::Next::kGoOn;
   id_of_keeper = sys::thread_id();
@@ -57,7 +63,7 @@ void keep(void* /*unused*/) {
     setup.accompany(keeper, Moment::kStop);
     current = nullptr;
   }
-  // With nothing to watch there would be nothing to say if the next could not start.
+  // A keeper that was only started ahead of need is not replaced, so that nothing is logged if a thread cannot start.
   owed = next != Keeper::Next::kFinish && (!kept_ahead_of_need || required || counter(Counter::kPromotions) != 0);
   running = false;
 }
@@ -78,7 +84,7 @@ void start() REQUIRES(lifecycle_mutex) {
   thread.join();
   stopping = false;
   running = true;
-  heap->set_supply(Supply::kAlways);  // New spans wait until the keeper has found out what it can do.
+  heap->set_supply(Supply::kOverflow);  // Overflow waits until the keeper has found out what it can do.
   if (const int error = thread.start("stanch-keeper", Thread::Kind::kOwnDescriptors, keep, nullptr)) {
     say_cannot_start("cannot start a thread (", Errno{error}, "), so stale pages stay in RAM until one can be started");
     heap->set_supply(Supply::kNever);
@@ -94,7 +100,9 @@ void start() REQUIRES(lifecycle_mutex) {
 
 void attend() {
   if (running.load(std::memory_order_relaxed)) return;
-  if (!owed && !required && !process_growth::is_suspect() && heap->unattended_bytes() < kWorthWatching) return;
+  if (!owed && !required && !process_growth::is_suspect() && heap->unattended_bytes() < kWorthWatching &&
+      !is_near_limit())
+    return;
   // The forking thread passes through the locks that it holds, but the gate shows that it must not start a thread.
   if (gate::is_closed() || !lifecycle_mutex.try_lock()) return;
   if (now() >= not_before && setup.prepare()) start();
@@ -134,7 +142,7 @@ bool run_on_keeper(void (*work)(Keeper&, void*), void* argument) {
 
 int keeper_id() { return running ? id_of_keeper.load() : 0; }
 
-bool is_keeper_required() { return required || kept_ahead_of_need || process_growth::is_suspect(); }
+bool is_keeper_required() { return required || kept_ahead_of_need || process_growth::is_suspect() || is_near_limit(); }
 
 void suspend(const char* lasting_reason) {
   const Lock lock(lifecycle_mutex);

@@ -44,7 +44,7 @@ bool run_on_keeper(Work work) {
 
 /// The keeper's thread id, or 0 if none is running.
 int keeper_id();
-/// One of those, or the process has been growing for a while, which the keeper then accounts for.
+/// Whether a keeper was asked for, the process has been growing for a while, or it is near its memory limit.
 bool is_keeper_required();
 
 /// Stops the keeper and the monitor, with every page in place or spilled, until resume(). Calls nest.

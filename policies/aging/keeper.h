@@ -1,11 +1,9 @@
-// The keeper thread's work: it takes each span that is due through a route, and releases the ones that have emptied.
+// The keeper thread's work: it takes each span through its life cycle, and releases the ones that have emptied.
 // Everything that it knows can be rebuilt from the heap, so a forked child simply starts a new one.
 #pragma once
 
-#include "policies/aging/parking_watcher.h"
-#include "policies/aging/private_watcher.h"
+#include "policies/aging/life_cycle.h"
 #include "policies/aging/rescue.h"
-#include "policies/aging/shared_watcher.h"
 #include "policies/aging/status.h"
 #include "policies/aging/supplier.h"
 #include "policies/aging/sweep.h"
@@ -43,31 +41,22 @@ class Keeper {
  private:
   int start_monitor();
   void release_emptied();
-  bool admit_due_spans();
-  void admit(Span& span);
-  void notice_idleness();
-  void follow_pressure();
+
   [[nodiscard]] uint64_t held_frame_bytes() const;
-  bool may_merge_shared_spans();
+
   bool is_needed();
 
   KeeperState state_;
   std::optional<Monitor> monitor_;
   int parking_error_;  ///< Why there is no monitor, if one was wanted.
-  std::optional<ParkingWatcher> parking_watcher_;
-  PrivateWatcher private_watcher_;
-  SharedWatcher shared_watcher_{state_};
+  LifeCycle life_cycle_{state_, monitor_ ? &*monitor_ : nullptr};
+  Gauge gauge_{state_};
   Supplier supplier_{state_};
   Rescue rescue_{state_};
-  Sweep sweep_;
-  Time pressure_check_at_{};
-  Duration scheduled_period_ = pressure::period();  ///< The longest by which a waiting span may have been scheduled.
+  Sweep sweep_{state_, gauge_};
 
   Time need_check_at_{};
   bool had_nothing_ = false;
-  Time idle_check_at_{};
-  Duration host_cpu_time_{};
-  unsigned idle_periods_ = 0;
 };
 
 }  // namespace stanch

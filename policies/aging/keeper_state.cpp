@@ -2,6 +2,7 @@
 
 #include <sys/resource.h>
 
+#include "base/aging_parameters.h"
 #include "base/kernel/version.h"
 #include "base/options.h"
 #include "policies/aging/aging.h"
@@ -12,9 +13,9 @@
 namespace stanch {
 namespace {
 
-/// A page that leaves RAM is worth this much, so what it cost to watch its span is refunded up to that. It lets a site
-/// whose spans are hot at first keep up with its leak, and funds no probing of sites that stay hot.
-constexpr Duration kRefundPerPage = 10us;
+void set_part(uint16_t& part, size_t& total, size_t pages) {
+  total += pages - std::exchange(part, static_cast<uint16_t>(pages));
+}
 
 /// For what the host has done to its mappings behind libc's back.
 void exempt_if_ours(const proc::MapsLine& mapping) {
@@ -33,47 +34,119 @@ void exempt_if_ours(const proc::MapsLine& mapping) {
 KeeperState::KeeperState()
     : writer(options.uffd), survey(writer, exempt_if_ours), disk(pointer_at(heap_range.base)), frames(disk) {}
 
-Duration KeeperState::delay_before_watch(const Span& span) const {
-  if (host_is_idle) return 0ns;
-  const History& history = span.pool->history;
-  const Duration period = pressure::period();
-  if (const Duration rest = history.resumes_at() - now(); rest > 0ns) return rest;
-  if (history.is_costly() && budget.owes_for_returns()) return 2 * period;
-  return budget.admits(history.heat()) ? 0ns : period / 2 + span.age.backoff_delay();
+rule::Facts KeeperState::facts_of(const Span& span) {
+  using enum rule::Backing;
+  const Run& run = span.run;
+  return {.stage = span.age.stage,
+          .backing = run.shared        ? kShared
+                     : run.file_backed ? kPrivateFile
+                                       : kAnonymous,
+          .is_spilled = run.spilled || run.merged != Merged::kNo,
+          .pages = span.live_pages().count(),
+          .born = span.born,
+          .stays_since = span.age.stays_since,
+          .obstacle = std::nullopt,
+          .site_pages = span.pool->span_bytes / kPageSize,
+          .site_grew_at = span.pool->grew_at};
 }
 
-void KeeperState::give_back(Span& span, Duration delay, bool mostly_in_memory) {
+Watch* KeeperState::begin_watch(Span& span) {
+  span.age.watch = arena::create<Watch>(span, facts_of(span).backing);
+  if (span.age.watch == nullptr) return nullptr;
+  span.age.stage = Age::Stage::kWatched;
+  watches.push_back(*span.age.watch);
+  return span.age.watch;
+}
+
+void KeeperState::commit(Watch& watch, Duration cost_if_in_use) {
+  SiteRecord& site = watch.span.pool->record;
+  site.at_risk += watch.at_risk = std::chrono::duration_cast<Duration>(cost_if_in_use * site.heat);
+  conditions.leaving_bytes += watch.anonymous_bytes = watch.own.count() * kPageSize;
+}
+
+void KeeperState::end_watch(Span& span) {
+  span.age.stage = Age::Stage::kWaiting;
+  span.age.is_parked = false;
+  Watch* watch = std::exchange(span.age.watch, nullptr);
+  if (watch == nullptr) return;
+  STANCH_CHECK(watch->parked.state != ParkedRun::State::kParked);
+  span.pool->record.at_risk -= watch->at_risk;
+  conditions.leaving_bytes -= watch->anonymous_bytes;
+  watches.erase(watches.iterator_to(*watch));
+  arena::destroy(watch);
+}
+
+void KeeperState::stay(Span& span, Stay reason) {
+  end_watch(span);
+  Age& age = span.age;
   Run& run = span.run;
-  if (mostly_in_memory && run.shared && run.has_holes) run.has_holes = run.segment->reserve_for_sharing(run.range) != 0;
-  // New objects in a private span would be stranded there.
-  const bool suits_new_objects = run.shared ? !run.has_holes : !run.file_backed || !heap->wants_shared(*span.pool);
-  heap->give_back(span, now() + delay, mostly_in_memory && suits_new_objects);
+  const Duration wait = rule::wait_for(reason, facts_of(span), conditions, now());
+  age.reason = reason;
+  const bool has_failed = reason != Stay::kYoung && reason != Stay::kNotGrowing && reason != Stay::kInterrupted;
+  if (has_failed && age.stays_since == Time{}) age.stays_since = now();
+
+  // A cursor may fill the span's free slots unless that would read from the disk, or make copies that only a pause
+  // moves.
+  const bool is_in_memory = (!run.spilled && run.merged == Merged::kNo) || age.pages_in_memory > run.range.pages() / 2;
+  if (is_in_memory && run.shared && run.has_holes) run.has_holes = run.segment->reserve_for_sharing(run.range) != 0;
+  const bool suits_new_objects =
+      run.shared ? !run.has_holes : !run.file_backed || heap->birth_of(*span.pool, run.range.size) == Birth::kAnonymous;
+  heap->give_back(span, now() + wait, is_in_memory && suits_new_objects);
 }
 
-void KeeperState::note_verdict(Pool& pool, bool hot) const {
-  pool.history.note_verdict(hot);
-  // A lone thread can be paused unnoticed, so its anonymous spans can still leave RAM once they cool.
-  const bool can_wait = host_is_alone && !pressure::is_tight() && pool.history.heat() > 0.625;
-  pool.prefers_anonymous = pool.history.is_written_constantly() || can_wait;
+void KeeperState::settle(Span& span, size_t pages_left) {
+  Age& age = span.age;
+  age.quiet = {};
+  age.interruptions = 0;
+  age.pages_in_memory = static_cast<uint16_t>(pages_left);
+  note_promise(span, 0);
+  if (pages_left != 0 || !span.run.file_backed) return stay(span, Stay::kInUse);
+  end_watch(span);
+  age.stage = Age::Stage::kSettled;
+  age.settled_at = now();
+  age.stays_since = {};
+  span.adoptable = false;
 }
 
-void KeeperState::note_rewritten(Span& span) {
-  span.age.rewrites = static_cast<uint8_t>(std::min(span.age.rewrites + 1, 100));
-  span.pool->history.note_rewritten(now() - span.born);
+void KeeperState::charge(Span& span, Duration cost) const {
+  rule::charge(span.pool->record, span.pool->span_bytes / kPageSize, cost, conditions, now());
 }
 
-void KeeperState::note_unwritten(Span& span) {
-  span.pool->history.note_unwritten(now() - span.born, std::exchange(span.age.rewrites, 0) != 0);
-  span.pool->prefers_anonymous = false;
+bool KeeperState::make_private(Span& span) {
+  // A direct read that is under way would land in the file's page, behind the copy that the next store makes.
+  if (survey.has_used_direct_io() || survey.has_background_writers() || !survey.take_mappings(2) ||
+      !sharing::make_private(span.run.range))
+    return false;
+  note_promise(span, span.live_pages().count());
+  conditions.headroom -= std::min<uint64_t>(conditions.headroom, span.age.promised_pages * kPageSize);
+  return true;
 }
 
-void KeeperState::note_stranded(Span& span, size_t pages) {
-  stranded_pages += pages - std::exchange(span.age.stranded_pages, static_cast<uint16_t>(pages));
+void KeeperState::note_promise(Span& span, size_t pages) { set_part(span.age.promised_pages, promised_pages, pages); }
+void KeeperState::note_stranded(Span& span, size_t pages) { set_part(span.age.stranded_pages, stranded_pages, pages); }
+
+void KeeperState::note_copies(Span& span, size_t pages) {
+  const size_t added = pages - std::min<size_t>(pages, span.age.private_pages);
+  span.pool->record.copied_pages += added;
+  note_promise(span, span.age.promised_pages - std::min<size_t>(span.age.promised_pages, added));
+  set_part(span.age.private_pages, private_pages, pages);
+}
+
+void KeeperState::forget(Span& span) {
+  span.sweep_hook.unlink();
+  note_stranded(span, 0);
+  note_promise(span, 0);
+  set_part(span.age.private_pages, private_pages, 0);
+}
+
+void KeeperState::note_write(size_t bytes, Duration took) {
+  if (took > 2 * parameters::kLongestWrite) batch_bytes = std::max(batch_bytes / 2, 4 * kBlockSize);
+  if (took < parameters::kLongestWrite && bytes >= batch_bytes) batch_bytes = std::min(2 * batch_bytes, 16 * kMiB);
 }
 
 bool KeeperState::may_share() {
   if (!sharing_is_barred && now() >= next_look_for_pins_) {
-    next_look_for_pins_ = now() + std::clamp<Duration>(pressure::period(), 20ms, 1s);
+    next_look_for_pins_ = now() + std::clamp<Duration>(options.stale, 20ms, 1s);
     // Shared mappings do not count against the limit on data, so they could outgrow it and never be made private.
     rlimit data{RLIM_INFINITY, RLIM_INFINITY};
     sys::call(SYS_prlimit64, 0, RLIMIT_DATA, nullptr, &data);
@@ -97,80 +170,19 @@ Sharing KeeperState::sharing_for(const Span& span) {
   const uint64_t all_spilled = counter(Counter::kSpilledBytes);
   const bool could_reach_limit =
       pressure::is_tight() || all_spilled > pressure::last_reading().headroom_without_cache / 4;
-  const bool is_wanted = !relies_on_parking || could_reach_limit || span.pool->history.rewrites_spilled_pages();
-  return is_wanted && !span.pool->stays_private && stanch::may_share(span.run) && may_share() ? Sharing::kShared
-                                                                                              : Sharing::kPrivate;
-}
-
-Watch* KeeperState::begin_watch(Span& span, Age::Stage stage, Duration cost_if_hot) {
-  Watch* watch = arena::create<Watch>(span, now());
-  if (watch == nullptr) return nullptr;
-  watch->set_aside = budget.set_aside(cost_if_hot, host_is_idle ? 0 : span.pool->history.heat());
-  span.age.watch = watch;
-  span.age.stage = stage;
-  ++watches;
-  return watch;
-}
-
-void KeeperState::end_watch(Span& span) {
-  span.age.stage = Age::Stage::kWaiting;
-  if (span.age.watch == nullptr) return;
-  STANCH_CHECK(span.age.watch->parked.state != ParkedRun::State::kParked);
-  budget.earn(span.age.watch->set_aside);
-  arena::destroy(std::exchange(span.age.watch, nullptr));
-  --watches;
-}
-
-void KeeperState::charge(Span& span, Duration cost) {
-  budget.spend(cost);
-  span.age.charged += cost;
-}
-
-void KeeperState::found_hot(Span& span, Duration cost) {
-  end_watch(span);
-  charge(span, cost);
-  note_verdict(*span.pool, true);
-  span.age.back_off();
-  span.age.quiet = {};
-  const bool mostly_in_memory = !span.sweep_hook.is_linked() || span.age.pages_in_memory > span.run.range.pages() / 2;
-  give_back(span, span.age.backoff_delay(), mostly_in_memory);
-}
-
-void KeeperState::found_stale(Span& span, size_t pages_left) {
-  end_watch(span);
-  span.age.quiet = {};
-  span.age.interruptions = 0;
-  span.age.pages_in_memory = static_cast<uint16_t>(pages_left);
-  span.age.strikes_when_spilled = span.pool->history.strikes();
-  note_verdict(*span.pool, false);
-  if (pages_left == 0 && span.run.file_backed) {
-    span.age.stage = Age::Stage::kSettled;
-    span.age.settled_at = now();
-    span.adoptable = false;
-    span.age.backoff /= 2;
-  } else {
-    span.age.back_off();
-    give_back(span, span.age.backoff_delay(), !span.run.file_backed);
-  }
-}
-
-void KeeperState::postpone(Span& span, Duration delay) {
-  end_watch(span);
-  give_back(span, delay, !span.run.file_backed || span.adoptable);
-}
-
-void KeeperState::give_up_stock(PageRange range, Segment* segment) {
-  if (!Space::wipe(range, segment != nullptr)) return;  // The addresses are lost, and their blocks with them.
-  if (segment != nullptr) {
-    segment->vacate(range, false);
-    disk.note_change();
-  }
-  heap->return_addresses(range);
+  constexpr size_t kFewCopies = 64;
+  const bool is_wanted = !relies_on_parking || could_reach_limit || span.pool->record.copied_pages >= kFewCopies;
+  // A shared mapping needs disk blocks for every page, also those that the host has never touched.
+  const bool is_mostly_untouched = !span.run.file_backed && span.age.watch->own.count() < span.live_pages().count() / 4;
+  return is_wanted && !is_mostly_untouched && !span.pool->stays_private && stanch::may_share(span.run) && may_share()
+             ? Sharing::kShared
+             : Sharing::kPrivate;
 }
 
 void KeeperState::note_spill(Span& span, size_t pages) {
-  if (pages != 0) budget.earn(std::min<Duration>(std::exchange(span.age.charged, {}), kRefundPerPage * pages));
-  span.pool->history.note_spill(pages);
+  // The refund lets a site whose spans are in use at first keep up with its leak.
+  if (pages != 0)
+    charge(span, -std::min<Duration>(std::exchange(span.age.charged, {}), parameters::kRefundPerPage * pages));
   if (span.run.segment != nullptr) Disk::note_spilled(span.run);
   if (!span.sweep_hook.is_linked()) file_backed.push_back(span);
 }

@@ -1,7 +1,6 @@
-// What the routes share: the mechanisms, the budget, and the ways in which a watch can end. For the keeper alone.
+// What the back ends share: the mechanisms, the conditions, and the steps of a span's life cycle. For the keeper alone.
 #pragma once
 
-#include "policies/aging/budget.h"
 #include "policies/aging/watch.h"
 #include "uffd/merge/frames.h"
 #include "uffd/residency.h"
@@ -14,74 +13,69 @@ class KeeperState {
  public:
   KeeperState();
 
-  /// 0 if the budget and its site's history allow a watch on the span now.
-  [[nodiscard]] Duration delay_before_watch(const Span& span) const;
-  /// Starts a watch on a claimed span, which would cost the host `cost_if_hot` at worst. Null if there is no memory.
-  Watch* begin_watch(Span& span, Age::Stage stage, Duration cost_if_hot);
+  /// What the rule needs to know of a span, apart from its obstacles.
+  static rule::Facts facts_of(const Span& span);
 
+  /// Starts a watch on a claimed span. Null if there is no memory.
+  Watch* begin_watch(Span& span);
+  /// Counts the watch's anonymous pages as leaving, and its likely cost against its site.
+  void commit(Watch& watch, Duration cost_if_in_use);
   /// Frees the span's watch, if it has one. It must not be parked.
   void end_watch(Span& span);
+  /// Ends the watch and hands the span back to the heap, until the rule wants another look at it.
+  void stay(Span& span, Stay reason);
+  /// Ends the watch of a span that has left RAM. If some `pages_left` have not, it stays for another look.
+  void settle(Span& span, size_t pages_left);
+  void charge(Span& span, Duration cost) const;
 
-  /// Spends from the budget on the span's account.
-  void charge(Span& span, Duration cost);
-
-  // Each of these ends the watch, and gives the span back unless it is spilled.
-
-  /// Most of it is in use. Finding that out cost the host `cost`.
-  void found_hot(Span& span, Duration cost);
-  /// Most of it is stale and has left RAM. The `pages_left` are looked at again later.
-  void found_stale(Span& span, size_t pages_left);
-  /// Nothing was learnt.
-  void postpone(Span& span, Duration delay);
-
-  /// The verdict of a watch for writes: most of the span's pages changed, or most did not.
-  static void note_rewritten(Span& span);
-  static void note_unwritten(Span& span);
+  /// Ends the span's shared mapping, and sets headroom aside for the copies that the host will make. False if it
+  /// cannot.
+  bool make_private(Span& span);
+  /// Records how many of a file-backed span's pages are private copies.
+  void note_copies(Span& span, size_t pages);
   /// Records how many of the span's pages wait for a pause.
   void note_stranded(Span& span, size_t pages);
+  /// Records that `pages` of the span are now in a file.
+  void note_spill(Span& span, size_t pages);
+  /// Takes an emptied span, which has no watch, out of every total.
+  void forget(Span& span);
+
   /// Whether no call that the host could make behind libc's back would tell that the span had moved.
   bool may_move_objects_of(const Span& span);
   /// How a span that is about to be written to a segment should map it.
   Sharing sharing_for(const Span& span);
   /// Whether the host may be given shared mappings, as far as it and the options go.
   bool may_share();
-
-  /// Returns the addresses of stock that no span has used, and its blocks of `segment` unless that is null.
-  void give_up_stock(PageRange range, Segment* segment);
-
-  /// Records that the span's pages are now in a file.
-  void note_spill(Span& span, size_t pages);
-
   /// Gives back the memory and disk space of pages whose objects have all been freed. For a claimed span.
   void drop_dead_pages(Span& span);
-
   /// Whether most of the span's memory is shared with a forked process, so that spilling it would free nothing.
   static bool is_shared_with_fork(const Span& span, const Residency& pages);
-
   /// Whether dense stale pages have nowhere to go but swap.
   [[nodiscard]] bool may_offer_to_swap() const { return survey.has_swap() && !disk.is_accepting(now()); }
+  /// Adjusts `batch_bytes` to the time that the keeper has just waited for the disk.
+  void note_write(size_t bytes, Duration took);
 
   Writer writer;
   Survey survey;
   Disk disk;
   Frames frames;
   PageObserver observer;
-  FaultBudget budget;
-
-  /// Every span that has been spilled or merged, claimed or not. The heap leaves such spans for the keeper to release.
+  rule::Conditions conditions;
+  /// The spans that map a file and have been examined. The heap leaves file-backed spans for the keeper to release.
   boost::intrusive::list<Span, boost::intrusive::member_hook<Span, ListHook, &Span::sweep_hook>,
                          boost::intrusive::constant_time_size<false>>
       file_backed;
-  size_t watches = 0;
+  boost::intrusive::list<Watch> watches;  ///< All of them, in either stage.
+  // The totals of the fields of the same names in Age.
   size_t stranded_pages = 0;
-  bool host_is_idle = false;
-  bool host_is_alone = false;  ///< It has one thread.
+  size_t private_pages = 0;
+  size_t promised_pages = 0;
+  /// How much to write at once, so that a slow disk does not keep the keeper from its other work.
+  size_t batch_bytes = 4 * kMiB;
   bool relies_on_parking = false;
 
  private:
-  void note_verdict(Pool& pool, bool hot) const;
-  /// Hands the span back to the heap. `mostly_in_memory` says that filling its holes would read nothing from disk.
-  void give_back(Span& span, Duration delay, bool mostly_in_memory);
+  void note_promise(Span& span, size_t pages);
 
   Time next_look_for_pins_{};
 };

@@ -22,16 +22,19 @@ void warn_other_processes(const Segment& segment) {
     return;
   proc::for_each_numbered("/proc", [&](int id) {
     const Text<48> status("/proc/", id, "/status");
-    bool maps_it = false;
     bool is_ours = id == sys::process_id();
     proc::for_each_line(Text<48>("/proc/", id, "/comm").c_str(),
                         [&](std::string_view line) { is_ours |= line.starts_with("stanch-"); });
     if (is_ours) return;
-    proc::for_each_line(Text<48>("/proc/", id, "/maps").c_str(), [&](std::string_view line) {
-      const proc::MapsLine mapping(line);
-      maps_it |= mapping.range.overlaps(segment.region()) && mapping.name == name.data();
-    });
-    if (!maps_it) return;
+    const auto maps_it = [&] {
+      bool found = false;
+      proc::for_each_line(Text<48>("/proc/", id, "/maps").c_str(), [&](std::string_view line) {
+        const proc::MapsLine mapping(line);
+        found |= mapping.range.overlaps(segment.region()) && mapping.name == name.data();
+      });
+      return found;
+    };
+    if (!maps_it()) return;
     const auto has_bus = [&](std::string_view label) {
       return (proc::number(status.c_str(), label, 16).value_or(0) & signal_bit(SIGBUS)) != 0;
     };
@@ -40,7 +43,9 @@ void warn_other_processes(const Segment& segment) {
     warning.si_value.sival_int = doubt::kWarning;
     // A fork or a handler blocks signals for a moment.
     for (int tries = 0; tries < 100 && has_bus("SigBlk:"); ++tries) sleep_for(1ms);
-    sys::call(SYS_rt_sigqueueinfo, id, has_bus("SigCgt:") && !has_bus("SigBlk:") ? SIGBUS : SIGKILL, &warning);
+    const int signal = has_bus("SigCgt:") && !has_bus("SigBlk:") ? SIGBUS : SIGKILL;
+    // It may have called exec meanwhile, and so lost both the handler and the mapping.
+    if (maps_it()) sys::call(SYS_rt_sigqueueinfo, id, signal, &warning);
   });
 }
 

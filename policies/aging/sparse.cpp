@@ -41,14 +41,14 @@ void conclude_merge(KeeperState& state, Span& span, Merge& merge) {
   if (span.run.file_backed) state.note_spill(span, 0);
   if (swapped.empty()) {
     span.age.slots_when_merged = 0;
-    return state.postpone(span, pressure::period());
+    return state.stay(span, Stay::kInUse);
   }
   count(Counter::kMerges);
   if (merge.was_cut_short()) span.age.slots_when_merged = 0;
-  span.age.private_pages = 0;
+  state.note_copies(span, 0);
   state.note_stranded(span, 0);
   state.note_spill(span, (merge.live_pages() & swapped).count());
-  state.found_stale(span, (span.live_pages() - swapped).count());
+  state.settle(span, (span.live_pages() - swapped).count());
 }
 
 void offer_to_swap(KeeperState& state, Span& span, const PageSet& pages, bool known_unread) {
@@ -56,7 +56,7 @@ void offer_to_swap(KeeperState& state, Span& span, const PageSet& pages, bool kn
     if (sys::advise(range, known_unread ? MADV_PAGEOUT : MADV_COLD)) count(Counter::kOfferedToSwapBytes, range.size);
   });
   // Whatever is in RAM at the next look, having stayed or come back, is watched again.
-  state.found_stale(span, pages.count());
+  state.settle(span, pages.count());
 }
 
 }  // namespace stanch

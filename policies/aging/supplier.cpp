@@ -17,14 +17,17 @@ constexpr size_t kMostStock = 256 * kMiB;
 }  // namespace
 
 size_t Supplier::wanted_bytes() const {
-  if (last_demand_ == Time{} || now() - last_demand_ > std::max<Duration>(8 * pressure::period(), 2s)) return 0;
-  const size_t paced = std::clamp(round_up(taken_.most(), kChunkSize), kLeastStock, kMostStock);
+  // A slow leak asks rarely, and a span that finds no stock stays anonymous.
+  if (last_demand_ == Time{} || now() - last_demand_ > std::max<Duration>(8 * options.stale, 2s))
+    return last_demand_ != Time{} && counter(Counter::kSharedBytes) != 0 ? kChunkSize : 0;
+  const size_t paced = std::clamp(round_up(static_cast<size_t>(recent_bytes_), kChunkSize), kLeastStock, kMostStock);
   return std::clamp<size_t>(round_down(state_.survey.spare_address_space(), kChunkSize), kChunkSize, paced);
 }
 
 void Supplier::step() {
   const Demand demand = heap->take_demand();
-  taken_.add(demand.taken, now());
+  const std::chrono::duration<double> since_last = now() - std::exchange(last_step_, now());
+  recent_bytes_ = recent_bytes_ / (1 + 2 * since_last.count()) + static_cast<double>(demand.taken + demand.shortage);
   in_stock_ = demand.in_stock;
   if (demand.taken != 0 || demand.shortage != 0) last_demand_ = now();
 
@@ -41,7 +44,7 @@ void Supplier::step() {
   if (state_.survey.limits_address_space()) state_.survey.refresh(now());
   const size_t wanted = wanted_bytes();
   const bool may_add = state_.disk.is_accepting(now()) && now() >= resting_until_;
-  const bool is_needed = !state_.relies_on_parking || pressure::is_tight();
+  const bool is_needed = !state_.relies_on_parking || pressure::overflows(demand.shortage + pressure::reserve());
   if (may_add && is_needed && (demand.shortage != 0 || in_stock_ < wanted / 2)) {
     const size_t least = std::max(demand.shortage, kChunkSize);
     size_t size = std::max(least, round_up(wanted - std::min(wanted, in_stock_), kChunkSize));
@@ -50,18 +53,18 @@ void Supplier::step() {
       size = std::max(least, round_down(size / 4, kChunkSize));
       error = add(size);
     }
-    if (error != 0) resting_until_ = now() + std::min<Duration>(pressure::period(), 1s);
-    // A program that does not leak has no use for the disk, so it hears nothing until something is stale.
-    if (error != 0 && error != EOPNOTSUPP && state_.stranded_pages != 0) state_.disk.report_failure(error);
+    if (error != 0) resting_until_ = now() + std::min<Duration>(options.stale, 1s);
+    if (error != 0 && error != EOPNOTSUPP) state_.disk.report_failure(error);
   } else if (in_stock_ > 2 * wanted && demand.shortage == 0 &&
              (!is_in_demand() || state_.survey.limits_address_space())) {
     trim(wanted);
   }
 
   const bool can_serve = (may_add && now() >= resting_until_) || (in_stock_ >= kChunkSize && demand.shortage == 0);
-  heap->set_supply(!can_serve ? Supply::kNever : state_.relies_on_parking ? Supply::kWhenTight : Supply::kAlways);
+  heap->set_supply(!can_serve                 ? Supply::kNever
+                   : state_.relies_on_parking ? Supply::kOverflow
+                                              : Supply::kColdAndOverflow);
   heap->answer_demand(may_add ? wanted / 2 : 0);
-  if (demand.shortage == 0) warmer_.step();  // Otherwise it could take what a thread is waiting for.
 }
 
 int Supplier::add(size_t size) {
@@ -114,13 +117,16 @@ void Supplier::trim(size_t kept) {
     const auto [range, segment] = heap->take_surplus(kept);
     if (segment == nullptr) return;
     in_stock_ -= std::min(in_stock_, range.size);
-    state_.give_up_stock(range, segment);
+    if (!Space::wipe(range, true)) continue;  // The addresses are lost, and their blocks with them.
+    segment->vacate(range, false);
+    state_.disk.note_change();
+    heap->return_addresses(range);
   }
 }
 
 void Supplier::abandon() {
   heap->set_supply(Supply::kNever);
-  warmer_.abandon();
+
   trim(0);
 }
 

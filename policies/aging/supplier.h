@@ -1,7 +1,7 @@
 // Keeps the heap's stock of shared memory (policies/heap/stock.h) ahead of the host. For the keeper alone.
 #pragma once
 
-#include "policies/aging/warmer.h"
+#include "policies/aging/keeper_state.h"
 
 namespace stanch {
 
@@ -9,7 +9,7 @@ class Supplier {
  public:
   explicit Supplier(KeeperState& state) : state_(state) {}
 
-  /// Decides whether new spans are born shared, and brings the stock to the size that the host's pace calls for.
+  /// Says which new spans can be born shared, and brings the stock to the size that the host's pace calls for.
   void step();
   /// Takes an emptied span back into the stock, if it is shared and the stock has room.
   bool take_back(Span& span);
@@ -27,8 +27,8 @@ class Supplier {
 
   KeeperState& state_;
   size_t in_stock_ = 0;
-  RecentBytes taken_;
-  Warmer warmer_{state_};
+  double recent_bytes_ = 0;  ///< What the host has asked for in about the last half second.
+  Time last_step_{};
   Time last_demand_{};
   Time resting_until_{};
 };

@@ -5,15 +5,15 @@
 
 namespace stanch {
 
-bool Watch::take_fingerprints(const PageSet& pages) {
-  if (pages.empty()) return true;
+bool Watch::take_fingerprints() {
+  if (own.empty()) return true;
   const Run& run = span.run;
   if (fingerprints == nullptr)
     fingerprints = static_cast<uint32_t*>(arena::allocate(run.range.pages() * sizeof(uint32_t)));
   const gate::Pass pass;
-  if (fingerprints == nullptr || !may_read(run, pages, pass)) return false;
-  pages.for_each([&](size_t page) { fingerprints[page] = fingerprint(run.range.page(page)); });
-  own = pages;
+  if (fingerprints == nullptr || !may_read(run, own, pass)) return false;
+  own.for_each([&](size_t page) { fingerprints[page] = fingerprint(run.range.page(page)); });
+
   return true;
 }
 

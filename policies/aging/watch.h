@@ -1,35 +1,35 @@
 #pragma once
 
+#include "policies/aging/rule.h"
 #include "policies/heap/span.h"
 #include "uffd/parking/parked_run.h"
 
 namespace stanch {
 
-/// One period of watching one claimed span, by any route.
-struct Watch {
-  Watch(Span& span, Time since) : span(span), since(since) {}
+/// One claimed span, from the start of its watch until it has left RAM or stays.
+struct Watch : boost::intrusive::list_base_hook<> {
+  Watch(Span& span, rule::Backing backing) : span(span), backing(backing) {}
   Watch(const Watch&) = delete;
   Watch& operator=(const Watch&) = delete;
   ~Watch() { arena::release(fingerprints, span.run.range.pages() * sizeof(uint32_t)); }
 
-  Span& span;
-  Time since;
-  Duration set_aside{};  ///< From the fault budget.
-  ListHook hook;
-
-  ParkedRun parked;
-
-  /// Hashes `pages`, so that unchanged() can tell which of them are written from now on. False if they cannot be read.
-  bool take_fingerprints(const PageSet& pages);
+  /// Hashes `own`, so that unchanged() can tell which of them are written from now on. False if they cannot be read.
+  bool take_fingerprints();
   /// Those of `pages`, which were hashed and are mapped, that still hash the same.
   [[nodiscard]] PageSet unchanged(const PageSet& pages) const;
 
-  // The shared and the private route.
-  PageSet own;                       ///< The pages that were fingerprinted, and then those found unchanged.
+  Span& span;
+  const rule::Backing backing;
+  Time since = now();
+  ListHook hook;       ///< In the queue of the back end that moves the span.
+  Duration at_risk{};  ///< Its part of its site's.
+  size_t anonymous_bytes = 0;
+  PageSet own;                       ///< The span's anonymous pages, and then those of them that were found unchanged.
   PageSet unmapped;                  ///< Cached pages that show in the pagemap if they are touched.
   uint32_t* fingerprints = nullptr;  ///< One for each page of the span.
-  bool has_unmapped = false;
-  bool just_swapped = false;
+  bool minds_reads = false;          ///< The accessed bits of `own` were cleared.
+  bool was_read = false;
+  ParkedRun parked;
 };
 
 using WatchList = boost::intrusive::list<Watch, boost::intrusive::member_hook<Watch, ListHook, &Watch::hook>,

@@ -1,42 +1,52 @@
+// What the keeper remembers of each span and of each site. Only the keeper writes these records.
 #pragma once
 
-#include <algorithm>
+#include <cstdint>
 
-#include "base/pressure.h"
+#include "base/clock.h"
+#include "base/report_format.h"
 
 namespace stanch {
 
 struct Watch;
+using report::Stay;
 
-/// What the keeper knows of one span. Only the keeper writes it.
 struct Age {
+  /// The life cycle of a span. It goes back to the first stage whenever it is left in RAM, or its pages return.
   enum class Stage : uint8_t {
-    kWaiting,  ///< Not claimed.
-    kParked,   ///< Watched through userfaultfd.
-    kWatched,  ///< Watched through the pagemap and its pages' hashes.
-    kSettled,  ///< Spilled or merged, until something brings its pages back.
+    kWaiting,  ///< It is not claimed.
+    kWatched,  ///< A back end is finding out whether it is in use.
+    kLeaving,  ///< It is not in use, and waits for the disk or for a pause.
+    kSettled,  ///< It is spilled or merged.
   };
 
   Stage stage = Stage::kWaiting;
-  uint8_t backoff = 0;        ///< How many watches in a row have found it in use.
-  uint8_t interruptions = 0;  ///< How many times in a row it could not be parked, or stay so.
-  uint8_t rewrites = 0;       ///< How many watches in a row have found most of it rewritten.
-  uint8_t strikes_when_spilled = 0;
+  Stay reason = Stay::kYoung;
+  bool is_parked = false;
+  uint8_t interruptions = 0;       ///< How many times in a row it could not be parked, or stay so.
   uint16_t pages_in_memory = 0;    ///< At the last look, for a file-backed span.
   uint16_t private_pages = 0;      ///< Likewise.
+  uint16_t promised_pages = 0;     ///< It was made private for its writes, and this many pages are not yet copied.
   uint16_t stranded_pages = 0;     ///< Private pages that were found stale, and need a pause to leave RAM.
   uint16_t slots_when_merged = 0;  ///< How many were live when merging was last tried.
   int32_t freed_count = 0;         ///< When its dead pages were last given back.
   uint32_t fault_epoch = 0;        ///< Which reading of the fault counters the last look followed.
-  Duration quiet{};                ///< How long it went untouched in watches that were cut short.
+  Duration quiet{};                ///< How long it went untouched in a watch that was cut short.
   Duration charged{};              ///< What watching it has cost the host so far.
+  Time stays_since{};              ///< When it first failed to leave RAM, or zero if it has not failed since it left.
   Time settled_at{};
   Time suspected_until{};  ///< A scan has found pages of it lost, and a watch would blur whether they are touched.
-  Watch* watch = nullptr;
+  Watch* watch = nullptr;  ///< Set while it is watched or leaving.
+};
 
-  void back_off() { backoff = static_cast<uint8_t>(std::min(backoff + 1, 8)); }
-  /// Doubles with each watch that finds the span in use.
-  [[nodiscard]] Duration backoff_delay() const { return pressure::period() * ((1 << std::min<int>(backoff, 7)) / 2); }
+struct SiteRecord {
+  Duration owed{};  ///< The time that the host has lost to the site's pages, less what the price has paid off.
+  Time owed_at{};
+  Duration at_risk{};  ///< What the watches that are under way are likely to cost.
+  double heat = 0.5;   ///< The chance that a watch finds a span in use.
+  /// The age by which a span was last seen to have gone unwritten for a whole period. Zero if there is no such proof.
+  Duration cold_by_age{};
+  size_t copied_pages = 0;  ///< Pages that the host has written to after they were spilled privately.
 };
 
 }  // namespace stanch

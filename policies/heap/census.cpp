@@ -13,8 +13,8 @@ SpanState state_of(const Span& span) {
   if (span.state == Span::State::kActive || span.pool->open_span == &span) return SpanState::kActive;
   if (span.run.merged != Merged::kNo) return SpanState::kMerged;
   if (span.run.spilled) return SpanState::kSpilled;
-  if (span.age.stage == Age::Stage::kParked) return SpanState::kParked;
-  return span.age.stage == Age::Stage::kWatched ? SpanState::kWatched : SpanState::kRetired;
+  if (span.age.is_parked) return SpanState::kParked;
+  return span.age.watch != nullptr ? SpanState::kWatched : SpanState::kRetired;
 }
 
 }  // namespace
@@ -33,6 +33,7 @@ SpanFacts describe(const Span& span) {
                   span.born,
                   state_of(span),
                   span.run.file_backed ? &span.run : nullptr};
+  if (span.state == Span::State::kRetired) facts.reason = span.age.reason;
   if (span.mapped != nullptr) facts.live_bytes = facts.live_pages * kPageSize;
   if (span.is_large()) return facts;
   const size_t in_hand = span.state == Span::State::kActive ? span.cursor->slots_in_hand(span) : 0;

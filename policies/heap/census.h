@@ -16,6 +16,7 @@ struct SpanFacts {
   report::SpanState state{};
   /// Set if it is file-backed. Then only the keeper can release it, so the keeper may look at it after the lock.
   const Run* run = nullptr;
+  std::optional<Stay> reason{};  ///< Why the keeper has left it where it is, if it is waiting.
 };
 
 // Both need the heap's lock.

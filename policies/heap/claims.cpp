@@ -8,7 +8,7 @@ using State = Span::State;
 void Heap::attach_keeper(void (*found)(Span&, void*), void* argument) {
   const Lock lock(mutex_);
   has_keeper_ = true;
-  warm_.asked = 0;
+
   unattended_bytes_ = 0;
   for_each_span([&](Span& span) UNCHECKED_LOCKING {
     span.age = {};
@@ -18,6 +18,7 @@ void Heap::attach_keeper(void (*found)(Span&, void*), void* argument) {
     span.run.spilled = false;
     span.run.inherited = false;
     if (span.state == State::kUnused) return;  // A host thread is releasing it.
+    if (span.pool != nullptr) span.pool->record.at_risk = {};
     if (span.state == State::kClaimed) enqueue(span, now());
     found(span, argument);
   });
@@ -29,12 +30,7 @@ void Heap::detach_keeper() {
   unattended_bytes_ = 0;
   // A keeper that ends has given up the stock. In a forked child its addresses are unmapped, and so stay unused.
   while (stock_.ranges.bytes() != 0) stock_.ranges.take_at(stock_.ranges.highest());
-  while (warm_.ranges.bytes() != 0) {
-    const PageRange range = take_highest_part(warm_.ranges);
-    if (!warm_.is_shared && Space::wipe(range, false)) space_.gaps().put(range);
-  }
-  warm_.low_mark = 0;
-  counter(Counter::kWarmBytes) = 0;
+
   stock_.segment_of_chunk.clear();
   stock_.low_mark = 0;
   set_supply(Supply::kNever);
@@ -46,6 +42,7 @@ Span* Heap::claim(Time time) {
   Span& span = *schedule_.begin();
   dequeue(span);
   span.state = State::kClaimed;
+  span.was_claimed = true;
   return &span;
 }
 

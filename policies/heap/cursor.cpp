@@ -1,5 +1,6 @@
 #include "policies/heap/cursor.h"
 
+#include "base/options.h"
 #include "base/pressure.h"
 
 namespace stanch {
@@ -92,8 +93,10 @@ void Cursor::populate(size_t end_slot) {
   const PageRange range = span_->run.range;
   const size_t from = round_up(size_t{next_fresh_} * span_->slot_size, kBlockSize);
   const size_t to = round_up(end_slot * span_->slot_size, kBlockSize);
-  if (to > from && !span_->was_born_warm && range.size > kBlockSize && span_->slot_size <= kPageSize)
-    sys::advise({range.begin + from, to - from}, MADV_POPULATE_WRITE);
+  if (to <= from || range.size == kBlockSize || span_->slot_size > kPageSize) return;
+  // The file is mapped for random access, so without this the kernel would add its pages to the cache one by one.
+  if (span_->run.shared.load(std::memory_order_relaxed)) sys::advise({range.begin + from, to - from}, MADV_WILLNEED);
+  sys::advise({range.begin + from, to - from}, MADV_POPULATE_WRITE);
 }
 
 Allocation Cursor::take_fresh_slots() {
@@ -118,12 +121,16 @@ size_t Cursor::next_span_size() {
   if (pool_.holds_samples) return kBlockSize;
   const Duration since_last = now() - last_fresh_span_;
   const size_t held = pool_.span_bytes.load(std::memory_order_relaxed);
-  if (since_last < pressure::period() / 2 && paced_size_ < std::min(kChunkSize, held / 64)) paced_size_ *= 2;
-  if (since_last > pressure::period() * 2 && paced_size_ > kBlockSize) paced_size_ /= 2;
+  if (since_last < options.stale / 2 && paced_size_ < std::min(kChunkSize, held / 64)) paced_size_ *= 2;
+  if (since_last > options.stale * 2 && paced_size_ > kBlockSize) paced_size_ /= 2;
 
   const size_t slot_size = class_size(pool_.size_class);
   const size_t balanced = size_t{1} << (std::bit_width(held) + 10) / 2;
-  const size_t wanted = std::max({paced_size_, balanced, std::bit_ceil(16 * slot_size)});
+  // Overflow is written one span behind, and only about a seventh of the headroom may be dirty.
+  const size_t affordable =
+      pressure::overflows() ? std::bit_floor(pressure::last_reading().headroom_without_cache / 32) : kChunkSize;
+  const size_t wanted =
+      std::max({std::min(std::max(paced_size_, balanced), affordable), kBlockSize, std::bit_ceil(16 * slot_size)});
   return std::min({wanted, kChunkSize, std::bit_floor(FreedSlots::kMostSlots * slot_size)});
 }
 
@@ -132,7 +139,8 @@ size_t Cursor::next_span_size() {
 bool Cursor::should_leave_private_span() const {
   const Run& run = span_->run;
   return run.file_backed && !run.shared.load(std::memory_order_relaxed) && next_fresh_ < span_->slots &&
-         size_t{next_fresh_} * span_->slot_size >= kBlockSize / 2 && heap->wants_shared(pool_);
+         size_t{next_fresh_} * span_->slot_size >= kBlockSize / 2 &&
+         heap->birth_of(pool_, run.range.size) != Birth::kAnonymous;
 }
 
 Allocation Cursor::refill() {
@@ -145,8 +153,8 @@ Allocation Cursor::refill() {
       retire();
     }
     bool fresh = false;
-    const bool has_just_filled_one = last_fresh_span_ != Time{} && now() - last_fresh_span_ < 2s;
-    span_ = heap->activate(pool_, next_span_size(), has_just_filled_one, *this, owner_, fresh);
+
+    span_ = heap->activate(pool_, next_span_size(), *this, owner_, fresh);
     if (span_ == nullptr) return {};
     if (fresh) last_fresh_span_ = now();
     next_fresh_ = fresh ? 0 : span_->slots;

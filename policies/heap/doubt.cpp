@@ -23,12 +23,22 @@ PageSet used_pages(const Span& span) {
 size_t settle(Span& span) {
   Run& run = span.run;
   if (!run.was_shared || run.is_unmapped || run.is_anonymous_again) return 0;
-  const PageSet cached = maybe_resident_pages(run.range);
-  PageSet lost = used_pages(span) - cached;
+  PageSet cached = maybe_resident_pages(run.range);
+  PageSet lost = used_pages(span);
+  // The kernel gives no answer for a range that the host has partly unmapped.
+  if (run.has_attributes) {
+    cached = {};
+    PageSet(lost).for_each([&](size_t page) {
+      if (span.has_lost(run.range.page(page))) return lost.erase(page);
+      if (!maybe_resident_pages(run.range.slice(page, 1)).empty()) cached.insert(page);
+    });
+  }
+  lost = lost - cached;
   if (sharing::make_private(run.range)) {
     cached.for_each([&](size_t page) {
       const int error = sys::advise(run.range.slice(page, 1), MADV_POPULATE_WRITE).error();
-      if (error == EFAULT) lost.insert(page);
+      // A page that the host has made read-only cannot be copied, and the kernel may drop it later.
+      if (error == EFAULT || (error == EINVAL && run.has_attributes)) lost.insert(page);
     });
   }
   run.was_shared = false;

@@ -44,6 +44,11 @@ void Heap::move_to_pool(Span& span, Pool* pool) {
   if (pool != nullptr && pool->is_a_buffer()) recount(Counter::kSpanBytes, Counter::kCyclicBytes, span.run.range.size);
   if (pool == nullptr || (pool->span_bytes += span.run.range.size) <= pool->peak_bytes) return;
   pool->peak_bytes = pool->span_bytes.load();
+  if (pool->is_common) common_pool_grew_at_ = now();
+  if (pool->span_bytes >= pool->bytes_when_grown + pool->bytes_when_grown / 16) {
+    pool->bytes_when_grown = pool->span_bytes;
+    pool->grew_at = now();
+  }
   pool->has_emptied = pool->span_bytes == pool->active_bytes + span.run.range.size;
 }
 
@@ -52,15 +57,13 @@ bool Heap::holds_spans(const Pool& pool) {
   return pool.span_bytes != 0;
 }
 
-Span* Heap::activate(Pool& pool, size_t size, bool will_fill, Cursor& cursor, OwnerId owner, bool& fresh) {
+Span* Heap::activate(Pool& pool, size_t size, Cursor& cursor, OwnerId owner, bool& fresh) {
   const Lock lock(mutex_);
   Span* span = nullptr;
   fresh = pool.roomy.empty();
   if (fresh) {
     const size_t slot_size = class_size(pool.size_class) + pool.padding_bytes();
-    // The host may never touch some pages of a larger slot.
-    Place place = will_fill && slot_size <= kPageSize ? take_warm_place(pool, size) : Place{};
-    if (place.range.begin == nullptr) place = take_place(pool, size, size);
+    const Place place = take_place(pool, size, size);
     if (place.range.begin == nullptr) return nullptr;
     span = make_span(&pool, place.range);
     if (span == nullptr) {
@@ -80,7 +83,7 @@ Span* Heap::activate(Pool& pool, size_t size, bool will_fill, Cursor& cursor, Ow
         return nullptr;
       }
     }
-    span->was_born_warm = place.source == &warm_.ranges;
+
     note_origin(*span, place);
     if (pool.watched && !has_keeper_) unattended_bytes_ += size / 2;
   } else {
@@ -140,8 +143,12 @@ void Heap::retire(Span& span, bool adoptable) {
 }
 
 void Heap::enqueue_retired(Span& span) {
-  // Its youngest objects are still being filled in and linked to their successors.
-  enqueue(span, now() + pressure::period() / 8 + span.age.backoff_delay());
+  // Its youngest objects are still being filled in and linked to their successors. Overflow cannot wait for that,
+  // because the kernel lets little of a full cgroup be dirty.
+  const bool is_overflow = span.run.file_backed && !span.was_claimed && pressure::overflows();
+  const Duration stayed = span.age.stays_since != Time{} ? now() - span.age.stays_since : 0ns;
+  enqueue(span, is_overflow ? now() : now() + std::clamp(stayed, options.stale / 8, 8 * options.stale));
+  if (is_overflow) ring();
   if (span.state == State::kRetired && !has_keeper_) unattended_bytes_ += span.run.range.size;
 }
 
@@ -167,7 +174,7 @@ void Heap::dequeue(Span& span) {
 void Heap::watch(Pool& pool) {
   const Lock lock(mutex_);
   pool.watched = true;
-  pool.peak_bytes = pool.span_bytes.load();
+  pool.peak_bytes = pool.bytes_when_grown = pool.span_bytes.load();
   while (!pool.unwatched.empty()) {
     Span& span = pool.unwatched.front();
     dequeue(span);

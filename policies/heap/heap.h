@@ -28,8 +28,7 @@ class Heap {
   // ---- Spans of slots (heap.cpp)
 
   /// A span of `pool` for `cursor`: a roomy one if there is one, or else a new one of `size`, which sets `fresh`.
-  /// `will_fill` says that the thread is likely to use all of a new one soon.
-  Span* activate(Pool& pool, size_t size, bool will_fill, Cursor& cursor, OwnerId owner, bool& fresh);
+  Span* activate(Pool& pool, size_t size, Cursor& cursor, OwnerId owner, bool& fresh);
   /// If not `adoptable`, no cursor takes the span up again until the keeper says so.
   void retire(Span& span, bool adoptable = true);
 
@@ -79,10 +78,11 @@ class Heap {
   Span* lend(size_t size, Span::Use use, void* tenant, size_t slot_size = 0);
   void take_back(Span& span);
 
-  // ---- The stock (stock.cpp). All but the first two are for the keeper.
+  // ---- The stock (stock.cpp). All but the first three are for the keeper.
 
-  /// Whether the pool's next span should be born in the spill file.
-  [[nodiscard]] bool wants_shared(const Pool& pool) const;
+  /// Where the pool's next span should be born.
+  [[nodiscard]] Birth birth_of(const Pool& pool, size_t size) const;
+  [[nodiscard]] bool has_supply() const { return stock_.supply.load(std::memory_order_relaxed) != Supply::kNever; }
   void set_supply(Supply supply);
   Demand take_demand();
   /// Wakes the threads that wait for stock.
@@ -96,16 +96,6 @@ class Heap {
   std::pair<PageRange, Segment*> take_surplus(size_t kept);
   /// `range` is anonymous memory that reads as zeros.
   void return_addresses(PageRange range);
-
-  // ---- The warm stock, for the keeper (warm_stock.cpp). A segment is null where the range is anonymous.
-
-  /// `taken` counts what was asked for. If the warm stock is empty, it changes to the kind that `shared` names.
-  Demand take_warm_demand(bool shared, size_t low_mark);
-  /// A chunk of the warm stock's kind, or an empty range. Pass it to add_warm(), or give it up.
-  std::pair<PageRange, Segment*> take_to_warm();
-  void add_warm(PageRange range);
-  /// Takes out part of the warm stock. The range is empty once none is left.
-  std::pair<PageRange, Segment*> take_to_cool();
 
   // ---- For the keeper (claims.cpp)
 
@@ -130,6 +120,8 @@ class Heap {
   void wait_for_work(Duration timeout);
   void ring();
 
+  /// When a pool that many sites share last grew.
+  [[nodiscard]] Time common_pool_grew_at() const { return common_pool_grew_at_.load(std::memory_order_relaxed); }
   /// How much has been taken for spans that age while there was no keeper.
   [[nodiscard]] size_t unattended_bytes() const { return unattended_bytes_.load(std::memory_order_relaxed); }
 
@@ -176,12 +168,11 @@ class Heap {
     FreeRanges* source = nullptr;
   };
 
-  /// It may wait for the keeper to restock, and lets go of the lock meanwhile.
+  /// Past the allowance it may wait for the keeper to restock, and lets go of the lock meanwhile.
   Place take_place(const Pool& pool, size_t size, size_t alignment) REQUIRES(mutex_);
-  /// It never waits.
-  Place take_warm_place(const Pool& pool, size_t size) REQUIRES(mutex_);
+
   Place take_place_at(const Pool& pool, PageRange range) REQUIRES(mutex_);
-  void note_taken_from_stock(size_t bytes) REQUIRES(mutex_);
+  void note_taken_from_stock(Birth birth, size_t bytes) REQUIRES(mutex_);
   /// Takes out the part of `ranges` that lies in their highest chunk.
   static PageRange take_highest_part(FreeRanges& ranges);
   Segment*& segment_of_stock(const std::byte* address) REQUIRES(mutex_);
@@ -221,7 +212,7 @@ class Heap {
   Mutex mutex_{LockRank::kHeap};
   Space space_ GUARDED_BY(mutex_);
   Stock stock_;
-  WarmStock warm_ GUARDED_BY(mutex_);
+
   Schedule schedule_ GUARDED_BY(mutex_);
   SpanList emptied_ GUARDED_BY(mutex_);
   SpanList unused_ GUARDED_BY(mutex_);
@@ -233,6 +224,7 @@ class Heap {
   uint64_t bytes_since_ring_ GUARDED_BY(mutex_) = 0;
   std::atomic<uint64_t> cyclic_turnover_{0};
   std::atomic<size_t> unattended_bytes_{0};
+  std::atomic<Time> common_pool_grew_at_{Time{}};
   FutexWord bell_{0};
 };
 

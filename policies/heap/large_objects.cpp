@@ -117,7 +117,8 @@ bool Heap::keep_as_spare(Span& first) {
   bool keep = has_keeper_ && !first.is_spent && !spares_.full() && spare_bytes <= kMostSpareBytes;
   for_each_piece(extent_of(first), [&](const Span& piece) {
     const Run& run = piece.run;
-    keep = keep && piece.state == State::kRetired && (!run.file_backed || (run.shared && !run.spilled)) && !run.exempt;
+    keep = keep && piece.state == State::kRetired && (!run.file_backed || (run.shared && !piece.was_claimed)) &&
+           !run.exempt;
   });
   if (!keep) return false;
   for_each_piece(extent_of(first), [&](Span& piece) UNCHECKED_LOCKING {

@@ -128,7 +128,7 @@ void Heap::let_buffer_age(Pool& pool) {
   {
     const Lock lock(mutex_);
     if (std::exchange(pool.watched, true)) return;
-    pool.prefers_anonymous = false;
+
     recount(Counter::kCyclicBytes, Counter::kSpanBytes, pool.span_bytes);
     for_each_span([&](Span& span) UNCHECKED_LOCKING {
       if (span.pool != &pool || span.state != Span::State::kHeld) return;

@@ -2,7 +2,6 @@
 
 #include "base/options.h"
 #include "base/size_class.h"
-#include "policies/heap/history.h"
 #include "policies/heap/losses.h"
 #include "policies/heap/span.h"
 
@@ -50,8 +49,10 @@ struct Pool {
 
   /// Its objects may be pinned for I/O or hold a futex that is not private, so its spans are never shared.
   std::atomic<bool> stays_private{false};
-  /// The keeper has found that its spans stay in use. Shared, they would be written back, and fault at the next store.
-  std::atomic<bool> prefers_anonymous{false};
+  /// The keeper has seen its older pages go unwritten for a whole period while it grew.
+  std::atomic<bool> is_proved_cold{false};
+  std::atomic<Time> grew_at{Time{}};  ///< When it last held a sixteenth more than ever before.
+  size_t bytes_when_grown = 0;
   std::atomic<size_t> span_bytes{0};
   size_t active_bytes = 0;  ///< Of those, the spans that cursors allocate from.
   std::atomic<size_t> peak_bytes{0};
@@ -66,7 +67,7 @@ struct Pool {
   PageRange newest_mapping;
   std::atomic<size_t> exempt_bytes{0};  ///< Of those of its spans that still hold mappings.
 
-  History history;
+  SiteRecord record;
   Losses losses;
   enum class Padding : uint8_t { kOpen, kNone, kSome };
   std::atomic<Padding> padding{Padding::kOpen};

@@ -71,7 +71,7 @@ struct alignas(64) Span {
   // Guarded by the heap's lock.
   Pool* pool = nullptr;
   State state = State::kUnused;
-  bool was_born_warm = false;
+  bool was_claimed = false;
   bool adoptable = true;  ///< False while filling its holes would read pages back from disk.
   /// It holds reclaimed objects, so none of its addresses may show another object's bytes. Only the keeper sets it.
   bool is_spent = false;

@@ -1,4 +1,5 @@
 // How new spans get their addresses: from the stock where they should be shared, and otherwise as anonymous memory.
+#include "base/aging_parameters.h"
 #include "base/pressure.h"
 #include "policies/heap/heap.h"
 #include "policies/heap/sharing.h"
@@ -12,25 +13,27 @@ constexpr size_t kLargestStocked = kGiB;
 
 size_t chunk_of(const std::byte* address) { return (address_of(address) - heap_range.base) / kChunkSize; }
 
-/// An anonymous span may never leave RAM. That is worth a short wait, or a long one if it could cost the host its life.
-Duration patience() { return pressure::is_tight() ? Duration(5s) : 100ms; }
-
 }  // namespace
 
-bool Heap::wants_shared(const Pool& pool) const {
-  const Supply supply = stock_.supply.load(std::memory_order_relaxed);
-  if (supply == Supply::kNever || !pool.promoted || pool.stays_private || !may_share_objects_of(pool.largest_object()))
-    return false;
-  if (pool.prefers_anonymous && !pressure::is_short()) return false;
-  return supply == Supply::kAlways || pressure::is_tight();
+Birth Heap::birth_of(const Pool& pool, size_t size) const {
+  if (pool.holds_samples || pool.stays_private || (pool.losses.is_cyclic && !pressure::overflows()) ||
+      !may_share_objects_of(pool.largest_object()))
+    return Birth::kAnonymous;
+  // A large object of a site that has not grown is often a buffer that the program never fills.
+  const bool overflows = pressure::overflows(pool.promoted ? size : 0);
+  const bool grows = pool.span_bytes + size + pool.peak_bytes / 16 > pool.peak_bytes &&
+                     (pool.span_bytes + size > pool.peak_bytes || now() - pool.grew_at.load() < options.stale);
+  return birth_for(stock_.supply.load(std::memory_order_relaxed), overflows,
+                   pool.promoted && pool.is_proved_cold && grows);
 }
 
 Heap::Place Heap::take_place(const Pool& pool, size_t size, size_t alignment) {
   // A thread that is forking has made everything private, and its handlers may still allocate.
-  const auto may_take_stock = [&] { return wants_shared(pool) && !mutex_.is_held_for_fork(); };
-  for (const Time deadline = now() + patience(); may_take_stock();) {
+  for (const Time deadline = now() + parameters::kWaitForStock; !mutex_.is_held_for_fork();) {
+    const Birth birth = birth_of(pool, size);
+    if (birth == Birth::kAnonymous) break;
     if (std::byte* found = stock_.ranges.take(size, alignment)) {
-      note_taken_from_stock(size);
+      note_taken_from_stock(birth, size);
       return {{found, size}, &stock_.ranges};
     }
     if (size > kLargestStocked || alignment > kLargestStocked) break;
@@ -38,26 +41,29 @@ Heap::Place Heap::take_place(const Pool& pool, size_t size, size_t alignment) {
     stock_.is_overdue = stock_.is_overdue || now() >= deadline;
     const uint32_t answers = stock_.answers.load();
     ring();
-    if (stock_.is_overdue) {
+    // Only a span that could cost the host its life is worth a wait.
+    if (stock_.is_overdue || birth != Birth::kOverflow) {
       count(Counter::kOverdueBytes, size);
       break;
     }
     mutex_.unlock();
-    if (stock_.supply != Supply::kNever) wait_while_equal(stock_.answers, answers, deadline - now());
+    if (has_supply()) wait_while_equal(stock_.answers, answers, deadline - now());
     mutex_.lock();
   }
   return {{space_.take(size, alignment), size}, &space_.gaps()};
 }
 
 Heap::Place Heap::take_place_at(const Pool& pool, PageRange range) {
-  if (!wants_shared(pool) || mutex_.is_held_for_fork())
+  const Birth birth = birth_of(pool, range.size);
+  if (birth == Birth::kAnonymous || mutex_.is_held_for_fork())
     return space_.take_at(range) ? Place{range, &space_.gaps()} : Place{};
   if (!stock_.ranges.take_at(range)) return {};
-  note_taken_from_stock(range.size);
+  note_taken_from_stock(birth, range.size);
   return {range, &stock_.ranges};
 }
 
-void Heap::note_taken_from_stock(size_t bytes) {
+void Heap::note_taken_from_stock(Birth birth, size_t bytes) {
+  count(birth == Birth::kCold ? Counter::kBornColdBytes : Counter::kOverflowBytes, bytes);
   stock_.taken += bytes;
   if (stock_.ranges.bytes() < stock_.low_mark) ring();
 }
@@ -65,7 +71,7 @@ void Heap::note_taken_from_stock(size_t bytes) {
 Segment*& Heap::segment_of_stock(const std::byte* address) { return stock_.segment_of_chunk[chunk_of(address)]; }
 
 void Heap::note_origin(Span& span, const Place& place) {
-  if (place.source != &stock_.ranges && (place.source != &warm_.ranges || !warm_.is_shared)) return;
+  if (place.source != &stock_.ranges) return;
   span.run.segment = segment_of_stock(span.run.range.begin);
   span.run.file_backed = true;
   span.run.mark_shared();

@@ -12,22 +12,22 @@ namespace stanch {
 
 class Segment;
 
-/// When the keeper wants new spans to be born shared.
-enum class Supply : uint8_t { kNever, kWhenTight, kAlways };
+/// Which new spans the keeper can supply with shared memory. Where it parks pages, only overflow needs that.
+enum class Supply : uint8_t { kNever, kOverflow, kColdAndOverflow };
+
+/// Where a span is born. It is anonymous unless its site has proved cold, or anonymous memory has used its allowance.
+enum class Birth : uint8_t { kAnonymous, kCold, kOverflow };
+
+constexpr Birth birth_for(Supply supply, bool overflows, bool is_cold_and_growing) {
+  if (supply != Supply::kNever && overflows) return Birth::kOverflow;
+  return supply == Supply::kColdAndOverflow && is_cold_and_growing ? Birth::kCold : Birth::kAnonymous;
+}
 
 /// What the keeper needs to know to restock.
 struct Demand {
   size_t in_stock = 0;
   size_t taken = 0;     ///< Since the keeper last asked.
-  size_t shortage = 0;  ///< The largest range that a thread is waiting for, or 0.
-};
-
-/// Zeroed memory that the keeper has also faulted in, so that a site which grows quickly waits for no page.
-struct WarmStock {
-  FreeRanges ranges;
-  bool is_shared = false;  ///< It came from the stock. Otherwise it is anonymous.
-  size_t asked = 0;        ///< By spans of that kind, served or not.
-  size_t low_mark = 0;
+  size_t shortage = 0;  ///< The largest range that a thread could not get, or 0.
 };
 
 struct Stock {

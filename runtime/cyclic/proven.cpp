@@ -55,7 +55,7 @@ Pool* proven_pool(profile::RoutedSite& site, size_t size, size_t alignment, Stac
   if (pool == nullptr || !site_table->enrol(*pool)) return arena::destroy(pool), nullptr;
   pool->site_id = site.id_in_reports();
   pool->promoted = true;
-  pool->prefers_anonymous = true;
+
   pool->losses.is_cyclic = true;
   pool->losses.spared_age = site.cyclic.capacity;
   if (site.stack == StackId::kNone) site.stack = stacks.capture(this_thread.walker, caller, Stacks::kTemplateDepth);

@@ -5,7 +5,9 @@
 #include "base/bounded_vector.h"
 #include "base/kernel/proc.h"
 #include "base/kernel/remap.h"
+#include "base/kernel/seccomp.h"
 #include "base/lone_thread.h"
+#include "base/thread.h"
 #include "base/vector.h"
 #include "policies/aging/aging.h"
 #include "policies/aging/keeper.h"
@@ -73,12 +75,25 @@ bool ask_keeper(Work work) {
   return inside && process::may_stop_keeper() && aging::run_on_keeper(work);
 }
 
+/// For work that needs a file while there can be no keeper, as when another thread is changing the process's user.
+template <class Work>
+bool run_on_new_thread(Work work) {
+  const Inside inside;
+  Thread thread;
+  const auto body = [](void* argument) { (*static_cast<Work*>(argument))(); };
+  if (!inside || seccomp::missing_essential() ||
+      thread.start("stanch-reader", Thread::Kind::kOwnDescriptors, body, &work) != 0)
+    return false;
+  thread.join();
+  return true;
+}
+
 /// Reading smaps is slow, so plain memory is taken as one part. False if the parts cannot be told.
 bool list_parts(PageRange range, bool may_have_attributes, Vector<Part>& parts) {
   if (!may_have_attributes) return parts.push_back({range, true, {}});
   bool is_known = false;
   const auto read = [&] { is_known = read_parts(range, parts); };
-  return (run_if_alone(read) || ask_keeper([&](Keeper&) { read(); })) && is_known;
+  return (run_if_alone(read) || ask_keeper([&](Keeper&) { read(); }) || run_on_new_thread(read)) && is_known;
 }
 
 /// A copy of the part's bytes, or an empty mapping.
@@ -127,16 +142,18 @@ bool all_file_runs_in(PageRange range, Visit visit) {
 
 /// For the keeper.
 bool make_run_anonymous(Keeper& keeper, Run& run, Pause::Need need) {
+  // Nothing may be allocated in a pause, so there is room for a part on each page.
   Vector<Part> parts;
-  if (run.shared || !(run.has_attributes ? read_parts(run.range, parts) : parts.push_back({run.range, true, {}})))
-    return false;
+  if (run.shared || !parts.resize(run.range.pages())) return false;
   sys::advise(run.range, MADV_WILLNEED);
   sys::advise(run.range, MADV_POPULATE_READ);  // Before the pause, which should not wait for the disk.
   for (int tries = need == Pause::Need::kOptional ? 1 : 8; tries-- > 0; sleep_for(1ms)) {
-    const bool had_attributes = run.has_attributes;
     const Pause pause(need);
     if (!pause) continue;
-    if (keeper.has_writers_despite(pause) || Pause::is_in_use(run.range) || run.has_attributes != had_attributes) break;
+    if (keeper.has_writers_despite(pause) || Pause::is_in_use(run.range)) break;
+    // Until the pause, another thread could have changed a protection.
+    parts.clear();
+    if (!(run.has_attributes ? read_parts(run.range, parts) : parts.push_back({run.range, true, {}}))) break;
     return run.is_anonymous_again = std::ranges::all_of(
                parts, [](const Part& part) { return !part.is_spilled || refill_anonymously(part); });
   }

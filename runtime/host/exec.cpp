@@ -3,6 +3,7 @@
 
 #include <cstdarg>
 
+#include "base/descriptor_table.h"
 #include "runtime/host/precautions.h"
 #include "runtime/loader/export.h"
 #include "runtime/loader/next.h"
@@ -50,7 +51,8 @@ NoPause::~NoPause() {
 }
 
 bool keeper_has_last_things() {
-  return Monitor::exists() || Pause::is_finishing() || process::may_owe_children_writes();
+  return Monitor::exists() || Pause::is_finishing() || process::may_owe_children_writes() ||
+         DescriptorTable::may_keep_copy(0, ~0U);
 }
 
 Exec::Exec() : without_keeper_(keeper_has_last_things() ? StandDown::Cause::kOther : StandDown::Cause::kNone) {}

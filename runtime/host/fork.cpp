@@ -30,10 +30,11 @@ namespace {
 template <class Fork>
 int fork_if_copyable(Fork fork) {
   if (!process::is_routing() || !process::owns_memory()) return fork();
-  const int parent = sys::process_id();
+  // A child in a new namespace can have its parent's id, so the count of forks tells the two apart.
+  const unsigned generation = process::generation();
   gate::close();
   const int result = sharing::make_all_private() ? fork() : (errno = ENOMEM, -1);
-  if (sys::process_id() == parent) gate::open();
+  if (process::generation() == generation) gate::open();
   return result;
 }
 

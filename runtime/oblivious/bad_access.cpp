@@ -200,7 +200,7 @@ void start() {
 }
 
 bool look_at_fault(int signal, const siginfo_t& info, ucontext_t& context, bool host_has_handler) {
-  if (signals::mend_shared_span(signal, info)) return true;
+  if (signals::mend_shared_span(signal, info, context)) return true;
   if (info.si_code <= 0) return loops::answer(info, context);
   const auto rip = static_cast<uintptr_t>(context.uc_mcontext.gregs[REG_RIP]);
   const bool is_bad_address =

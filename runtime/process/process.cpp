@@ -30,7 +30,7 @@ constinit std::atomic<bool> frozen{false};
 constinit std::atomic<bool> routing{false};
 constinit std::atomic<int> process_id{0};
 constinit Time start_time{};
-constinit bool forked = false;
+constinit unsigned forks_since_exec = 0;
 constinit std::atomic<bool> has_forked_file_pages{false};
 constinit Mutex recovery_mutex;
 
@@ -57,7 +57,7 @@ void become_child() {
   release_fork_locks();
   process_id = sys::process_id();
   start_time = now();
-  forked = true;
+  ++forks_since_exec;
   has_forked_file_pages = false;
   next_child_is_init = false;
   ChildReset::run_all(ChildReset::Stage::kAlways);
@@ -116,8 +116,11 @@ void begin_routing() {
 Time started() { return start_time; }
 
 void take_readings() {
-  pressure::note_heap_size(sampled_bytes + counter(Counter::kSpanBytes) + counter(Counter::kCyclicBytes) +
-                           site_table->bytes_mapped_by_kernel());
+  const uint64_t heap_bytes = sampled_bytes + counter(Counter::kSpanBytes) + counter(Counter::kCyclicBytes) +
+                              site_table->bytes_mapped_by_kernel();
+  const uint64_t born_in_file = counter(Counter::kBornColdBytes) + counter(Counter::kOverflowBytes);
+  pressure::note_heap_size(static_cast<int64_t>(heap_bytes - born_in_file), aging::keeper_id() != 0);
+  if (pressure::wants_reading()) heap->ring();
   process_growth::refresh_from_host();
 }
 
@@ -126,7 +129,8 @@ void stop_routing() { routing = false; }
 
 bool owns_memory() { return process_id == sys::process_id(); }
 
-bool was_forked() { return forked; }
+bool was_forked() { return forks_since_exec != 0; }
+unsigned generation() { return forks_since_exec; }
 bool may_owe_children_writes() { return has_forked_file_pages && aging::keeper_id() != 0; }
 
 // The keeper cannot take the first lock, whose holder may be waiting for it to stop.

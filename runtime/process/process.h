@@ -50,6 +50,8 @@ bool owns_memory();
 
 /// Whether this process is the child of a fork, and has not called exec.
 bool was_forked();
+/// How many forks lie between this process and the one that loaded us.
+unsigned generation();
 /// Whether a child may map pages whose write-back only this process's keeper can see fail. The keeper must then be
 /// stopped before the process ends or execs, so that it writes them.
 bool may_owe_children_writes();

@@ -99,7 +99,8 @@ void write_process(JsonWriter& json) {
       json.key("limit_bytes").value(memory.limit);
       json.key("headroom_bytes").value(memory.headroom);
       json.key("is_cgroup").value(memory.is_cgroup);
-      json.key("stale_ms").value(pressure::period() / 1ms);
+      json.key("stale_ms").value(options.stale / 1ms);
+      json.key("reserve_bytes").value(pressure::reserve());
     });
   }
   json.key("counters").object([&] {
@@ -180,6 +181,7 @@ void write_span(JsonWriter& json, const SpanFacts& span, const KeeperStatus* kee
   json.key("site").value(span.site_id);
   json.key("slot_size").value(span.slot_size);
   json.key("state").value(kSpanStateNames[static_cast<size_t>(span.state)]);
+  if (span.reason) json.key("reason").value(kStayNames[static_cast<size_t>(*span.reason)]);
   json.key("age_ms").value(milliseconds_since(span.born));
   json.key("live_bytes").value(span.live_bytes);
   json.key("live_pages").value(span.live_pages);

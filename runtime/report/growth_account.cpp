@@ -5,6 +5,7 @@
 #include "base/kernel/memory_split.h"
 #include "base/kernel/proc.h"
 #include "base/log.h"
+#include "base/options.h"
 #include "base/pressure.h"
 #include "base/process_growth.h"
 #include "base/trend.h"
@@ -97,7 +98,7 @@ void follow_growth() {
   // Reading takes the process's lock on its mappings, and long where there are many.
   const Duration cost = read_clock(CLOCK_THREAD_CPUTIME_ID) - cpu_time;
   const bool is_awaited = process_growth::is_suspect() && !say_out_of_reach.was_said();
-  account.due = began + std::max<Duration>({pressure::period(), 1s, cost * (is_awaited ? 10 : 1000)});
+  account.due = began + std::max<Duration>({options.stale, 1s, cost * (is_awaited ? 10 : 1000)});
   account.has_failed = !split;
   if (!split) return;
 

@@ -17,10 +17,10 @@ constinit log::Once say_unreadable;
 constinit thread_local const void* last_retried = nullptr;
 
 /// It arrives as the handler returns. If the thread blocks it, the process ends, as it would for a real one.
-void raise_bus_error(siginfo_t fault) {
+void raise_bus_error(siginfo_t fault, const ucontext_t& context) {
   fault.si_signo = SIGBUS;
   fault.si_code = BUS_OBJERR;
-  if (std::exchange(last_retried, fault.si_addr) == fault.si_addr || !SignalAction::of(SIGBUS).has_handler()) {
+  if ((context.uc_sigmask.__val[0] & signal_bit(SIGBUS)) != 0 || !SignalAction::of(SIGBUS).has_handler()) {
     SignalAction{}.install(SIGBUS);
     set_signal_mask(~signal_bit(SIGBUS));
   }
@@ -30,7 +30,7 @@ void raise_bus_error(siginfo_t fault) {
 
 }  // namespace
 
-bool mend_shared_span(int signal, const siginfo_t& info) {
+bool mend_shared_span(int signal, const siginfo_t& info, const ucontext_t& context) {
   if (signal == SIGBUS && info.si_code == SI_QUEUE && info.si_value.sival_int == doubt::kWarning) {
     gate::close();
     for_each_span_in(all_heap_addresses(), [](Span& span) {
@@ -43,7 +43,7 @@ bool mend_shared_span(int signal, const siginfo_t& info) {
   if (signal == SIGSEGV && info.si_code == SEGV_ACCERR && doubt::is_lost(info.si_addr)) {
     say_unreadable("the page at 0x", Hex{address_of(info.si_addr)}, " was lost when a write to ",
                    Quoted{options.spill_dir.view()}, " failed. The program gets SIGBUS");
-    raise_bus_error(info);
+    raise_bus_error(info, context);
     return true;
   }
   const Span* span = span_of(info.si_addr);

@@ -10,6 +10,6 @@ namespace stanch::signals {
 ///  - SIGSEGV, in a child that was forked behind libc's back and so lacks the shared spans. They are mapped privately.
 ///  - SIGSEGV, for a page that a failed write-back has lost. It is turned into SIGBUS.
 ///  - SIGBUS, as a parent's warning of such a failure.
-bool mend_shared_span(int signal, const siginfo_t& info);
+bool mend_shared_span(int signal, const siginfo_t& info, const ucontext_t& context);
 
 }  // namespace stanch::signals

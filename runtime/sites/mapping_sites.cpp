@@ -39,12 +39,18 @@ bool lock_briefly(Mutex& mutex) STANCH_LOCKING(try_acquire_capability(true, mute
 
 Pool* SiteTable::pool_for_mapping(StackFrame caller, size_t size) {
   if (!lock_briefly(mutex_)) return nullptr;
-  const auto site = sites_.find(key_of_mapping(caller, size));
-  Pool* pool = site != sites_.end() ? site->route.load() : nullptr;
+  const auto found = sites_.find(key_of_mapping(caller, size));
+  Site* site = found != sites_.end() ? &*found : nullptr;
+  // Past the allowance there is no room to wait for evidence.
+  if (site == nullptr && pressure::diverts()) site = find_or_add(key_of_mapping(caller, size));
+  if (site != nullptr && !site->is_promoted() && !site->stays_unpromoted &&
+      (pressure::diverts() || (pressure::overflows() && site->tally.samples != 0)))
+    promote_mapping(*site, caller);
+  Pool* pool = site != nullptr ? site->route.load() : nullptr;
   if (pool != nullptr) {
     site->trend.note(site->size(), now());
     site->stays_unpromoted = site->stays_unpromoted || spoils_its_spans(*pool) || is_in_purging_module(*site);
-    if (site->stays_unpromoted || site->has_emptied()) demote(*site);
+    if (site->stays_unpromoted || (site->has_emptied() && !pressure::overflows())) demote(*site);
     pool = site->route;
   }
   mutex_.unlock();
@@ -58,16 +64,18 @@ void SiteTable::note_mapping(StackFrame caller, PageRange range) {
   if (site != nullptr && !site->stays_unpromoted && !site->is_promoted() && kernel_mappings_.add(*site, range)) {
     const uint64_t bytes = site->tally.bytes;
     const Duration period = kPatience * pressure::promotion_period();
-    if (site->growth.observe(site->tally.samples, bytes, now(), period, flood()) && bytes >= kLeastBytes) {
-      site->stays_unpromoted = is_in_purging_module(*site) || makes_bare_memory_calls(caller.return_address());
-      if (!site->stays_unpromoted && site->own_pool() != nullptr) {
-        begin_route(*site, *site->pool);
-        describe(*site, caller);
-        count(Counter::kPromotions);
-      }
-    }
+    if (site->growth.observe(site->tally.samples, bytes, now(), period, flood()) && bytes >= kLeastBytes)
+      promote_mapping(*site, caller);
   }
   mutex_.unlock();
+}
+
+void SiteTable::promote_mapping(Site& site, StackFrame caller) {
+  site.stays_unpromoted = is_in_purging_module(site) || makes_bare_memory_calls(caller.return_address());
+  if (site.stays_unpromoted || site.own_pool() == nullptr) return;
+  begin_route(site, *site.pool);
+  describe(site, caller);
+  count(Counter::kPromotions);
 }
 
 void SiteTable::note_unmapping(PageRange range) {

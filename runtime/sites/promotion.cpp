@@ -37,7 +37,9 @@ void SiteTable::consider(Site& site, std::span<const Step> steps) {
   if (site.is_promoted() && !site.is_in_common()) return;
 
   const Duration period = pressure::promotion_period();
-  const bool grows = site.growth.observe(samples, bytes, now(), period, Growth::flood_for(period));
+  // Past the allowance, what a site takes before its promotion comes out of the reserve.
+  const uint64_t flood = pressure::overflows() ? std::min(pressure::reserve() / 32, kMiB) : Growth::flood_for(period);
+  const bool grows = site.growth.observe(samples, bytes, now(), period, flood);
   if (grows && (sites_in_own_pools_ < kFreeOwnPools || bytes >= kEarnsOwnPool || !suits_common_pool(site))) {
     promote(site, site.own_pool(), steps);
   } else if (site.is_promoted()) {
@@ -69,6 +71,18 @@ Pool* SiteTable::common_pool(SizeClass size_class) {
   Pool*& pool = common_pools_[size_class];
   if (pool == nullptr && (pool = arena::create<Pool>(size_class, false)) != nullptr) pool->is_common = true;
   return pool;
+}
+
+Pool* SiteTable::pool_for_diverted(SizeClass size_class) {
+  std::atomic<Pool*>& ready = pools_for_diverted_[size_class];
+  if (ready.load(std::memory_order_acquire) != nullptr || !mutex_.try_lock()) return ready;
+  if (Pool* pool = common_pool(size_class); pool != nullptr && give_cursor_index(*pool, nullptr)) {
+    if (!pool->watched) heap->watch(*pool);
+    pool->promoted = true;
+    ready = pool;
+  }
+  mutex_.unlock();
+  return ready;
 }
 
 void SiteTable::promote_for_good(StackFrame caller, size_t size) {

@@ -15,19 +15,23 @@ class Sampler {
   static constexpr uint64_t kLongestInterval = 16 * kMiB;
 
   /// The countdown has run out on an allocation of `size`. `growth_steps` is as in base/process_growth.h.
-  /// Nothing is drawn on a thread's first call.
-  Draw draw(size_t size, Duration promotion_period, unsigned growth_steps, Time (*clock)()) {
+  /// No interval is longer than `longest`. Nothing is drawn on a thread's first call.
+  Draw draw(size_t size, Duration promotion_period, unsigned growth_steps, Time (*clock)(),
+            uint64_t longest = kLongestInterval) {
     const uint64_t consumed = std::max(countdown_, size);
-    Draw drawn{0, extra_interval_ != 0 ? std::max(extra_interval_, size) : 0};
+    Draw drawn{0, extra_interval_ != 0 && countdown_ != 0 ? std::max(extra_interval_, size) : 0};
     if (consumed >= until_ordinary_) {
       drawn.ordinary = interval_ != 0 ? std::max(interval_, size) : 0;
-      begin_interval(promotion_period, growth_steps, clock());
+      begin_interval(promotion_period, growth_steps, clock(), longest);
     } else {
       until_ordinary_ -= consumed;
     }
     countdown_ = extra_interval_ != 0 ? std::min(around(extra_interval_), until_ordinary_) : until_ordinary_;
     return drawn;
   }
+
+  /// Asks for a call at the very next allocation, which draws no more samples than usual.
+  void stay_close() { countdown_ = 0; }
 
   /// Bytes until the next call.
   [[nodiscard]] uint64_t countdown() const { return countdown_; }
@@ -44,7 +48,7 @@ class Sampler {
   /// Random, so that it cannot fall into step with a loop.
   uint64_t around(uint64_t interval) { return interval / 2 + random_.below(interval); }
 
-  void begin_interval(Duration promotion_period, unsigned growth_steps, Time now) {
+  void begin_interval(Duration promotion_period, unsigned growth_steps, Time now, uint64_t longest) {
     if (interval_ == 0) random_.state = address_of(this) + static_cast<uint64_t>(now.count());
     // A sample costs microseconds in page faults, so the interval stretches to keep samples apart in time. The longer
     // a leak stays in RAM anyway, the less it matters how soon it is found.
@@ -54,7 +58,7 @@ class Sampler {
     const uint64_t interval =
         interval_ != 0 ? interval_ * static_cast<uint64_t>(wanted.count()) / static_cast<uint64_t>(spacing.count())
                        : kShortestInterval * static_cast<uint64_t>(wanted / kClosestSpacing) / 2;
-    interval_ = std::clamp(interval, kShortestInterval, kLongestInterval);
+    interval_ = std::max(std::min({interval, longest, kLongestInterval}), kShortestInterval);
     until_ordinary_ = around(interval_);
 
     // The longer the growth goes on, the more it is worth to find.

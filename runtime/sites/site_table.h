@@ -26,6 +26,8 @@ class SiteTable {
   /// Promotes the site of this allocation whether it grows or not.
   void promote_for_good(StackFrame caller, size_t size);
 
+  /// The common pool of a size class, for the sites that are not promoted while memory is nearly gone. It may be null.
+  Pool* pool_for_diverted(SizeClass size_class);
   /// Gives a cursor index to a pool that no sampled site has. False if there are none left.
   bool enrol(Pool& pool);
 
@@ -90,6 +92,7 @@ class SiteTable {
   void begin_route(Site& site, Pool& pool) REQUIRES(mutex_);
   void end_route(Site& site) REQUIRES(mutex_);
   void demote(Site& site) REQUIRES(mutex_);
+  void promote_mapping(Site& site, StackFrame caller) REQUIRES(mutex_);
   bool is_in_purging_module(const Site& site) REQUIRES(mutex_);
 
   Mutex mutex_{LockRank::kSites};
@@ -98,7 +101,8 @@ class SiteTable {
   Samples samples_ GUARDED_BY(mutex_);
   KernelMappings kernel_mappings_;
   BoundedVector<uintptr_t, 32> purging_modules_ GUARDED_BY(mutex_);  ///< By the loader's bias.
-  std::array<Pool*, size_class(Samples::kLargestShared) + 1> common_pools_ GUARDED_BY(mutex_){};
+  std::array<Pool*, kLargeClass + 1> common_pools_ GUARDED_BY(mutex_){};
+  std::array<std::atomic<Pool*>, kLargeClass + 1> pools_for_diverted_{};
   size_t sites_in_own_pools_ GUARDED_BY(mutex_) = 0;
   const Time born_ = now();
 

@@ -62,10 +62,17 @@ bool Remainder::choose_first_step() {
   struct stat file {};
   const Text<80> path("/proc/", process_, "/task/", thread_, "/fd/", static_cast<int>(call_.arguments[0]));
   if (!sys::call(SYS_newfstatat, AT_FDCWD, path.c_str(), &file, 0) || S_ISREG(file.st_mode)) return false;
-  constexpr unsigned kMemoryDevices = 1;  // /dev/zero and /dev/urandom among them.
-  if (!receives || (S_ISCHR(file.st_mode) && major(file.st_rdev) == kMemoryDevices)) return true;
-  // A stream ends a read by itself where descriptors were passed.
-  if (call_.number == SYS_recvmsg && reinterpret_cast<const msghdr*>(call_.arguments[1])->msg_controllen != 0)
+  // A signal cuts short a read of /dev/zero, /dev/random or /dev/urandom. Other devices return short counts of their
+  // own.
+  const bool is_endless =
+      S_ISCHR(file.st_mode) &&
+      std::ranges::count(std::array{makedev(1, 5), makedev(1, 8), makedev(1, 9)}, file.st_rdev) != 0;
+  if (is_endless) return true;
+  // sendfile puts no more into a pipe than fits.
+  if (call_.number == SYS_sendfile) return S_ISSOCK(file.st_mode);
+  if (!receives && !S_ISCHR(file.st_mode)) return S_ISSOCK(file.st_mode) || S_ISFIFO(file.st_mode);
+  // The rest could bring descriptors, and the kernel has overwritten the size of the buffer for them.
+  if (call_.number == SYS_recvmsg && reinterpret_cast<const msghdr*>(call_.arguments[1])->msg_control != nullptr)
     return false;
   step_ = S_ISCHR(file.st_mode)                       ? Step::kAskTerminal
           : (call_.socket_flags() & MSG_WAITALL) != 0 ? Step::kAskSocketType
@@ -75,6 +82,8 @@ bool Remainder::choose_first_step() {
 
 bool Remainder::note_result(long result) {
   if (was_interrupted(result)) return true;  // The signal's own stop comes next, and decides.
+  // A socket reports its error once. Dropping it would turn a broken connection into a clean end of file.
+  if (step_ == Step::kTransfer && (result == -ECONNRESET || result == -ETIMEDOUT)) done_ = static_cast<size_t>(result);
   if (result < 0) return false;
   switch (step_) {
     case Step::kAskLeastBytes:
@@ -86,6 +95,11 @@ bool Remainder::note_result(long result) {
       step_ = Step::kTransfer;
       break;
     case Step::kAskTerminal:
+      if (!call_.is_read()) {
+        terminal_ = {};
+        step_ = Step::kTransfer;
+        break;
+      }
       wanted_ = (terminal_.c_lflag & ICANON) != 0 ? 0 : std::min<size_t>(wanted_, terminal_.c_cc[VMIN]);
       // With a timer between bytes, a new read would wait for its first byte without one.
       step_ = terminal_.c_cc[VTIME] != 0 ? Step::kAwaitByte : Step::kTransfer;

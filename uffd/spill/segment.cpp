@@ -23,16 +23,6 @@ int Segment::reserve_for_sharing(PageRange range) {
   return sys::call(SYS_fallocate, descriptor(), FALLOC_FL_KEEP_SIZE, offset_of(range.begin), range.size).error();
 }
 
-bool Segment::cache_zeros(PageRange range) {
-  alignas(kPageSize) static constinit std::array<std::byte, kBlockSize> zeros{};  // Not const, to stay out of our file.
-  if (!set_direct(false)) return false;
-  for (const std::byte* at = range.begin; at < range.end(); at += kBlockSize) {
-    if (sys::call(SYS_pwrite64, descriptor(), zeros.data(), kBlockSize, offset_of(at)).value != kBlockSize)
-      return false;
-  }
-  return true;
-}
-
 void Segment::start_writing(PageRange range) const {
   sys::call(SYS_sync_file_range, descriptor(), offset_of(range.begin), range.size, SYNC_FILE_RANGE_WRITE);
 }

@@ -37,10 +37,6 @@ class Segment : public boost::intrusive::list_base_hook<boost::intrusive::link_m
   /// As FileHandle::map_private, for the blocks of `range`. Any thread may call while `range` is shared.
   [[nodiscard]] size_t map_private(PageRange range) const { return handle_.map_private(offset_of(range.begin), range); }
 
-  /// Puts zeros for `range` in the page cache, as one folio for each block where the kernel can. Mapping those in and
-  /// writing them back costs a quarter of what single pages do.
-  bool cache_zeros(PageRange range);
-
   /// Starts to write the dirty pages of `range`, where the file system allows that without waiting.
   void start_writing(PageRange range) const;
   /// Returns 0 once the pages of `range` are on the disk, or an errno, also for an error not yet taken.

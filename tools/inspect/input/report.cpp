@@ -43,6 +43,11 @@ Span read_span(const Value& json) {
   if (state == report::kSpanStateNames.end() || span.pages == 0)
     throw Damage("a span has an unknown state, or no pages");
   span.state = static_cast<SpanState>(state - report::kSpanStateNames.begin());
+  if (json.contains("reason")) {
+    const auto* reason = std::ranges::find(report::kStayNames, text(json, "reason"));
+    if (reason != report::kStayNames.end())
+      span.reason = static_cast<report::Stay>(reason - report::kStayNames.begin());
+  }
   span.age_ms = number(json, "age_ms");
   span.live_bytes = number(json, "live_bytes", span.pages * kPageSize);
   span.live_pages = number(json, "live_pages", span.pages);

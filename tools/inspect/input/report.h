@@ -56,6 +56,7 @@ struct Span {
   uint64_t site = 0;
   uint64_t slot_size = 0;
   SpanState state{};
+  std::optional<report::Stay> reason;  ///< Why it was left where it is.
   uint64_t age_ms = 0;
   uint64_t live_bytes = 0;
   uint64_t live_pages = 0;

@@ -16,6 +16,10 @@ constexpr size_t kStates = report::kSpanStateNames.size();
 using Spans = std::vector<const Span*>;
 using Cells = std::vector<std::vector<std::string>>;
 
+std::string reason_of(const Span& span) {
+  return span.reason ? std::string(report::kStayNames[static_cast<size_t>(*span.reason)]) : "";
+}
+
 std::string name_of(SpanState state) { return std::string(report::kSpanStateNames[static_cast<size_t>(state)]); }
 
 /// A state's letter, in its colour if there is any.
@@ -93,7 +97,7 @@ struct Group {
             class_text(oldest->slot_size),
             percent_text(live_bytes, bytes),
             time_text(static_cast<double>(oldest->age_ms) / 1000),
-            name_of(oldest->state)};
+            name_of(oldest->state) + (oldest->reason ? ": " : "") + reason_of(*oldest)};
   }
 };
 
@@ -108,8 +112,8 @@ void print_spans(std::ostream& out, const Spans& spans, size_t most) {
 }
 
 void print_groups(std::ostream& out, const Spans& spans, size_t most) {
-  std::map<std::tuple<uint64_t, uint64_t, SpanState>, Group> by_key;
-  for (const Span* span : spans) by_key[{span->site, span->slot_size, span->state}].add(*span);
+  std::map<std::tuple<uint64_t, uint64_t, SpanState, std::optional<report::Stay>>, Group> by_key;
+  for (const Span* span : spans) by_key[{span->site, span->slot_size, span->state, span->reason}].add(*span);
   std::vector<Group> groups;
   groups.reserve(by_key.size());
   for (const auto& [key, group] : by_key) groups.push_back(group);
@@ -168,7 +172,8 @@ Json pages_json(const Report& report, const Display& display) {
          {"live_pages", span->live_pages},
          {"occupancy", static_cast<double>(span->live_bytes) / static_cast<double>(span->pages * kPageSize)},
          {"age_ms", span->age_ms},
-         {"state", name_of(span->state)}});
+         {"state", name_of(span->state)},
+         {"reason", span->reason ? Json(reason_of(*span)) : Json()}});
   }
   for (const auto& [frame, addresses] : pages_by_frame(spans)) {
     Json pages = Json::array();

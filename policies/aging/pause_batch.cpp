@@ -1,4 +1,4 @@
-#include "policies/aging/swap_batch.h"
+#include "policies/aging/pause_batch.h"
 
 #include "base/log.h"
 #include "base/options.h"
@@ -23,26 +23,27 @@ bool is_worth_moving(const Span& span, const PageSet& own) {
 
 }  // namespace
 
-bool SwapBatch::can_pause(Pause::Need need) {
+bool PauseBatch::can_pause(Pause::Need need) {
   Look& look = looks_[static_cast<size_t>(need)];
   if (now() >= look.valid_until) {
     const Time began = now();
     look.obstacle = state_.survey.has_background_writers()
                         ? "the program uses io_uring, asynchronous I/O or pinned memory, or /proc is missing"
                         : Pause::obstacle(need);
-    look.valid_until = now() + std::max<Duration>({pressure::period() / 8, 2ms, (now() - began) * 50});
+    look.valid_until =
+        now() + std::max<Duration>({std::min<Duration>(options.stale / 8, 20ms), 2ms, (now() - began) * 50});
   }
   return !look.obstacle && now() >= resting_until_;
 }
 
-std::optional<Pause::Need> SwapBatch::need_for(bool merging) const {
+std::optional<Pause::Need> PauseBatch::need_for(bool merging) const {
   const bool is_worth_moving = state_.stranded_pages * kPageSize >= kWorthMoving;
-  if (is_worth_moving && pressure::is_short()) return Pause::Need::kUrgent;
+  if (state_.conditions.excess() != 0) return Pause::Need::kUrgent;
   if (merging && !state_.disk.is_accepting(now())) return Pause::Need::kWorthwhile;
   return merging || is_worth_moving ? std::optional(Pause::Need::kOptional) : std::nullopt;
 }
 
-bool SwapBatch::asks_for_pause(bool merging) {
+bool PauseBatch::asks_for_pause(bool merging) {
   const std::optional<Pause::Need> need = need_for(merging);
   if (!need) return false;
   if (can_pause(*need)) {
@@ -51,13 +52,15 @@ bool SwapBatch::asks_for_pause(bool merging) {
   }
   // Threads come and go in their calls, so one refusal means little.
   const std::optional<std::string_view> obstacle = looks_[static_cast<size_t>(*need)].obstacle;
-  if (++refusals_in_a_row_ >= 16 && state_.stranded_pages * kPageSize >= kWorthMentioning)
+  const bool is_leaking = counter(Counter::kBornColdBytes) + counter(Counter::kOverflowBytes) != 0;
+  if (++refusals_in_a_row_ >= 16 && state_.stranded_pages * kPageSize >= kWorthMentioning &&
+      (is_leaking || state_.relies_on_parking || !state_.may_share()))
     say_cannot_pause("pages that need a pause to leave RAM stay there: ",
                      obstacle.value_or("the program's threads could not be stopped unnoticed"));
   return false;
 }
 
-bool SwapBatch::plan_merge_of(Job& job) {
+bool PauseBatch::plan_merge_of(Job& job) {
   Span& span = *job.span;
   job.merge = plan_merge(state_, span, {});
   if (!job.merge) return false;
@@ -68,7 +71,7 @@ bool SwapBatch::plan_merge_of(Job& job) {
   return true;
 }
 
-bool SwapBatch::plan_rewrite_of(Job& job, const PageSet& own) {
+bool PauseBatch::plan_rewrite_of(Job& job, const PageSet& own) {
   Span& span = *job.span;
   if (own.empty() || !state_.disk.is_accepting(now()) || !asks_for_pause(false)) return false;
   // Shared, the span needs no further pause, but it must move to blocks of its own for that.
@@ -83,7 +86,7 @@ bool SwapBatch::plan_rewrite_of(Job& job, const PageSet& own) {
   return planned;
 }
 
-void SwapBatch::add(Watch& watch) {
+void PauseBatch::add(Watch& watch) {
   Span& span = watch.span;
   Job& job = jobs_.push_back({&span, nullptr, {}, false});
   // Pages that writes have split off make a merged span worth merging again.
@@ -94,13 +97,46 @@ void SwapBatch::add(Watch& watch) {
   }
   jobs_.pop_back();
   if (state_.may_offer_to_swap()) return offer_to_swap(state_, span, watch.own, false);
-  if (watch.own.empty()) return state_.found_stale(span, span.age.pages_in_memory);
-  // It is looked at less and less often, unless there is enough for a pause and only the moment was wrong.
-  if (!need_for(false) || refusals_in_a_row_ > 64) span.age.back_off();
-  state_.postpone(span, pressure::period() / 2 + span.age.backoff_delay());
+  if (watch.own.empty()) return state_.settle(span, span.age.pages_in_memory);
+  state_.stay(span, state_.disk.is_accepting(now()) ? Stay::kNoPause : Stay::kNoDisk);
 }
 
-void SwapBatch::run(WatchList& spilled) {
+void PauseBatch::take(Watch& watch) {
+  Span& span = watch.span;
+  const Run& run = span.run;
+  state_.note_stranded(span, watch.own.count());
+  // A span that was born in a file has not been spilled while most of its pages are private copies.
+  if (run.file_backed &&
+      (run.segment == nullptr || run.spilled || span.age.private_pages <= span.live_pages().count() / 2))
+    state_.note_spill(span, watch.unmapped.count());
+  if (watch.own.empty() && !is_worth_merging(span)) return state_.settle(span, span.age.pages_in_memory);
+  watch.since = now();
+  queue_.push_back(watch);
+}
+
+/// A batch is in RAM twice until it is swapped.
+size_t PauseBatch::batch_bytes() const { return std::min<size_t>(state_.batch_bytes, state_.conditions.headroom / 4); }
+
+bool PauseBatch::is_due() const {
+  size_t bytes = 0;
+  for (const Watch& watch : queue_) {
+    bytes += watch.own.empty() ? watch.span.run.range.size : watch.own.count() * kPageSize;
+    if (bytes >= 2 * kWorthMoving || state_.conditions.excess() != 0) return true;
+  }
+  // A little is allowed to wait longer, so that pauses stay rare.
+  return bytes != 0 && now() - queue_.front().since >= (bytes >= kMiB / 4 ? options.stale / 2 : options.stale * 4);
+}
+
+bool PauseBatch::step() {
+  if (!is_due()) return false;
+  while (!queue_.empty() && !jobs_.full() && (jobs_.empty() || bytes_ < batch_bytes()) &&
+         mapped_bytes_ <= state_.survey.spare_address_space()) {
+    Watch& watch = queue_.front();
+    queue_.pop_front();
+    add(watch);
+  }
+
+  const Time began = now();
   BoundedVector<Transfer*, kBatchSpans> transfers;
   for (Job& job : jobs_) {
     if (!job.merge) transfers.push_back(&job.rewrite.transfer());
@@ -111,15 +147,16 @@ void SwapBatch::run(WatchList& spilled) {
   for (Job& job : jobs_) synced = synced && (!job.merge || job.merge->sync());
   for (Job& job : jobs_)
     job.ready = job.merge ? job.ready && synced && job.merge->prepare_for_pause() : job.rewrite.prepare();
-
+  if (bytes_ != 0) state_.note_write(bytes_, now() - began);
   swap_in_pauses();
-  for (Job& job : jobs_) job.merge ? conclude_merge(state_, *job.span, *job.merge) : conclude_rewrite(job, spilled);
+  for (Job& job : jobs_) job.merge ? conclude_merge(state_, *job.span, *job.merge) : conclude_rewrite(job);
   jobs_.clear();
   bytes_ = mapped_bytes_ = 0;
   need_ = {};
+  return is_due();
 }
 
-void SwapBatch::swap_in_pauses() {
+void PauseBatch::swap_in_pauses() {
   Job* next = std::ranges::find(jobs_, true, &Job::ready);
   for (int failures = 0; next != jobs_.end();) {
     const Time turn_began = now();
@@ -132,36 +169,33 @@ void SwapBatch::swap_in_pauses() {
           next = std::ranges::find(next + 1, jobs_.end(), true, &Job::ready);
       } while (next != jobs_.end() && !pause.is_overdue());
       failed_batches_ = refusals_in_a_row_ = 0;
-      // Preparing for the next one will take as long. With no thread left to stop, a pause has no beginning.
+      // The host also runs while the next pause is prepared, so that counts as rest. began() is zero if it has no
+      // thread.
       rest -= std::max(pause.began(), turn_began) - turn_began;
     } else if (++failures == 8 || now() - turn_began > 200ms || !options.pause) {
       // The disk write was for nothing, so the next attempt waits longer.
       failed_batches_ = std::min(failed_batches_ + 1, 6U);
-      resting_until_ = now() + pressure::period() * (1U << failed_batches_) / 2;
+      resting_until_ =
+          now() + rule::watch_length(rule::Backing::kAnonymous, state_.conditions) * (1U << failed_batches_) / 2;
       return;
     }
     if (next != jobs_.end()) sleep_for(rest);
   }
 }
 
-void SwapBatch::conclude_rewrite(Job& job, WatchList& spilled) {
+void PauseBatch::conclude_rewrite(Job& job) {
   Span& span = *job.span;
-  if (!job.rewrite.finish(state_.disk)) return state_.postpone(span, pressure::period() * (1U << failed_batches_));
+  if (!job.rewrite.finish(state_.disk)) return state_.stay(span, failed_batches_ != 0 ? Stay::kNoPause : Stay::kInUse);
+  const size_t pages = job.rewrite.transfer().pages.count();
   state_.frames.forget(span.run);
-  span.run.note_use(job.rewrite.transfer().pages.count());
-  state_.note_spill(span, 0);
+  span.run.note_use(pages);
+  state_.note_spill(span, pages);
   state_.note_stranded(span, 0);
-  if (span.run.shared) {
-    // Only writes have been watched so far, so it needs a watch for reads too.
-    span.age.pages_in_memory = static_cast<uint16_t>(job.rewrite.transfer().pages.count());
-    return state_.postpone(span, {});
-  }
-  Watch& watch = *span.age.watch;
-  watch.unmapped = job.rewrite.transfer().pages - job.rewrite.kept();
-  watch.own = {};
-  watch.since = now();
-  watch.just_swapped = true;
-  spilled.push_back(watch);
+  state_.note_copies(span, 0);
+  // The watch may have seen only writes, so the span settles after another, which shows whether it is being read.
+  span.age.pages_in_memory = static_cast<uint16_t>(pages);
+  span.age.stays_since = {};
+  state_.stay(span, Stay::kInterrupted);
 }
 
 }  // namespace stanch

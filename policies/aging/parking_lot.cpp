@@ -1,6 +1,7 @@
-#include "policies/aging/parking_watcher.h"
+#include "policies/aging/parking_lot.h"
 
 #include "base/counters.h"
+#include "base/options.h"
 #include "policies/aging/sparse.h"
 #include "uffd/heap_access.h"
 
@@ -17,21 +18,22 @@ constexpr Duration kRestoreCostPerPage = 300ns;
 constexpr uint32_t kFlushesAsFaults = 2;
 
 constexpr size_t kBatchSpans = 64;
-constexpr size_t kBatchBytes = 32 * kMiB;
 
 /// A span that forks keep interrupting, or that cannot be moved, is better watched through the pagemap.
 constexpr uint8_t kMostInterruptions = 3;
 
-/// A few hot pages should not keep a span in RAM. The limit grows as a span keeps reaching it, up to a quarter of it.
+/// A few hot pages should not keep a span in RAM. The limit grows while the span stays, up to a quarter of it.
 uint32_t fault_limit(const Span& span) {
   const size_t pages = span.run.range.pages();
-  return static_cast<uint32_t>(std::min((2 + pages / 64) << span.age.backoff / 2, pages / 4));
+  const auto periods =
+      static_cast<uint64_t>(span.age.stays_since != Time{} ? (now() - span.age.stays_since) / options.stale : 0);
+  return static_cast<uint32_t>(std::min((2 + pages / 64) << (std::bit_width(periods) + 1) / 2, pages / 4));
 }
 
 }  // namespace
 
 /// The monitor's own time shows what a fault costs here. Under a hypervisor it can be many times the usual.
-void ParkingWatcher::calibrate() {
+void ParkingLot::calibrate() {
   constexpr uint64_t kEnoughFaults = 16;
   const uint64_t faults = counter(Counter::kFaults) - calibrated_faults_;
   if (faults < kEnoughFaults) return;
@@ -42,39 +44,34 @@ void ParkingWatcher::calibrate() {
   fault_cost_ = std::clamp<Duration>((fault_cost_ + cost) / 2, kLeastFaultCost, 1ms);
 }
 
-Duration ParkingWatcher::cost_of(const Span& span, uint32_t faults) const {
+Duration ParkingLot::cost_of(const Span& span, uint32_t faults) const {
   return fault_cost_ * (faults + kFlushesAsFaults) + kRestoreCostPerPage * span.run.range.pages();
 }
 
-ParkingWatcher::ParkingWatcher(KeeperState& state, Monitor& monitor)
+ParkingLot::ParkingLot(KeeperState& state, Monitor& monitor)
     : state_(state), monitor_(monitor), fault_cost_(kLeastFaultCost), calibrated_faults_(counter(Counter::kFaults)) {}
 
-bool ParkingWatcher::suits(const Span& span) {
+bool ParkingLot::suits(const Span& span) {
   if (span.run.file_backed || span.run.may_be_huge || span.age.interruptions >= kMostInterruptions) return false;
   return !may_move_pinned_page() && !may_miss_a_fork();
 }
 
 /// Its child would read zeros where pages are parked.
-bool ParkingWatcher::may_miss_a_fork() {
+bool ParkingLot::may_miss_a_fork() {
   return !monitor_.parking().sees_every_fork() && state_.survey.unseen_calls().forks;
 }
 
-bool ParkingWatcher::is_welcome() {
+bool ParkingLot::is_welcome() {
   return !monitor_.has_seen_debugger() && !may_miss_a_fork() && !state_.survey.limits_address_space();
 }
 
-/// A parked page takes addresses twice.
-bool ParkingWatcher::has_addresses_for(size_t more) const {
-  return counter(Counter::kParkedBytes) + more <= state_.survey.spare_address_space();
-}
-
 /// A device would go on writing to a pinned frame after we had put a copy in its place.
-bool ParkingWatcher::may_move_pinned_page() {
+bool ParkingLot::may_move_pinned_page() {
   return !monitor_.parking().detects_pins() &&
          (state_.survey.has_background_writers() || state_.survey.has_used_direct_io());
 }
 
-int ParkingWatcher::park(Watch& watch) {
+int ParkingLot::park(Watch& watch) {
   const gate::Pass pass;
   Run& run = watch.span.run;
   if (!may_move(run, pass) || run.may_be_huge || (uses_direct_io && !monitor_.parking().detects_pins())) return EAGAIN;
@@ -82,84 +79,90 @@ int ParkingWatcher::park(Watch& watch) {
   return monitor_.with_parking([&](Parking& parking) { return parking.park(watch.parked, pass); });
 }
 
-void ParkingWatcher::admit(Span& span) {
-  if (monitor_.has_seen_debugger() || !has_addresses_for(span.run.range.size))
-    return state_.postpone(span, pressure::period() / 2);
+std::optional<Stay> ParkingLot::begin(Watch& watch) {
+  Span& span = watch.span;
+  // A parked page takes addresses twice.
+  const bool has_addresses =
+      counter(Counter::kParkedBytes) + span.run.range.size <= state_.survey.spare_address_space();
+  if (monitor_.has_seen_debugger() || !has_addresses) return Stay::kInterrupted;
   const std::optional<Residency> pages = state_.observer.look(span.run);
-  const bool nothing_to_gain = !pages || pages->own.empty() || KeeperState::is_shared_with_fork(span, *pages);
-  if (nothing_to_gain || !state_.survey.take_mappings(3)) return state_.postpone(span, pressure::period());
-  Watch* watch = state_.begin_watch(span, Age::Stage::kParked, cost_of(span, fault_limit(span)));
-  if (watch == nullptr) return state_.postpone(span, pressure::period());
-  watch->parked.range = span.run.range;
-  watch->parked.fault_limit = fault_limit(span);
+  if (pages && KeeperState::is_shared_with_fork(span, *pages)) return Stay::kForked;
+  if (!pages || pages->own.empty()) return Stay::kUntouched;
+  if (!state_.survey.take_mappings(3)) return Stay::kNoMappings;
 
-  int error = park(*watch);
+  watch.own = pages->own;
+  watch.parked.range = span.run.range;
+  watch.parked.fault_limit = fault_limit(span);
+  int error = park(watch);
   if (error == EBUSY) {
     // After a fork, a page is ours to move only once it has been written. One that is still busy then is pinned.
     (pages->own | pages->shared).for_each_range(span.run.range, [](PageRange range) {
       sys::advise(range, MADV_POPULATE_WRITE);
     });
-    error = park(*watch);
+    error = park(watch);
   }
-  if (error == 0) {
-    watch->since = now() - std::min(span.age.quiet, pressure::period() / 2);
-    parked_.push_back(*watch);
-  } else if (error == EBUSY) {
-    state_.found_hot(span, cost_of(span, 0));
-  } else {
-    if (error != EAGAIN) ++span.age.interruptions;
-    state_.postpone(span, pressure::period() / 8);
-  }
+  if (error == EBUSY) return Stay::kInUse;
+  if (error != 0 && error != EAGAIN) ++span.age.interruptions;
+  if (error != 0) return Stay::kInterrupted;
+  span.age.is_parked = true;
+  watch.since -= std::min(std::exchange(span.age.quiet, {}), options.stale / 2);
+  state_.commit(watch, cost_of(span, watch.parked.fault_limit));
+  return std::nullopt;
 }
 
-void ParkingWatcher::conclude(Watch& watch) {
+std::optional<rule::Observation> ParkingLot::observe(Watch& watch) {
   Span& span = watch.span;
-  const Duration cost = cost_of(span, watch.parked.faults);
-  if (watch.parked.state == State::kHot) return state_.found_hot(span, cost);
-  state_.charge(span, cost);
+  const size_t pages = watch.own.count();
+  const uint32_t faults = watch.parked.faults;
+  const State state = watch.parked.state;
+  if (state == State::kParked)
+    return rule::Observation{.pages = pages, .touched = faults, .cost = fault_cost_ * faults};
+  if (state == State::kHot)
+    return rule::Observation{.pages = pages, .touched = pages + 1, .cost = cost_of(span, faults)};
+  state_.charge(span, cost_of(span, faults));
   span.age.quiet = now() - watch.since;
   ++span.age.interruptions;
-  state_.postpone(span, pressure::period() / 8);
+  return std::nullopt;
 }
 
-bool ParkingWatcher::step() {
+bool ParkingLot::step() {
   monitor_.supervise();
   calibrate();
-  if (!parked_.empty() && counter(Counter::kParkedBytes) / 2 > state_.survey.spare_address_space())
+  if (counter(Counter::kParkedBytes) / 2 > state_.survey.spare_address_space())
     monitor_.with_parking([](Parking& parking) { return parking.restore_all(), true; });
-  const Time stale_before = now() - pressure::period();
-  BoundedVector<Watch*, kBatchSpans> stale;
-  size_t stale_bytes = 0;
-  bool more = false;
-  for (auto next = parked_.begin(); next != parked_.end();) {
-    Watch& watch = *next++;
+
+  const Time began = now();
+  BoundedVector<Watch*, kBatchSpans> dense;
+  size_t bytes = 0;
+  while (!queue_.empty() && !dense.full() && bytes < state_.batch_bytes) {
+    Watch& watch = queue_.front();
+    queue_.pop_front();
+    bytes += watch.span.run.range.size;
     if (watch.parked.state != State::kParked) {
-      conclude(watch);
-    } else if (watch.since <= stale_before) {
-      more = stale.full() || stale_bytes >= kBatchBytes;
-      if (more) continue;
-      stale_bytes += watch.span.run.range.size;
-      if (!merge(watch)) stale.push_back(&watch);
+      state_.stay(watch.span, observe(watch) ? Stay::kInUse : Stay::kInterrupted);
+    } else if (!merge(watch)) {
+      dense.push_back(&watch);
     }
   }
-  spill({stale.begin(), stale.size()});
-  return more;
+  spill({dense.begin(), dense.size()});
+  if (bytes != 0) state_.note_write(bytes, now() - began);
+  return !queue_.empty();
 }
 
 /// Returns whether it has ended the watch.
-bool ParkingWatcher::merge(Watch& watch) {
+bool ParkingLot::merge(Watch& watch) {
   Span& span = watch.span;
   const arena::Owned<Merge> merge =
       is_worth_merging(span) ? plan_merge(state_, span, monitor_.returned(watch.parked)) : nullptr;
   if (!merge) return false;
   if (merge->copy_from(watch.parked.lot.page(0)) && merge->sync()) merge->swap_parked(monitor_, watch.parked);
   monitor_.unpark(watch.parked);
-  state_.charge(span, fault_cost_ * watch.parked.faults.load());
+
   conclude_merge(state_, span, *merge);
   return true;
 }
 
-void ParkingWatcher::spill(std::span<Watch* const> watches) {
+void ParkingLot::spill(std::span<Watch* const> watches) {
   BoundedVector<Transfer, kBatchSpans> transfers;
   BoundedVector<Transfer*, kBatchSpans> to_write;
   BoundedVector<Sharing, kBatchSpans> sharings;
@@ -182,7 +185,7 @@ void ParkingWatcher::spill(std::span<Watch* const> watches) {
     swap_in_file(*watches[index], transfers[index], sharings[index]);
 }
 
-void ParkingWatcher::swap_in_file(Watch& watch, const Transfer& transfer, Sharing sharing) {
+void ParkingLot::swap_in_file(Watch& watch, const Transfer& transfer, Sharing sharing) {
   Span& span = watch.span;
   Staging staging =
       transfer.segment != nullptr && transfer.error == 0 ? transfer.segment->stage(transfer.range, sharing) : Staging();
@@ -200,25 +203,19 @@ void ParkingWatcher::swap_in_file(Watch& watch, const Transfer& transfer, Sharin
     }
     if (!span.run.file_backed) continue;
     if (!hot.empty() && !state_.observer.keeps_cache()) transfer.segment->drop_cache(transfer.range);
-    state_.charge(span, fault_cost_ * watch.parked.faults.load());
+
     span.run.note_use((transfer.pages | hot).count());
     state_.note_spill(span, transfer.pages.count());
-    return state_.found_stale(span, hot.count());
+    return state_.settle(span, hot.count());
   }
 
   if (transfer.error != 0) state_.disk.report_failure(transfer.error);
   if (transfer.segment != nullptr) transfer.segment->vacate(transfer.range, false);
   monitor_.unpark(watch.parked);
-  if (watch.parked.state != State::kInPlace) return conclude(watch);
+  if (watch.parked.state != State::kInPlace)
+    return state_.stay(span, observe(watch) ? Stay::kInUse : Stay::kInterrupted);
   if (state_.may_offer_to_swap()) return offer_to_swap(state_, span, transfer.pages, true);
-  state_.postpone(span, pressure::period());
-}
-
-void ParkingWatcher::abandon() {
-  while (!parked_.empty()) {
-    withdraw(parked_.front().span);
-    state_.end_watch(parked_.front().span);
-  }
+  state_.stay(span, Stay::kNoDisk);
 }
 
 }  // namespace stanch

@@ -1,0 +1,53 @@
+// The numbers that decide where a span is born and when it leaves RAM. docs/architecture.md gives the reasons for them.
+#pragma once
+
+#include "base/clock.h"
+#include "base/pages.h"
+
+namespace stanch::parameters {
+
+// ---- The reserve: the part of the memory limit that anonymous memory leaves free (base/pressure.h).
+
+/// The least reserve is the limit divided by one of these. A healthy program at nine tenths of its limit must stay
+/// clear of it. It is larger where anonymous pages cannot be moved later.
+inline constexpr uint64_t kLimitPerReserve = 24;
+inline constexpr uint64_t kLimitPerFixedReserve = 14;
+inline constexpr uint64_t kSmallestReserve = 5 * kMiB / 2;
+/// As the file fills, the reserve grows by up to the limit divided by this, so that the file can move in large pieces.
+inline constexpr uint64_t kLimitPerWorkingRoom = 8;
+/// Neither part of the reserve is ever larger than this.
+inline constexpr uint64_t kLargestReserve = 512 * kMiB;
+/// Anonymous spans are moved out once the headroom is below this share of the reserve.
+inline constexpr double kEvictsBelow = 0.75;
+/// Spans of the file that are rewritten all the time may take the headroom down to this share of the reserve.
+inline constexpr double kCopiesDownTo = 0.5;
+
+// ---- The price of RAM: the share of its time that the host may lose for all the pages that we watch or take out.
+
+inline constexpr double kEasyShare = 0.01;
+inline constexpr double kDesperateShare = 0.5;
+/// A site's cost is the time that it has lost and not yet paid off, spread over this long.
+inline constexpr Duration kCostWindow = 2s;
+/// A page that leaves RAM pays off this much of what it cost to watch its span.
+inline constexpr Duration kRefundPerPage = 10us;
+
+// ---- What the host loses for one page.
+
+inline constexpr Duration kCachedReturnCost = 1us;
+inline constexpr Duration kReadAheadCost = 10us;
+inline constexpr Duration kColdFaultCost = 100us;
+
+// ---- Times.
+
+/// The length of a watch that cannot wait for a whole period. It never proves a site cold.
+inline constexpr Duration kHurriedWatch = 50ms;
+/// No span waits for its next watch, and no site's debt lasts, for more periods than this.
+inline constexpr int kLongestWait = 64;
+/// A site that is not growing is left alone for as many periods as this fits into one: half an hour by default.
+inline constexpr Duration kEagerPeriod = 500ms;
+/// The keeper aims to wait no longer than this for one batch of writes.
+inline constexpr Duration kLongestWrite = 25ms;
+/// Past the allowance, a thread waits this long for the keeper to map more of the file.
+inline constexpr Duration kWaitForStock = 2s;
+
+}  // namespace stanch::parameters

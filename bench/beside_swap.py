@@ -1,0 +1,84 @@
+"""What a memory limit costs with default options: nothing for a program that fits, and less than swap for one that leaks."""
+from collections.abc import Iterator
+
+from rows import AnswersDiffer, Plan, Row
+from trials import Trial, run_in_machines
+
+STANCHES = ("stanch, nobody", "stanch")
+LIMIT_MB = 64
+# The time that Stanch may add to a run with no limit, as a share of what swap adds.
+SHARES_OF_SWAP = {"cold": 1.0, "mingled": 0.5, "swept": 0.5, "table": 1.0, "forking": 1.0}
+# Real leaks whose heaps are swept, with a scale at which each keeps about 100 MB.
+SWEPT_LEAKS = {"lua-sessions": 0.4, "python-loggers": 0.4, "php-monolog": 0.4, "ruby-query-cache": 0.4, "perl-cycles": 0.4,
+               "cxx-unordered-map": 0.5}
+PACKAGES = "python3 perl lua5.4 php-cli php-monolog ruby ruby-activerecord ruby-sqlite3 g++ redis-server postgresql"
+HEALTHY = {name: f"python3 bench/inputs/healthy.py {name}" for name in ("redis", "postgres", "python")}
+FILLS = (0.25, 0.5, 0.75, 0.9)
+
+
+def pressure(kind: str, size_mb: int) -> str:
+    return f"$WRAP $PRESSURE {kind} {size_mb}"
+
+
+def swap(plan: Plan) -> Iterator[Row]:
+    """Each leak has half of the memory that it needs. Stanch has no swap."""
+    kinds = {kind: pressure(kind, 2 * LIMIT_MB) for kind in SHARES_OF_SWAP if plan.only in kind}
+    leaks = {name: f"SCALE={scale} PACE=0 INTERVAL=1e6 python3 bench/leaks/{name.replace('-', '_')}.py"
+             for name, scale in SWEPT_LEAKS.items() if plan.only in name}
+    remedies = ("swap", "zswap", *STANCHES)
+    for commands, packages in ((kinds, ""), (leaks, PACKAGES)):
+        free = [results[0] for results in run_in_machines([[Trial("jemalloc", None, each)] for each in commands.values()], packages)]
+        limits = [result.get("peak_kb", 2048 * LIMIT_MB) / 2048 for result in free]
+        batches = [[Trial(remedy, limit, command) for remedy in remedies] for command, limit in zip(commands.values(), limits)]
+        for name, unlimited, results in zip(commands, free, run_in_machines(batches, packages)):
+            if len({each.get("digest") for each in (unlimited, *results) if not each["killed"]}) > 1:
+                raise AnswersDiffer(name)
+            yield Row(name, "jemalloc", "seconds with no limit", unlimited["seconds"])
+            by_swap = results[0].get("seconds", float("inf")) - unlimited["seconds"]
+            for remedy, result in zip(remedies, results):
+                is_ours = remedy in STANCHES
+                if result["killed"]:
+                    yield Row(name, remedy, "survives", False, at_least=1 if is_ours else None)
+                    continue
+                added = result["seconds"] - unlimited["seconds"]
+                yield Row(name, remedy, "seconds added, to swap's", added, added / by_swap, SHARES_OF_SWAP.get(name, 1) if is_ours else None)
+                yield Row(name, remedy, "MB written, to swap's", result["written_mb"], result["written_mb"] / results[0]["written_mb"],
+                          1 if is_ours and name in kinds else None)
+
+
+def fits(plan: Plan) -> Iterator[Row]:
+    """Programs that leak nothing, under a limit that they fill to a given share."""
+    commands = {name: command for name, command in {"pressure": "", **HEALTHY}.items() if plan.only in name}
+    sizing = [[Trial("jemalloc", None, command or "python3 bench/inputs/healthy.py size " + pressure("healthy", 48))]
+              for command in commands.values()]
+    sizes = [results[0]["held_mb"] for results in run_in_machines(sizing, PACKAGES)]
+    cases = [(name, fill, [Trial(remedy, size / fill, command or pressure("healthy", 48)) for remedy in ("jemalloc", *STANCHES)])
+             for (name, command), size in zip(commands.items(), sizes) for fill in FILLS]
+    for (name, fill, _), (plain, *ours) in zip(cases, run_in_machines([trials for _, _, trials in cases], PACKAGES)):
+        workload = f"{name} at {fill:.0%}"
+        for remedy, result in zip(STANCHES, ours):
+            if result["killed"]:
+                yield Row(workload, remedy, "survives", False, at_least=1)
+                continue
+            yield Row(workload, remedy, "seconds", result["seconds"], result["seconds"] / plain["seconds"], 1.02)
+            yield Row(workload, remedy, "99.9th percentile, us", result["tail_us"], result["tail_us"] / plain["tail_us"], 1.2)
+            yield Row(workload, remedy, "MB more written", result["written_mb"] - plain["written_mb"], at_most=2)
+            yield Row(workload, remedy, "messages", result["messages"], at_most=0)
+
+    fills = FILLS if plan.only in "late" else ()
+    late = [[Trial(remedy, 104 / fill, pressure("late", 100)) for remedy in ("jemalloc", *STANCHES)] for fill in fills]
+    for fill, (plain, *ours) in zip(fills, run_in_machines(late)):
+        for remedy, result in zip(STANCHES, ours):
+            updates = result.get("updates", 0)
+            yield Row(f"late at {fill:.0%}", remedy, "updates in the third second", updates, updates / plain["updates"], at_least=0.95)
+
+
+def survival(plan: Plan) -> Iterator[Row]:
+    """Leaks of ten sizes at half of the memory that they need, and a burst from new call stacks."""
+    cases = {(kind, remedy): [Trial(remedy, size / 2, pressure(kind, size)) for size in range(64, 144, 8)]
+             for kind in SHARES_OF_SWAP for remedy in STANCHES if plan.only in kind}
+    if plan.only in "burst":
+        cases |= {("burst", remedy): [Trial(remedy, size / 2, pressure("burst", size)) for size in (96, 128, 256)]
+                  for remedy in (*STANCHES, "stanch, no pause")}
+    for (kind, remedy), results in zip(cases, run_in_machines(list(cases.values()))):
+        yield Row(kind, remedy, f"killed, of {len(results)}", sum(result["killed"] for result in results), at_most=0)

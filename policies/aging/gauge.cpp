@@ -1,0 +1,90 @@
+#include "policies/aging/gauge.h"
+
+#include <sys/resource.h>
+
+#include "base/aging_parameters.h"
+#include "base/options.h"
+#include "policies/heap/heap.h"
+
+namespace stanch {
+namespace {
+
+/// The host counts as rewriting the file for a second, each time that it has dirtied this much more than it allocated.
+constexpr int64_t kRewrittenBytes = 128 * kKiB;
+/// Spans are dirtied some time after their birth, and this much may be outstanding.
+constexpr int64_t kMostUndirtied = 4 * kMiB;
+
+}  // namespace
+
+void Gauge::read_usage() {
+  rusage process{};
+  rusage keeper{};
+  const bool is_counted =
+      sys::call(SYS_getrusage, RUSAGE_SELF, &process) && sys::call(SYS_getrusage, RUSAGE_THREAD, &keeper);
+  const long major_faults = process.ru_majflt - keeper.ru_majflt;
+  const Usage before =
+      std::exchange(usage_, {major_faults + process.ru_minflt - keeper.ru_minflt, major_faults,
+                             process.ru_inblock - keeper.ru_inblock, process.ru_oublock - keeper.ru_oublock});
+  if (usage_.faults != before.faults || !is_counted) ++fault_epoch_, last_fault_ = now();
+  // The first touch of a shared page is a major fault too, but reads nothing.
+  const bool has_read = usage_.sectors_read != before.sectors_read || counter(Counter::kSharedBytes) == 0;
+  disk_waits_ = has_read && before.faults != 0 ? major_faults - before.major_faults : 0;
+  note_dirtied(usage_.sectors_dirtied - before.sectors_dirtied);
+}
+
+/// The kernel counts a page each time that it turns dirty, so this signal holds even while the host is throttled.
+void Gauge::note_dirtied(long sectors) {
+  const uint64_t total = counter(Counter::kBornColdBytes) + counter(Counter::kOverflowBytes);
+  const auto born = static_cast<int64_t>(total - std::exchange(born_in_file_, total));
+  undirtied_bytes_ = std::min(undirtied_bytes_, kMostUndirtied) + born - sectors * 512;
+  if (undirtied_bytes_ > -kRewrittenBytes) return;
+  undirtied_bytes_ = 0;
+  rewrites_until_ = now() + 1s;
+}
+
+/// Diverting every allocation is slow, so it ends a second after the growth does, until more of the headroom is gone.
+uint64_t Gauge::diversion_threshold(uint64_t headroom) {
+  const uint64_t usual = state_.conditions.reserve.least / 4 * 3;
+  if (headroom >= usual) lowered_threshold_ = UINT64_MAX;
+  if (!pressure::diverts()) {
+    diverts_since_ = now();
+  } else if (now() - std::max(diverts_since_, heap->common_pool_grew_at()) > 1s) {
+    lowered_threshold_ = headroom / 8 * 7;
+  }
+  return std::min(usual, lowered_threshold_);
+}
+
+void Gauge::update() {
+  rule::Conditions& conditions = state_.conditions;
+  if (pressure::is_tight() || !state_.file_backed.empty()) read_usage();
+
+  // Our own growth takes page faults. Without any, only other processes can use up the headroom.
+  const bool may_have_changed = usage_.faults - faults_when_read_ > 32;
+  const Duration gap = pressure::wants_reading()                                                   ? 4 * reading_took_
+                       : conditions.excess() != 0 && conditions.leaving_bytes < leaving_when_read_ ? 20 * reading_took_
+                       : pressure::is_tight() && may_have_changed ? std::max<Duration>(20ms, 400 * reading_took_)
+                                                                  : std::max<Duration>(500ms, 100 * reading_took_);
+  if (const Time began = now(); began >= read_at_ + gap) {
+    const Duration before = read_clock(CLOCK_THREAD_CPUTIME_ID);
+    pressure::refresh();
+    reading_took_ = read_clock(CLOCK_THREAD_CPUTIME_ID) - before;
+    read_at_ = began;
+    faults_when_read_ = usage_.faults;
+    leaving_when_read_ = 0;
+  }
+  leaving_when_read_ = std::max(leaving_when_read_, conditions.leaving_bytes);
+
+  conditions.period = options.stale;
+  conditions.heap_pages = counter(Counter::kSpanBytes) / kPageSize;
+  conditions.rewrites_file = now() < rewrites_until_;
+  const MemoryLimit memory = pressure::last_reading();
+  if (memory.limit == 0) return;
+  const uint64_t promised = state_.promised_pages * kPageSize;
+  const uint64_t mapped = std::max(counter(Counter::kSharedBytes).load(), counter(Counter::kSpilledBytes).load());
+  const uint64_t in_file = mapped - std::min(mapped, promised + state_.private_pages * kPageSize);
+  conditions.headroom = memory.headroom_without_cache - std::min(memory.headroom_without_cache, promised);
+  conditions.reserve = pressure::Reserve::of(memory.limit, in_file, conditions.can_evict);
+  pressure::set_thresholds(conditions.reserve.whole + promised, diversion_threshold(memory.headroom_without_cache));
+}
+
+}  // namespace stanch

@@ -1,0 +1,51 @@
+// Measures the conditions that the rule decides by, and tells host threads where the allowance ends. For the keeper
+// alone.
+#pragma once
+
+#include "policies/aging/keeper_state.h"
+
+namespace stanch {
+
+class Gauge {
+ public:
+  explicit Gauge(KeeperState& state) : state_(state) {}
+
+  /// Brings the state's conditions up to date. The caller has set whether anonymous pages can be moved.
+  void update();
+
+  /// Changes whenever the host may have taken a page fault, which is the only way for a page to come back.
+  [[nodiscard]] uint32_t fault_epoch() const { return fault_epoch_; }
+  [[nodiscard]] Time last_fault() const { return last_fault_; }
+  /// How often the host waited for a page from the disk since the update before.
+  [[nodiscard]] long disk_waits() const { return disk_waits_; }
+
+ private:
+  /// The kernel's counts for the process, less the keeper's own.
+  struct Usage {
+    long faults = 0;
+    long major_faults = 0;
+    long sectors_read = 0;
+    long sectors_dirtied = 0;
+  };
+
+  void read_usage();
+  void note_dirtied(long sectors);
+  uint64_t diversion_threshold(uint64_t headroom);
+
+  KeeperState& state_;
+  Usage usage_;
+  uint32_t fault_epoch_ = 1;
+  Time last_fault_{};
+  long disk_waits_ = 0;
+  long faults_when_read_ = 0;
+  uint64_t leaving_when_read_ = 0;  ///< The most since the last reading. If less is leaving now, some may have left.
+  Time read_at_{};
+  Duration reading_took_{};
+  uint64_t born_in_file_ = 0;
+  int64_t undirtied_bytes_ = 0;  ///< What was born in the file, less what the host has dirtied.
+  Time rewrites_until_{};
+  uint64_t lowered_threshold_ = UINT64_MAX;
+  Time diverts_since_{};
+};
+
+}  // namespace stanch

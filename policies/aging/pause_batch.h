@@ -1,0 +1,60 @@
+// The back end for private pages that are not parked. Each span is copied to a segment or to frames first, and compared
+// and swapped while the host stands still. For the keeper alone.
+#pragma once
+
+#include "policies/aging/keeper_state.h"
+#include "uffd/merge/merge.h"
+#include "uffd/pause/pause.h"
+#include "uffd/spill/rewrite.h"
+
+namespace stanch {
+
+class PauseBatch {
+ public:
+  explicit PauseBatch(KeeperState& state) : state_(state) {}
+
+  /// Whether a pause can be had, as of a recent look.
+  bool can_pause(Pause::Need need);
+  /// Takes a watch that found `watch.own` unchanged. A span with no such pages, and nothing to merge, settles at once.
+  void take(Watch& watch);
+  /// Moves one batch, if enough is waiting. Returns true if another is ready.
+  bool step();
+
+ private:
+  static constexpr size_t kBatchSpans = 128;
+
+  struct Job {
+    Span* span = nullptr;
+    arena::Owned<Merge> merge;  ///< If it is null, the job is a rewrite.
+    Rewrite rewrite;
+    bool ready = false;
+  };
+  struct Look {
+    Time valid_until{};
+    std::optional<std::string_view> obstacle;
+  };
+
+  [[nodiscard]] size_t batch_bytes() const;
+  [[nodiscard]] bool is_due() const;
+  /// Nothing if the pause is not worth having yet.
+  [[nodiscard]] std::optional<Pause::Need> need_for(bool merging) const;
+  bool asks_for_pause(bool merging);
+  void add(Watch& watch);
+  bool plan_merge_of(Job& job);
+  bool plan_rewrite_of(Job& job, const PageSet& own);
+  void swap_in_pauses();
+  void conclude_rewrite(Job& job);
+
+  KeeperState& state_;
+  WatchList queue_;
+  BoundedVector<Job, kBatchSpans> jobs_;
+  size_t bytes_ = 0;
+  size_t mapped_bytes_ = 0;    ///< A job maps its span twice more.
+  Pause::Need need_{};         ///< The greatest of the jobs'.
+  std::array<Look, 3> looks_;  ///< The last look for an obstacle to an optional, a worthwhile and an urgent pause.
+  Time resting_until_{};
+  unsigned failed_batches_ = 0;
+  unsigned refusals_in_a_row_ = 0;
+};
+
+}  // namespace stanch
