@@ -27,8 +27,9 @@ void Gauge::read_usage() {
                              process.ru_inblock - keeper.ru_inblock, process.ru_oublock - keeper.ru_oublock});
   if (usage_.faults != before.faults || !is_counted) ++fault_epoch_, last_fault_ = now();
   // The first touch of a shared page is a major fault too, but reads nothing.
-  const bool has_read = usage_.sectors_read != before.sectors_read || counter(Counter::kSharedBytes) == 0;
-  disk_waits_ = has_read && before.faults != 0 ? major_faults - before.major_faults : 0;
+  has_read_ = usage_.sectors_read != before.sectors_read;
+  const bool may_have_read = has_read_ || counter(Counter::kSharedBytes) == 0;
+  disk_waits_ = may_have_read && before.faults != 0 ? major_faults - before.major_faults : 0;
   note_dirtied(usage_.sectors_dirtied - before.sectors_dirtied);
 }
 

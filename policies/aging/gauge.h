@@ -18,6 +18,7 @@ class Gauge {
   [[nodiscard]] Time last_fault() const { return last_fault_; }
   /// How often the host waited for a page from the disk since the update before.
   [[nodiscard]] long disk_waits() const { return disk_waits_; }
+  [[nodiscard]] bool has_read() const { return has_read_; }
 
  private:
   /// The kernel's counts for the process, less the keeper's own.
@@ -37,6 +38,7 @@ class Gauge {
   uint32_t fault_epoch_ = 1;
   Time last_fault_{};
   long disk_waits_ = 0;
+  bool has_read_ = false;
   long faults_when_read_ = 0;
   uint64_t leaving_when_read_ = 0;  ///< The most since the last reading. If less is leaving now, some may have left.
   Time read_at_{};

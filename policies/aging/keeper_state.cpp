@@ -45,6 +45,7 @@ rule::Facts KeeperState::facts_of(const Span& span) {
           .pages = span.live_pages().count(),
           .born = span.born,
           .stays_since = span.age.stays_since,
+          .busy_watches = span.age.busy_watches,
           .obstacle = std::nullopt,
           .site_pages = span.pool->span_bytes / kPageSize,
           .site_grew_at = span.pool->grew_at};

@@ -125,6 +125,8 @@ void LifeCycle::judge(Watch& watch) {
   span.pool->is_proved_cold = site.cold_by_age != 0ns;
 
   const rule::Decision decision = rule::decide(facts, site, *seen, state_.conditions, now());
+  span.age.busy_watches =
+      static_cast<uint8_t>(decision.action == Action::kLeave ? 0 : std::min(span.age.busy_watches + 1, 100));
   if (decision.action != Action::kLeave) {
     if (decision.action == Action::kMakePrivate) state_.make_private(span);
     state_.note_stranded(span, 0);

@@ -24,9 +24,12 @@ std::optional<Stay> unmap_shared(KeeperState& state, Watch& watch) {
   {
     const gate::Pass pass;
     if (!may_move(run, pass) || !run.shared) return Stay::kInterrupted;
-    // The first takes the pages off the active list, where a container's working set would go on counting them.
-    for (const int advice : {MADV_COLD, MADV_DONTNEED})
+    const auto advise = [&](int advice) {
       watch.unmapped.for_each_range(run.range, [&](PageRange range) { sys::advise(range, advice); });
+    };
+    // A container's working set would go on counting pages on the active list. Overflow is too young to be there.
+    if (!state.conditions.overflows()) advise(MADV_COLD);
+    advise(MADV_DONTNEED);
   }
   if (state.conditions.overflows()) run.segment->start_writing(run.range);
   return std::nullopt;

@@ -1,42 +1,31 @@
-// Reading ahead of a scan of spilled pages. Segments are mapped for random access, so one touch costs one page. When a
-// site's pages are read in order, a window opens around that place and follows the scan. For the keeper alone.
+// Reading ahead of a scan of spilled pages. For the keeper alone.
+//
+// Segments are mapped for random access, so that one touch costs one page. When the host waits for the disk because it
+// reads pages in order, the kernel's own readahead is turned on for all of them, since it keeps pace with the reader.
 #pragma once
 
-#include "policies/aging/keeper_state.h"
+#include "policies/aging/gauge.h"
 
 namespace stanch {
 
 class Readahead {
  public:
-  explicit Readahead(KeeperState& state) : state_(state) {}
+  Readahead(KeeperState& state, const Gauge& gauge) : state_(state), gauge_(gauge) {}
 
-  /// Whether `touched`, the pages of `span` that have come back, were read in order.
-  static bool looks_scanned(const Span& span, const PageSet& touched);
-
-  /// The scan has reached `span`.
-  void follow(const Span& span);
-
-  /// Closes the windows whose scans have stopped. Returns true if there was one.
-  bool close_idle_windows();
-
-  [[nodiscard]] bool covers(const Span& span) { return window_over(span) != nullptr; }
-  [[nodiscard]] bool is_active() const { return !windows_.empty(); }
+  /// For a stalled host. Turns readahead on if `touched`, the pages of `span` that have come back, were read in order.
+  void consider(const Span& span, const PageSet& touched);
+  /// Turns it off when the evidence has grown old. Returns true if it did.
+  bool step(Duration since_last);
+  [[nodiscard]] bool is_on() const { return is_on_; }
 
  private:
-  struct Window {
-    const Pool* pool = nullptr;
-    PageRange range;
-    size_t reach = 0;
-    Time last_progress{};
-  };
-
-  Window* window_over(const Span& span);
-  bool is_filled_by_its_site(const Window& window);
-  template <class Visit>
-  void for_each_span(const Window& window, Visit visit);
+  void advise(int advice);
 
   KeeperState& state_;
-  BoundedVector<Window, 16> windows_;
+  const Gauge& gauge_;
+  bool is_on_ = false;
+  Duration reading_for_{};  ///< How long the host has spent reading since it was turned on.
+  Time last_read_{};
 };
 
 }  // namespace stanch

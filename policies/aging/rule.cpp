@@ -85,7 +85,8 @@ Decision decide(const Facts& span, const SiteRecord& site, const Observation& se
   const bool in_use = is_in_use(span, seen, conditions);
   if (span.backing == Backing::kShared && conditions.rewrites_file && seen.touched != 0) {
     // While the copies fit, one touch is enough, because a host that the kernel throttles touches few pages.
-    const bool has_been_in_use = in_use && span.stays_since != Time{};
+    // The reserve is for spans that are always in use, and not for those that a collector happens to be passing.
+    const bool has_been_in_use = in_use && span.busy_watches >= 2;
     if (has_room_to_copy(span, conditions, has_been_in_use ? kCopiesDownTo : 1)) return {Action::kMakePrivate};
   }
   if (in_use || span.stage != Age::Stage::kWatched) return {Action::kStay, Stay::kInUse};

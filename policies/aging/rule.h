@@ -49,6 +49,7 @@ struct Facts {
   size_t pages = 0;         ///< Those that hold objects.
   Time born{};
   Time stays_since{};
+  unsigned busy_watches = 0;
   std::optional<Stay> obstacle;  ///< What keeps the back ends from moving it.
   size_t site_pages = 0;
   Time site_grew_at{};

@@ -22,7 +22,8 @@ bool Sweep::step(bool may_merge_shared) {
 
   // A host that waits for the disk much of the time has nothing to lose by our hurry.
   if (gauge_.disk_waits() != 0) last_major_fault_ = began;
-  stalling_ = gauge_.disk_waits() * kColdFaultCost * 4 > since_last;
+  if (readahead_.step(since_last)) ++ended_scans_;
+  stalling_ = !readahead_.is_on() && gauge_.disk_waits() * kColdFaultCost * 4 > since_last;
   const bool is_hurried = stalling_ || began - last_made_private_ < kHurriedWatch;
   // Past the allowance the kernel drops returned pages by itself, and the host is short of time.
   const Duration share = is_hurried ? since_last : since_last / (state_.conditions.overflows() ? 1000 : 100);
@@ -31,15 +32,13 @@ bool Sweep::step(bool may_merge_shared) {
   const Span* last = &state_.file_backed.back();
   for (bool lap_done = earned_ <= 0ns; !lap_done;) {
     Span& span = state_.file_backed.front();
-    lap_done = &span == last || now() >= deadline;
+    lap_done = &span == last || now() >= deadline || (stalling_ && readahead_.is_on());
     state_.file_backed.pop_front();
     state_.file_backed.push_back(span);
     visit(span, may_merge_shared);
   }
   earned_ = std::clamp<Duration>(deadline - now(), -1ms, 0ns);
-  if (readahead_.close_idle_windows()) ++closed_windows_;
-  return readahead_.is_active() || now() - last_made_private_ < kHurriedWatch ||
-         (stalling_ && began - last_return_ < 1s);
+  return now() - last_made_private_ < kHurriedWatch || (stalling_ && began - last_return_ < 1s);
 }
 
 void Sweep::visit(Span& span, bool may_merge_shared) {
@@ -69,7 +68,7 @@ void Sweep::look_for_rewrites(Span& span) {
 
 void Sweep::look_for_returns(Span& span) {
   Age& age = span.age;
-  const uint32_t epoch = gauge_.fault_epoch() + closed_windows_;
+  const uint32_t epoch = gauge_.fault_epoch() + ended_scans_;
   if (span.run.exempt || std::exchange(age.fault_epoch, epoch) == epoch) return;
 
   const size_t in_memory = state_.observer.in_memory(span.run).count();
@@ -83,7 +82,7 @@ void Sweep::look_for_returns(Span& span) {
     age.pages_in_memory = std::max(before, static_cast<uint16_t>(touched.count()));
     if (span.run.used_pages) span.run.note_use(touched.count());
     if (touched.count() > before) note_return(span, touched, touched.count() - before);
-    if (has_idle_cache && !readahead_.is_active()) state_.observer.drop_unmapped(span.run, {});
+    if (has_idle_cache && !readahead_.is_on()) state_.observer.drop_unmapped(span.run, {});
   }
   drop_cache_behind_copies(span);
 }
@@ -92,11 +91,10 @@ void Sweep::note_return(Span& span, const PageSet& touched, size_t pages) {
   last_return_ = now();
   count(Counter::kReturnedBytes, pages * kPageSize);
 
-  const bool read_ahead = readahead_.covers(span) || span.run.merged == Merged::kInMemory;
+  const bool read_ahead = readahead_.is_on() || span.run.merged == Merged::kInMemory;
   const bool has_read_from_disk = last_return_ - last_major_fault_ < std::min<Duration>(options.stale, 1s) + 100ms;
   state_.charge(span, (!has_read_from_disk ? kCachedReturnCost : read_ahead ? kReadAheadCost : kColdFaultCost) * pages);
-  if ((stalling_ || read_ahead) && span.run.merged != Merged::kInMemory && Readahead::looks_scanned(span, touched))
-    readahead_.follow(span);
+  if (stalling_ && span.run.merged != Merged::kInMemory) readahead_.consider(span, touched);
   if (span.age.stage == Stage::kSettled) state_.stay(span, Stay::kInUse);
 }
 

@@ -8,7 +8,7 @@ namespace stanch {
 
 class Sweep {
  public:
-  Sweep(KeeperState& state, const Gauge& gauge) : state_(state), gauge_(gauge), readahead_(state) {}
+  Sweep(KeeperState& state, const Gauge& gauge) : state_(state), gauge_(gauge), readahead_(state, gauge) {}
 
   /// Looks at the next few spans. Returns true while the host reads from disk or rewrites the file, which calls for a
   /// short tick. Sparse spans that are shared are handed back for merging only if `may_merge_shared`.
@@ -31,7 +31,7 @@ class Sweep {
   Time last_return_{};
   Time last_major_fault_{};
   Time last_made_private_{};
-  uint32_t closed_windows_ = 0;
+  uint32_t ended_scans_ = 0;
   bool stalling_ = false;
 };
 

@@ -24,6 +24,7 @@ struct Age {
   Stay reason = Stay::kYoung;
   bool is_parked = false;
   uint8_t interruptions = 0;       ///< How many times in a row it could not be parked, or stay so.
+  uint8_t busy_watches = 0;        ///< How many watches in a row have found it in use.
   uint16_t pages_in_memory = 0;    ///< At the last look, for a file-backed span.
   uint16_t private_pages = 0;      ///< Likewise.
   uint16_t promised_pages = 0;     ///< It was made private for its writes, and this many pages are not yet copied.
