@@ -93,14 +93,12 @@ Response Response::to(const MemoryLimit& memory, Duration stale) {
           memory.headroom_without_cache < comfortable / 2};
 }
 
-Reserve Reserve::of(uint64_t limit, uint64_t file_bytes, bool can_evict) {
+Reserve Reserve::of(uint64_t limit, uint64_t overflow, bool can_evict) {
   using namespace parameters;
   if (limit == 0) return {};
   const uint64_t least =
       std::clamp(limit / (can_evict ? kLimitPerReserve : kLimitPerFixedReserve), kSmallestReserve, kLargestReserve);
-  // A program that has overflowed by less than the least reserve might still have fitted, and is left as it is.
-  const uint64_t beyond = can_evict ? file_bytes - std::min(file_bytes, least) : 0;
-  return {least, least + std::min({2 * beyond, limit / kLimitPerWorkingRoom, kLargestReserve})};
+  return {least, least + std::min({can_evict ? 2 * overflow : 0, limit / kLimitPerWorkingRoom, kLargestReserve})};
 }
 
 uint64_t reserve() {

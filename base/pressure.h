@@ -23,8 +23,9 @@ struct Reserve {
   uint64_t least = 0;
   uint64_t whole = 0;
 
-  /// `file_bytes` live in the spill file. `can_evict` says that anonymous pages can be moved there later.
-  static Reserve of(uint64_t limit, uint64_t file_bytes, bool can_evict);
+  /// `overflow` is how much of the spill file would not fit in the headroom. `can_evict` says that anonymous pages can
+  /// be moved there.
+  static Reserve of(uint64_t limit, uint64_t overflow, bool can_evict);
 };
 
 /// Whether anonymous memory would be past its allowance with `more` bytes.

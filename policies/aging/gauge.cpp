@@ -30,6 +30,7 @@ void Gauge::read_usage() {
   has_read_ = usage_.sectors_read != before.sectors_read;
   const bool may_have_read = has_read_ || counter(Counter::kSharedBytes) == 0;
   disk_waits_ = may_have_read && before.faults != 0 ? major_faults - before.major_faults : 0;
+  if (has_read_) last_read_ = now();
   note_dirtied(usage_.sectors_dirtied - before.sectors_dirtied);
 }
 
@@ -77,14 +78,17 @@ void Gauge::update() {
 
   conditions.period = options.stale;
   conditions.heap_pages = counter(Counter::kSpanBytes) / kPageSize;
+
   conditions.rewrites_file = now() < rewrites_until_;
   const MemoryLimit memory = pressure::last_reading();
   if (memory.limit == 0) return;
   const uint64_t promised = state_.promised_pages * kPageSize;
+  conditions.lacks_cache = pressure::is_tight() && (now() - last_read_ < 200ms || promised > memory.headroom);
   const uint64_t mapped = std::max(counter(Counter::kSharedBytes).load(), counter(Counter::kSpilledBytes).load());
-  const uint64_t in_file = mapped - std::min(mapped, promised + state_.private_pages * kPageSize);
+  conditions.file_bytes = mapped - std::min(mapped, promised + state_.private_pages * kPageSize);
   conditions.headroom = memory.headroom_without_cache - std::min(memory.headroom_without_cache, promised);
-  conditions.reserve = pressure::Reserve::of(memory.limit, in_file, conditions.can_evict);
+  const uint64_t overflow = conditions.file_bytes - std::min(conditions.file_bytes, conditions.headroom);
+  conditions.reserve = pressure::Reserve::of(memory.limit, overflow, conditions.can_evict);
   pressure::set_thresholds(conditions.reserve.whole + promised, diversion_threshold(memory.headroom_without_cache));
 }
 

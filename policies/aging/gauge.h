@@ -37,6 +37,7 @@ class Gauge {
   Usage usage_;
   uint32_t fault_epoch_ = 1;
   Time last_fault_{};
+  Time last_read_{};
   long disk_waits_ = 0;
   bool has_read_ = false;
   long faults_when_read_ = 0;

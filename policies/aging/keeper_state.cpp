@@ -42,6 +42,7 @@ rule::Facts KeeperState::facts_of(const Span& span) {
                      : run.file_backed ? kPrivateFile
                                        : kAnonymous,
           .is_spilled = run.spilled || run.merged != Merged::kNo,
+          .is_promised = span.age.promised_pages != 0,
           .pages = span.live_pages().count(),
           .born = span.born,
           .stays_since = span.age.stays_since,
@@ -119,8 +120,28 @@ bool KeeperState::make_private(Span& span) {
       !sharing::make_private(span.run.range))
     return false;
   note_promise(span, span.live_pages().count());
-  conditions.headroom -= std::min<uint64_t>(conditions.headroom, span.age.promised_pages * kPageSize);
+  take_headroom(span.age.promised_pages);
   return true;
+}
+
+void KeeperState::copy_in(Span& span) {
+  const Run& run = span.run;
+  const PageSet live = span.live_pages();
+  if (run.segment == nullptr || run.merged != Merged::kNo || survey.has_used_direct_io() ||
+      survey.has_background_writers())
+    return;
+  live.for_each_range(run.range, [](PageRange range) {
+    for (size_t at = 0; at < range.size; at += 2 * kBlockSize)  // One call reads no more than the device's window.
+      sys::advise({range.begin + at, std::min(2 * kBlockSize, range.size - at)}, MADV_WILLNEED);
+  });
+  if (!run.exempt) live.for_each_range(run.range, [](PageRange range) { sys::advise(range, MADV_POPULATE_WRITE); });
+  PageObserver::drop_cache_behind(run, live);
+  if (span.age.promised_pages == 0) take_headroom(live.count());
+  note_copies(span, live.count());
+}
+
+void KeeperState::take_headroom(size_t pages) {
+  for (uint64_t* bytes : {&conditions.headroom, &conditions.file_bytes}) *bytes -= std::min(*bytes, pages * kPageSize);
 }
 
 void KeeperState::note_promise(Span& span, size_t pages) { set_part(span.age.promised_pages, promised_pages, pages); }

@@ -31,6 +31,8 @@ class KeeperState {
   /// Ends the span's shared mapping, and sets headroom aside for the copies that the host will make. False if it
   /// cannot.
   bool make_private(Span& span);
+  /// Gives the process its own copy of each live page of a span that maps a segment privately.
+  void copy_in(Span& span);
   /// Records how many of a file-backed span's pages are private copies.
   void note_copies(Span& span, size_t pages);
   /// Records how many of the span's pages wait for a pause.
@@ -75,6 +77,8 @@ class KeeperState {
   bool relies_on_parking = false;
 
  private:
+  /// Counts pages of the file as anonymous until the conditions are measured again.
+  void take_headroom(size_t pages);
   void note_promise(Span& span, size_t pages);
 
   Time next_look_for_pins_{};

@@ -129,6 +129,7 @@ void LifeCycle::judge(Watch& watch) {
       static_cast<uint8_t>(decision.action == Action::kLeave ? 0 : std::min(span.age.busy_watches + 1, 100));
   if (decision.action != Action::kLeave) {
     if (decision.action == Action::kMakePrivate) state_.make_private(span);
+    if (decision.action == Action::kCopyIn) state_.copy_in(span);
     state_.note_stranded(span, 0);
     withdraw(span);
     return state_.stay(span, decision.reason);

@@ -44,7 +44,10 @@ bool is_in_use(const Facts& span, const Observation& seen, const Conditions& con
 }
 
 bool has_room_to_copy(const Facts& span, const Conditions& conditions, double reserve_kept) {
-  return conditions.headroom >= part_of(conditions.reserve.whole, reserve_kept) + span.pages * kPageSize;
+  const bool all_would_fit = conditions.headroom >= part_of(conditions.reserve.least, kCopiesDownTo) +
+                                                        std::max(conditions.file_bytes, span.pages * kPageSize);
+  return all_would_fit ||
+         conditions.headroom >= part_of(conditions.reserve.whole, reserve_kept) + span.pages * kPageSize;
 }
 
 }  // namespace
@@ -89,6 +92,10 @@ Decision decide(const Facts& span, const SiteRecord& site, const Observation& se
     const bool has_been_in_use = in_use && span.busy_watches >= 2;
     if (has_room_to_copy(span, conditions, has_been_in_use ? kCopiesDownTo : 1)) return {Action::kMakePrivate};
   }
+  // Left to the host's faults, the copies would push the pages that are not yet copied out of the cache.
+  if (span.backing == Backing::kPrivateFile && conditions.lacks_cache && seen.written > span.pages / 32 &&
+      (span.is_promised || has_room_to_copy(span, conditions, 1)))
+    return {Action::kCopyIn};
   if (in_use || span.stage != Age::Stage::kWatched) return {Action::kStay, Stay::kInUse};
   if (span.backing == Backing::kAnonymous && conditions.excess() == 0 &&
       !is_suspect(span, site, conditions, now - seen.length / 2, now))

@@ -18,9 +18,12 @@ struct Conditions {
   size_t heap_pages = 0;
   uint64_t headroom = UINT64_MAX / 2;  ///< What anonymous memory could still take.
   pressure::Reserve reserve;
+  uint64_t file_bytes = 0;     ///< What lives in the spill file, and has no anonymous copy or promise of one.
   uint64_t leaving_bytes = 0;  ///< Anonymous memory that is being watched or moved.
   bool can_evict = true;       ///< Whether anonymous pages can be parked, or moved in a pause.
   bool rewrites_file = false;  ///< Whether the host dirties more of the page cache than it allocates there.
+
+  bool lacks_cache = false;  ///< Whether the page cache is too small for the pages of the file that the host uses.
 
   [[nodiscard]] bool overflows() const { return headroom < reserve.whole; }
   /// How much anonymous memory must leave RAM soon.
@@ -45,8 +48,9 @@ struct Observation {
 struct Facts {
   Age::Stage stage = Age::Stage::kWaiting;
   Backing backing = Backing::kAnonymous;
-  bool is_spilled = false;  ///< It has been written to the disk.
-  size_t pages = 0;         ///< Those that hold objects.
+  bool is_spilled = false;   ///< It has been written to the disk.
+  bool is_promised = false;  ///< Headroom has been set aside for copies of its pages.
+  size_t pages = 0;          ///< Those that hold objects.
   Time born{};
   Time stays_since{};
   unsigned busy_watches = 0;
@@ -60,6 +64,7 @@ enum class Action : uint8_t {
   kWatch,
   kLeave,
   kMakePrivate,  ///< Ends a shared mapping, so that the host's stores no longer go to the disk.
+  kCopyIn,       ///< Makes every page of a private mapping anonymous now, with one read.
 };
 
 struct Decision {

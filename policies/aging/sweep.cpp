@@ -24,21 +24,22 @@ bool Sweep::step(bool may_merge_shared) {
   if (gauge_.disk_waits() != 0) last_major_fault_ = began;
   if (readahead_.step(since_last)) ++ended_scans_;
   stalling_ = !readahead_.is_on() && gauge_.disk_waits() * kColdFaultCost * 4 > since_last;
-  const bool is_hurried = stalling_ || began - last_made_private_ < kHurriedWatch;
+  const bool is_hurried = stalling_ || began - last_made_private_ < 4 * kHurriedWatch;
   // Past the allowance the kernel drops returned pages by itself, and the host is short of time.
-  const Duration share = is_hurried ? since_last : since_last / (state_.conditions.overflows() ? 1000 : 100);
+  const Duration share = is_hurried ? 4 * since_last : since_last / (state_.conditions.overflows() ? 1000 : 100);
   earned_ = std::min<Duration>(earned_ + share, 10ms);
   const Time deadline = began + earned_;
   const Span* last = &state_.file_backed.back();
   for (bool lap_done = earned_ <= 0ns; !lap_done;) {
     Span& span = state_.file_backed.front();
-    lap_done = &span == last || now() >= deadline || (stalling_ && readahead_.is_on());
+    lap_done =
+        &span == last || now() >= deadline || (stalling_ && readahead_.is_on() && !state_.conditions.rewrites_file);
     state_.file_backed.pop_front();
     state_.file_backed.push_back(span);
     visit(span, may_merge_shared);
   }
   earned_ = std::clamp<Duration>(deadline - now(), -1ms, 0ns);
-  return now() - last_made_private_ < kHurriedWatch || (stalling_ && began - last_return_ < 1s);
+  return now() - last_made_private_ < 4 * kHurriedWatch || (stalling_ && began - last_return_ < 1s);
 }
 
 void Sweep::visit(Span& span, bool may_merge_shared) {
@@ -106,6 +107,13 @@ void Sweep::drop_cache_behind_copies(Span& span) {
   const size_t before = span.age.private_pages;
   state_.note_copies(span, pages->own.count());
   if (span.age.private_pages <= before) return;
+  const rule::Facts facts = KeeperState::facts_of(span);
+  const rule::Observation seen{.pages = facts.pages, .written = span.age.private_pages};
+  if (rule::decide(facts, span.pool->record, seen, state_.conditions, now()).action == rule::Action::kCopyIn &&
+      seen.written < facts.pages) {
+    state_.copy_in(span);
+    last_made_private_ = now();
+  }
   state_.frames.release(run, pages->own);
   PageObserver::drop_cache_behind(run, pages->own);
 }
