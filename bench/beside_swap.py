@@ -66,7 +66,8 @@ def fits(plan: Plan) -> Iterator[Row]:
             yield Row(workload, remedy, "messages", result["messages"], at_most=0)
 
     fills = FILLS if plan.only in "late" else ()
-    late = [[Trial(remedy, 104 / fill, pressure("late", 100)) for remedy in ("jemalloc", *STANCHES)] for fill in fills]
+    # Under jemalloc, 100 MB of records take 110 MB.
+    late = [[Trial(remedy, 110 / fill, pressure("late", 100)) for remedy in ("jemalloc", *STANCHES)] for fill in fills]
     for fill, (plain, *ours) in zip(fills, run_in_machines(late)):
         for remedy, result in zip(STANCHES, ours):
             updates = result.get("updates", 0)

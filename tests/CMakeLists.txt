@@ -76,7 +76,8 @@ doctest_discover_tests(unit_tests PROPERTIES SKIP_REGULAR_EXPRESSION "SKIPPED:.*
 
 foreach(kind uffd old-kernel shared reclaim)
   add_test(NAME "stress: ${kind}" COMMAND ${CMAKE_CURRENT_SOURCE_DIR}/soak ${kind} 8 1)
-  set_tests_properties("stress: ${kind}" PROPERTIES ENVIRONMENT STANCH_BUILD=${PROJECT_BINARY_DIR} TIMEOUT 120)
+  set_tests_properties("stress: ${kind}" PROPERTIES ENVIRONMENT STANCH_BUILD=${PROJECT_BINARY_DIR} TIMEOUT 120
+    SKIP_REGULAR_EXPRESSION "SKIPPED:")
 endforeach()
 
 if(NOT CMAKE_BUILD_TYPE STREQUAL Debug)

@@ -1,5 +1,6 @@
-// stress [SECONDS [SEED]]: threads allocate, free, resize, write, fork and make system calls, and compare every object
-// with a shadow copy. Run it under libstanch-faulty.so with RUNTIME_STALE_MS=1; tests/soak does.
+// stress [SECONDS [SEED [COUNTER...]]]: threads allocate, free, resize, write, fork and make system calls, and compare
+// every object with a shadow copy. Run it under libstanch-faulty.so with RUNTIME_STALE_MS=1; tests/soak does. It fails
+// unless each COUNTER moves.
 #include <fcntl.h>
 #include <sched.h>
 #include <sys/mman.h>
@@ -11,9 +12,11 @@
 #include <cstring>
 #include <mutex>
 #include <random>
+#include <span>
 #include <string>
 #include <utility>
 
+#include "base/kernel/userfaultfd.h"
 #include "tests/support/hidden.h"
 #include "tests/support/leak.h"
 
@@ -241,9 +244,10 @@ class Worker {
   std::array<Batch, kBatches> batches_;
 };
 
-bool has_moved_pages() {
+/// Whether pages have been written, and each of the `mechanisms`, which are counters, has run.
+bool has_moved_pages(std::span<char*> mechanisms) {
   return counter("ring_written_bytes") + counter("plain_written_bytes") > 0 &&
-         counter("parkings") + counter("made_private_bytes") > 0 && (!reclaims || counter("reclaimed_bytes") > 0);
+         std::ranges::all_of(mechanisms, [](const char* name) { return counter(name) > 0; });
 }
 
 }  // namespace
@@ -253,6 +257,10 @@ int main(int argc, char** argv) {
   namespace test = stanch::test;
   const auto until = test::Clock::now() + std::chrono::seconds(argc > 1 ? std::stol(argv[1]) : 5);
   const uint64_t seed = argc > 2 ? std::stoul(argv[2]) : 1;
+  const std::span mechanisms =
+      std::span(argv, static_cast<size_t>(argc)).subspan(static_cast<size_t>(std::min(argc, 3)));
+  if (std::ranges::count(mechanisms, std::string_view("parkings")) != 0 && !stanch::Userfaultfd::open().descriptor)
+    return std::puts("SKIPPED: this needs userfaultfd"), 0;
   EXPECT(mallocx != nullptr);
   std::vector<std::jthread> threads;
   for (size_t thread = 0; thread < test::kThreads; ++thread) {
@@ -260,7 +268,7 @@ int main(int argc, char** argv) {
       test::Worker worker(seed * test::kThreads + thread);
       worker.run(until);
       // A short run on a busy machine can end before the keeper has done much.
-      while (!test::has_moved_pages() && test::Clock::now() < until + std::chrono::seconds(60))
+      while (!test::has_moved_pages(mechanisms) && test::Clock::now() < until + std::chrono::seconds(60))
         worker.run(test::Clock::now() + std::chrono::seconds(1));
     });
   }
@@ -268,9 +276,9 @@ int main(int argc, char** argv) {
 
   for (const char* name :
        {"promotions", "parkings", "faults", "ring_written_bytes", "plain_written_bytes", "returned_bytes", "merges",
-        "made_private_bytes", "pauses", "failed_pauses", "scans", "reclaimed_bytes"}) {
+        "born_cold_bytes", "made_private_bytes", "pauses", "failed_pauses", "scans", "reclaimed_bytes"}) {
     std::printf("%s %lu\n", name, test::counter(name));
   }
   std::fflush(stdout);
-  EXPECT(test::has_moved_pages());
+  EXPECT(test::has_moved_pages(mechanisms));
 }

@@ -84,8 +84,7 @@ void KeeperState::stay(Span& span, Stay reason) {
   Run& run = span.run;
   const Duration wait = rule::wait_for(reason, facts_of(span), conditions, now());
   age.reason = reason;
-  const bool has_failed = reason != Stay::kYoung && reason != Stay::kNotGrowing && reason != Stay::kInterrupted;
-  if (has_failed && age.stays_since == Time{}) age.stays_since = now();
+  if (rule::is_setback(reason) && age.stays_since == Time{}) age.stays_since = now();
 
   // A cursor may fill the span's free slots unless that would read from the disk, or make copies that only a pause
   // moves.

@@ -82,6 +82,10 @@ Decision decide(const Facts& span, const SiteRecord& site, const Observation& se
 Duration watch_length(Backing backing, const Conditions& conditions);
 /// Whether the span should count as used if it is only read, even where it takes more work to see that.
 bool minds_reads(const Facts& span, const SiteRecord& site, const Conditions& conditions);
+/// Whether staying for this reason starts the clock of `stays_since`, by which a span is looked at ever less often.
+constexpr bool is_setback(Stay reason) {
+  return reason != Stay::kYoung && reason != Stay::kNotGrowing && reason != Stay::kInterrupted;
+}
 /// How long a span that stays should wait before it is looked at again.
 Duration wait_for(Stay reason, const Facts& span, const Conditions& conditions, Time now);
 

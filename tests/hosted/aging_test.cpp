@@ -6,6 +6,7 @@
 #include <cstring>
 #include <random>
 
+#include "base/clock.h"
 #include "tests/support/hosted.h"
 
 namespace stanch::test {
@@ -32,8 +33,11 @@ TEST_CASE("aging: the monitor parks a leak, which is spilled through io_uring wi
 }
 
 TEST_CASE("aging: RUNTIME_UFFD=off parks nothing and needs no pause") {
-  const Outcome outcome = passes(spilled_without_uffd().settings, [] {
-    const Leak leak;
+  const Outcome outcome = passes(spilled_without_uffd().settings + Settings{"RUNTIME_PAUSE=off"}, [] {
+    const std::jthread prevents_a_pause([](const std::stop_token& stop) {
+      while (!stop.stop_requested()) std::this_thread::sleep_for(5ms);
+    });
+    const Leak leak(Shape{}.born_shared());
     leak.await_spill();
     EXPECT(counter("parkings") == 0 && counter("ring_written_bytes") == 0);
     EXPECT(counter("shared_bytes") > leak.bytes() / 2 && counter("pauses") == 0 && counter("swaps_in_malloc") == 0);
@@ -147,15 +151,13 @@ TEST_CASE("aging: writes to a parked span survive when only some of its pages ca
   });
 }
 
-TEST_CASE("aging: without userfaultfd, data that is being read is never dropped") {
-  passes({"RUNTIME_STALE_MS=600", "RUNTIME_UFFD=off", "RUNTIME_CACHE=drop"}, [] {
-    const Leak table;
-    const long before = major_faults();
-    const auto until = std::chrono::steady_clock::now() + 3s;
-    while (std::chrono::steady_clock::now() < until) EXPECT(table.is_intact());
-    EVENTUALLY(table.is_intact() && counter("spilled_bytes") > 0);
-    EXPECT(table.cached_share() > 0.99);
-    EXPECT(major_faults() - before < 64 && counter("returned_bytes") == 0);
+TEST_CASE("aging: without userfaultfd, a table that is only read stays off the disk until the reading stops") {
+  passes({"RUNTIME_STALE_MS=500", "RUNTIME_UFFD=off"}, [] {
+    const Leak table({.bytes = 12 * kMiB});
+    for (const Time until = now() + 3s; now() < until; std::this_thread::sleep_for(10ms)) EXPECT(table.is_intact());
+    EXPECT(counter("examined_spans") > 0 && counter("disk_bytes") == 0);
+    EVENTUALLY(counter("spilled_bytes") > table.bytes() / 2);
+    EXPECT(table.is_intact());
   });
 }
 

@@ -117,7 +117,7 @@ TEST_CASE("disk: an error that shows only when the cache is written back loses n
   const Outcome outcome = passes(
       spilled_without_uffd().settings + with_faults("once-shared,sync_file_range:" + error + ",fdatasync:" + error),
       [] {
-        const Leak leak;
+        const Leak leak(Shape{}.born_shared());
         EVENTUALLY(lseek(STDERR_FILENO, 0, SEEK_END) > 0 && counter("shared_bytes") == 0);
         EXPECT(counter("made_private_bytes") > 0 && counter("spilled_bytes") < kMiB);
         EXPECT(leak.resident_share() == 1 && leak.is_intact());
@@ -130,7 +130,7 @@ TEST_CASE("disk: a page that was dropped before a failed write-back showed fault
     const std::string error = std::to_string(EIO);
     const Settings faults = with_faults("once-told,sync_file_range:" + error + ",fdatasync:" + error);
     const Outcome outcome = passes(faults + Settings{"RUNTIME_UFFD=off", "RUNTIME_STALE_MS=2000"}, [&] {
-      const Leak leak;
+      const Leak leak(Shape{}.born_shared());
       const size_t index = leak.shared_object();
       const PageRange around = {pointer_at(round_down(address_of(leak[index]), kBlockSize)), kBlockSize};
       EXPECT(msync(around.begin, around.size, MS_SYNC) == 0);

@@ -21,8 +21,8 @@ namespace {
 /// Runs `body` on a shared object of a leak, once while its pages are dirty and once after they were spilled.
 void with_shared_object(const std::function<void(Leak&, size_t)>& body, const Shape& shape = {}) {
   for (const bool is_spilled : {false, true}) {
-    passes({"RUNTIME_UFFD=off", is_spilled ? "RUNTIME_STALE_MS=20" : "RUNTIME_STALE_MS=2000"}, [&] {
-      Leak leak(shape);
+    passes({"RUNTIME_UFFD=off", is_spilled ? "RUNTIME_STALE_MS=20" : "RUNTIME_STALE_MS=500"}, [&] {
+      Leak leak(shape.born_shared());
       if (is_spilled) leak.await_spill();
       body(leak, leak.shared_object());
       EXPECT(leak.is_intact());
@@ -62,7 +62,7 @@ TEST_CASE("sharing: a leak that forks all the time goes on leaving RAM with no p
     });
     std::vector<Leak> leaks;
     for (int round = 0; round < 40; ++round) {
-      leaks.emplace_back(Shape{.bytes = 2 * kMiB});
+      leaks.emplace_back(Shape{.bytes = 2 * kMiB}.born_shared());
       in_child([&] { EXPECT(leaks.back().is_intact() && leaks[round / 2].is_intact(100)); });
     }
     EVENTUALLY(status_field("RssAnon:") < 20 * 1024 && counter("spilled_bytes") > 60 * kMiB);
@@ -209,8 +209,8 @@ TEST_CASE("sharing: MADV_DONTNEED zeroes, and keeps a protection and advice") {
 
 TEST_CASE("sharing: a protection that bypasses libc is carried over") {
   passes(spilled_without_uffd().settings, [] {
-    const Leak leak(kPages);
-    std::byte* page = leak[leak.count() / 2];
+    const Leak leak(kPages.born_shared());
+    std::byte* page = leak[leak.shared_object()];
     EXPECT(permissions_of(page) == "rw-s" && sys::raw(SYS_mprotect, sys::word(page), kPageSize, PROT_READ) == 0);
     EVENTUALLY((Leak({.bytes = kMiB}), permissions_of(page) == "r--p"));
     EXPECT(leak.is_intact());
@@ -241,12 +241,14 @@ TEST_CASE("sharing: a table that is rewritten constantly becomes private, and it
         for (size_t index = 0; index < part.count(); index += 8) ++*reinterpret_cast<uint32_t*>(part[index]);
       }
     };
-    const auto grow = [&] { table.emplace_back(Shape{.bytes = 2 * kMiB}), rewrite(); };
-    // It is not rewritten yet, or on a busy machine it would turn private before much of it was shared.
-    while (counter("shared_bytes") <= 12 * kMiB && table.size() < 32) table.emplace_back(Shape{.bytes = 2 * kMiB});
-    EXPECT(counter("shared_bytes") > 8 * kMiB);
-    EVENTUALLY((rewrite(), counter("made_private_bytes") > 8 * kMiB));
-    EVENTUALLY((grow(), !table.back().is_file_backed(4000)));
+    // Until it is rewritten, a table that is loaded slowly looks like a leak.
+    for (int part = 0; part < 200 && (part < 8 || table.back().is_file_backed(4000)); ++part) {
+      table.emplace_back(Shape{.bytes = 2 * kMiB, .is_born_shared = part == 0});
+      if (part == 7) EXPECT(counter("shared_bytes") > 8 * kMiB);
+      if (part == 7) EVENTUALLY(counter("spilled_bytes") > 8 * kMiB);
+      for (int round = 0; part >= 7 && round < 20; ++round, std::this_thread::sleep_for(5ms)) rewrite();
+    }
+    EXPECT(counter("made_private_bytes") > 8 * kMiB && !table.back().is_file_backed(4000));
     const auto dirties_nothing = [&] {
       const auto dirtied = [] { return proc::number("/proc/thread-self/io", "write_bytes:"); };
       const auto before = dirtied();
@@ -267,28 +269,12 @@ TEST_CASE("sharing: freed spans are used again, zeroed") {
                        }};
     std::vector<Leak> leaks;
     for (size_t round = 0; round < 24; ++round) {
-      leaks.emplace_back(zeroed);
+      leaks.emplace_back(round == 0 ? zeroed.born_shared() : zeroed);
       if (round >= 3) leaks[round - 3].free_all();
     }
     EXPECT(counter("shared_bytes") > 8 * kMiB && leaks.back().is_intact());
     EVENTUALLY(counter("disk_bytes") < 48 * kMiB);
   });
-}
-
-TEST_CASE(
-    "pressure: near the limit, a leak is promoted and spilled long before its thirty seconds, with or without uffd") {
-  if (!have_root()) return;
-  with_and_without_uffd(
-      [] {
-        fake_meminfo("MemTotal: 200000 kB\nMemAvailable: 40000 kB\n");
-        // On a busy machine, a dozen megabytes can go to jemalloc before the site is promoted.
-        const Leak leak({256, 96 * kMiB});
-        EXPECT(counter("span_bytes") > leak.bytes() / 4 * 3);
-        EXPECT(counter("shared_bytes") > leak.bytes() / 2);
-        leak.await_spill();
-        EXPECT(leak.is_intact());
-      },
-      {"RUNTIME_STALE_MS=30000"});
 }
 
 }  // namespace

@@ -29,11 +29,21 @@ Shape whole_pages(size_t pages) {
 
 Leak::Leak(const Shape& shape)
     : object_size_(shape.object_size), objects_(shape.bytes / shape.object_size), versions_(objects_.size()) {
-  for (size_t index = 0; index < count(); ++index) {
+  const uint64_t born_before = shape.is_born_shared ? counter("born_cold_bytes") : 0;
+  const Time began = now();
+  // One call makes the objects of the proof and those that are kept, so that they have one site.
+  for (size_t index = 0, made = 0; index < count(); ++made) {
     objects_[index] = static_cast<std::byte*>(shape.allocate ? shape.allocate(object_size_) : malloc(object_size_));
     EXPECT(objects_[index] != nullptr);
     rewrite(index);
-    if (index % (kBlockSize / object_size_ + 1) == 0) wait_if_keeper_is_late();
+    const bool ends_block = made % (kBlockSize / object_size_ + 1) == 0;
+    if (index == 0 && shape.is_born_shared && (!ends_block || counter("born_cold_bytes") == born_before)) {
+      EXPECT(now() - began < 30s);
+      if (ends_block) std::this_thread::sleep_for(1000us * std::stol(getenv("RUNTIME_STALE_MS")) / 16);
+      continue;
+    }
+    if (ends_block) wait_if_keeper_is_late();
+    ++index;
   }
 }
 
@@ -134,17 +144,8 @@ void Leak::await_spill() const {
     return counter("spilled_bytes") >= bytes() / 4 * 3 && counter("parked_bytes") == 0 && resident_share() < 0.25 &&
            counter("parked_bytes") == 0;
   };
-  // A thread that is running cannot be paused unnoticed, so this one mostly sleeps. Pages that were costly to bring
-  // back may leave again only once the host is idle, so a long wait takes next to no CPU time.
-  const Time began = now();
-  const auto look_and_rest = [&] {
-    const Duration before = read_clock(CLOCK_THREAD_CPUTIME_ID);
-    if (is_spilled()) return true;
-    const Duration cost = read_clock(CLOCK_THREAD_CPUTIME_ID) - before;
-    std::this_thread::sleep_for(10ms + (now() - began > 5s ? std::min<Duration>(cost * 200, 5s) : 0ns));
-    return false;
-  };
-  EVENTUALLY(look_and_rest());
+  // A thread that is running cannot be paused unnoticed, so this one mostly sleeps.
+  EVENTUALLY((std::this_thread::sleep_for(10ms), is_spilled()));
 }
 
 long status_field(const char* label) {

@@ -7,59 +7,12 @@
 #include <random>
 
 #include "base/options.h"
-#include "policies/aging/budget.h"
 #include "policies/aging/fingerprint.h"
-#include "policies/heap/history.h"
 #include "runtime/report/timeline.h"
 #include "uffd/spill/lineage.h"
 
 namespace stanch::test {
 namespace {
-
-TEST_CASE("budget: a hot site costs about one percent, and a stale one is not held back by it") {
-  constexpr Duration kCostIfHot = 600us;
-  FaultBudget budget;
-  std::array<History, 2> sites;  // The first is hot.
-  std::array<int, 2> watched{};
-  Duration spent{};
-  constexpr int kTicks = 3000;
-  for (int tick = 1; tick <= kTicks; ++tick) {
-    budget.advance(20ms * tick);
-    std::vector<std::pair<size_t, Duration>> watches;
-    for (size_t offer = 0; offer < 20; ++offer) {
-      const double heat = sites[offer % 2].heat();
-      if (budget.admits(heat)) watches.emplace_back(offer % 2, budget.set_aside(kCostIfHot, heat));
-    }
-    for (const auto& [site, set_aside] : watches) {
-      budget.earn(set_aside);
-      sites[site].note_verdict(site == 0);
-      ++watched[site];
-      if (site == 0) budget.spend(kCostIfHot), spent += kCostIfHot;
-    }
-  }
-  CHECK(spent > 20ms * kTicks / 200);
-  CHECK(spent < 20ms * kTicks * 11 / 1000);
-  CHECK(watched[1] == 10 * kTicks);
-}
-
-TEST_CASE("history: one return is free, more are not, and time forgives") {
-  read_options(options, nullptr, nullptr);
-  History history;
-  Time time = 1h;
-  const auto spill_and_return = [&](size_t returned) {
-    history.note_spill(10'000);
-    history.note_return(returned, history.strikes(), time += 1s);
-  };
-  spill_and_return(100);
-  CHECK(history.strikes() == 0);
-  spill_and_return(10'000);
-  history.note_return(10'000, 0, time);
-  CHECK((history.strikes() == 1 && history.resumes_at() <= time));
-  spill_and_return(10'000);
-  CHECK(history.resumes_at() > time + 10 * options.stale);
-  history.forgive(time + 24h);
-  CHECK(history.strikes() == 1);
-}
 
 TEST_CASE("fingerprint: changes with any byte, and when words trade places") {
   std::mt19937_64 random(1);

@@ -49,6 +49,15 @@ TEST_CASE("limits: the ancestor with the least headroom counts, and idle cache i
   CHECK(memory.headroom == 80'000);
 }
 
+TEST_CASE("limits: shared memory that is mapped counts once") {
+  const MemoryLimit memory = read_tree({{"proc/thread-self/cgroup", "0::/\n"},
+                                        {"proc/thread-self/mountinfo", "2 1 0:2 / /c rw - cgroup2 none rw\n"},
+                                        {"c/memory.max", "512000\n"},
+                                        {"c/memory.current", "450000\n"},
+                                        {"c/memory.stat", "shmem 200000\nfile_mapped 201000\ninactive_file 250000\n"}});
+  CHECK((memory.headroom_without_cache == 312'000 && memory.headroom == 311'000));
+}
+
 TEST_CASE("limits: cgroup v1 in a container, whose mount hides its ancestors") {
   const MemoryLimit memory = read_tree(
       {{"proc/thread-self/cgroup", "5:cpu:/other\n4:blkio,memory:/docker/a\n0::/\n"},

@@ -1,0 +1,95 @@
+// Memory is anonymous while it fits, and overflows to the spill file when it does not.
+#include <sys/mman.h>
+
+#include <algorithm>
+#include <cstring>
+#include <fstream>
+#include <thread>
+
+#include "tests/support/hosted.h"
+
+namespace stanch::test {
+namespace {
+
+/// Pretends that the machine has 200 MB, of which `available_kb` are free.
+void set_available(int available_kb) {
+  const std::string text = "MemTotal: 200000 kB\nMemAvailable: " + std::to_string(available_kb) + " kB\n";
+  static bool is_mounted = false;
+  std::exchange(is_mounted, true) ? void(std::ofstream("/mnt/meminfo") << text) : fake_meminfo(text);
+}
+
+template <size_t kStack>
+[[gnu::noinline]] std::byte* keep_from_stack() {
+  return static_cast<std::byte*>(std::memset(malloc(700), kStack, 700));
+}
+
+template <size_t... kStacks>
+std::array<std::byte*, sizeof...(kStacks)> keep_from_each(std::index_sequence<kStacks...> /*unused*/) {
+  return {keep_from_stack<kStacks>()...};
+}
+
+TEST_CASE("allowance: at nine tenths of the limit, a growing site stays anonymous and off the disk") {
+  if (!have_root()) return;
+  with_and_without_uffd(
+      [] {
+        set_available(20'000);
+        const Leak table({256, 48 * kMiB});
+        std::this_thread::sleep_for(1s);
+        EXPECT(counter("span_bytes") > table.bytes() / 2 && counter("shared_bytes") == 0);
+        EXPECT(counter("disk_bytes") == 0 && counter("parkings") == 0 && lseek(STDERR_FILENO, 0, SEEK_END) == 0);
+      },
+      {"RUNTIME_STALE_MS=30000"});
+}
+
+TEST_CASE("allowance: past it, a leak is born in the file and written long before its thirty seconds") {
+  if (!have_root()) return;
+  with_and_without_uffd(
+      [] {
+        set_available(7'500);
+        const Leak leak({256, 64 * kMiB});
+        EXPECT(counter("overflow_bytes") > leak.bytes() / 4 * 3 && counter("born_cold_bytes") == 0);
+        leak.await_spill();
+        EXPECT(leak.is_intact());
+      },
+      {"RUNTIME_STALE_MS=30000"});
+}
+
+TEST_CASE("allowance: when the reserve runs low, anonymous spans make room") {
+  if (!have_root()) return;
+  with_and_without_uffd(
+      [] {
+        set_available(60'000);
+        const Leak leak({256, 48 * kMiB});
+        EXPECT(counter("disk_bytes") == 0);
+        set_available(2'000);
+        leak.await_spill();
+        EXPECT(counter("parkings") + counter("pauses") > 0 && leak.is_intact());
+      },
+      {"RUNTIME_STALE_MS=30000"});
+}
+
+TEST_CASE("allowance: when memory is nearly gone, call stacks that have never been seen overflow too") {
+  if (!have_root()) return;
+  with_and_without_uffd(
+      [] {
+        set_available(2'000);
+        const Leak leak({256, 8 * kMiB});
+        std::array<std::byte*, 200> objects{};
+        for (int round = 0; round < 40; ++round) objects = keep_from_each(std::make_index_sequence<200>());
+        EXPECT(counter("diverted_bytes") > 4 * kMiB);
+        EXPECT(std::ranges::count(objects, "rw-s", permissions_of) > 150 && objects[7][699] == std::byte{7});
+      },
+      {"RUNTIME_STALE_MS=30000"});
+}
+
+TEST_CASE("allowance: mappings that are barely touched take next to no disk") {
+  with_and_without_uffd([] {
+    for (int buffer = 0; buffer < 32; ++buffer, std::this_thread::sleep_for(20ms))
+      *static_cast<char*>(mmap(nullptr, 32 * kMiB, PROT_READ | PROT_WRITE, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0)) = 1;
+    EVENTUALLY(counter("examined_spans") > 100);
+    EXPECT(counter("mapped_bytes") > 256 * kMiB && counter("disk_bytes") < 2 * kMiB);
+  });
+}
+
+}  // namespace
+}  // namespace stanch::test
