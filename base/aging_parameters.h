@@ -15,7 +15,11 @@ inline constexpr uint64_t kLimitPerFixedReserve = 14;
 inline constexpr uint64_t kSmallestReserve = 5 * kMiB / 2;
 /// As the file fills, the reserve grows by up to the limit divided by this, so that the file can move in large pieces.
 inline constexpr uint64_t kLimitPerWorkingRoom = 8;
-/// Neither part of the reserve is ever larger than this.
+/// While the host waits for pages in no order, the reserve grows by the whole limit in this time, up to this share of
+/// it. The kernel then keeps what is used most, which a fixed choice of spans does not.
+inline constexpr Duration kThrashToYield = 1s;
+inline constexpr double kMostYielded = 0.625;
+/// Neither the least reserve nor the working room is ever larger than this.
 inline constexpr uint64_t kLargestReserve = 512 * kMiB;
 /// Anonymous spans are moved out once the headroom is below this share of the reserve.
 inline constexpr double kEvictsBelow = 0.75;

@@ -110,6 +110,11 @@ bool overflows(size_t more) {
   return reserve() != 0 && headroom_without_cache.load(std::memory_order_relaxed) < reserve() + more;
 }
 
+bool endangers(size_t size) {
+  const uint64_t left = headroom_without_cache.load(std::memory_order_relaxed);
+  return size >= kSmallestStep && left < size + default_reserve / 2 && size + left <= limit;
+}
+
 bool diverts() {
   return headroom_without_cache.load(std::memory_order_relaxed) < keepers_diverts_below.load(std::memory_order_relaxed);
 }

@@ -30,6 +30,9 @@ struct Reserve {
 
 /// Whether anonymous memory would be past its allowance with `more` bytes.
 bool overflows(size_t more = 0);
+/// Whether filling one object of `size` would nearly use up the headroom. An object that is larger than all that the
+/// process holds does not count, since it is usually a buffer that is never filled.
+bool endangers(size_t size);
 /// Whether so little is left that even the sites that are not promoted must stay out of jemalloc.
 bool diverts();
 /// The reserve in bytes, and the headroom below which diverts() is true.

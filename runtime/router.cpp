@@ -111,7 +111,7 @@ Allocation place(ThreadState& thread, size_t exact_size, size_t alignment, Stack
     const Allocation sample = site_table->sample(caller, size, alignment, draw, thread.sampler.random());
     if (sample.object != nullptr) return sample;
   }
-  if (pool == nullptr && diverts()) {
+  if (pool == nullptr && (diverts() || (pressure::endangers(size) && heap->has_supply()))) {
     pool = site_table->pool_for_diverted(site_class(size));
     count(Counter::kDivertedBytes, size);
   }
@@ -146,6 +146,7 @@ Allocation route(size_t size, size_t alignment, StackFrame caller, Reason reason
   // Thread slots must pass between threads as they did in training, so they are taken at a thread's first allocation.
   if (thread.thread_slot == ThreadSlot::kNone && (mode_hooks.tracks_objects || !profile::routed_sites.empty()))
     take_thread_slot(thread);
+  aging::prepare_for(size);
   const Allocation result = mode_hooks.tracks_objects ? mode_hooks.allocate(size, alignment, family, caller)
                                                       : place(thread, size, alignment, caller, draw);
   if (draw.ordinary != 0) do_chores(thread);

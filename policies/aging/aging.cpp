@@ -109,6 +109,12 @@ void attend() {
   lifecycle_mutex.unlock();
 }
 
+void prepare_for(size_t size) {
+  if (!pressure::endangers(size) || !setup.may_park_or_share) return;
+  required = true;
+  attend();
+}
+
 void require_keeper() { required = true; }
 
 void start_ahead_of_need() {

@@ -30,6 +30,8 @@ inline constinit std::atomic<bool> is_hurried{false};
 /// Starts the keeper if there is enough to watch and it is not running. Cheap; the caller holds none of our locks.
 void attend();
 
+/// Starts it if an object of `size` would have to be born in the spill file.
+void prepare_for(size_t size);
 /// Keeps a keeper from the next attend() on, even with nothing to watch, for the sake of what accompanies it.
 void require_keeper();
 /// Starts one now and keeps it, because none could be started later.

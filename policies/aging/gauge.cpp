@@ -25,7 +25,8 @@ void Gauge::read_usage() {
   const Usage before =
       std::exchange(usage_, {major_faults + process.ru_minflt - keeper.ru_minflt, major_faults,
                              process.ru_inblock - keeper.ru_inblock, process.ru_oublock - keeper.ru_oublock});
-  if (usage_.faults != before.faults || !is_counted) ++fault_epoch_, last_fault_ = now();
+  faults_ = usage_.faults - before.faults;
+  if (faults_ != 0 || !is_counted) ++fault_epoch_, last_fault_ = now();
   // The first touch of a shared page is a major fault too, but reads nothing.
   has_read_ = usage_.sectors_read != before.sectors_read;
   const bool may_have_read = has_read_ || counter(Counter::kSharedBytes) == 0;
@@ -82,6 +83,7 @@ void Gauge::update() {
   conditions.rewrites_file = now() < rewrites_until_;
   const MemoryLimit memory = pressure::last_reading();
   if (memory.limit == 0) return;
+  const uint64_t excess = conditions.excess();
   const uint64_t promised = state_.promised_pages * kPageSize;
   conditions.lacks_cache = pressure::is_tight() && (now() - last_read_ < 200ms || promised > memory.headroom);
   const uint64_t mapped = std::max(counter(Counter::kSharedBytes).load(), counter(Counter::kSpilledBytes).load());
@@ -89,6 +91,13 @@ void Gauge::update() {
   conditions.headroom = memory.headroom_without_cache - std::min(memory.headroom_without_cache, promised);
   const uint64_t overflow = conditions.file_bytes - std::min(conditions.file_bytes, conditions.headroom);
   conditions.reserve = pressure::Reserve::of(memory.limit, overflow, conditions.can_evict);
+  const auto limit = static_cast<double>(memory.limit);
+  const Duration since_last = now() - std::exchange(updated_at_, now());
+  if (conditions.thrashes && excess < memory.limit / 16)
+    yielded_ = std::min(yielded_ + 1.0 * std::min<Duration>(since_last, 50ms) / parameters::kThrashToYield,
+                        parameters::kMostYielded);
+  if (overflow == 0 || !conditions.can_evict) yielded_ = 0;
+  conditions.reserve.whole += static_cast<uint64_t>(yielded_ * limit);
   pressure::set_thresholds(conditions.reserve.whole + promised, diversion_threshold(memory.headroom_without_cache));
 }
 

@@ -16,7 +16,8 @@ class Gauge {
   /// Changes whenever the host may have taken a page fault, which is the only way for a page to come back.
   [[nodiscard]] uint32_t fault_epoch() const { return fault_epoch_; }
   [[nodiscard]] Time last_fault() const { return last_fault_; }
-  /// How often the host waited for a page from the disk since the update before.
+  // Since the update before: the host's page faults, those that waited for the disk, and whether it read anything.
+  [[nodiscard]] long faults() const { return faults_; }
   [[nodiscard]] long disk_waits() const { return disk_waits_; }
   [[nodiscard]] bool has_read() const { return has_read_; }
 
@@ -38,6 +39,7 @@ class Gauge {
   uint32_t fault_epoch_ = 1;
   Time last_fault_{};
   Time last_read_{};
+  long faults_ = 0;
   long disk_waits_ = 0;
   bool has_read_ = false;
   long faults_when_read_ = 0;
@@ -47,6 +49,8 @@ class Gauge {
   uint64_t born_in_file_ = 0;
   int64_t undirtied_bytes_ = 0;  ///< What was born in the file, less what the host has dirtied.
   Time rewrites_until_{};
+  Time updated_at_{};
+  double yielded_ = 0;  ///< The share of the limit that has been added to the reserve because the host thrashed.
   uint64_t lowered_threshold_ = UINT64_MAX;
   Time diverts_since_{};
 };

@@ -15,9 +15,9 @@ namespace {
 /// After this many periods without a page fault, the host counts as quiet.
 constexpr int kQuietPeriods = 3;
 constexpr Duration kHurriedTick = 2ms;
-Duration tick(const rule::Conditions& conditions, bool has_watches) {
+Duration tick(const rule::Conditions& conditions, bool is_busy) {
   const Duration usual = std::clamp<Duration>(options.stale / 8, 1ms, 100ms);
-  return conditions.overflows() && has_watches ? std::min(usual, parameters::kHurriedWatch / 2) : usual;
+  return conditions.overflows() && is_busy ? std::min(usual, parameters::kHurriedWatch / 2) : usual;
 }
 
 constinit log::Once say_no_userfaultfd;
@@ -121,7 +121,7 @@ Keeper::Next Keeper::step() {
       (monitor_ && (monitor_->thread().finished() || Monitor::is_barred())))
     return Next::kRestart;
   if (!is_needed()) return Next::kFinish;
-  const Duration rest = tick(state_.conditions, !state_.watches.empty());
+  const Duration rest = tick(state_.conditions, !state_.watches.empty() || gauge_.has_read());
   if (!more) heap->wait_for_work(hurried ? std::min(kHurriedTick, rest) : rest);
   return Next::kGoOn;
 }

@@ -2,17 +2,18 @@
 
 #include <algorithm>
 
+#include "base/aging_parameters.h"
 #include "base/counters.h"
 
 namespace stanch {
 namespace {
 
-/// This many touched pages in a row are a scan, and not one large object or luck.
-constexpr size_t kScanPages = 24;
+/// A verdict is due after this many waits for the disk.
+constexpr long kWaitsForVerdict = 12;
+/// A wait costs several times as much with readahead, so it must spare the host this many others.
+constexpr long kLeastFaultsPerWait = 5;
 /// A scan has ended once it has read nothing for this long.
 constexpr Duration kScanTimeout = 60ms;
-/// After this much reading, readahead is turned off to see whether the host still reads in order.
-constexpr Duration kTrustedFor = 1s;
 
 }  // namespace
 
@@ -30,30 +31,44 @@ void Readahead::advise(int advice) {
   }
 }
 
-void Readahead::consider(const Span& span, const PageSet& touched) {
-  size_t longest = 0;
-  touched.for_each_stretch([&](PageSet::Stretch stretch) { longest = std::max(longest, stretch.count); });
-  if (is_on_ || longest < std::min(kScanPages, span.run.range.pages())) return;
-  count(Counter::kReadaheads);
-  advise(MADV_NORMAL);
-  is_on_ = true;
-  reading_for_ = {};
-  last_read_ = now();
-}
+bool Readahead::step() {
+  const Time time = now();
+  const Duration since_last = time - std::exchange(last_step_, time);
+  const bool was_idle = time - last_read_ > kScanTimeout;
+  if (gauge_.has_read()) last_read_ = time;
 
-bool Readahead::step(Duration since_last) {
-  if (!is_on_) return false;
+  if (!is_on_) {
+    const bool is_stalled =
+        gauge_.disk_waits() >= kWaitsForVerdict && gauge_.disk_waits() * parameters::kColdFaultCost * 4 > since_last;
+    state_.conditions.thrashes = is_stalled && rest_ != 0ns;
+    if (!is_stalled || time < next_trial_) return false;
+    count(Counter::kReadaheads);
+    advise(MADV_NORMAL);
+    faults_ = waits_ = 0;
+    state_.conditions.thrashes = false;
+    return is_on_ = is_on_trial_ = true;
+  }
+
   if (gauge_.has_read()) {
-    // The spans that have joined the file since the last scan are read ahead too.
-    if (now() - std::exchange(last_read_, now()) > kScanTimeout) advise(MADV_NORMAL);
-    reading_for_ += since_last;
+    if (was_idle) advise(MADV_NORMAL);  // For the spans that have joined the file since the last scan.
+    faults_ += gauge_.faults();
+    waits_ += gauge_.disk_waits();
+  }
+  const bool has_verdict = waits_ >= kWaitsForVerdict || faults_ >= 100 * kWaitsForVerdict;
+  const bool has_failed = has_verdict && faults_ < kLeastFaultsPerWait * waits_;
+  if (has_verdict) {
+    rest_ = has_failed ? std::clamp<Duration>(2 * rest_, 25ms, 400ms) : 0ns;
+    next_trial_ = time + rest_;
+    faults_ = waits_ = 0;
+    is_on_trial_ = false;
   }
   // Past the allowance a collector will soon scan again, and what is read in vain is soon dropped.
-  if (reading_for_ < kTrustedFor && (state_.conditions.overflows() || now() - last_read_ < kScanTimeout)) return false;
-  advise(MADV_RANDOM);
-  state_.disk.drop_cache_of_holes();
-  is_on_ = false;
-  return true;
+  if (has_failed || (!state_.conditions.overflows() && time - last_read_ > kScanTimeout)) {
+    advise(MADV_RANDOM);
+    if (!state_.conditions.overflows()) state_.disk.drop_cache_of_holes();
+    is_on_ = false;
+  }
+  return is_on_ && is_on_trial_ && time - last_read_ < kScanTimeout;
 }
 
 }  // namespace stanch

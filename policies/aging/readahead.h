@@ -1,7 +1,7 @@
 // Reading ahead of a scan of spilled pages. For the keeper alone.
 //
-// Segments are mapped for random access, so that one touch costs one page. When the host waits for the disk because it
-// reads pages in order, the kernel's own readahead is turned on for all of them, since it keeps pace with the reader.
+// Segments are mapped for random access, so that one touch costs one page. While the host waits for the disk much of
+// the time, the kernel's own readahead is tried, and it stays on for as long as most faults find their page cached.
 #pragma once
 
 #include "policies/aging/gauge.h"
@@ -12,10 +12,8 @@ class Readahead {
  public:
   Readahead(KeeperState& state, const Gauge& gauge) : state_(state), gauge_(gauge) {}
 
-  /// For a stalled host. Turns readahead on if `touched`, the pages of `span` that have come back, were read in order.
-  void consider(const Span& span, const PageSet& touched);
-  /// Turns it off when the evidence has grown old. Returns true if it did.
-  bool step(Duration since_last);
+  /// Returns true while a trial is under way, which calls for a short tick.
+  bool step();
   [[nodiscard]] bool is_on() const { return is_on_; }
 
  private:
@@ -24,7 +22,12 @@ class Readahead {
   KeeperState& state_;
   const Gauge& gauge_;
   bool is_on_ = false;
-  Duration reading_for_{};  ///< How long the host has spent reading since it was turned on.
+  bool is_on_trial_ = false;
+  long faults_ = 0;  ///< Since the last verdict.
+  long waits_ = 0;
+  Duration rest_{};  ///< Doubles with each trial that fails.
+  Time next_trial_{};
+  Time last_step_{};
   Time last_read_{};
 };
 

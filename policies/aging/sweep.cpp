@@ -20,11 +20,13 @@ bool Sweep::step(bool may_merge_shared) {
   const Duration since_last = began - std::exchange(last_step_, began);
   if (state_.file_backed.empty()) return false;
 
-  // A host that waits for the disk much of the time has nothing to lose by our hurry.
   if (gauge_.disk_waits() != 0) last_major_fault_ = began;
-  if (readahead_.step(since_last)) ++ended_scans_;
-  stalling_ = !readahead_.is_on() && gauge_.disk_waits() * kColdFaultCost * 4 > since_last;
-  const bool is_hurried = stalling_ || began - last_made_private_ < 4 * kHurriedWatch;
+  const bool was_reading_ahead = readahead_.is_on();
+  const bool tries_readahead = readahead_.step();
+  if (was_reading_ahead && !readahead_.is_on()) ++ended_scans_;
+  // A host that rewrites the file has nothing to lose by our hurry, as long as there is room for its copies.
+  const bool is_hurried = began - last_made_private_ < 4 * kHurriedWatch &&
+                          state_.conditions.file_bytes <= state_.conditions.headroom + state_.conditions.reserve.least;
   // Past the allowance the kernel drops returned pages by itself, and the host is short of time.
   const Duration share = is_hurried ? 4 * since_last : since_last / (state_.conditions.overflows() ? 1000 : 100);
   earned_ = std::min<Duration>(earned_ + share, 10ms);
@@ -32,14 +34,13 @@ bool Sweep::step(bool may_merge_shared) {
   const Span* last = &state_.file_backed.back();
   for (bool lap_done = earned_ <= 0ns; !lap_done;) {
     Span& span = state_.file_backed.front();
-    lap_done =
-        &span == last || now() >= deadline || (stalling_ && readahead_.is_on() && !state_.conditions.rewrites_file);
+    lap_done = &span == last || now() >= deadline;
     state_.file_backed.pop_front();
     state_.file_backed.push_back(span);
     visit(span, may_merge_shared);
   }
   earned_ = std::clamp<Duration>(deadline - now(), -1ms, 0ns);
-  return now() - last_made_private_ < 4 * kHurriedWatch || (stalling_ && began - last_return_ < 1s);
+  return is_hurried || tries_readahead;
 }
 
 void Sweep::visit(Span& span, bool may_merge_shared) {
@@ -82,20 +83,19 @@ void Sweep::look_for_returns(Span& span) {
     const uint16_t before = age.pages_in_memory;
     age.pages_in_memory = std::max(before, static_cast<uint16_t>(touched.count()));
     if (span.run.used_pages) span.run.note_use(touched.count());
-    if (touched.count() > before) note_return(span, touched, touched.count() - before);
+    if (touched.count() > before) note_return(span, touched.count() - before);
     if (has_idle_cache && !readahead_.is_on()) state_.observer.drop_unmapped(span.run, {});
   }
   drop_cache_behind_copies(span);
 }
 
-void Sweep::note_return(Span& span, const PageSet& touched, size_t pages) {
-  last_return_ = now();
+void Sweep::note_return(Span& span, size_t pages) {
   count(Counter::kReturnedBytes, pages * kPageSize);
 
   const bool read_ahead = readahead_.is_on() || span.run.merged == Merged::kInMemory;
-  const bool has_read_from_disk = last_return_ - last_major_fault_ < std::min<Duration>(options.stale, 1s) + 100ms;
+  const bool has_read_from_disk = now() - last_major_fault_ < std::min<Duration>(options.stale, 1s) + 100ms;
   state_.charge(span, (!has_read_from_disk ? kCachedReturnCost : read_ahead ? kReadAheadCost : kColdFaultCost) * pages);
-  if (stalling_ && span.run.merged != Merged::kInMemory) readahead_.consider(span, touched);
+
   if (span.age.stage == Stage::kSettled) state_.stay(span, Stay::kInUse);
 }
 

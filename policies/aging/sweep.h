@@ -19,7 +19,7 @@ class Sweep {
 
  private:
   void visit(Span& span, bool may_merge_shared);
-  void note_return(Span& span, const PageSet& touched, size_t pages);
+  void note_return(Span& span, size_t pages);
   void look_for_rewrites(Span& span);
   void drop_cache_behind_copies(Span& span);
 
@@ -28,11 +28,10 @@ class Sweep {
   Readahead readahead_;
   Time last_step_{};
   Duration earned_{};  ///< The time that the round may take next. It is negative after an overrun.
-  Time last_return_{};
+
   Time last_major_fault_{};
   Time last_made_private_{};
   uint32_t ended_scans_ = 0;
-  bool stalling_ = false;
 };
 
 }  // namespace stanch

@@ -19,8 +19,7 @@ Birth Heap::birth_of(const Pool& pool, size_t size) const {
   if (pool.holds_samples || pool.stays_private || (pool.losses.is_cyclic && !pressure::overflows()) ||
       !may_share_objects_of(pool.largest_object()))
     return Birth::kAnonymous;
-  // A large object of a site that has not grown is often a buffer that the program never fills.
-  const bool overflows = pressure::overflows(pool.promoted ? size : 0);
+  const bool overflows = pool.promoted ? pressure::overflows(size) : pressure::overflows() || pressure::endangers(size);
   const bool grows = pool.span_bytes + size + pool.peak_bytes / 16 > pool.peak_bytes &&
                      (pool.span_bytes + size > pool.peak_bytes || now() - pool.grew_at.load() < options.stale);
   return birth_for(stock_.supply.load(std::memory_order_relaxed), overflows,

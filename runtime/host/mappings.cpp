@@ -54,6 +54,7 @@ bool is_plain_memory(const void* at, size_t size, int protection, int flags) {
 void* map_for_site(size_t size, StackFrame caller) {
   const Inside inside;
   size = round_up(size, kPageSize);
+  if (inside) aging::prepare_for(size);
   // Only the kernel locks a new mapping as mlockall asks.
   Pool* pool = inside && !is_all_memory_locked() ? site_table->pool_for_mapping(caller, size) : nullptr;
   void* memory = pool != nullptr ? heap->map(*pool, size) : nullptr;

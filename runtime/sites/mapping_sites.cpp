@@ -42,15 +42,16 @@ Pool* SiteTable::pool_for_mapping(StackFrame caller, size_t size) {
   const auto found = sites_.find(key_of_mapping(caller, size));
   Site* site = found != sites_.end() ? &*found : nullptr;
   // Past the allowance there is no room to wait for evidence.
-  if (site == nullptr && pressure::diverts()) site = find_or_add(key_of_mapping(caller, size));
+  const bool is_urgent = pressure::diverts() || pressure::endangers(size);
+  if (site == nullptr && is_urgent) site = find_or_add(key_of_mapping(caller, size));
   if (site != nullptr && !site->is_promoted() && !site->stays_unpromoted &&
-      (pressure::diverts() || (pressure::overflows() && site->tally.samples != 0)))
+      (is_urgent || (pressure::overflows() && site->tally.samples != 0)))
     promote_mapping(*site, caller);
   Pool* pool = site != nullptr ? site->route.load() : nullptr;
   if (pool != nullptr) {
     site->trend.note(site->size(), now());
     site->stays_unpromoted = site->stays_unpromoted || spoils_its_spans(*pool) || is_in_purging_module(*site);
-    if (site->stays_unpromoted || (site->has_emptied() && !pressure::overflows())) demote(*site);
+    if (site->stays_unpromoted || (site->has_emptied() && !pressure::overflows(size))) demote(*site);
     pool = site->route;
   }
   mutex_.unlock();
