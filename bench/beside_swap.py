@@ -11,8 +11,10 @@ SHARES_OF_SWAP = {"cold": 1.0, "mingled": 0.5, "swept": 0.5, "table": 1.0, "fork
 # Real leaks whose heaps are swept, with a scale at which each keeps about 100 MB.
 SWEPT_LEAKS = {"lua-sessions": 0.4, "python-loggers": 0.4, "php-monolog": 0.4, "ruby-query-cache": 0.4, "perl-cycles": 0.4,
                "cxx-unordered-map": 0.5}
-PACKAGES = "python3 perl lua5.4 php-cli php-monolog ruby ruby-activerecord ruby-sqlite3 g++ redis-server postgresql"
+PACKAGES = "python3 perl lua5.4 php-cli php-xml php-monolog ruby ruby-activerecord ruby-sqlite3 g++ redis-server postgresql"
 HEALTHY = {name: f"python3 bench/inputs/healthy.py {name}" for name in ("redis", "postgres", "python")}
+# PHP crashes under a preload of Debian's jemalloc, and has an allocator of its own anyway.
+WITHOUT_JEMALLOC = 'WRAP="${WRAP%env LD_PRELOAD=libjemalloc*}"'
 FILLS = (0.25, 0.5, 0.75, 0.9)
 
 
@@ -23,7 +25,7 @@ def pressure(kind: str, size_mb: int) -> str:
 def swap(plan: Plan) -> Iterator[Row]:
     """Each leak has half of the memory that it needs. Stanch has no swap."""
     kinds = {kind: pressure(kind, 2 * LIMIT_MB) for kind in SHARES_OF_SWAP if plan.only in kind}
-    leaks = {name: f"SCALE={scale} PACE=0 INTERVAL=1e6 python3 bench/leaks/{name.replace('-', '_')}.py"
+    leaks = {name: f"{WITHOUT_JEMALLOC if name.startswith('php') else ''} SCALE={scale} PACE=0 INTERVAL=1e6 python3 bench/leaks/{name.replace('-', '_')}.py"
              for name, scale in SWEPT_LEAKS.items() if plan.only in name}
     remedies = ("swap", "zswap", *STANCHES)
     for commands, packages in ((kinds, ""), (leaks, PACKAGES)):

@@ -11,6 +11,11 @@ namespace {
 
 /// The host counts as rewriting the file for a second, each time that it has dirtied this much more than it allocated.
 constexpr int64_t kRewrittenBytes = 128 * kKiB;
+/// The kernel starts to write a cgroup's dirty pages at about a tenth of its free memory, and soon throttles the
+/// writer.
+constexpr uint64_t kHeadroomPerDirtyByte = 10;
+/// A page that stays dirty is counted again only once the kernel has written it, which by default takes half a minute.
+constexpr Duration kRewriteMemory = 64s;
 /// Spans are dirtied some time after their birth, and this much may be outstanding.
 constexpr int64_t kMostUndirtied = 4 * kMiB;
 
@@ -41,8 +46,9 @@ void Gauge::note_dirtied(long sectors) {
   const auto born = static_cast<int64_t>(total - std::exchange(born_in_file_, total));
   undirtied_bytes_ = std::min(undirtied_bytes_, kMostUndirtied) + born - sectors * 512;
   if (undirtied_bytes_ > -kRewrittenBytes) return;
-  undirtied_bytes_ = 0;
-  rewrites_until_ = now() + 1s;
+  if (now() - last_rewrite_ > kRewriteMemory) rewritten_bytes_ = 0;
+  rewritten_bytes_ += static_cast<uint64_t>(-std::exchange(undirtied_bytes_, 0));
+  last_rewrite_ = now();
 }
 
 /// Diverting every allocation is slow, so it ends a second after the growth does, until more of the headroom is gone.
@@ -80,7 +86,10 @@ void Gauge::update() {
   conditions.period = options.stale;
   conditions.heap_pages = counter(Counter::kSpanBytes) / kPageSize;
 
-  conditions.rewrites_file = now() < rewrites_until_;
+  // One pass over a leak is no reason to bring it back, unless the kernel may throttle the host for it.
+  const uint64_t shared = counter(Counter::kSharedBytes);
+  const bool may_be_throttled = pressure::is_tight() || shared * kHeadroomPerDirtyByte > conditions.headroom;
+  conditions.rewrites_file = now() - last_rewrite_ < 1s && (may_be_throttled || rewritten_bytes_ > shared + shared / 4);
   const MemoryLimit memory = pressure::last_reading();
   if (memory.limit == 0) return;
   const uint64_t excess = conditions.excess();

@@ -47,8 +47,9 @@ class Gauge {
   Time read_at_{};
   Duration reading_took_{};
   uint64_t born_in_file_ = 0;
-  int64_t undirtied_bytes_ = 0;  ///< What was born in the file, less what the host has dirtied.
-  Time rewrites_until_{};
+  int64_t undirtied_bytes_ = 0;   ///< What was born in the file, less what the host has dirtied.
+  uint64_t rewritten_bytes_ = 0;  ///< Since the host last went without a rewrite for a long time.
+  Time last_rewrite_ = -1h;
   Time updated_at_{};
   double yielded_ = 0;  ///< The share of the limit that has been added to the reserve because the host thrashed.
   uint64_t lowered_threshold_ = UINT64_MAX;

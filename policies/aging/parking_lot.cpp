@@ -53,7 +53,7 @@ ParkingLot::ParkingLot(KeeperState& state, Monitor& monitor)
 
 bool ParkingLot::suits(const Span& span) {
   if (span.run.file_backed || span.run.may_be_huge || span.age.interruptions >= kMostInterruptions) return false;
-  return !may_move_pinned_page() && !may_miss_a_fork();
+  return !monitor_.has_seen_debugger() && !may_move_pinned_page() && !may_miss_a_fork();
 }
 
 /// Its child would read zeros where pages are parked.
@@ -84,7 +84,8 @@ std::optional<Stay> ParkingLot::begin(Watch& watch) {
   // A parked page takes addresses twice.
   const bool has_addresses =
       counter(Counter::kParkedBytes) + span.run.range.size <= state_.survey.spare_address_space();
-  if (monitor_.has_seen_debugger() || !has_addresses) return Stay::kInterrupted;
+
+  if (!has_addresses) return Stay::kInterrupted;
   const std::optional<Residency> pages = state_.observer.look(span.run);
   if (pages && KeeperState::is_shared_with_fork(span, *pages)) return Stay::kForked;
   if (!pages || pages->own.empty()) return Stay::kUntouched;

@@ -52,9 +52,7 @@ bool PauseBatch::asks_for_pause(bool merging) {
   }
   // Threads come and go in their calls, so one refusal means little.
   const std::optional<std::string_view> obstacle = looks_[static_cast<size_t>(*need)].obstacle;
-  const bool is_leaking = counter(Counter::kBornColdBytes) + counter(Counter::kOverflowBytes) != 0;
-  if (++refusals_in_a_row_ >= 16 && state_.stranded_pages * kPageSize >= kWorthMentioning &&
-      (is_leaking || state_.relies_on_parking || !state_.may_share()))
+  if (++refusals_in_a_row_ >= 16 && state_.stranded_pages * kPageSize >= kWorthMentioning && has_seen_leak_)
     say_cannot_pause("pages that need a pause to leave RAM stay there: ",
                      obstacle.value_or("the program's threads could not be stopped unnoticed"));
   return false;
@@ -105,6 +103,7 @@ void PauseBatch::take(Watch& watch) {
   Span& span = watch.span;
   const Run& run = span.run;
   state_.note_stranded(span, watch.own.count());
+  has_seen_leak_ = has_seen_leak_ || span.pool->is_proved_cold || state_.conditions.excess() != 0;
   // A span that was born in a file has not been spilled while most of its pages are private copies.
   if (run.file_backed &&
       (run.segment == nullptr || run.spilled || span.age.private_pages <= span.live_pages().count() / 2))
@@ -129,6 +128,8 @@ bool PauseBatch::is_due() const {
 
 bool PauseBatch::step() {
   if (!is_due()) return false;
+  // A batch is written before its pause, so after a failure an empty pause shows first whether that would be in vain.
+  if (const auto need = need_for(true); failed_batches_ != 0 && can_pause(*need) && !Pause(*need)) note_failure();
   while (!queue_.empty() && !jobs_.full() && (jobs_.empty() || bytes_ < batch_bytes()) &&
          mapped_bytes_ <= state_.survey.spare_address_space()) {
     Watch& watch = queue_.front();
@@ -156,6 +157,12 @@ bool PauseBatch::step() {
   return is_due();
 }
 
+void PauseBatch::note_failure() {
+  failed_batches_ = std::min(failed_batches_ + 1, 6U);
+  resting_until_ =
+      now() + rule::watch_length(rule::Backing::kAnonymous, state_.conditions) * (1U << failed_batches_) / 2;
+}
+
 void PauseBatch::swap_in_pauses() {
   Job* next = std::ranges::find(jobs_, true, &Job::ready);
   for (int failures = 0; next != jobs_.end();) {
@@ -173,11 +180,7 @@ void PauseBatch::swap_in_pauses() {
       // thread.
       rest -= std::max(pause.began(), turn_began) - turn_began;
     } else if (++failures == 8 || now() - turn_began > 200ms || !options.pause) {
-      // The disk write was for nothing, so the next attempt waits longer.
-      failed_batches_ = std::min(failed_batches_ + 1, 6U);
-      resting_until_ =
-          now() + rule::watch_length(rule::Backing::kAnonymous, state_.conditions) * (1U << failed_batches_) / 2;
-      return;
+      return note_failure();
     }
     if (next != jobs_.end()) sleep_for(rest);
   }

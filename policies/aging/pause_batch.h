@@ -42,6 +42,7 @@ class PauseBatch {
   void add(Watch& watch);
   bool plan_merge_of(Job& job);
   bool plan_rewrite_of(Job& job, const PageSet& own);
+  void note_failure();
   void swap_in_pauses();
   void conclude_rewrite(Job& job);
 
@@ -53,6 +54,7 @@ class PauseBatch {
   Pause::Need need_{};         ///< The greatest of the jobs'.
   std::array<Look, 3> looks_;  ///< The last look for an obstacle to an optional, a worthwhile and an urgent pause.
   Time resting_until_{};
+  bool has_seen_leak_ = false;  ///< A healthy program is not told that its pages stay in RAM.
   unsigned failed_batches_ = 0;
   unsigned refusals_in_a_row_ = 0;
 };

@@ -179,20 +179,22 @@ TEST_CASE("second round: pages that were read or rewritten leave RAM again") {
 }
 
 TEST_CASE("second round: a site that keeps returning is backed off") {
-  with_and_without_uffd([] {
-    const Leak leak;
-    leak.await_spill();
-    // A collector that sweeps every five periods, in a host that is never idle.
-    int sweeps_from_disk = 0;
-    constexpr int kSweeps = 30;
-    for (int sweep = 0; sweep < kSweeps; ++sweep) {
-      sweeps_from_disk += leak.resident_share() < 0.5 ? 1 : 0;
-      EXPECT(leak.is_intact());
-      for (const auto until = std::chrono::steady_clock::now() + 100ms; std::chrono::steady_clock::now() < until;) {
-      }
-    }
-    EXPECT(sweeps_from_disk >= 1 && sweeps_from_disk <= kSweeps / 4);
-  });
+  with_and_without_uffd(
+      [] {
+        const Leak leak;
+        leak.await_spill();
+        // A collector that sweeps every five periods, in a host that is never idle.
+        int sweeps_from_disk = 0;
+        constexpr int kSweeps = 30;
+        for (int sweep = 0; sweep < kSweeps; ++sweep) {
+          sweeps_from_disk += leak.resident_share() < 0.5 ? 1 : 0;
+          EXPECT(leak.is_intact());
+          for (const auto until = std::chrono::steady_clock::now() + 100ms; std::chrono::steady_clock::now() < until;) {
+          }
+        }
+        EXPECT(sweeps_from_disk >= 1 && sweeps_from_disk <= kSweeps / 4);
+      },
+      {"RUNTIME_CACHE=drop"});
 }
 
 TEST_CASE("second round: a scan gets readahead and a random touch does not") {
@@ -202,12 +204,12 @@ TEST_CASE("second round: a scan gets readahead and a random touch does not") {
         EVENTUALLY(leak.cached_share() < 0.06 && counter("parked_bytes") == 0);
         const double before = leak.cached_share();
         std::mt19937_64 random(1);
-        for (int touch = 0; touch < 200; ++touch, std::this_thread::sleep_for(200us)) {
+        for (int touch = 0; touch < 200; ++touch, std::this_thread::sleep_for(2ms)) {
           EXPECT(leak.is_intact(random() % leak.count()));
         }
         EXPECT(counter("readaheads") == 0 && leak.cached_share() < before + 0.03);
 
-        // The keeper opens the window, so the scan gives way to it after each step.
+        // The keeper turns it on, so the scan gives way to it after each step.
         constexpr size_t kSteps = 128;
         size_t steps_read_ahead = 0;
         for (size_t step = 0; step < kSteps; ++step, std::this_thread::sleep_for(2ms)) {

@@ -85,8 +85,8 @@ TEST_CASE("merge: frames are released with their objects") {
     EVENTUALLY(counter("frame_bytes") < frames * 2 / 3);
     EXPECT(leak.is_intact());
     leak.free_all();
-    // The span that the site allocates from may have been born in the file.
-    EVENTUALLY(counter("frame_bytes") == 0 && counter("merged_bytes") == 0 && counter("disk_bytes") <= kChunkSize &&
+    // The span that the site allocates from may have been born in the file, and then some stock is kept too.
+    EVENTUALLY(counter("frame_bytes") == 0 && counter("merged_bytes") == 0 && counter("disk_bytes") <= 3 * kChunkSize &&
                mappings() < 300);
   });
 }

@@ -95,8 +95,8 @@ TEST_CASE("observers: gdb runs a leaking program, whose leak still leaves RAM") 
   const Outcome outcome = run_command(
       spilled().settings + Settings{"LD_PRELOAD="},
       "gdb -batch -return-child-result -ex 'set exec-wrapper env LD_PRELOAD=" + built("libstanch.so") +
-          "' -ex 'set breakpoint pending on' -ex 'tbreak exit' -ex run -ex 'thread apply all bt' -ex continue " +
-          built("tests/leaker") + " >&2");
+          "' -ex 'set breakpoint pending on' -ex 'tbreak exit' -ex run -ex 'thread apply all bt' -ex continue --args " +
+          built("tests/leaker") + " cold >&2");
   CHECK_MESSAGE(outcome.succeeded(), outcome.errors);
   CHECK_MESSAGE(outcome.errors.find("stanch-keeper") != std::string::npos, outcome.errors);
 }

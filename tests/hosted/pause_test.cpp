@@ -26,7 +26,7 @@ using Clock = std::chrono::steady_clock;
 
 const Settings kPausing{"RUNTIME_UFFD=off", "RUNTIME_STALE_MS=8"};
 
-void make_memory_short() { fake_meminfo("MemTotal: 1000000 kB\nMemAvailable: 50000 kB\n"); }
+void make_memory_short() { fake_meminfo("MemTotal: 1000000 kB\nMemAvailable: 25000 kB\n"); }
 
 /// Leaks steadily on a thread of its own.
 std::jthread start_leaking(Shape shape) {

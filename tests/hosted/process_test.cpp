@@ -202,7 +202,7 @@ TEST_CASE("threads: a server that forbids itself new ones is still protected") {
     const rlimit none{0, 0};
     EXPECT(setuid(kNobody) == 0 && setrlimit(RLIMIT_NPROC, &none) == 0 && fork() == -1);
     std::this_thread::sleep_for(2500ms);  // An idle keeper would have left by now.
-    Leak().await_spill();
+    Leak(Shape{}.born_shared()).await_spill();
   });
   CHECK(outcome.messages("cannot start") == 0);
 }
@@ -279,7 +279,7 @@ TEST_CASE("privileges: a process that drops root is still protected, by threads 
   at_every_stage([](Leak& leak, const Stage&) {
     EXPECT(setgroups(0, nullptr) == 0 && setgid(kNobody) == 0 && setuid(kNobody) == 0);
     EXPECT(leak.is_intact());
-    Leak later;
+    Leak later(Shape{}.born_shared());
     later.await_spill();
     for (size_t index = 0; index < later.count(); ++index) later.rewrite(index);
     later.await_spill();
@@ -329,7 +329,7 @@ TEST_CASE("privileges: the host installs a filter that kills on calls that it do
 TEST_CASE("containers: userfaultfd and io_uring are refused, or punished") {
   for (const char* action : {"refuse", "kill"}) {
     const Outcome outcome =
-        run_command(spilled().settings, built("tests/contain ") + action + ' ' + built("tests/leaker"));
+        run_command(spilled().settings, built("tests/contain ") + action + ' ' + built("tests/leaker cold"));
     CHECK_MESSAGE(outcome.succeeded(), outcome.errors);
     CHECK(outcome.messages() == 1);
     CHECK(outcome.messages("userfaultfd is not available") == 1);
@@ -343,7 +343,7 @@ TEST_CASE("containers: mincore is refused or punished, with the pagemap or witho
         if (!has_pagemap && geteuid() == 0) EXPECT(setuid(kNobody) == 0);
         EXPECT(prctl(PR_SET_DUMPABLE, has_pagemap) == 0 && install_filter(make_filter({SYS_mincore}, action)));
         const long before = status_field("VmRSS:");
-        const Leak leak;
+        const Leak leak(Shape{}.born_shared());
         EVENTUALLY(counter("spilled_bytes") > leak.bytes() / 2 && status_field("VmRSS:") < before + 10 * 1024);
         EXPECT(leak.is_intact());
       });

@@ -235,20 +235,21 @@ TEST_CASE("sharing: aligned buffers are never shared, and other buffers can be r
 
 TEST_CASE("sharing: a table that is rewritten constantly becomes private, and its writes to disk stop") {
   passes({"RUNTIME_UFFD=off", "RUNTIME_STALE_MS=200"}, [] {
-    std::vector<Leak> table;
-    const auto rewrite = [&] {
-      for (const Leak& part : table) {
-        for (size_t index = 0; index < part.count(); index += 8) ++*reinterpret_cast<uint32_t*>(part[index]);
-      }
-    };
     // Until it is rewritten, a table that is loaded slowly looks like a leak.
-    for (int part = 0; part < 200 && (part < 8 || table.back().is_file_backed(4000)); ++part) {
-      table.emplace_back(Shape{.bytes = 2 * kMiB, .is_born_shared = part == 0});
-      if (part == 7) EXPECT(counter("shared_bytes") > 8 * kMiB);
-      if (part == 7) EVENTUALLY(counter("spilled_bytes") > 8 * kMiB);
-      for (int round = 0; part >= 7 && round < 20; ++round, std::this_thread::sleep_for(5ms)) rewrite();
-    }
-    EXPECT(counter("made_private_bytes") > 8 * kMiB && !table.back().is_file_backed(4000));
+    const Leak table(Shape{}.born_shared());
+    table.await_spill();
+    const auto rewrite = [&] {
+      for (size_t index = 0; index < table.count(); index += 8) ++*reinterpret_cast<uint32_t*>(table[index]);
+    };
+    rewrite();
+    std::this_thread::sleep_for(100ms);
+    EXPECT(counter("made_private_bytes") == 0);
+    // The kernel would write the pages back after half a minute.
+    const auto write_back = [&] {
+      for (size_t index = 0; index < table.count(); index += 4096)
+        msync(PageRange::covering(table[index], 1).begin, kMiB, MS_SYNC);
+    };
+    EVENTUALLY((write_back(), rewrite(), counter("made_private_bytes") > table.bytes() / 2));
     const auto dirties_nothing = [&] {
       const auto dirtied = [] { return proc::number("/proc/thread-self/io", "write_bytes:"); };
       const auto before = dirtied();
@@ -256,7 +257,7 @@ TEST_CASE("sharing: a table that is rewritten constantly becomes private, and it
         rewrite();
       return dirtied() == before && counter("shared_bytes") < 2 * kMiB;
     };
-    EVENTUALLY(dirties_nothing());
+    EVENTUALLY((write_back(), dirties_nothing()));
   });
 }
 
@@ -268,12 +269,14 @@ TEST_CASE("sharing: freed spans are used again, zeroed") {
                          return object;
                        }};
     std::vector<Leak> leaks;
-    for (size_t round = 0; round < 24; ++round) {
-      leaks.emplace_back(round == 0 ? zeroed.born_shared() : zeroed);
-      if (round >= 3) leaks[round - 3].free_all();
+    // The site must keep growing for its spans to be born shared.
+    for (size_t round = 0; round < 12; ++round) {
+      leaks.emplace_back(zeroed.born_shared());
+      if (round % 2 == 1) leaks[round - 1].free_all();
     }
     EXPECT(counter("shared_bytes") > 8 * kMiB && leaks.back().is_intact());
-    EVENTUALLY(counter("disk_bytes") < 48 * kMiB);
+    for (Leak& leak : leaks) leak.free_all();
+    EVENTUALLY(counter("disk_bytes") < counter("span_bytes") + 4 * kChunkSize);
   });
 }
 

@@ -35,12 +35,14 @@ TEST_CASE("sites: a leak is told from a busy caller of the same wrapper") {
   with_and_without_uffd([] {
     std::vector<void*> hot(4096);
     size_t round = 0;
-    const Leak leak({.allocate = [&](size_t size) {
-      free(std::exchange(hot[++round % hot.size()], std::memset(xmalloc(size), 1, size)));
-      void* leaked = xmalloc(size);
-      asm volatile("");  // Not a tail call.
-      return leaked;
-    }});
+    const Leak leak({.allocate =
+                         [&](size_t size) {
+                           free(std::exchange(hot[++round % hot.size()], std::memset(xmalloc(size), 1, size)));
+                           void* leaked = xmalloc(size);
+                           asm volatile("");  // Not a tail call.
+                           return leaked;
+                         },
+                     .is_born_shared = true});
     std::atomic<bool> done = false;
     std::thread user([&] {
       while (!done) std::memset(hot[++round % hot.size()], 2, leak.object_size());

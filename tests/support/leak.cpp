@@ -29,16 +29,17 @@ Shape whole_pages(size_t pages) {
 
 Leak::Leak(const Shape& shape)
     : object_size_(shape.object_size), objects_(shape.bytes / shape.object_size), versions_(objects_.size()) {
-  const uint64_t born_before = shape.is_born_shared ? counter("born_cold_bytes") : 0;
-  const Time began = now();
+  const auto progress = [] { return counter("born_cold_bytes") + counter("parkings"); };
+  const uint64_t progress_before = shape.is_born_shared ? progress() : 0;
+  const auto deadline = std::chrono::steady_clock::now() + 30s;
   // One call makes the objects of the proof and those that are kept, so that they have one site.
   for (size_t index = 0, made = 0; index < count(); ++made) {
     objects_[index] = static_cast<std::byte*>(shape.allocate ? shape.allocate(object_size_) : malloc(object_size_));
     EXPECT(objects_[index] != nullptr);
     rewrite(index);
     const bool ends_block = made % (kBlockSize / object_size_ + 1) == 0;
-    if (index == 0 && shape.is_born_shared && (!ends_block || counter("born_cold_bytes") == born_before)) {
-      EXPECT(now() - began < 30s);
+    if (index == 0 && shape.is_born_shared && (!ends_block || progress() == progress_before)) {
+      EXPECT(std::chrono::steady_clock::now() < deadline);
       if (ends_block) std::this_thread::sleep_for(1000us * std::stol(getenv("RUNTIME_STALE_MS")) / 16);
       continue;
     }

@@ -18,8 +18,7 @@ struct Shape {
   size_t bytes = 24 * kMiB;
   /// Allocates one object. The default is malloc.
   std::function<void*(size_t)> allocate = nullptr;
-  /// The site first leaks slowly until it has proved cold, so that the objects are born shared. It needs
-  /// RUNTIME_UFFD=off.
+  /// The site first leaks slowly until it has proved cold, so that the objects are born shared where nothing is parked.
   bool is_born_shared = false;
 
   [[nodiscard]] Shape born_shared() const { return {object_size, bytes, allocate, true}; }
