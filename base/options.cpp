@@ -99,7 +99,7 @@ constexpr auto kOptions = std::to_array<OptionSpec>({
        return size >= 64 * kKiB && (to.trace_limit = *size) != 0;
      }},
     {"STALE_MS", "MS", "30000", "milliseconds from 1 to 86400000",
-     "how long a page must go untouched before it leaves RAM",
+     "how long a growing site's page must go untouched before it leaves RAM",
      [](Options& to, std::string_view value) { return parse_milliseconds(value, 24h, to.stale); }},
     {"SPILL_DIR", "DIR", "/var/tmp", "a directory or none", "where stale pages go; none for no disk",
      [](Options& to, std::string_view value) { return parse_path_or_none(value, to.spill_dir); }, &Options::spill_dir},

@@ -7,7 +7,7 @@
 #include "base/log.h"
 #include "base/pressure.h"
 #include "base/process_growth.h"
-#include "policies/aging/aging.h"
+#include "policies/keeper/keeper_thread.h"
 #include "policies/tracked/slab.h"
 #include "runtime/guard/guard.h"
 #include "runtime/process/mode_hooks.h"
@@ -146,11 +146,11 @@ Allocation route(size_t size, size_t alignment, StackFrame caller, Reason reason
   // Thread slots must pass between threads as they did in training, so they are taken at a thread's first allocation.
   if (thread.thread_slot == ThreadSlot::kNone && (mode_hooks.tracks_objects || !profile::routed_sites.empty()))
     take_thread_slot(thread);
-  aging::prepare_for(size);
+  keeper_thread::prepare_for(size);
   const Allocation result = mode_hooks.tracks_objects ? mode_hooks.allocate(size, alignment, family, caller)
                                                       : place(thread, size, alignment, caller, draw);
   if (draw.ordinary != 0) do_chores(thread);
-  aging::attend();
+  keeper_thread::attend();
   Pause::offer();
   return result;
 }
@@ -171,7 +171,7 @@ bool resize_in_place(Span& span, size_t size, StackFrame caller) {
   const Inside inside;
   if (!inside || !heap->resize_large(span, size)) return false;
   if (size > before) site_table->note_growth(span, size - before, caller);
-  aging::attend();
+  keeper_thread::attend();
   return true;
 }
 

@@ -8,7 +8,7 @@
 #include "base/options.h"
 #include "base/spare_stack.h"
 #include "base/thread.h"
-#include "policies/aging/aging.h"
+#include "policies/keeper/keeper_thread.h"
 #include "policies/x86/zydis.h"
 #include "runtime/api/operators.h"
 #include "runtime/cyclic/buffers.h"
@@ -42,12 +42,12 @@ bool prepare_for_keeper() {
   return true;
 }
 
-void accompany_keeper(const Keeper& keeper, aging::Moment moment) {
+void accompany_keeper(const Keeper& keeper, keeper_thread::Moment moment) {
   report::accompany(keeper, moment);
   leaks::accompany(moment);
   proof::accompany(keeper, moment);
   modes::accompany(moment);
-  if (moment != aging::Moment::kTick) return;
+  if (moment != keeper_thread::Moment::kTick) return;
   profile::check_ownership();
   loops::watch();
 }
@@ -67,7 +67,7 @@ void start(char** environment) {
   Thread::note_cpus();
   look_for_kubernetes(environment);
   process::prepare();
-  aging::setup = {prepare_for_keeper, accompany_keeper, is_production, options.mode == Mode::kTrain};
+  keeper_thread::setup = {prepare_for_keeper, accompany_keeper, is_production, options.mode == Mode::kTrain};
   if (!is_production && !modes::start()) return;
   if (is_production && !options.profile.empty()) profile::apply();
   report::look_for_v8();
@@ -91,8 +91,8 @@ void do_last_things() {
   report::save_at_exit();
 
   if (const Inside inside; inside && process::may_stop_keeper() && keeper_has_last_things()) {
-    aging::note_process_ending();
-    aging::suspend();
+    keeper_thread::note_process_ending();
+    keeper_thread::suspend();
   }
 }
 

@@ -5,7 +5,6 @@
 #include "base/aging_parameters.h"
 #include "base/kernel/version.h"
 #include "base/options.h"
-#include "policies/aging/aging.h"
 #include "policies/heap/heap.h"
 #include "policies/heap/sharing.h"
 #include "uffd/heap_access.h"
@@ -31,8 +30,12 @@ void exempt_if_ours(const proc::MapsLine& mapping) {
 
 }  // namespace
 
-KeeperState::KeeperState()
-    : writer(options.uffd), survey(writer, exempt_if_ours), disk(pointer_at(heap_range.base)), frames(disk) {}
+KeeperState::KeeperState(bool may_park_or_share)
+    : may_park_or_share(may_park_or_share),
+      writer(options.uffd),
+      survey(writer, exempt_if_ours),
+      disk(pointer_at(heap_range.base)),
+      frames(disk) {}
 
 rule::Facts KeeperState::facts_of(const Span& span) {
   using enum rule::Backing;
@@ -174,8 +177,7 @@ bool KeeperState::may_share() {
     if (data.rlim_cur != RLIM_INFINITY || survey.may_pin_for_long()) sharing_is_barred = true;
   }
   const UnseenCalls unseen = survey.unseen_calls();
-  return !unseen.forks && !unseen.shares_futex && !unseen.registers_buffers && !sharing_is_barred &&
-         aging::setup.may_park_or_share;
+  return !unseen.forks && !unseen.shares_futex && !unseen.registers_buffers && !sharing_is_barred && may_park_or_share;
 }
 
 bool KeeperState::may_move_objects_of(const Span& span) {
@@ -192,7 +194,7 @@ Sharing KeeperState::sharing_for(const Span& span) {
   const bool could_reach_limit =
       pressure::is_tight() || all_spilled > pressure::last_reading().headroom_without_cache / 4;
   constexpr size_t kFewCopies = 64;
-  const bool is_wanted = !relies_on_parking || could_reach_limit || span.pool->record.copied_pages >= kFewCopies;
+  const bool is_wanted = !conditions.parks || could_reach_limit || span.pool->record.copied_pages >= kFewCopies;
   // A shared mapping needs disk blocks for every page, also those that the host has never touched.
   const bool is_mostly_untouched = !span.run.file_backed && span.age.watch->own.count() < span.live_pages().count() / 4;
   return is_wanted && !is_mostly_untouched && !span.pool->stays_private && stanch::may_share(span.run) && may_share()

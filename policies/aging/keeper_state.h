@@ -11,7 +11,7 @@ namespace stanch {
 
 class KeeperState {
  public:
-  KeeperState();
+  explicit KeeperState(bool may_park_or_share);
 
   /// What the rule needs to know of a span, apart from its obstacles.
   static rule::Facts facts_of(const Span& span);
@@ -57,6 +57,7 @@ class KeeperState {
   /// Adjusts `batch_bytes` to the time that the keeper has just waited for the disk.
   void note_write(size_t bytes, Duration took);
 
+  const bool may_park_or_share;  ///< False in the modes that watch objects themselves.
   Writer writer;
   Survey survey;
   Disk disk;
@@ -74,7 +75,6 @@ class KeeperState {
   size_t promised_pages = 0;
   /// How much to write at once, so that a slow disk does not keep the keeper from its other work.
   size_t batch_bytes = 4 * kMiB;
-  bool relies_on_parking = false;
 
  private:
   /// Counts pages of the file as anonymous until the conditions are measured again.

@@ -26,12 +26,12 @@ LifeCycle::LifeCycle(KeeperState& state, Monitor* monitor) : state_(state) {
 }
 
 void LifeCycle::survey_back_ends() {
-  state_.relies_on_parking = parking_lot_ && parking_lot_->is_welcome();
+  state_.conditions.parks = parking_lot_ && parking_lot_->is_welcome();
   if (!pressure::overflows(pressure::reserve())) return;
-  if (!state_.relies_on_parking && now() - could_pause_at_ > kPauseMemory / 2 &&
+  if (!state_.conditions.parks && now() - could_pause_at_ > kPauseMemory / 2 &&
       pause_batch_.can_pause(Pause::Need::kUrgent))
     could_pause_at_ = now();
-  state_.conditions.can_evict = state_.relies_on_parking || now() - could_pause_at_ < kPauseMemory;
+  state_.conditions.can_evict = state_.conditions.parks || now() - could_pause_at_ < kPauseMemory;
 }
 
 bool LifeCycle::step(bool host_is_quiet) {

@@ -36,6 +36,12 @@ bool is_suspect(const Facts& span, const SiteRecord& site, const Conditions& con
   return is_proved_cold(site) || span.site_grew_at >= time || now - span.born >= patience;
 }
 
+/// A span is worth a watch if its site was still growing at this time. Parking can cost the host faults, so it waits
+/// longer.
+Time outgrown_at(const Facts& span, const Conditions& conditions) {
+  return span.born + conditions.period / (conditions.parks ? 2 : 8);
+}
+
 bool is_in_use(const Facts& span, const Observation& seen, const Conditions& conditions) {
   // A short watch sees few of the touches, so it must find fewer. With no headroom left, anything goes.
   const bool is_evicted = seen.length < conditions.period && span.backing != Backing::kShared;
@@ -77,7 +83,7 @@ Decision decide(const Facts& span, const SiteRecord& site, const Conditions& con
   const bool is_needed = conditions.leaving_bytes < conditions.excess() * 3 / 2;
   // What fits stays put. Evicting by age would take each page of a swept heap just before its turn.
   if (span.backing == Backing::kAnonymous && !is_needed &&
-      (conditions.excess() != 0 || !is_suspect(span, site, conditions, span.born + conditions.period / 2, now)))
+      (conditions.excess() != 0 || !is_suspect(span, site, conditions, outgrown_at(span, conditions), now)))
     return {Action::kStay, span.site_grew_at >= now - conditions.period / 2 ? Stay::kYoung : Stay::kNotGrowing};
   return costs_less_than_price(span, site, conditions, now) ? Decision{Action::kWatch}
                                                             : Decision{Action::kStay, Stay::kCostly};
@@ -109,7 +115,7 @@ Duration watch_length(Backing backing, const Conditions& conditions) {
 }
 
 bool minds_reads(const Facts& span, const SiteRecord& site, const Conditions& conditions) {
-  return !is_proved_cold(site) && span.site_grew_at < span.born + conditions.period / 2 && !conditions.overflows();
+  return !is_proved_cold(site) && span.site_grew_at < outgrown_at(span, conditions) && !conditions.overflows();
 }
 
 Duration wait_for(Stay reason, const Facts& span, const Conditions& conditions, Time now) {

@@ -20,6 +20,7 @@ struct Conditions {
   pressure::Reserve reserve;
   uint64_t file_bytes = 0;     ///< What lives in the spill file, and has no anonymous copy or promise of one.
   uint64_t leaving_bytes = 0;  ///< Anonymous memory that is being watched or moved.
+  bool parks = false;          ///< Whether parking can be relied on. If not, the spans of cold sites are born shared.
   bool can_evict = true;       ///< Whether anonymous pages can be parked, or moved in a pause.
   bool rewrites_file = false;  ///< Whether the host dirties more of the page cache than it allocates there.
 

@@ -2,7 +2,6 @@
 
 #include "base/kernel/version.h"
 #include "base/options.h"
-#include "policies/aging/aging.h"
 #include "policies/heap/heap.h"
 #include "policies/heap/sharing.h"
 
@@ -32,7 +31,7 @@ void Supplier::step() {
   if (demand.taken != 0 || demand.shortage != 0) last_demand_ = now();
 
   const bool is_in_use = last_demand_ != Time{} || in_stock_ != 0 || counter(Counter::kSharedBytes) != 0;
-  if (options.spill_dir.empty() || !aging::setup.may_park_or_share || (is_in_use && !state_.may_share())) {
+  if (options.spill_dir.empty() || !state_.may_park_or_share || (is_in_use && !state_.may_share())) {
     abandon();
     // Older kernels do pin a shared page, and a private copy of it would part from the device's.
     const bool may_be_pinned =
@@ -44,7 +43,7 @@ void Supplier::step() {
   if (state_.survey.limits_address_space()) state_.survey.refresh(now());
   const size_t wanted = wanted_bytes();
   const bool may_add = state_.disk.is_accepting(now()) && now() >= resting_until_;
-  const bool is_needed = !state_.relies_on_parking || pressure::overflows(demand.shortage + pressure::reserve());
+  const bool is_needed = !state_.conditions.parks || pressure::overflows(demand.shortage + pressure::reserve());
   if (may_add && is_needed && (demand.shortage != 0 || in_stock_ < wanted / 2)) {
     const size_t least = std::max(demand.shortage, kChunkSize);
     size_t size = std::max(least, round_up(wanted - std::min(wanted, in_stock_), kChunkSize));
@@ -61,9 +60,9 @@ void Supplier::step() {
   }
 
   const bool can_serve = (may_add && now() >= resting_until_) || (in_stock_ >= kChunkSize && demand.shortage == 0);
-  heap->set_supply(!can_serve                 ? Supply::kNever
-                   : state_.relies_on_parking ? Supply::kOverflow
-                                              : Supply::kColdAndOverflow);
+  heap->set_supply(!can_serve                ? Supply::kNever
+                   : state_.conditions.parks ? Supply::kOverflow
+                                             : Supply::kColdAndOverflow);
   heap->answer_demand(may_add ? wanted / 2 : 0);
 }
 

@@ -3,7 +3,7 @@
 #include "base/child_reset.h"
 #include "base/counters.h"
 #include "base/log.h"
-#include "policies/aging/aging.h"
+#include "policies/keeper/keeper_thread.h"
 #include "runtime/stacks/stack_text.h"
 #include "runtime/stacks/stacks.h"
 
@@ -51,7 +51,7 @@ void* allocate(RoutedSite& site, size_t size, size_t alignment, StackFrame calle
   const Ring::Outcome outcome = rings[&site - routed_sites.data()].allocate(site.cyclic, size, alignment);
   if (outcome.object != nullptr && site.stack == StackId::kNone) {
     site.stack = stacks.capture(this_thread.walker, caller, Stacks::kTemplateDepth);
-    aging::require_keeper();  // For stanch-inspect.
+    keeper_thread::require_keeper();  // For stanch-inspect.
   }
   if (outcome.touched_past != 0) demote(site, outcome.touched_past);
   return outcome.object;

@@ -1,7 +1,7 @@
 #include "runtime/cyclic/proven.h"
 
 #include "base/log.h"
-#include "policies/aging/aging.h"
+#include "policies/keeper/keeper_thread.h"
 #include "runtime/sites/site_table.h"
 #include "runtime/stacks/stack_text.h"
 #include "runtime/stacks/stacks.h"
@@ -59,7 +59,7 @@ Pool* proven_pool(profile::RoutedSite& site, size_t size, size_t alignment, Stac
   pool->losses.is_cyclic = true;
   pool->losses.spared_age = site.cyclic.capacity;
   if (site.stack == StackId::kNone) site.stack = stacks.capture(this_thread.walker, caller, Stacks::kTemplateDepth);
-  aging::require_keeper();
+  keeper_thread::require_keeper();
   Pool* present = nullptr;
   if (entry.compare_exchange_strong(present, pool)) return pool;
   arena::destroy(pool);

@@ -8,7 +8,7 @@
 #include "base/options.h"
 #include "base/random.h"
 #include "base/report_format.h"
-#include "policies/aging/aging.h"
+#include "policies/keeper/keeper_thread.h"
 #include "runtime/errors/error_text.h"
 #include "runtime/profile/site_writer.h"
 #include "runtime/stacks/stack_json.h"
@@ -110,8 +110,8 @@ void report(const Incident& incident, StackId stack, bool survived) {
   announce(place, survived);
   ++places_used;
   if (!survived) return;
-  aging::require_keeper();  // For stanch-inspect.
-  aging::attend();
+  keeper_thread::require_keeper();  // For stanch-inspect.
+  keeper_thread::attend();
 }
 
 Summary summary() {

@@ -9,9 +9,9 @@
 #include "base/lone_thread.h"
 #include "base/thread.h"
 #include "base/vector.h"
-#include "policies/aging/aging.h"
-#include "policies/aging/keeper.h"
 #include "policies/heap/span.h"
+#include "policies/keeper/keeper.h"
+#include "policies/keeper/keeper_thread.h"
 #include "runtime/host/precautions.h"
 #include "runtime/process/process.h"
 
@@ -72,7 +72,7 @@ bool read_parts(PageRange range, Vector<Part>& parts) {
 template <class Work>
 bool ask_keeper(Work work) {
   const Inside inside;
-  return inside && process::may_stop_keeper() && aging::run_on_keeper(work);
+  return inside && process::may_stop_keeper() && keeper_thread::run_on_keeper(work);
 }
 
 /// For work that needs a file while there can be no keeper, as when another thread is changing the process's user.

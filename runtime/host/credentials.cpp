@@ -6,7 +6,7 @@
 
 #include "base/kernel/seccomp.h"
 #include "base/log.h"
-#include "policies/aging/aging.h"
+#include "policies/keeper/keeper_thread.h"
 #include "runtime/host/precautions.h"
 #include "runtime/host/syscall.h"
 #include "runtime/loader/export.h"
@@ -38,7 +38,7 @@ StandDown::StandDown(Cause cause) : cause_(cause) {
   const Inside inside;
   suspended_ = inside && process::may_stop_keeper();
   if (!suspended_) return;
-  aging::suspend();
+  keeper_thread::suspend();
   mode_hooks.notify(cause == Cause::kCredentials ? ModeHooks::Event::kCredentialsChanging
                                                  : ModeHooks::Event::kThreadsStopping);
 }
@@ -48,7 +48,7 @@ StandDown::~StandDown() {
   if (!inside || !suspended_ || !process::is_routing()) return;
   mode_hooks.notify(cause_ == Cause::kCredentials ? ModeHooks::Event::kCredentialsChanged
                                                   : ModeHooks::Event::kThreadsStarting);
-  aging::resume();
+  keeper_thread::resume();
 }
 
 void before_seccomp(const sock_fprog* filter) {

@@ -4,8 +4,8 @@
 #include <cstdio>
 
 #include "base/thread.h"
-#include "policies/aging/aging.h"
 #include "policies/heap/sharing.h"
+#include "policies/keeper/keeper_thread.h"
 #include "runtime/host/precautions.h"
 #include "runtime/host/syscall.h"
 #include "runtime/loader/export.h"
@@ -19,8 +19,8 @@ namespace stanch {
 void after_closing(unsigned first, unsigned last) {
   DescriptorTable::await_copies();
   if (!DescriptorTable::may_keep_copy(first, last)) return;
-  if (const Inside inside; inside && process::may_stop_keeper() && aging::keeper_id() != 0)
-    aging::run_on_keeper([](Keeper&) { Thread::own_descriptors().release_closed(); });
+  if (const Inside inside; inside && process::may_stop_keeper() && keeper_thread::keeper_id() != 0)
+    keeper_thread::run_on_keeper([](Keeper&) { Thread::own_descriptors().release_closed(); });
 }
 
 void before_opening(long flags) {

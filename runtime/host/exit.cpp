@@ -1,6 +1,6 @@
 // The ways out of a process.
 #include "base/spare_stack.h"
-#include "policies/aging/aging.h"
+#include "policies/keeper/keeper_thread.h"
 #include "runtime/loader/export.h"
 #include "runtime/loader/next.h"
 #include "runtime/process/mode_hooks.h"
@@ -30,7 +30,8 @@ STANCH_EXPORT void _exit(int status) {
   __builtin_unwind_init();
   const int replaced = mode_hooks.end({ModeHooks::Ending::By::kImmediateExit, current_stack_pointer()});
   if (process::may_owe_children_writes()) {
-    if (const Inside inside; inside && process::may_stop_keeper()) aging::note_process_ending(), aging::suspend();
+    if (const Inside inside; inside && process::may_stop_keeper())
+      keeper_thread::note_process_ending(), keeper_thread::suspend();
   }
   if (Monitor::exists() && process::owns_memory()) Monitor::dismiss();
   next()._exit(replaced != 0 ? replaced : status);

@@ -3,8 +3,8 @@
 
 #include <cstdarg>
 
-#include "policies/aging/aging.h"
 #include "policies/heap/sharing.h"
+#include "policies/keeper/keeper_thread.h"
 #include "runtime/host/precautions.h"
 #include "runtime/loader/export.h"
 #include "runtime/loader/next.h"
@@ -18,7 +18,7 @@ namespace {
 void step_aside(const char* reason) {
   const Inside inside;
   if (!inside || !process::may_stop_keeper()) return;
-  aging::suspend(reason);
+  keeper_thread::suspend(reason);
   mode_hooks.notify(ModeHooks::Event::kThreadsStopping);
 }
 
@@ -73,7 +73,7 @@ STANCH_EXPORT int forkpty(int* master, char* name, const termios* mode, const wi
 
 STANCH_EXPORT int daemon(int keeps_directory, int keeps_files) noexcept {
   // The parent ends where no wrapper sees it, so its keeper first writes what the child will depend on.
-  const StandDown stand_down(aging::keeper_id() != 0 ? StandDown::Cause::kOther : StandDown::Cause::kNone);
+  const StandDown stand_down(keeper_thread::keeper_id() != 0 ? StandDown::Cause::kOther : StandDown::Cause::kNone);
   return fork_if_copyable([&] { return next().daemon(keeps_directory, keeps_files); });
 }
 

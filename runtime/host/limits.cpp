@@ -1,6 +1,6 @@
 // Resource limits that the host sets for itself.
-#include "policies/aging/aging.h"
 #include "policies/heap/sharing.h"
+#include "policies/keeper/keeper_thread.h"
 #include "runtime/host/precautions.h"
 #include "runtime/loader/export.h"
 #include "runtime/loader/next.h"
@@ -19,7 +19,7 @@ void before_limiting(int process, int resource, const void* limit) {
   if (resource == RLIMIT_NPROC) {
     // A server that forbids itself any new thread, as HAProxy does, may leak later. Under a higher limit, threads of
     // ours that nothing needs yet would only use up the host's share.
-    if (value <= 1) aging::start_ahead_of_need();
+    if (value <= 1) keeper_thread::start_ahead_of_need();
     return;
   }
   // Under the new limit there may be no room to make the spans private, and then a fork would have to fail.

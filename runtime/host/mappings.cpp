@@ -7,7 +7,7 @@
 #include <cstdarg>
 
 #include "base/log.h"
-#include "policies/aging/aging.h"
+#include "policies/keeper/keeper_thread.h"
 #include "runtime/host/anonymous.h"
 #include "runtime/host/precautions.h"
 #include "runtime/host/syscall.h"
@@ -35,7 +35,7 @@ PageRange pages_of(const void* start, size_t size) {
 void do_chores() {
   process::take_readings();
   log::flush();
-  aging::attend();
+  keeper_thread::attend();
   Pause::offer();
 }
 
@@ -54,7 +54,7 @@ bool is_plain_memory(const void* at, size_t size, int protection, int flags) {
 void* map_for_site(size_t size, StackFrame caller) {
   const Inside inside;
   size = round_up(size, kPageSize);
-  if (inside) aging::prepare_for(size);
+  if (inside) keeper_thread::prepare_for(size);
   // Only the kernel locks a new mapping as mlockall asks.
   Pool* pool = inside && !is_all_memory_locked() ? site_table->pool_for_mapping(caller, size) : nullptr;
   void* memory = pool != nullptr ? heap->map(*pool, size) : nullptr;

@@ -4,8 +4,8 @@
 #include <sys/uio.h>
 #include <cstdarg>
 
-#include "policies/aging/aging.h"
 #include "policies/heap/sharing.h"
+#include "policies/keeper/keeper_thread.h"
 #include "runtime/host/anonymous.h"
 #include "runtime/host/precautions.h"
 #include "runtime/host/syscall.h"
@@ -174,7 +174,7 @@ void note_all_memory_locked(bool locked) {
   const Inside inside;
   if (!inside || !process::may_stop_keeper()) return;
   if ((locked_process.exchange(locked ? sys::process_id() : 0) == sys::process_id()) == locked) return;
-  locked ? aging::suspend("the program has locked all its memory") : aging::resume();
+  locked ? keeper_thread::suspend("the program has locked all its memory") : keeper_thread::resume();
 }
 
 STANCH_EXPORT int mprotect(void* start, size_t size, int protection) noexcept {

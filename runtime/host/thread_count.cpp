@@ -4,7 +4,7 @@
 #include "base/kernel/proc.h"
 #include "base/signals.h"
 #include "base/spare_stack.h"
-#include "policies/aging/aging.h"
+#include "policies/keeper/keeper_thread.h"
 #include "runtime/loader/export.h"
 #include "runtime/loader/next.h"
 #include "runtime/process/process.h"
@@ -36,9 +36,9 @@ std::optional<Text<1024>> status_without_our_threads(int keeper) {
 [[gnu::noinline]] FILE* open_corrected_status() {
   std::optional<Text<1024>> status;
   // The host is opening a file itself, so it cannot be counting on a number to stay free.
-  if (const Inside inside; inside && aging::keeper_id() != 0) {
+  if (const Inside inside; inside && keeper_thread::keeper_id() != 0) {
     const BlockedSignals uninterrupted;
-    call_on_spare_stack([&] { status = status_without_our_threads(aging::keeper_id()); });
+    call_on_spare_stack([&] { status = status_without_our_threads(keeper_thread::keeper_id()); });
   }
   if (!status) return nullptr;
   const sys::Result file = sys::call(SYS_memfd_create, "stat", 0);

@@ -131,10 +131,10 @@ void LeakService::finish() {
 
 }  // namespace
 
-void accompany(aging::Moment moment) {
-  if (moment == aging::Moment::kStart) service.construct();
-  if (moment == aging::Moment::kTick) service->step();
-  if (moment == aging::Moment::kStop) service->~LeakService();
+void accompany(keeper_thread::Moment moment) {
+  if (moment == keeper_thread::Moment::kStart) service.construct();
+  if (moment == keeper_thread::Moment::kTick) service->step();
+  if (moment == keeper_thread::Moment::kStop) service->~LeakService();
 }
 
 }  // namespace stanch::leaks

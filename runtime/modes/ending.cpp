@@ -10,7 +10,7 @@
 #include "base/options.h"
 #include "base/signals.h"
 #include "base/spare_stack.h"
-#include "policies/aging/aging.h"
+#include "policies/keeper/keeper_thread.h"
 #include "runtime/errors/errors.h"
 #include "runtime/guard/guard.h"
 #include "runtime/leaks/leak_text.h"
@@ -74,7 +74,7 @@ void take_turn(Body body) {
   // A second thread that ends the process must not cut the first one's work short.
   const Lock lock(finishing);
   call_on_spare_stack([&] {
-    aging::suspend();
+    keeper_thread::suspend();
     body();
   });
 }
@@ -134,7 +134,7 @@ long scan_now(uintptr_t stack_pointer) {
   long lost = -1;
   take_turn([&] {
     lost = run_scan({stack_pointer}, log_report);
-    aging::resume();
+    keeper_thread::resume();
   });
   return lost;
 }
@@ -149,12 +149,12 @@ void before_free(const void* object, StackFrame caller) {
   const BlockedSignals uninterrupted;
   if (!finishing.try_lock()) return;
   call_on_spare_stack([&] {
-    aging::suspend();
+    keeper_thread::suspend();
     const auto note_chains = [](const leaks::Marked& marked, leaks::Scan::Outcome&, void* frame) {
       why::teardown::note_chains(marked.objects, *static_cast<StackFrame*>(frame));
     };
     leaks::Scan().begin({.stack_pointer = caller.sp, .before_noting_holders = [] {}}, note_chains, &caller);
-    aging::resume();
+    keeper_thread::resume();
   });
   why::teardown::note_scan_time(now() - began);
   finishing.unlock();

@@ -2,7 +2,7 @@
 
 #include "base/log.h"
 #include "base/options.h"
-#include "policies/aging/aging.h"
+#include "policies/keeper/keeper_thread.h"
 #include "policies/tracked/pieces.h"
 #include "policies/training/trainer.h"
 #include "runtime/guard/guard.h"
@@ -111,7 +111,7 @@ bool start() {
   options.uninit = options.uninit && options.mode == Mode::kCheck;
   if ((only_traces || options.uninit) && !tracing::start() && only_traces) return false;
   for (std::atomic<uint8_t>& entry : stanch_route_filter) entry.store(Routes::kSpecial, std::memory_order_relaxed);
-  aging::require_keeper();
+  keeper_thread::require_keeper();
   mode_hooks = {.tracks_objects = true,
                 .allocate = allocate,
                 .free = free,
@@ -126,9 +126,9 @@ bool start() {
   return true;
 }
 
-void accompany(aging::Moment moment) {
+void accompany(keeper_thread::Moment moment) {
   if (training::is_on()) training::accompany(moment);
-  if (moment == aging::Moment::kTick) tracing::flush();
+  if (moment == keeper_thread::Moment::kTick) tracing::flush();
 }
 
 }  // namespace stanch::modes

@@ -2,7 +2,7 @@
 // parts into the table of hooks (runtime/process/mode_hooks.h).
 #pragma once
 
-#include "policies/aging/aging.h"
+#include "policies/keeper/keeper_thread.h"
 
 namespace stanch::modes {
 
@@ -10,6 +10,6 @@ namespace stanch::modes {
 bool start();
 
 /// For the keeper's thread.
-void accompany(aging::Moment moment);
+void accompany(keeper_thread::Moment moment);
 
 }  // namespace stanch::modes

@@ -5,8 +5,8 @@
 #include "base/counters.h"
 #include "base/log.h"
 #include "base/options.h"
-#include "policies/aging/aging.h"
 #include "policies/guard/checker.h"
+#include "policies/keeper/keeper_thread.h"
 #include "policies/oblivious/oblivious.h"
 #include "policies/x86/page_rights.h"
 #include "policies/x86/zydis.h"
@@ -196,7 +196,7 @@ void start() {
                               profile::has_guarded_sites || options.guard_interval() != 0ns;
   signals::take_over(SIGSEGV, look_at_fault,
                      expects_faults ? signals::Urgency::kUnblocked : signals::Urgency::kUnlessBlocked);
-  if (options.oblivious() == Oblivious::kAll) aging::require_keeper();
+  if (options.oblivious() == Oblivious::kAll) keeper_thread::require_keeper();
 }
 
 bool look_at_fault(int signal, const siginfo_t& info, ucontext_t& context, bool host_has_handler) {

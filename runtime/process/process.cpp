@@ -10,8 +10,8 @@
 #include "base/pressure.h"
 #include "base/process_growth.h"
 #include "base/signals.h"
-#include "policies/aging/aging.h"
 #include "policies/heap/sharing.h"
+#include "policies/keeper/keeper_thread.h"
 #include "policies/tracked/packed_heap.h"
 #include "runtime/process/mode_hooks.h"
 #include "runtime/sites/site_table.h"
@@ -40,7 +40,8 @@ constinit thread_local std::optional<SignalSet> mask_before_fork;
 constinit log::Once say_frozen;
 
 std::array<Mutex*, 6> all_locks() {
-  return {&aging::mutex(), &site_table->mutex(), &tracked_mutex, &stacks_mutex, &heap->mutex(), &arena::mutex()};
+  return {&keeper_thread::mutex(), &site_table->mutex(), &tracked_mutex,
+          &stacks_mutex,           &heap->mutex(),       &arena::mutex()};
 }
 
 /// A handler that forked in the middle of a fork hook would find it half done.
@@ -119,7 +120,7 @@ void take_readings() {
   const uint64_t heap_bytes = sampled_bytes + counter(Counter::kSpanBytes) + counter(Counter::kCyclicBytes) +
                               site_table->bytes_mapped_by_kernel();
   const uint64_t born_in_file = counter(Counter::kBornColdBytes) + counter(Counter::kOverflowBytes);
-  pressure::note_heap_size(static_cast<int64_t>(heap_bytes - born_in_file), aging::keeper_id() != 0);
+  pressure::note_heap_size(static_cast<int64_t>(heap_bytes - born_in_file), keeper_thread::keeper_id() != 0);
   if (pressure::wants_reading()) heap->ring();
   process_growth::refresh_from_host();
 }
@@ -131,18 +132,18 @@ bool owns_memory() { return process_id == sys::process_id(); }
 
 bool was_forked() { return forks_since_exec != 0; }
 unsigned generation() { return forks_since_exec; }
-bool may_owe_children_writes() { return has_forked_file_pages && aging::keeper_id() != 0; }
+bool may_owe_children_writes() { return has_forked_file_pages && keeper_thread::keeper_id() != 0; }
 
 // The keeper cannot take the first lock, whose holder may be waiting for it to stop.
 AllRecordsLocked::AllRecordsLocked() {
   for (Mutex* lock : all_locks()) {
-    if (lock != &aging::mutex()) lock->lock_for_fork();
+    if (lock != &keeper_thread::mutex()) lock->lock_for_fork();
   }
 }
 
 AllRecordsLocked::~AllRecordsLocked() {
   for (Mutex* lock : all_locks()) {
-    if (lock != &aging::mutex()) lock->unlock_after_fork();
+    if (lock != &keeper_thread::mutex()) lock->unlock_after_fork();
   }
 }
 
@@ -174,7 +175,7 @@ bool before_fork(bool waits_for_child) UNCHECKED_LOCKING {
 
 void after_fork_in_parent() {
   after_fork([] {
-    if (aging::keeper_id() != 0) this_thread.forked_at = now();
+    if (keeper_thread::keeper_id() != 0) this_thread.forked_at = now();
     gate::open();
     release_fork_locks();
   });

@@ -2,8 +2,8 @@
 
 #include "base/child_reset.h"
 #include "base/log.h"
-#include "policies/aging/keeper.h"
 #include "policies/heap/heap.h"
+#include "policies/keeper/keeper.h"
 #include "policies/proof/pace.h"
 #include "policies/proof/suspects.h"
 #include "runtime/cyclic/proven.h"
@@ -52,7 +52,7 @@ void Prover::step(const Keeper& keeper) {
   const Pace::Prospect prospect{turnover - turnover_before_, held - held_before_ + suspects_.bytes(), held,
                                 memory.limit != 0 ? memory.headroom_without_cache : UINT64_MAX, pressure::period()};
   if (!scan_.is_running() && pace_.is_due(prospect, now())) begin();
-  aging::is_hurried = scan_.is_running();
+  keeper_thread::is_hurried = scan_.is_running();
 }
 
 void Prover::begin() {
@@ -112,15 +112,15 @@ void Prover::finish(const Keeper& keeper) {
                   lost_bytes > new_bytes_ / 8);
 }
 
-STANCH_RESET_IN_CHILD constexpr ChildReset kResetHurry{[] { aging::is_hurried = false; }};
+STANCH_RESET_IN_CHILD constexpr ChildReset kResetHurry{[] { keeper_thread::is_hurried = false; }};
 
 }  // namespace
 
-void accompany(const Keeper& keeper, aging::Moment moment) {
+void accompany(const Keeper& keeper, keeper_thread::Moment moment) {
   if (!options.is_production() || (!options.reclaim && options.profile.empty())) return;
-  if (moment == aging::Moment::kStart) prover.construct();
-  if (moment == aging::Moment::kTick) prover->step(keeper);
-  if (moment == aging::Moment::kStop) prover->~Prover();
+  if (moment == keeper_thread::Moment::kStart) prover.construct();
+  if (moment == keeper_thread::Moment::kTick) prover->step(keeper);
+  if (moment == keeper_thread::Moment::kStop) prover->~Prover();
 }
 
 }  // namespace stanch::proof

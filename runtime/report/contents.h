@@ -2,7 +2,7 @@
 #pragma once
 
 #include "base/json_writer.h"
-#include "policies/aging/status.h"
+#include "policies/keeper/status.h"
 
 namespace stanch::report {
 

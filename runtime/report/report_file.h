@@ -1,7 +1,7 @@
 // The report that RUNTIME_REPORT asks for.
 #pragma once
 
-#include "policies/aging/status.h"
+#include "policies/keeper/status.h"
 
 namespace stanch::report {
 

@@ -5,7 +5,7 @@
 #include "base/kernel/seccomp.h"
 #include "base/options.h"
 #include "base/report_format.h"
-#include "policies/aging/keeper.h"
+#include "policies/keeper/keeper.h"
 #include "runtime/process/process.h"
 #include "runtime/report/contents.h"
 #include "runtime/report/control_socket.h"
@@ -53,21 +53,21 @@ void save_from(const Keeper& keeper) {
 
 }  // namespace
 
-void accompany(const Keeper& keeper, aging::Moment moment) {
+void accompany(const Keeper& keeper, keeper_thread::Moment moment) {
   switch (moment) {
-    case aging::Moment::kStart:
+    case keeper_thread::Moment::kStart:
       control.construct(kSocketPrefix);
       break;
-    case aging::Moment::kTick:
+    case keeper_thread::Moment::kTick:
       note_sizes();
       if (options.is_production()) follow_growth();
       serve_clients(keeper);
       // A service is usually ended by a signal, and then the last of these is all that there is.
       if (!options.report.empty() && now() >= next_save) save_from(keeper);
       break;
-    case aging::Moment::kStop:
-      if (aging::is_process_ending() && !options.report.empty()) save_from(keeper);
-      saved_at_exit = aging::is_process_ending();
+    case keeper_thread::Moment::kStop:
+      if (keeper_thread::is_process_ending() && !options.report.empty()) save_from(keeper);
+      saved_at_exit = keeper_thread::is_process_ending();
       control->~ControlSocket();
       break;
   }
@@ -77,8 +77,8 @@ void save_at_exit() {
   if (options.report.empty()) return;
   const Inside inside;
   if (!inside || !process::may_stop_keeper()) return;
-  aging::note_process_ending();
-  aging::suspend();
+  keeper_thread::note_process_ending();
+  keeper_thread::suspend();
   if (saved_at_exit) return;
   seccomp::probe();
   save(nullptr);

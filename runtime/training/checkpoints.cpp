@@ -46,10 +46,10 @@ void step() {
 
 }  // namespace
 
-void accompany(aging::Moment moment) {
-  if (moment == aging::Moment::kStart) checkpoint.construct();
-  if (moment == aging::Moment::kTick) step();
-  if (moment != aging::Moment::kStop) return;
+void accompany(keeper_thread::Moment moment) {
+  if (moment == keeper_thread::Moment::kStart) checkpoint.construct();
+  if (moment == keeper_thread::Moment::kTick) step();
+  if (moment != keeper_thread::Moment::kStop) return;
   checkpoint->snapshot().cancel();
   checkpoint->~Scan();
 }

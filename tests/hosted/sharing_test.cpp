@@ -250,14 +250,16 @@ TEST_CASE("sharing: a table that is rewritten constantly becomes private, and it
         msync(PageRange::covering(table[index], 1).begin, kMiB, MS_SYNC);
     };
     EVENTUALLY((write_back(), rewrite(), counter("made_private_bytes") > table.bytes() / 2));
-    const auto dirties_nothing = [&] {
+    const auto dirties_little = [&] {
       const auto dirtied = [] { return proc::number("/proc/thread-self/io", "write_bytes:"); };
       const auto before = dirtied();
+      write_back();
       for (const auto until = std::chrono::steady_clock::now() + 600ms; std::chrono::steady_clock::now() < until;)
         rewrite();
-      return dirtied() == before && counter("shared_bytes") < 2 * kMiB;
+      // The span that the site allocates from is never watched, and stays shared.
+      return *dirtied() - *before < 2 * kMiB && counter("shared_bytes") < 2 * kMiB;
     };
-    EVENTUALLY((write_back(), dirties_nothing()));
+    EVENTUALLY(dirties_little());
   });
 }
 

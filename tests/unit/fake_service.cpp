@@ -19,6 +19,7 @@ constexpr Duration kCostOfReturn = FakeService::kSpanPages * parameters::kReadAh
 FakeService::FakeService(uint64_t limit, Duration period, Supply supply, bool can_evict)
     : limit_(limit), supply_(supply) {
   conditions_.period = period;
+  conditions_.parks = supply == Supply::kOverflow;
   conditions_.can_evict = can_evict;
 }
 

@@ -102,7 +102,8 @@ struct MemoryFacts {
   uint64_t limit_bytes = 0;
   uint64_t headroom_bytes = 0;
   bool is_cgroup = false;
-  uint64_t stale_ms = 0;  ///< As shortened for lack of headroom.
+  uint64_t stale_ms = 0;
+  uint64_t reserve_bytes = 0;  ///< As shortened for lack of headroom.
 };
 
 /// What one kind of holder has of the process's memory. Our sites count with what they have out of RAM.

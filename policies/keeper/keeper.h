@@ -3,10 +3,10 @@
 #pragma once
 
 #include "policies/aging/life_cycle.h"
-#include "policies/aging/rescue.h"
-#include "policies/aging/status.h"
 #include "policies/aging/supplier.h"
 #include "policies/aging/sweep.h"
+#include "policies/keeper/rescue.h"
+#include "policies/keeper/status.h"
 
 namespace stanch {
 

@@ -8,7 +8,7 @@ namespace stanch {
 class Keeper;
 }
 
-namespace stanch::aging {
+namespace stanch::keeper_thread {
 
 enum class Moment : uint8_t { kStart, kTick, kStop };
 
@@ -62,4 +62,4 @@ bool is_process_ending();
 /// Held while threads start and stop.
 Mutex& mutex();
 
-}  // namespace stanch::aging
+}  // namespace stanch::keeper_thread

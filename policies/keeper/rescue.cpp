@@ -1,4 +1,4 @@
-#include "policies/aging/rescue.h"
+#include "policies/keeper/rescue.h"
 
 #include "base/kernel/proc.h"
 #include "base/log.h"

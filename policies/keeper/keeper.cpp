@@ -1,13 +1,13 @@
-#include "policies/aging/keeper.h"
+#include "policies/keeper/keeper.h"
 
 #include "base/aging_parameters.h"
 #include "base/counters.h"
 #include "base/log.h"
 #include "base/options.h"
 #include "base/process_growth.h"
-#include "policies/aging/aging.h"
 #include "policies/heap/heap.h"
 #include "policies/heap/sharing.h"
+#include "policies/keeper/keeper_thread.h"
 
 namespace stanch {
 namespace {
@@ -24,7 +24,7 @@ constinit log::Once say_no_userfaultfd;
 
 }  // namespace
 
-Keeper::Keeper() : parking_error_(start_monitor()) {
+Keeper::Keeper() : state_(keeper_thread::setup.may_park_or_share), parking_error_(start_monitor()) {
   state_.survey.refresh(now());
 
   for (const Counter gauge : {Counter::kSpilledBytes, Counter::kMergedBytes, Counter::kFrameBytes}) counter(gauge) = 0;
@@ -40,7 +40,7 @@ Keeper::Keeper() : parking_error_(start_monitor()) {
 }
 
 int Keeper::start_monitor() {
-  if (!options.uffd || !aging::setup.may_park_or_share || Monitor::is_barred()) return 0;
+  if (!options.uffd || !keeper_thread::setup.may_park_or_share || Monitor::is_barred()) return 0;
   if (sys::is_forbidden(SYS_ioctl) || sys::is_forbidden(SYS_poll)) return EPERM;
   if (Survey::is_overcommit_strict()) return ENOMEM;
   Userfaultfd uffd = Userfaultfd::open();
@@ -59,7 +59,7 @@ Keeper::~Keeper() {
   heap->trim_spares(Time::max());
   release_emptied();
   state_.disk.tidy(now());
-  if (!aging::is_process_ending() || state_.disk.has_living_children()) rescue_.write_everything();
+  if (!keeper_thread::is_process_ending() || state_.disk.has_living_children()) rescue_.write_everything();
   state_.file_backed.clear();
   heap->detach_keeper();
 }
@@ -99,14 +99,15 @@ Keeper::Next Keeper::step() {
   release_emptied();
   supplier_.step();
   heap->trim_spares(now() - std::min<Duration>(pressure::period(), 1s));
-  if (aging::setup.publishes_pinning) {
+  if (keeper_thread::setup.publishes_pinning) {
     state_.survey.refresh(now());
     state_.survey.publish_pinning();
   }
 
   const bool more =
       life_cycle_.step(now() - gauge_.last_fault() > kQuietPeriods * std::max<Duration>(options.stale, 50ms));
-  const bool hurried = sweep_.step(life_cycle_.may_merge_shared()) || aging::is_hurried.load(std::memory_order_relaxed);
+  const bool hurried =
+      sweep_.step(life_cycle_.may_merge_shared()) || keeper_thread::is_hurried.load(std::memory_order_relaxed);
   state_.frames.tidy(now());
   state_.disk.tidy(now());
   if constexpr (kChecksInvariants) heap->check_invariants();
@@ -131,7 +132,8 @@ bool Keeper::is_needed() {
   need_check_at_ = now() + 1s;
   // A host whose last thread leaves by the bare exit call would otherwise be kept alive by ours.
   if (!Survey::host_directory()) return false;
-  if (aging::is_keeper_required() || Thread::own_descriptors().keeps_copies() || Pause::is_finishing()) return true;
+  if (keeper_thread::is_keeper_required() || Thread::own_descriptors().keeps_copies() || Pause::is_finishing())
+    return true;
   const bool has_nothing = state_.watches.empty() && state_.file_backed.empty() &&
                            counter(Counter::kSharedBytes) == 0 && !heap->has_spans_waiting() &&
                            !supplier_.is_in_demand();

@@ -1,4 +1,4 @@
-#include "policies/aging/aging.h"
+#include "policies/keeper/keeper_thread.h"
 
 #include "base/child_reset.h"
 #include "base/counters.h"
@@ -8,11 +8,11 @@
 #include "base/log.h"
 #include "base/pressure.h"
 #include "base/process_growth.h"
-#include "policies/aging/keeper.h"
 #include "policies/heap/heap.h"
+#include "policies/keeper/keeper.h"
 #include "uffd/pause/pause.h"
 
-namespace stanch::aging {
+namespace stanch::keeper_thread {
 namespace {
 
 /// Less than this is not worth a thread.
@@ -194,4 +194,4 @@ STANCH_RESET_IN_CHILD constexpr ChildReset kResetKeeper{reset_keeper_in_child, C
 
 }  // namespace
 
-}  // namespace stanch::aging
+}  // namespace stanch::keeper_thread
