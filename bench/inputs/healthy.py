@@ -17,7 +17,7 @@ from pathlib import Path
 
 WRAP = shlex.split(os.environ["WRAP"])
 AS_NOBODY = ["setpriv", "--reuid=65534", "--regid=65534", "--clear-groups"]
-ROWS = 100_000
+ROWS = 200_000
 JOB = f"""
 import sys
 rows = {{n: [n, bytes(300), str(n) * 8] for n in range({ROWS})}}
@@ -44,7 +44,7 @@ def redis(folder: str) -> Plan:
 def postgres(folder: str) -> Plan:
     programs = glob.glob("/usr/lib/postgresql/*/bin")[0]
     subprocess.run([*AS_NOBODY, f"{programs}/initdb", "-N", "-U", "owner", f"{folder}/data"], check=True, stdout=subprocess.DEVNULL)
-    server = [f"{programs}/postgres", "-D", f"{folder}/data", "-k", folder, "-h", "", "-B", "64MB", "-c", "log_min_messages=fatal"]
+    server = [f"{programs}/postgres", "-D", f"{folder}/data", "-k", folder, "-h", "", "-B", "128MB", "-c", "log_min_messages=fatal"]
     load = f"create unlogged table t (id int primary key, note text); insert into t select n, repeat('x', 450) from generate_series(0, {ROWS}) n;"
     return (WRAP + ([] if "setpriv" in WRAP else AS_NOBODY) + server, [f"{programs}/psql", "-qAt", "-h", folder, "-U", "owner", "postgres"],
             load + " select 1;", lambda row: f"select length(note) from t where id = {row};")

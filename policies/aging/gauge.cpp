@@ -65,14 +65,16 @@ uint64_t Gauge::diversion_threshold(uint64_t headroom) {
 
 void Gauge::update() {
   rule::Conditions& conditions = state_.conditions;
-  if (pressure::is_tight() || !state_.file_backed.empty()) read_usage();
+  read_usage();
 
   // Our own growth takes page faults. Without any, only other processes can use up the headroom.
-  const bool may_have_changed = usage_.faults - faults_when_read_ > 32;
-  const Duration gap = pressure::wants_reading()                                                   ? 4 * reading_took_
-                       : conditions.excess() != 0 && conditions.leaving_bytes < leaving_when_read_ ? 20 * reading_took_
-                       : pressure::is_tight() && may_have_changed ? std::max<Duration>(20ms, 400 * reading_took_)
-                                                                  : std::max<Duration>(500ms, 100 * reading_took_);
+  const bool has_grown = usage_.faults - faults_when_read_ > 32;
+  const bool has_evicted = conditions.excess() != 0 && conditions.leaving_bytes < leaving_when_read_;
+  const Duration gap = pressure::wants_reading() ? 4 * reading_took_
+                       : has_evicted             ? 20 * reading_took_
+                       : has_grown && pressure::is_tight()
+                           ? std::max<Duration>(20ms, 400 * reading_took_)
+                           : std::max<Duration>(has_grown || conditions.overflows() ? 500ms : 2s, 100 * reading_took_);
   if (const Time began = now(); began >= read_at_ + gap) {
     const Duration before = read_clock(CLOCK_THREAD_CPUTIME_ID);
     pressure::refresh();
@@ -98,6 +100,7 @@ void Gauge::update() {
   const uint64_t mapped = std::max(counter(Counter::kSharedBytes).load(), counter(Counter::kSpilledBytes).load());
   conditions.file_bytes = mapped - std::min(mapped, promised + state_.private_pages * kPageSize);
   conditions.headroom = memory.headroom_without_cache - std::min(memory.headroom_without_cache, promised);
+  conditions.promised = memory.headroom_without_cache - conditions.headroom;
   const uint64_t overflow = conditions.file_bytes - std::min(conditions.file_bytes, conditions.headroom);
   conditions.reserve = pressure::Reserve::of(memory.limit, overflow, conditions.can_evict);
   const auto limit = static_cast<double>(memory.limit);

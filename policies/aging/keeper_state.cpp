@@ -116,13 +116,17 @@ void KeeperState::charge(Span& span, Duration cost) const {
   rule::charge(span.pool->record, span.pool->span_bytes / kPageSize, cost, conditions, now());
 }
 
-bool KeeperState::make_private(Span& span) {
+bool KeeperState::make_private(PageRange range) {
   // A direct read that is under way would land in the file's page, behind the copy that the next store makes.
-  if (survey.has_used_direct_io() || survey.has_background_writers() || !survey.take_mappings(2) ||
-      !sharing::make_private(span.run.range))
-    return false;
+  return !survey.has_used_direct_io() && !survey.has_background_writers() && survey.take_mappings(2) &&
+         sharing::make_private(range);
+}
+
+bool KeeperState::make_private(Span& span) {
+  if (!make_private(span.run.range)) return false;
   note_promise(span, span.live_pages().count());
   take_headroom(span.age.promised_pages);
+  conditions.promised += span.age.promised_pages * kPageSize;
   return true;
 }
 

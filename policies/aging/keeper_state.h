@@ -31,6 +31,8 @@ class KeeperState {
   /// Ends the span's shared mapping, and sets headroom aside for the copies that the host will make. False if it
   /// cannot.
   bool make_private(Span& span);
+  /// The same for every span in `range`, with nothing set aside.
+  bool make_private(PageRange range);
   /// Gives the process its own copy of each live page of a span that maps a segment privately.
   void copy_in(Span& span);
   /// Records how many of a file-backed span's pages are private copies.

@@ -29,11 +29,14 @@ bool costs_less_than_price(const Facts& span, const SiteRecord& site, const Cond
 
 bool is_proved_cold(const SiteRecord& site) { return site.cold_by_age != 0ns; }
 
+Duration patience(const Conditions& conditions) {
+  return conditions.period * std::max<int64_t>(conditions.period / kEagerPeriod, 1);
+}
+
 /// Whether anonymous memory may leave RAM although it fits. That takes a site that was still growing at `time`, since
 /// a healthy program's start-up grows too, or else a long wait.
 bool is_suspect(const Facts& span, const SiteRecord& site, const Conditions& conditions, Time time, Time now) {
-  const Duration patience = conditions.period * std::max<int64_t>(conditions.period / kEagerPeriod, 1);
-  return is_proved_cold(site) || span.site_grew_at >= time || now - span.born >= patience;
+  return is_proved_cold(site) || span.site_grew_at >= time || now - span.born >= patience(conditions);
 }
 
 /// A span is worth a watch if its site was still growing at this time. Parking can cost the host faults, so it waits
@@ -50,21 +53,23 @@ bool is_in_use(const Facts& span, const Observation& seen, const Conditions& con
 }
 
 bool has_room_to_copy(const Facts& span, const Conditions& conditions, double reserve_kept) {
-  const bool all_would_fit = conditions.headroom >= part_of(conditions.reserve.least, kCopiesDownTo) +
-                                                        std::max(conditions.file_bytes, span.pages * kPageSize);
-  return all_would_fit ||
+  return conditions.would_fit(span.pages * kPageSize) ||
          conditions.headroom >= part_of(conditions.reserve.whole, reserve_kept) + span.pages * kPageSize;
 }
 
 }  // namespace
 
+bool Conditions::would_fit(uint64_t bytes) const {
+  return headroom >= part_of(reserve.least, kCopiesDownTo) + std::max(file_bytes, bytes);
+}
+
 uint64_t Conditions::excess() const {
   const uint64_t wanted = can_evict ? part_of(reserve.whole, kEvictsBelow) : 0;
-  return wanted - std::min(wanted, headroom);
+  return wanted - std::min(wanted, headroom + promised);
 }
 
 double Conditions::urgency() const {
-  return excess() == 0 ? 0 : static_cast<double>(excess()) / static_cast<double>(excess() + headroom);
+  return excess() == 0 ? 0 : static_cast<double>(excess()) / static_cast<double>(excess() + headroom + promised);
 }
 
 double Conditions::price() const {
@@ -121,7 +126,10 @@ bool minds_reads(const Facts& span, const SiteRecord& site, const Conditions& co
 Duration wait_for(Stay reason, const Facts& span, const Conditions& conditions, Time now) {
   const Duration watch = watch_length(span.backing, conditions);
   if (reason == Stay::kInterrupted) return watch / 8;
-  if (reason == Stay::kYoung || reason == Stay::kNotGrowing || reason == Stay::kSuspected) return conditions.period / 4;
+  if (reason == Stay::kNotGrowing)
+    return std::clamp(std::min(now - span.born, span.born + patience(conditions) - now), conditions.period / 4,
+                      4 * conditions.period);
+  if (reason == Stay::kYoung || reason == Stay::kSuspected) return conditions.period / 4;
   // The longer a span has stayed, the longer it is likely to, so a span that is always in use is probed ever less.
   const Duration stayed = span.stays_since != Time{} ? now - span.stays_since : 0ns;
   return std::clamp(reason == Stay::kInUse ? stayed : stayed / 2, watch / 2, kLongestWait * conditions.period);

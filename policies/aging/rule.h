@@ -16,7 +16,8 @@ namespace stanch::rule {
 struct Conditions {
   Duration period{};
   size_t heap_pages = 0;
-  uint64_t headroom = UINT64_MAX / 2;  ///< What anonymous memory could still take.
+  uint64_t headroom = UINT64_MAX / 2;  ///< What anonymous memory could still take, beyond what is promised.
+  uint64_t promised = 0;  ///< For the copies that the host is expected to make of spans that were made private.
   pressure::Reserve reserve;
   uint64_t file_bytes = 0;     ///< What lives in the spill file, and has no anonymous copy or promise of one.
   uint64_t leaving_bytes = 0;  ///< Anonymous memory that is being watched or moved.
@@ -28,6 +29,8 @@ struct Conditions {
   bool lacks_cache = false;  ///< Whether the page cache is too small for the pages of the file that the host uses.
 
   [[nodiscard]] bool overflows() const { return headroom < reserve.whole; }
+  /// Whether the whole file, or `bytes` if that is more, could be anonymous memory.
+  [[nodiscard]] bool would_fit(uint64_t bytes) const;
   /// How much anonymous memory must leave RAM soon.
   [[nodiscard]] uint64_t excess() const;
   /// 0 while there is no excess, and 1 when the headroom is gone.

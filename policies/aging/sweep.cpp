@@ -13,6 +13,10 @@ using Stage = Age::Stage;
 
 using namespace parameters;
 
+/// How long the round may take for each of the host's page faults, and at each step without any.
+constexpr Duration kLookPerFault = 200us;
+constexpr Duration kLeastLook = 10us;
+
 }  // namespace
 
 bool Sweep::step(bool may_merge_shared) {
@@ -25,10 +29,14 @@ bool Sweep::step(bool may_merge_shared) {
   const bool tries_readahead = readahead_.step();
   if (was_reading_ahead && !readahead_.is_on()) ++ended_scans_;
   // A host that rewrites the file has nothing to lose by our hurry, as long as there is room for its copies.
-  const bool is_hurried = began - last_made_private_ < 4 * kHurriedWatch &&
-                          state_.conditions.file_bytes <= state_.conditions.headroom + state_.conditions.reserve.least;
+  const bool is_hurried =
+      visits_in_hurry_ != 0 && state_.conditions.file_bytes <= state_.conditions.headroom + state_.conditions.promised;
+  if (!is_hurried) made_private_bytes_ = visits_in_hurry_ = 0;
   // Past the allowance the kernel drops returned pages by itself, and the host is short of time.
-  const Duration share = is_hurried ? 4 * since_last : since_last / (state_.conditions.overflows() ? 1000 : 100);
+  const Duration most = is_hurried ? 4 * since_last : since_last / (state_.conditions.overflows() ? 1000 : 100);
+  // A page comes back only through a fault, so a host that takes few is worth few looks.
+  justified_ = std::min<Duration>(justified_ + gauge_.faults() * kLookPerFault + kLeastLook, 1s);
+  const Duration share = is_hurried ? most : std::min(most, justified_);
   earned_ = std::min<Duration>(earned_ + share, 10ms);
   const Time deadline = began + earned_;
   const Span* last = &state_.file_backed.back();
@@ -37,10 +45,22 @@ bool Sweep::step(bool may_merge_shared) {
     lap_done = &span == last || now() >= deadline;
     state_.file_backed.pop_front();
     state_.file_backed.push_back(span);
+    visits_in_hurry_ -= std::min<size_t>(visits_in_hurry_, 1);
     visit(span, may_merge_shared);
   }
+  // The few spans that are left would still throttle the host, and some are too young to be in the round.
+  if (const uint64_t rest = counter(Counter::kSharedBytes);
+      rest != 0 && rest <= made_private_bytes_ / 2 && state_.conditions.would_fit(rest))
+    state_.make_private(all_heap_addresses());
+  justified_ -= std::min(justified_, share);
   earned_ = std::clamp<Duration>(deadline - now(), -1ms, 0ns);
   return is_hurried || tries_readahead;
+}
+
+/// For two laps, since the copies in a span show only at the next look.
+void Sweep::hurry() {
+  if (now() >= next_count_) spans_in_lap_ = state_.file_backed.size(), next_count_ = now() + 100ms;
+  visits_in_hurry_ = 2 * spans_in_lap_;
 }
 
 void Sweep::visit(Span& span, bool may_merge_shared) {
@@ -51,7 +71,7 @@ void Sweep::visit(Span& span, bool may_merge_shared) {
   if (age.stage != Stage::kSettled) return;
   Disk::write_what_was_shared(span.run);
   const bool has_thinned = span.freed_count.load(std::memory_order_relaxed) != age.freed_count;
-  if (has_thinned) state_.drop_dead_pages(span);
+  if (has_thinned) state_.drop_dead_pages(span), justified_ += 2ms;  // Its neighbours are likely to have thinned too.
   if ((span.run.shared ? may_merge_shared : has_thinned) && is_worth_merging(span)) state_.stay(span, Stay::kYoung);
 }
 
@@ -64,7 +84,8 @@ void Sweep::look_for_rewrites(Span& span) {
   if (rule::decide(facts, span.pool->record, seen, state_.conditions, now()).action != rule::Action::kMakePrivate ||
       !state_.make_private(span))
     return;
-  last_made_private_ = now();
+  made_private_bytes_ += span.run.range.size;
+  hurry();
   if (span.age.stage != Stage::kWaiting) state_.stay(span, Stay::kInUse);
 }
 
@@ -107,12 +128,13 @@ void Sweep::drop_cache_behind_copies(Span& span) {
   const size_t before = span.age.private_pages;
   state_.note_copies(span, pages->own.count());
   if (span.age.private_pages <= before) return;
+  if (span.age.promised_pages != 0 && state_.conditions.lacks_cache) hurry();
   const rule::Facts facts = KeeperState::facts_of(span);
   const rule::Observation seen{.pages = facts.pages, .written = span.age.private_pages};
   if (rule::decide(facts, span.pool->record, seen, state_.conditions, now()).action == rule::Action::kCopyIn &&
       seen.written < facts.pages) {
     state_.copy_in(span);
-    last_made_private_ = now();
+    hurry();
   }
   state_.frames.release(run, pages->own);
   PageObserver::drop_cache_behind(run, pages->own);

@@ -20,6 +20,7 @@ class Sweep {
  private:
   void visit(Span& span, bool may_merge_shared);
   void note_return(Span& span, size_t pages);
+  void hurry();
   void look_for_rewrites(Span& span);
   void drop_cache_behind_copies(Span& span);
 
@@ -27,10 +28,14 @@ class Sweep {
   const Gauge& gauge_;
   Readahead readahead_;
   Time last_step_{};
-  Duration earned_{};  ///< The time that the round may take next. It is negative after an overrun.
+  Duration justified_{};  ///< The time that the host's faults and frees have made it worth spending.
+  Duration earned_{};     ///< The time that the round may take next. It is negative after an overrun.
 
   Time last_major_fault_{};
-  Time last_made_private_{};
+  size_t visits_in_hurry_ = 0;
+  size_t made_private_bytes_ = 0;  ///< In this hurry.
+  size_t spans_in_lap_ = 0;        ///< Counting them walks the list, so it is not done often.
+  Time next_count_{};
   uint32_t ended_scans_ = 0;
 };
 

@@ -94,7 +94,8 @@ void Keeper::forget_threads() {
 Keeper::Next Keeper::step() {
   life_cycle_.survey_back_ends();
   gauge_.update();
-  process_growth::refresh();
+  if (now() - gauge_.last_fault() < 1s || process_growth::steps() != 0 || process_growth::is_suspect())
+    process_growth::refresh();
   rescue_.step();
   release_emptied();
   supplier_.step();

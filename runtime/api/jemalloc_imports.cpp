@@ -35,6 +35,13 @@ long next_address(size_t size) {
   return sys::word(kJemallocAddress + (random_start + used.fetch_add(size)) % kJemallocAddresses);
 }
 
+/// jemalloc's first two blocks of records stay nearly empty, so a huge page for each would waste 4 MiB of a small
+/// container. They are the only mappings that it pads, by a page less than a huge one, in order to align them.
+void spare_first_records(PageRange mapping) {
+  static constinit std::atomic<int> blocks{0};
+  if (mapping.size % kChunkSize == kChunkSize - kPageSize && ++blocks <= 2) sys::advise(mapping, MADV_NOHUGEPAGE);
+}
+
 long with_errno(long value) {
   const sys::Result result{value};
   if (result) return value;
@@ -58,6 +65,7 @@ long stanch_for_jemalloc_syscall(long number, long a, long b, long c, long d, lo
 long stanch_for_jemalloc_mmap(long at, long size, int protection, int flags, int fd, long offset) {
   if (at == 0) at = next_address(static_cast<size_t>(size));
   const sys::Result result{sys::raw(SYS_mmap, at, size, protection, flags, fd, offset)};
+  if (result) spare_first_records({result.pointer(), static_cast<size_t>(size)});
   const size_t index = result && (flags & MAP_FIXED) == 0 ? mapped_count++ : mapped.size();
   if (index < mapped.size()) mapped[index] = {result.pointer(), static_cast<size_t>(size)};
   return with_errno(result.value);

@@ -44,15 +44,17 @@ struct Findings {
         return {false, "Stale pages will stay in RAM here: see \"" + needed->subject + "\" above."};
     }
     if (userfaultfd.available) {
-      return {true, std::string("Stanch will watch pages through userfaultfd and spill stale ones with ") +
-                        (io_uring.available ? "io_uring." : "plain writes.") +
-                        (shared_spans.available ? "\nNear the memory limit, growing sites will live in the spill file."
-                                                : "")};
+      return {
+          true,
+          std::string("Stanch will watch pages through userfaultfd and spill stale ones with ") +
+              (io_uring.available ? "io_uring." : "plain writes.") +
+              (shared_spans.available ? "\nWhat does not fit under the memory limit will go to the spill file." : "")};
     }
     if (shared_spans.available) {
       return {true,
-              "Stanch will keep growing sites in the spill file, and write their stale pages back.\n"
-              "Memory stays flat, and no thread is stopped."};
+              "Stanch will keep growing sites in the spill file once they have proved cold, and write their stale "
+              "pages back.\n"
+              "What does not fit under the memory limit will go there too. Neither stops a thread."};
     }
     return {
         false,
