@@ -31,18 +31,22 @@ void Gauge::read_usage() {
       std::exchange(usage_, {major_faults + process.ru_minflt - keeper.ru_minflt, major_faults,
                              process.ru_inblock - keeper.ru_inblock, process.ru_oublock - keeper.ru_oublock});
   faults_ = usage_.faults - before.faults;
-  if (faults_ != 0 || !is_counted) ++fault_epoch_, last_fault_ = now();
+  if (faults_ != 0 || !is_counted) last_fault_ = now();
+  // Another process can bring a page back too, as with process_vm_writev, and that fault is not the host's.
+  if (faults_ != 0 || !is_counted || now() - epoch_began_ > 8 * options.stale) ++fault_epoch_, epoch_began_ = now();
   // The first touch of a shared page is a major fault too, but reads nothing.
   has_read_ = usage_.sectors_read != before.sectors_read;
   const bool may_have_read = has_read_ || counter(Counter::kSharedBytes) == 0;
   disk_waits_ = may_have_read && before.faults != 0 ? major_faults - before.major_faults : 0;
   if (has_read_) last_read_ = now();
-  note_dirtied(usage_.sectors_dirtied - before.sectors_dirtied);
+  note_dirtied(before.faults != 0 ? usage_.sectors_dirtied - before.sectors_dirtied : 0);
 }
 
 /// The kernel counts a page each time that it turns dirty, so this signal holds even while the host is throttled.
 void Gauge::note_dirtied(long sectors) {
-  const uint64_t total = counter(Counter::kBornColdBytes) + counter(Counter::kOverflowBytes);
+  // The threads of io_uring that write for the keeper count as the host's.
+  const uint64_t total =
+      counter(Counter::kBornColdBytes) + counter(Counter::kOverflowBytes) + counter(Counter::kRingWrittenBytes);
   const auto born = static_cast<int64_t>(total - std::exchange(born_in_file_, total));
   undirtied_bytes_ = std::min(undirtied_bytes_, kMostUndirtied) + born - sectors * 512;
   if (undirtied_bytes_ > -kRewrittenBytes) return;
@@ -91,7 +95,7 @@ void Gauge::update() {
   // One pass over a leak is no reason to bring it back, unless the kernel may throttle the host for it.
   const uint64_t shared = counter(Counter::kSharedBytes);
   const bool may_be_throttled = pressure::is_tight() || shared * kHeadroomPerDirtyByte > conditions.headroom;
-  conditions.rewrites_file = now() - last_rewrite_ < 1s && (may_be_throttled || rewritten_bytes_ > shared + shared / 4);
+  conditions.rewrites_file = now() - last_rewrite_ < 1s && (may_be_throttled || rewritten_bytes_ > 2 * shared);
   const MemoryLimit memory = pressure::last_reading();
   if (memory.limit == 0) return;
   const uint64_t excess = conditions.excess();

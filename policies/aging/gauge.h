@@ -13,7 +13,7 @@ class Gauge {
   /// Brings the state's conditions up to date. The caller has set whether anonymous pages can be moved.
   void update();
 
-  /// Changes whenever the host may have taken a page fault, which is the only way for a page to come back.
+  /// Changes whenever a page may have come back, which takes a page fault.
   [[nodiscard]] uint32_t fault_epoch() const { return fault_epoch_; }
   [[nodiscard]] Time last_fault() const { return last_fault_; }
   // Since the update before: the host's page faults, those that waited for the disk, and whether it read anything.
@@ -37,6 +37,7 @@ class Gauge {
   KeeperState& state_;
   Usage usage_;
   uint32_t fault_epoch_ = 1;
+  Time epoch_began_{};
   Time last_fault_{};
   Time last_read_{};
   long faults_ = 0;

@@ -120,10 +120,10 @@ bool PauseBatch::is_due() const {
   size_t bytes = 0;
   for (const Watch& watch : queue_) {
     bytes += watch.own.empty() ? watch.span.run.range.size : watch.own.count() * kPageSize;
-    if (bytes >= 2 * kWorthMoving || state_.conditions.excess() != 0) return true;
+    if (bytes >= kWorthMoving || state_.conditions.excess() != 0) return true;
   }
   // A little is allowed to wait longer, so that pauses stay rare.
-  return bytes != 0 && now() - queue_.front().since >= (bytes >= kMiB / 4 ? options.stale / 2 : options.stale * 4);
+  return bytes != 0 && now() - queue_.front().since >= (bytes >= kMiB / 4 ? options.stale / 4 : options.stale * 4);
 }
 
 bool PauseBatch::step() {

@@ -168,7 +168,7 @@ void write_sites(JsonWriter& json) {
   json.key("common_pools").array([&] {
     site_table->for_each_common_pool([&](const Pool& pool) {
       json.object([&] {
-        json.key("slot_size").value(class_size(pool.size_class));
+        json.key("slot_size").value(pool.size_class != kLargeClass ? class_size(pool.size_class) : 0);
         json.key("reclaimed_bytes").value(pool.losses.saved_bytes.load());
       });
     });

@@ -12,8 +12,8 @@ namespace stanch {
 namespace {
 
 /// Every interpreter grows while it starts, and its heap is hotter than a leak. So where there is RAM to spare, a site
-/// must grow for two periods, as against an eighth for malloc's.
-constexpr int kPatience = 16;
+/// must grow for a whole period, as against an eighth for malloc's.
+constexpr int kPatience = 8;
 constexpr uint64_t kLeastBytes = 4 * kMiB;
 
 uint64_t flood() {

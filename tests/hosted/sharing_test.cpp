@@ -61,6 +61,7 @@ TEST_CASE("sharing: a leak that forks all the time goes on leaving RAM with no p
       while (!stop.stop_requested()) std::this_thread::sleep_for(5ms);
     });
     std::vector<Leak> leaks;
+    leaks.reserve(40);  // Growing it would be another call stack.
     for (int round = 0; round < 40; ++round) {
       leaks.emplace_back(Shape{.bytes = 2 * kMiB}.born_shared());
       in_child([&] { EXPECT(leaks.back().is_intact() && leaks[round / 2].is_intact(100)); });

@@ -125,8 +125,9 @@ void Stage::await(const Leak& leak) const {
   }
 }
 
+/// From a second on, a site that has stopped growing would be left alone for more than one period.
 const Stage& parked() {
-  static const Stage stage{"parked", {"RUNTIME_STALE_MS=1000"}, true};
+  static const Stage stage{"parked", {"RUNTIME_STALE_MS=990"}, true};
   return stage;
 }
 const Stage& parked_as_on_linux_6_1() {

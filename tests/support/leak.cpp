@@ -18,7 +18,7 @@ void wait_if_keeper_is_late() {
   static std::atomic<uint64_t> overdue{0};
   if (const uint64_t bytes = find_counter("overdue_bytes").value_or(0); overdue.exchange(bytes) == bytes) return;
   const uint64_t before = counter("disk_bytes");
-  for (int waits = 0; waits < 1000 && counter("disk_bytes") == before; ++waits) std::this_thread::sleep_for(5ms);
+  for (int waits = 0; waits < 60 && counter("disk_bytes") == before; ++waits) std::this_thread::sleep_for(5ms);
 }
 
 }  // namespace
