@@ -38,7 +38,7 @@ inline constexpr Duration kRefundPerPage = 10us;
 // ---- What the host loses for one page.
 
 inline constexpr Duration kCachedReturnCost = 250ns;  ///< One fault maps sixteen pages.
-inline constexpr Duration kReadAheadCost = 10us;
+inline constexpr Duration kReadAheadCost = 5us;
 inline constexpr Duration kColdFaultCost = 100us;
 
 // ---- Times.

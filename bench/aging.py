@@ -1,5 +1,6 @@
 """The suites for keeping leaks out of RAM, and the target for each figure."""
 import re
+import statistics
 import subprocess
 from collections.abc import Iterator, Sequence
 from functools import partial
@@ -62,6 +63,14 @@ def flatness(plan: Plan) -> Iterator[Row]:
             extra_leak = 9 * JEMALLOC.leak(name, 2)["growth_mb"]
             extra_peak = STANCH.leak(name, 20)["held_growth_mb"] - STANCH.leak(name, 2)["held_growth_mb"]
             yield Row(name, STANCH.name, "extra peak, MB, to extra leak", extra_peak, extra_peak / extra_leak, 0.01)
+
+
+def peaks(plan: Plan) -> Iterator[Row]:
+    """Whether the peak of a held leak repeats from run to run."""
+    for name, target in UNPRIVILEGED_LEAKS.items():
+        for stanch in (STANCH, STANCH_AS_NOBODY) if target < 1 and plan.only in name else ():
+            heights = [stanch.leak(name, plan.scale)["held_growth_mb"] for _ in range(10)]
+            yield Row(name, stanch.name, "highest of ten peaks, MB, to median", max(heights), max(heights) / statistics.median(heights), 1.5)
 
 
 def scenarios(plan: Plan) -> Iterator[Row]:

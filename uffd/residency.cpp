@@ -132,6 +132,9 @@ void PageObserver::drop_unmapped(const Run& run, const PageSet& known) const {
   if (has_open_segment(run)) run.segment->drop_cache(run.range);
   // What is left has no descriptor, or is in a large folio that another run shares. Mapped in, it can be paged out.
   const std::optional<Residency> mapped = read_pagemap(run.range);
+  // Without the pagemap that cannot be done, but no folio is larger than a chunk.
+  if (!mapped && has_open_segment(run))
+    run.segment->drop_cache({pointer_at(round_down(address_of(run.range.begin), kChunkSize)), kChunkSize});
   if (!mapped) return;
   const PageSet left = (run.inherited || run.merged != Merged::kNo ? known : resident_pages(run.range)) - mapped->own -
                        mapped->shared - mapped->read;

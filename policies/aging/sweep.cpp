@@ -24,7 +24,9 @@ bool Sweep::step(bool may_merge_shared) {
   const Duration since_last = began - std::exchange(last_step_, began);
   if (state_.file_backed.empty()) return false;
 
-  if (gauge_.disk_waits() != 0) last_major_fault_ = began;
+  const bool had_read = began - last_read_ < 1s;
+  if (gauge_.has_read()) last_read_ = began;
+  unexplained_waits_ = (had_read ? unexplained_waits_ : 0) + static_cast<size_t>(std::max(gauge_.disk_waits(), 0L));
   const bool was_reading_ahead = readahead_.is_on();
   const bool tries_readahead = readahead_.step();
   if (was_reading_ahead && !readahead_.is_on()) ++ended_scans_;
@@ -113,9 +115,11 @@ void Sweep::look_for_returns(Span& span) {
 void Sweep::note_return(Span& span, size_t pages) {
   count(Counter::kReturnedBytes, pages * kPageSize);
 
-  const bool read_ahead = readahead_.is_on() || span.run.merged == Merged::kInMemory;
-  const bool has_read_from_disk = now() - last_major_fault_ < std::min<Duration>(options.stale, 1s) + 100ms;
-  state_.charge(span, (!has_read_from_disk ? kCachedReturnCost : read_ahead ? kReadAheadCost : kColdFaultCost) * pages);
+  // The pages that cost the host no wait of their own were read ahead, or still cached.
+  const size_t waits = std::min(pages, unexplained_waits_);
+  unexplained_waits_ -= waits;
+  const bool was_read_ahead = now() - last_read_ < 1s && span.run.merged != Merged::kInMemory;
+  state_.charge(span, kColdFaultCost * waits + (was_read_ahead ? kReadAheadCost : kCachedReturnCost) * (pages - waits));
 
   if (span.age.stage == Stage::kSettled) state_.stay(span, Stay::kInUse);
 }

@@ -276,13 +276,14 @@ TEST_CASE("threads: the main thread exits first, and the last thread ends the pr
 
 TEST_CASE("privileges: a process that drops root is still protected, by threads that are not root") {
   if (!have_root()) return;
-  at_every_stage([](Leak& leak, const Stage&) {
+  at_every_stage([](Leak& leak, const Stage& stage) {
     EXPECT(setgroups(0, nullptr) == 0 && setgid(kNobody) == 0 && setuid(kNobody) == 0);
     EXPECT(leak.is_intact());
     Leak later(Shape{}.born_shared());
     later.await_spill();
     for (size_t index = 0; index < later.count(); ++index) later.rewrite(index);
-    later.await_spill();
+    // Reading it back from the disk has been costly, so it may now stay for dozens of periods.
+    if (!stage.parked) later.await_spill();
     EXPECT(later.is_intact() && status_field("Threads:") > 1);
     proc::for_each_numbered("/proc/self/task", [](int id) {
       EXPECT(proc::number(Text<64>("/proc/self/task/", id, "/status").c_str(), "Uid:") == kNobody);
