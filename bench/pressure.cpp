@@ -123,7 +123,7 @@ void leak(Service& service, std::string_view kind, size_t records) {
 
 template <size_t... kStacks>
 void burst(Service& service, size_t records, std::index_sequence<kStacks...> /*unused*/) {
-  constexpr std::array kMakers{make_record<kStacks + 2>...};
+  constexpr std::array<Record* (*)(uint64_t), sizeof...(kStacks)> kMakers{make_record<kStacks + 2>...};
   for (size_t number = 0; number < records; ++number) service.keep(kMakers[number % kMakers.size()]);
 }
 

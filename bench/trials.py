@@ -45,7 +45,7 @@ def run_in_one_machine(trials: Sequence[Trial], packages: str = "") -> list[Resu
     settings = os.environ | {"VM_CLOCK": "virtual", "VM_PACKAGES": packages, "VM_SECONDS": "6000"}
     output = subprocess.run([BENCH.parent / "tools/vm"], input="\n".join(lines), env=settings, check=True, stdout=subprocess.PIPE,
                             text=True).stdout
-    results = []
+    results: list[Result] = []
     for counts, said in re.findall(r"^trial ((?:\d+ ){7})(.*)$", output, re.MULTILINE):
         read_before, written_before, read, written, kills, status, messages = map(int, counts.split())
         if status != 0 and kills == 0:

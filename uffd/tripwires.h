@@ -31,6 +31,7 @@ struct Wire : boost::intrusive::set_base_hook<boost::intrusive::link_mode<boost:
   uint64_t touched_at = 0;  ///< The value of `*clock` at that moment.
 };
 
+// NOLINTNEXTLINE(clang-analyzer-optin.performance.Padding): there is one, and its fields are made in this order.
 class Tripwires {
  public:
   /// Starts the thread if it is not running. Returns 0 or an errno.

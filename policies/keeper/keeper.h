@@ -10,6 +10,7 @@
 
 namespace stanch {
 
+// NOLINTNEXTLINE(clang-analyzer-optin.performance.Padding): there is one, and its fields are made in this order.
 class Keeper {
  public:
   /// On the keeper thread, whose descriptor table it fills.

@@ -40,7 +40,9 @@ Leak::Leak(const Shape& shape)
     const bool ends_block = made % (kBlockSize / object_size_ + 1) == 0;
     if (index == 0 && shape.is_born_shared && (!ends_block || progress() == progress_before)) {
       EXPECT(std::chrono::steady_clock::now() < deadline);
-      if (ends_block) std::this_thread::sleep_for(1000us * std::stol(getenv("RUNTIME_STALE_MS")) / 16);
+      const char* period = getenv("RUNTIME_STALE_MS");
+      EXPECT(period != nullptr);
+      if (ends_block) std::this_thread::sleep_for(1000us * std::stol(period) / 16);
       continue;
     }
     if (ends_block) wait_if_keeper_is_late();

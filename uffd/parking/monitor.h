@@ -11,6 +11,7 @@
 
 namespace stanch {
 
+// NOLINTNEXTLINE(clang-analyzer-optin.performance.Padding): there is one, and its fields are made in this order.
 class Monitor {
  public:
   /// For the keeper, whose descriptor table the monitor shares. Check error() afterwards.
