@@ -85,3 +85,13 @@ def survival(plan: Plan) -> Iterator[Row]:
                   for remedy in (*STANCHES, "stanch, no pause")}
     for (kind, remedy), results in zip(cases, run_in_machines(list(cases.values()))):
         yield Row(kind, remedy, f"killed, of {len(results)}", sum(result["killed"] for result in results), at_most=0)
+
+
+def week(_: Plan) -> Iterator[Row]:
+    """A leak of 5 KB a second under a limit of 256 MB. The kernel's page tables count as held."""
+    batches = [[Trial(remedy, 256, "bench/inputs/week.sh 7")] for remedy in STANCHES]
+    for remedy, (result,) in zip(STANCHES, run_in_machines(batches)):
+        yield Row("week", remedy, "survives", not result["killed"], at_least=1)
+        if not result["killed"]:
+            yield Row("week", remedy, "growth after the first day, MB", (result["last_kb"] - result["first_kb"]) / 1024, at_most=8)
+            yield Row("week", remedy, "more mappings after the first day", result["last_mappings"] - result["first_mappings"], at_most=100)

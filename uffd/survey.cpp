@@ -36,7 +36,7 @@ void Survey::refresh(Time now) {
 }
 
 void Survey::refresh_if_old(Time now) {
-  if (now - refreshed_at_ >= std::min<Duration>(options.stale / 8, 250ms)) refresh(now);
+  if (now - refreshed_at_ >= std::min<Duration>(options.stale / 8, 1s)) refresh(now);
 }
 
 void Survey::read_mappings() {
