@@ -35,8 +35,8 @@ void Survey::refresh(Time now) {
   next_refresh_ = now + (stanch::now() - now) * kRestFactor;
 }
 
-void Survey::refresh_if_old(Time now) {
-  if (now - refreshed_at_ >= std::min<Duration>(options.stale / 8, 1s)) refresh(now);
+void Survey::refresh_if_older(Duration age) {
+  if (now() - refreshed_at_ >= std::min(options.stale / 8, age)) refresh(now());
 }
 
 void Survey::read_mappings() {
@@ -72,7 +72,7 @@ void Survey::read_limits() {
 }
 
 UnseenCalls Survey::unseen_calls() {
-  refresh_if_old(now());
+  refresh_if_older(4s);
   if (searched_code_ != code_ && now() >= next_search_) {
     if (found_in_code.read_new_modules()) {
       searched_code_ = code_;

@@ -19,8 +19,8 @@ class Survey {
 
   /// Reads /proc again, unless that would take more than a small share of the time.
   void refresh(Time now);
-  /// The same for work that is frequent and moves no private page, which an older reading serves.
-  void refresh_if_old(Time now);
+  /// The same for frequent work, unless the last reading is younger than `age`, or than an eighth of a period.
+  void refresh_if_older(Duration age);
 
   /// Counts `added` more mappings against the budget. False if that would eat into the host's share of the limit.
   bool take_mappings(size_t added);

@@ -16,6 +16,7 @@ constexpr int64_t kRewrittenBytes = 128 * kKiB;
 constexpr uint64_t kHeadroomPerDirtyByte = 10;
 /// A page that stays dirty is counted again only once the kernel has written it, which by default takes half a minute.
 constexpr Duration kRewriteMemory = 64s;
+constexpr Duration kCopyingTime = 5s;
 /// Spans are dirtied some time after their birth, and this much may be outstanding.
 constexpr int64_t kMostUndirtied = 4 * kMiB;
 
@@ -67,6 +68,22 @@ uint64_t Gauge::diversion_threshold(uint64_t headroom) {
   return std::min(usual, lowered_threshold_);
 }
 
+/// A copy counts in the kernel's figure at once, but as part of the file or of a promise until the sweep has seen it.
+/// So while a file that fitted is being rewritten, it is taken to fit still, unless it has grown.
+void Gauge::allow_for_unseen_copies(uint64_t real_headroom) {
+  rule::Conditions& conditions = state_.conditions;
+  const uint64_t born = counter(Counter::kBornColdBytes) + counter(Counter::kOverflowBytes);
+  if (conditions.would_fit(0)) {
+    if (conditions.promised == 0 || !conditions.rewrites_file) slack_ = conditions.headroom - conditions.file_bytes;
+    fitted_at_ = now();
+    born_when_fitted_ = born;
+  } else if ((conditions.rewrites_file || conditions.lacks_cache) && now() - fitted_at_ < kCopyingTime) {
+    const uint64_t slack = std::min(real_headroom, slack_ - std::min(slack_, born - born_when_fitted_));
+    conditions.file_bytes = std::min(conditions.file_bytes, real_headroom - slack);
+    conditions.headroom = std::max(conditions.headroom, conditions.file_bytes + slack);
+  }
+}
+
 void Gauge::update() {
   rule::Conditions& conditions = state_.conditions;
   read_usage();
@@ -104,6 +121,7 @@ void Gauge::update() {
   const uint64_t mapped = std::max(counter(Counter::kSharedBytes).load(), counter(Counter::kSpilledBytes).load());
   conditions.file_bytes = mapped - std::min(mapped, promised + state_.private_pages * kPageSize);
   conditions.headroom = memory.headroom_without_cache - std::min(memory.headroom_without_cache, promised);
+  allow_for_unseen_copies(memory.headroom_without_cache);
   conditions.promised = memory.headroom_without_cache - conditions.headroom;
   const uint64_t overflow = conditions.file_bytes - std::min(conditions.file_bytes, conditions.headroom);
   conditions.reserve = pressure::Reserve::of(memory.limit, overflow, conditions.can_evict);

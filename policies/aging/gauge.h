@@ -32,6 +32,7 @@ class Gauge {
 
   void read_usage();
   void note_dirtied(long sectors);
+  void allow_for_unseen_copies(uint64_t real_headroom);
   uint64_t diversion_threshold(uint64_t headroom);
 
   KeeperState& state_;
@@ -51,6 +52,9 @@ class Gauge {
   int64_t undirtied_bytes_ = 0;   ///< What was born in the file, less what the host has dirtied.
   uint64_t rewritten_bytes_ = 0;  ///< Since the host last went without a rewrite for a long time.
   Time last_rewrite_ = -1h;
+  Time fitted_at_{};  ///< When the whole file would last have fitted in the headroom, with `slack_` to spare.
+  uint64_t slack_ = 0;
+  uint64_t born_when_fitted_ = 0;
   Time updated_at_{};
   double yielded_ = 0;  ///< The share of the limit that has been added to the reserve because the host thrashed.
   uint64_t lowered_threshold_ = UINT64_MAX;

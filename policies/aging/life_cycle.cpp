@@ -65,7 +65,8 @@ bool LifeCycle::examine_due_spans() {
 
 std::optional<Stay> LifeCycle::obstacle_to(const Span& span) {
   if (now() < span.age.suspected_until && state_.conditions.excess() == 0) return Stay::kSuspected;
-  span.run.file_backed ? state_.survey.refresh_if_old(now()) : state_.survey.refresh(now());
+  // Overflow comes by the dozens of spans a second.
+  state_.survey.refresh_if_older(span.run.file_backed && state_.conditions.overflows() ? 250ms : 0ms);
   if (span.run.exempt || !state_.may_move_objects_of(span)) return Stay::kExempt;
   const bool has_somewhere_to_go =
       span.run.file_backed || state_.disk.is_accepting(now()) || state_.survey.has_swap() ||

@@ -10,8 +10,10 @@ namespace {
 /// Between pauses, so that the host gets most of the time even in a burst.
 constexpr Duration kRest = 3ms;
 
-/// Less private memory than this is left in RAM. Any leak has some, from before the keeper started.
-constexpr size_t kWorthMoving = 4 * kMiB;
+/// Less private memory than this is left in RAM.
+constexpr size_t kWorthMoving = kMiB;
+/// This much is moved without waiting for more to share the pause.
+constexpr size_t kWorthAPause = 4 * kMiB;
 constexpr size_t kWorthMentioning = 16 * kMiB;
 
 constinit log::Once say_cannot_pause;
@@ -120,7 +122,7 @@ bool PauseBatch::is_due() const {
   size_t bytes = 0;
   for (const Watch& watch : queue_) {
     bytes += watch.own.empty() ? watch.span.run.range.size : watch.own.count() * kPageSize;
-    if (bytes >= kWorthMoving || state_.conditions.excess() != 0) return true;
+    if (bytes >= kWorthAPause || state_.conditions.excess() != 0) return true;
   }
   // A little is allowed to wait longer, so that pauses stay rare.
   return bytes != 0 && now() - queue_.front().since >= (bytes >= kMiB / 4 ? options.stale / 4 : options.stale * 4);

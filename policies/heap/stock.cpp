@@ -16,8 +16,7 @@ size_t chunk_of(const std::byte* address) { return (address_of(address) - heap_r
 }  // namespace
 
 Birth Heap::birth_of(const Pool& pool, size_t size) const {
-  if (pool.holds_samples || pool.stays_private || (pool.losses.is_cyclic && !pressure::overflows()) ||
-      !may_share_objects_of(pool.largest_object()))
+  if (pool.holds_samples || pool.stays_private || !may_share_objects_of(pool.largest_object()))
     return Birth::kAnonymous;
   const bool overflows = pool.promoted ? pressure::overflows(size) : pressure::overflows() || pressure::endangers(size);
   const bool grows = pool.span_bytes + size + pool.peak_bytes / 16 > pool.peak_bytes &&

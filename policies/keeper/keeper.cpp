@@ -14,6 +14,8 @@ namespace {
 
 /// After this many periods without a page fault, the host counts as quiet.
 constexpr int kQuietPeriods = 3;
+/// A healthy program can have a small site that looks like a leak, and is told nothing.
+constexpr uint64_t kWorthMentioning = 16 * kMiB;
 constexpr Duration kHurriedTick = 2ms;
 Duration tick(const rule::Conditions& conditions, bool is_busy) {
   const Duration usual = std::clamp<Duration>(options.stale / 8, 1ms, 100ms);
@@ -112,7 +114,7 @@ Keeper::Next Keeper::step() {
   state_.frames.tidy(now());
   state_.disk.tidy(now());
   if constexpr (kChecksInvariants) heap->check_invariants();
-  if (parking_error_ != 0 && counter(Counter::kBornColdBytes) != 0) {
+  if (parking_error_ != 0 && counter(Counter::kBornColdBytes) >= kWorthMentioning) {
     say_no_userfaultfd("userfaultfd is not available (", Errno{parking_error_},
                        "), so growing sites live in the spill file; \"stanch doctor\" explains");
   }

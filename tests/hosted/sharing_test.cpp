@@ -66,7 +66,9 @@ TEST_CASE("sharing: a leak that forks all the time goes on leaving RAM with no p
       leaks.emplace_back(Shape{.bytes = 2 * kMiB}.born_shared());
       in_child([&] { EXPECT(leaks.back().is_intact() && leaks[round / 2].is_intact(100)); });
     }
-    EVENTUALLY(status_field("RssAnon:") < 20 * 1024 && counter("spilled_bytes") > 60 * kMiB);
+    // What its sites allocated before they proved cold would need a pause.
+    const auto born_anonymous_kb = static_cast<long>((counter("span_bytes") - counter("born_cold_bytes")) / kKiB);
+    EVENTUALLY(status_field("RssAnon:") < born_anonymous_kb + 12 * 1024 && counter("spilled_bytes") > 60 * kMiB);
     EXPECT(std::ranges::all_of(leaks, [](const Leak& leak) { return leak.is_intact(); }));
   });
 }

@@ -8,7 +8,12 @@ from support import BUILD, ProgramTest
 class Node(ProgramTest):
     def test_buffers_timers_and_children(self):
         self.assert_same_output("node", "-e", """
-            const kept = Array.from({length: 3000}, (_, i) => Buffer.alloc(16384, i % 251));
+            const kept = [];
+            // It grows for a while, since Node's event loop rules out the pause that a quick leak would need.
+            while (kept.length < 3000) {
+              kept.push(Buffer.alloc(16384, kept.length % 251));
+              if (kept.length % 4 == 0) Atomics.wait(new Int32Array(new SharedArrayBuffer(4)), 0, 0, 2);
+            }
             process.stdin.resume().on('end', () => setTimeout(() => {
               const hash = require('crypto').createHash('sha256');
               hash.update(require('child_process').execSync('cat', {input: kept[1500]}));
