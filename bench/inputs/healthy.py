@@ -13,6 +13,7 @@ import sys
 import tempfile
 import time
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor, wait
 from pathlib import Path
 
 WRAP = shlex.split(os.environ["WRAP"])
@@ -67,15 +68,19 @@ def serve(plan: Plan) -> dict[str, float]:
                 sys.exit("the server has ended")
             return time.monotonic() - began
 
-        loading, times, rows = ask(load), [], random.Random(1)
+        times, rows, held = [], random.Random(1), 0.0
+        with ThreadPoolExecutor() as pool:
+            loaded = pool.submit(ask, load)
+            while not wait([loaded], timeout=0.02).done:
+                held = max(held, held_mb())
         for _ in range(1200):
             times += [ask(request(rows.randrange(ROWS))) for _ in range(10)]
             time.sleep(0.1)
-        held = held_mb()
+        held = max(held, held_mb())
     if server:
         server.terminate()
         server.wait()
-    return {"seconds": loading + sum(times), "tail_us": sorted(times)[-len(times) // 1000] * 1e6, "held_mb": held}
+    return {"seconds": loaded.result() + sum(times), "tail_us": sorted(times)[-len(times) // 1000] * 1e6, "held_mb": held}
 
 
 if sys.argv[1] == "size":

@@ -17,10 +17,8 @@ constexpr int kQuietPeriods = 3;
 /// A healthy program can have a small site that looks like a leak, and is told nothing.
 constexpr uint64_t kWorthMentioning = 16 * kMiB;
 constexpr Duration kHurriedTick = 2ms;
-Duration tick(const rule::Conditions& conditions, bool is_busy) {
-  const Duration usual = std::clamp<Duration>(options.stale / 8, 1ms, 100ms);
-  return conditions.overflows() && is_busy ? std::min(usual, parameters::kHurriedWatch / 2) : usual;
-}
+
+bool has_last_things() { return Thread::own_descriptors().keeps_copies() || Pause::is_finishing(); }
 
 constinit log::Once say_no_userfaultfd;
 
@@ -125,9 +123,18 @@ Keeper::Next Keeper::step() {
       (monitor_ && (monitor_->thread().finished() || Monitor::is_barred())))
     return Next::kRestart;
   if (!is_needed()) return Next::kFinish;
-  const Duration rest = tick(state_.conditions, !state_.watches.empty() || gauge_.has_read());
-  if (!more) heap->wait_for_work(hurried ? std::min(kHurriedTick, rest) : rest);
+  if (!more) heap->wait_for_work(hurried ? std::min(kHurriedTick, tick()) : tick());
   return Next::kGoOn;
+}
+
+Duration Keeper::tick() const {
+  const bool is_busy = !state_.watches.empty() || gauge_.has_read();
+  // On a host with no processor to spare, each step delays a request, which shows in the 99.9th percentile.
+  const bool is_idle = !is_busy && state_.file_backed.empty() && !keeper_thread::is_accompanied() && !has_last_things();
+  const Duration longest = state_.conditions.overflows() ? (is_busy ? parameters::kHurriedWatch / 2 : 100ms)
+                           : is_idle                     ? 800ms
+                                                         : 100ms;
+  return std::clamp<Duration>(options.stale / 8, 1ms, longest);
 }
 
 bool Keeper::is_needed() {
@@ -135,8 +142,7 @@ bool Keeper::is_needed() {
   need_check_at_ = now() + 1s;
   // A host whose last thread leaves by the bare exit call would otherwise be kept alive by ours.
   if (!Survey::host_directory()) return false;
-  if (keeper_thread::is_keeper_required() || Thread::own_descriptors().keeps_copies() || Pause::is_finishing())
-    return true;
+  if (keeper_thread::is_keeper_required() || has_last_things()) return true;
   const bool has_nothing = state_.watches.empty() && state_.file_backed.empty() &&
                            counter(Counter::kSharedBytes) == 0 && !heap->has_spans_waiting() &&
                            !supplier_.is_in_demand();

@@ -45,6 +45,7 @@ class Keeper {
 
   [[nodiscard]] uint64_t held_frame_bytes() const;
 
+  [[nodiscard]] Duration tick() const;
   bool is_needed();
 
   KeeperState state_;

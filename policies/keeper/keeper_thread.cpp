@@ -116,6 +116,7 @@ void prepare_for(size_t size) {
 }
 
 void require_keeper() { required = true; }
+bool is_accompanied() { return required; }
 
 void start_ahead_of_need() {
   if (gate::is_closed()) return;

@@ -34,6 +34,8 @@ void attend();
 void prepare_for(size_t size);
 /// Keeps a keeper from the next attend() on, even with nothing to watch, for the sake of what accompanies it.
 void require_keeper();
+/// Whether that has been asked for.
+bool is_accompanied();
 /// Starts one now and keeps it, because none could be started later.
 void start_ahead_of_need();
 /// Has the keeper call `work(keeper, argument)`, for a thread that is inside the runtime and needs a file or a pause.
