@@ -27,6 +27,7 @@ constinit std::atomic<uint64_t> headroom_without_cache{0};
 constinit std::atomic<bool> limit_is_cgroup{false};
 constinit std::atomic<Time> read_at{Time{}};
 constinit std::atomic<int64_t> heap_bytes_when_read{0};
+constinit std::atomic<int64_t> latest_heap_bytes{0};
 constinit std::atomic<bool> is_estimate{false};
 constinit std::atomic<uint64_t> default_reserve{0};
 constinit std::atomic<uint64_t> keepers_reserve{0};
@@ -137,7 +138,9 @@ MemoryLimit last_reading() { return {limit, headroom, headroom_without_cache, li
 
 void refresh() {
   if (!reader_mutex.try_lock()) return;
+  const int64_t heap_bytes = latest_heap_bytes;
   publish(reader.read());
+  heap_bytes_when_read = heap_bytes;
   most_resident_when_read = most_resident_bytes();
   read_at = now();
   is_estimate = false;
@@ -150,12 +153,15 @@ void read_before_first_thread() {
 
 void note_heap_size(int64_t anonymous_bytes, bool has_keeper) {
   int64_t before = heap_bytes_when_read.load(std::memory_order_relaxed);
+  latest_heap_bytes.store(anonymous_bytes, std::memory_order_relaxed);
   const int64_t growth = anonymous_bytes - before;
-  const int64_t step = limit != 0 ? std::max(static_cast<int64_t>(headroom_without_cache / 16), kSmallestStep) : 0;
+  const int64_t step = limit != 0 ? std::max(static_cast<int64_t>(headroom_without_cache / 12), kSmallestStep) : 0;
   if (std::abs(growth) < (is_tight() ? kSmallestStep : kUsualStep)) return;
   // A heap that rises and falls by a step would be read at each turn, so a fall counts only after a while.
-  const bool is_due =
-      growth >= step || now() - read_at.load() >= (is_tight() ? kTightReadingLifetime : kReadingLifetime);
+  // A keeper reads the limit by itself from time to time, and does it outside the host's requests.
+  const bool is_old =
+      (!has_keeper || growth < 0) && now() - read_at.load() >= (is_tight() ? kTightReadingLifetime : kReadingLifetime);
+  const bool is_due = growth >= step || is_old;
   if (!is_due || !heap_bytes_when_read.compare_exchange_strong(before, anonymous_bytes) || growth < 0) return;
   if (!run_if_alone(refresh)) extrapolate(has_keeper ? std::optional<uint64_t>(growth) : std::nullopt);
 }

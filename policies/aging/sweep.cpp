@@ -44,7 +44,7 @@ bool Sweep::step(bool may_merge_shared) {
   const Span* last = &state_.file_backed.back();
   for (bool lap_done = earned_ <= 0ns; !lap_done;) {
     Span& span = state_.file_backed.front();
-    lap_done = &span == last || now() >= deadline;
+    lap_done = &span == last || now() >= deadline + found_;
     state_.file_backed.pop_front();
     state_.file_backed.push_back(span);
     visits_in_hurry_ -= std::min<size_t>(visits_in_hurry_, 1);
@@ -55,7 +55,7 @@ bool Sweep::step(bool may_merge_shared) {
       rest != 0 && rest <= made_private_bytes_ / 2 && state_.conditions.would_fit(rest))
     state_.make_private(all_heap_addresses());
   justified_ -= std::min(justified_, share);
-  earned_ = std::clamp<Duration>(deadline - now(), -1ms, 0ns);
+  earned_ = std::clamp<Duration>(deadline + std::exchange(found_, {}) - now(), -1ms, 0ns);
   return is_hurried || tries_readahead;
 }
 
@@ -114,6 +114,9 @@ void Sweep::look_for_returns(Span& span) {
 
 void Sweep::note_return(Span& span, size_t pages) {
   count(Counter::kReturnedBytes, pages * kPageSize);
+  // After a scan, the next spans have come back too.
+  if (pages > span.run.range.pages() / 2 && !state_.conditions.overflows())
+    found_ = std::min<Duration>(found_ + kLookPerFault, 10ms);
 
   // The pages that cost the host no wait of their own were read ahead, or still cached.
   const size_t waits = std::min(pages, unexplained_waits_);

@@ -29,6 +29,7 @@ class Sweep {
   Readahead readahead_;
   Time last_step_{};
   Duration justified_{};  ///< The time that the host's faults and frees have made it worth spending.
+  Duration found_{};      ///< The time that this step has gained by the returns that it has found.
   Duration earned_{};     ///< The time that the round may take next. It is negative after an overrun.
 
   Time last_read_{};

@@ -94,6 +94,8 @@ void Cursor::populate(size_t end_slot) {
   const size_t from = round_up(size_t{next_fresh_} * span_->slot_size, kBlockSize);
   const size_t to = round_up(end_slot * span_->slot_size, kBlockSize);
   if (to <= from || range.size == kBlockSize || span_->slot_size > kPageSize) return;
+  // Hundreds of slow threads would each keep most of a block resident and unused, for each of their sites.
+  if (now() - std::exchange(last_fresh_block_, now()) > 100ms) return;
   // The file is mapped for random access, so without this the kernel would add its pages to the cache one by one.
   if (span_->run.shared.load(std::memory_order_relaxed)) sys::advise({range.begin + from, to - from}, MADV_WILLNEED);
   sys::advise({range.begin + from, to - from}, MADV_POPULATE_WRITE);

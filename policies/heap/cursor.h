@@ -104,6 +104,7 @@ class Cursor {
   uint32_t busy_ = 0;
   size_t paced_size_ = kBlockSize;
   Time last_fresh_span_{};
+  Time last_fresh_block_{};
 };
 
 }  // namespace stanch
