@@ -36,10 +36,10 @@ void Gauge::read_usage() {
   // Another process can bring a page back too, as with process_vm_writev, and that fault is not the host's.
   if (faults_ != 0 || !is_counted || now() - epoch_began_ > 8 * options.stale) ++fault_epoch_, epoch_began_ = now();
   // The first touch of a shared page is a major fault too, but reads nothing.
-  has_read_ = usage_.sectors_read != before.sectors_read;
-  const bool may_have_read = has_read_ || counter(Counter::kSharedBytes) == 0;
+  pages_read_ = static_cast<size_t>(std::max(usage_.sectors_read - before.sectors_read, 0L)) * 512 / kPageSize;
+  const bool may_have_read = has_read() || counter(Counter::kSharedBytes) == 0;
   disk_waits_ = may_have_read && before.faults != 0 ? major_faults - before.major_faults : 0;
-  if (has_read_) last_read_ = now();
+  if (has_read()) last_read_ = now();
   note_dirtied(before.faults != 0 ? usage_.sectors_dirtied - before.sectors_dirtied : 0);
 }
 
@@ -106,6 +106,9 @@ void Gauge::update() {
   }
   leaving_when_read_ = std::max(leaving_when_read_, conditions.leaving_bytes);
 
+  if (const uint64_t total = counter(Counter::kOverflowBytes); std::exchange(overflow_bytes_, total) != total)
+    overflowed_at_ = now();
+  conditions.file_grows = now() - overflowed_at_ < 250ms;
   conditions.period = options.stale;
   conditions.heap_pages = counter(Counter::kSpanBytes) / kPageSize;
 

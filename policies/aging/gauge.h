@@ -16,10 +16,11 @@ class Gauge {
   /// Changes whenever a page may have come back, which takes a page fault.
   [[nodiscard]] uint32_t fault_epoch() const { return fault_epoch_; }
   [[nodiscard]] Time last_fault() const { return last_fault_; }
-  // Since the update before: the host's page faults, those that waited for the disk, and whether it read anything.
+  // Since the update before: the host's page faults, those that waited for the disk, and what it read.
   [[nodiscard]] long faults() const { return faults_; }
   [[nodiscard]] long disk_waits() const { return disk_waits_; }
-  [[nodiscard]] bool has_read() const { return has_read_; }
+  [[nodiscard]] size_t pages_read() const { return pages_read_; }
+  [[nodiscard]] bool has_read() const { return pages_read_ != 0; }
 
  private:
   /// The kernel's counts for the process, less the keeper's own.
@@ -43,7 +44,7 @@ class Gauge {
   Time last_read_{};
   long faults_ = 0;
   long disk_waits_ = 0;
-  bool has_read_ = false;
+  size_t pages_read_ = 0;
   long faults_when_read_ = 0;
   uint64_t leaving_when_read_ = 0;  ///< The most since the last reading. If less is leaving now, some may have left.
   Time read_at_{};
@@ -55,6 +56,8 @@ class Gauge {
   Time fitted_at_{};  ///< When the whole file would last have fitted in the headroom, with `slack_` to spare.
   uint64_t slack_ = 0;
   uint64_t born_when_fitted_ = 0;
+  uint64_t overflow_bytes_ = 0;
+  Time overflowed_at_{};
   Time updated_at_{};
   double yielded_ = 0;  ///< The share of the limit that has been added to the reserve because the host thrashed.
   uint64_t lowered_threshold_ = UINT64_MAX;

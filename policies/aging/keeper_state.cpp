@@ -45,7 +45,7 @@ rule::Facts KeeperState::facts_of(const Span& span) {
                      : run.file_backed ? kPrivateFile
                                        : kAnonymous,
           .is_spilled = run.spilled || run.merged != Merged::kNo,
-          .is_promised = span.age.promised_pages != 0,
+          .is_promised = span.age.is_promised,
           .pages = span.live_pages().count(),
           .born = span.born,
           .stays_since = span.age.stays_since,
@@ -103,7 +103,6 @@ void KeeperState::settle(Span& span, size_t pages_left) {
   age.quiet = {};
   age.interruptions = 0;
   age.pages_in_memory = static_cast<uint16_t>(pages_left);
-  note_promise(span, 0);
   if (pages_left != 0 || !span.run.file_backed) return stay(span, Stay::kInUse);
   end_watch(span);
   age.stage = Age::Stage::kSettled;
@@ -124,6 +123,7 @@ bool KeeperState::make_private(PageRange range) {
 
 bool KeeperState::make_private(Span& span) {
   if (!make_private(span.run.range)) return false;
+  span.age.is_promised = true;
   note_promise(span, span.live_pages().count());
   take_headroom(span.age.promised_pages);
   conditions.promised += span.age.promised_pages * kPageSize;
@@ -156,7 +156,10 @@ void KeeperState::note_stranded(Span& span, size_t pages) { set_part(span.age.st
 void KeeperState::note_copies(Span& span, size_t pages) {
   const size_t added = pages - std::min<size_t>(pages, span.age.private_pages);
   span.pool->record.copied_pages += added;
-  note_promise(span, span.age.promised_pages - std::min<size_t>(span.age.promised_pages, added));
+  // The promise holds for as long as a store could make a copy, since a collector may come back at any time.
+  span.age.is_promised = span.age.is_promised && !span.run.shared;
+  const size_t live = span.age.is_promised ? span.live_pages().count() : 0;
+  note_promise(span, live - std::min(live, pages));
   set_part(span.age.private_pages, private_pages, pages);
 }
 

@@ -60,7 +60,7 @@ bool has_room_to_copy(const Facts& span, const Conditions& conditions, double re
 }  // namespace
 
 bool Conditions::would_fit(uint64_t bytes) const {
-  return headroom >= part_of(reserve.least, kCopiesDownTo) + std::max(file_bytes, bytes);
+  return headroom >= part_of(reserve.least, file_grows ? 1 : kCopiesDownTo) + std::max(file_bytes, bytes);
 }
 
 uint64_t Conditions::excess() const {

@@ -25,6 +25,7 @@ struct Conditions {
   bool can_evict = true;       ///< Whether anonymous pages can be parked, or moved in a pause.
   bool rewrites_file = false;  ///< Whether the host dirties more of the page cache than it allocates there.
 
+  bool file_grows = false;   ///< Whether spans have overflowed in the last moment.
   bool thrashes = false;     ///< Whether the host waits for the disk much of the time, and readahead does not help.
   bool lacks_cache = false;  ///< Whether the page cache is too small for the pages of the file that the host uses.
 

@@ -26,6 +26,7 @@ bool Sweep::step(bool may_merge_shared) {
 
   const bool had_read = began - last_read_ < 1s;
   if (gauge_.has_read()) last_read_ = began;
+  unexplained_pages_ = (had_read ? unexplained_pages_ : 0) + gauge_.pages_read();
   unexplained_waits_ = (had_read ? unexplained_waits_ : 0) + static_cast<size_t>(std::max(gauge_.disk_waits(), 0L));
   const bool was_reading_ahead = readahead_.is_on();
   const bool tries_readahead = readahead_.step();
@@ -121,8 +122,9 @@ void Sweep::note_return(Span& span, size_t pages) {
   // The pages that cost the host no wait of their own were read ahead, or still cached.
   const size_t waits = std::min(pages, unexplained_waits_);
   unexplained_waits_ -= waits;
-  const bool was_read_ahead = now() - last_read_ < 1s && span.run.merged != Merged::kInMemory;
-  state_.charge(span, kColdFaultCost * waits + (was_read_ahead ? kReadAheadCost : kCachedReturnCost) * (pages - waits));
+  const size_t read = std::min(pages, unexplained_pages_);
+  unexplained_pages_ -= read;
+  state_.charge(span, kColdFaultCost * waits + kReadAheadCost * read + kCachedReturnCost * pages);
 
   if (span.age.stage == Stage::kSettled) state_.stay(span, Stay::kInUse);
 }

@@ -33,7 +33,9 @@ class Sweep {
   Duration earned_{};     ///< The time that the round may take next. It is negative after an overrun.
 
   Time last_read_{};
-  size_t unexplained_waits_ = 0;  ///< The host's recent waits for the disk that no returned page has been charged for.
+  // The host's recent reads and waits for the disk, for which no returned page has been charged yet.
+  size_t unexplained_pages_ = 0;
+  size_t unexplained_waits_ = 0;
   size_t visits_in_hurry_ = 0;
   size_t made_private_bytes_ = 0;  ///< In this hurry.
   size_t spans_in_lap_ = 0;        ///< Counting them walks the list, so it is not done often.

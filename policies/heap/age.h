@@ -23,11 +23,12 @@ struct Age {
   Stage stage = Stage::kWaiting;
   Stay reason = Stay::kYoung;
   bool is_parked = false;
+  bool is_promised = false;        ///< It was made private for its writes, so headroom is kept for its copies.
   uint8_t interruptions = 0;       ///< How many times in a row it could not be parked, or stay so.
   uint8_t busy_watches = 0;        ///< How many watches in a row have found it in use.
   uint16_t pages_in_memory = 0;    ///< At the last look, for a file-backed span.
   uint16_t private_pages = 0;      ///< Likewise.
-  uint16_t promised_pages = 0;     ///< It was made private for its writes, and this many pages are not yet copied.
+  uint16_t promised_pages = 0;     ///< The pages of a promised span that are not copies now.
   uint16_t stranded_pages = 0;     ///< Private pages that were found stale, and need a pause to leave RAM.
   uint16_t slots_when_merged = 0;  ///< How many were live when merging was last tried.
   int32_t freed_count = 0;         ///< When its dead pages were last given back.

@@ -139,6 +139,8 @@ void Parking::restore(ParkedRun& run, State state) {
     }
   });
   serve_waiting_forks();
+  // Without UFFDIO_MOVE the pages were copied. A fork puts every run back at once, which would hold them all twice.
+  if (run.lot) sys::advise(run.lot.range(), MADV_DONTNEED);
   (PageSet::first(run.range.pages()) - run.replaced).for_each_range(run.range, [&](PageRange range) {
     if (!channel_.unregister(range)) channel_.wake(range);
   });
