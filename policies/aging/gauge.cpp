@@ -69,19 +69,22 @@ uint64_t Gauge::diversion_threshold(uint64_t headroom) {
 }
 
 /// A copy counts in the kernel's figure at once, but as part of the file or of a promise until the sweep has seen it.
-/// So while a file that fitted is being rewritten, it is taken to fit still, unless it has grown.
+/// So while a file that fitted is being rewritten, it is taken to fit still, unless the heap has grown.
 void Gauge::allow_for_unseen_copies(uint64_t real_headroom) {
   rule::Conditions& conditions = state_.conditions;
-  const uint64_t born = counter(Counter::kBornColdBytes) + counter(Counter::kOverflowBytes);
-  if (conditions.would_fit(0)) {
-    if (conditions.promised == 0 || !conditions.rewrites_file) slack_ = conditions.headroom - conditions.file_bytes;
-    fitted_at_ = now();
-    born_when_fitted_ = born;
-  } else if ((conditions.rewrites_file || conditions.lacks_cache) && now() - fitted_at_ < kCopyingTime) {
-    const uint64_t slack = std::min(real_headroom, slack_ - std::min(slack_, born - born_when_fitted_));
-    conditions.file_bytes = std::min(conditions.file_bytes, real_headroom - slack);
-    conditions.headroom = std::max(conditions.headroom, conditions.file_bytes + slack);
+  const uint64_t heap_bytes = counter(Counter::kSpanBytes);
+  const bool is_copying = conditions.rewrites_file || conditions.lacks_cache;
+  if (!is_copying || state_.promised_pages + state_.private_pages == 0) {
+    slack_ = conditions.headroom - std::min(conditions.headroom, conditions.file_bytes);
+    heap_bytes_with_slack_ = heap_bytes;
+    slack_measured_at_ = now();
   }
+  const uint64_t growth = heap_bytes - std::min(heap_bytes, heap_bytes_with_slack_);
+  const uint64_t slack = std::min(real_headroom, slack_ - std::min(slack_, growth));
+  if (now() - slack_measured_at_ > kCopyingTime || conditions.file_grows || slack < conditions.reserve.least / 2)
+    return;
+  conditions.file_bytes = std::min(conditions.file_bytes, real_headroom - slack);
+  conditions.headroom = std::max(conditions.headroom, conditions.file_bytes + slack);
 }
 
 void Gauge::update() {

@@ -53,9 +53,10 @@ class Gauge {
   int64_t undirtied_bytes_ = 0;   ///< What was born in the file, less what the host has dirtied.
   uint64_t rewritten_bytes_ = 0;  ///< Since the host last went without a rewrite for a long time.
   Time last_rewrite_ = -1h;
-  Time fitted_at_{};  ///< When the whole file would last have fitted in the headroom, with `slack_` to spare.
+  // The headroom that would be left with the whole file in it, as measured while no copies were being made.
   uint64_t slack_ = 0;
-  uint64_t born_when_fitted_ = 0;
+  uint64_t heap_bytes_with_slack_ = 0;
+  Time slack_measured_at_{};
   uint64_t overflow_bytes_ = 0;
   Time overflowed_at_{};
   Time updated_at_{};

@@ -52,8 +52,9 @@ bool Sweep::step(bool may_merge_shared) {
     visit(span, may_merge_shared);
   }
   // The few spans that are left would still throttle the host, and some are too young to be in the round.
-  if (const uint64_t rest = counter(Counter::kSharedBytes);
-      rest != 0 && rest <= made_private_bytes_ / 2 && state_.conditions.would_fit(rest))
+  if (const uint64_t rest = counter(Counter::kSharedBytes); rest != 0 && rest <= made_private_bytes_ / 2 &&
+                                                            !state_.conditions.file_grows &&
+                                                            state_.conditions.would_fit(rest))
     state_.make_private(all_heap_addresses());
   justified_ -= std::min(justified_, share);
   earned_ = std::clamp<Duration>(deadline + std::exchange(found_, {}) - now(), -1ms, 0ns);
