@@ -12,7 +12,8 @@ namespace stanch::parameters {
 /// clear of it. It is larger where anonymous pages cannot be moved later.
 inline constexpr uint64_t kLimitPerReserve = 24;
 inline constexpr uint64_t kLimitPerFixedReserve = 14;
-inline constexpr uint64_t kSmallestReserve = 5 * kMiB / 2;
+/// One fault in jemalloc's memory can take a huge page, and as much again must be left for dirty pages.
+inline constexpr uint64_t kSmallestReserve = 4 * kMiB;
 /// As the file fills, the reserve grows by up to the limit divided by this, so that the file can move in large pieces.
 inline constexpr uint64_t kLimitPerWorkingRoom = 8;
 /// While the host waits for pages in no order, the reserve grows by the whole limit in this time, up to this share of
