@@ -16,6 +16,7 @@ constexpr int64_t kRewrittenBytes = 128 * kKiB;
 constexpr uint64_t kHeadroomPerDirtyByte = 10;
 /// A page that stays dirty is counted again only once the kernel has written it, which by default takes half a minute.
 constexpr Duration kRewriteMemory = 64s;
+/// A file that fitted is taken to fit for this long after the host began to copy it.
 constexpr Duration kCopyingTime = 5s;
 /// Spans are dirtied some time after their birth, and this much may be outstanding.
 constexpr int64_t kMostUndirtied = 4 * kMiB;
@@ -35,8 +36,8 @@ void Gauge::read_usage() {
   if (faults_ != 0 || !is_counted) last_fault_ = now();
   // Another process can bring a page back too, as with process_vm_writev, and that fault is not the host's.
   if (faults_ != 0 || !is_counted || now() - epoch_began_ > 8 * options.stale) ++fault_epoch_, epoch_began_ = now();
-  // The first touch of a shared page is a major fault too, but reads nothing.
   pages_read_ = static_cast<size_t>(std::max(usage_.sectors_read - before.sectors_read, 0L)) * 512 / kPageSize;
+  // The first touch of a shared page is a major fault too, but reads nothing.
   const bool may_have_read = has_read() || counter(Counter::kSharedBytes) == 0;
   disk_waits_ = may_have_read && before.faults != 0 ? major_faults - before.major_faults : 0;
   if (has_read()) last_read_ = now();
