@@ -43,8 +43,11 @@ void* carve(size_t size) REQUIRES(arena_mutex) {
 
 std::byte* map(size_t size) {
   const size_t random_start = scramble(address_of(&addresses_used)) * kChunkSize;
-  return sys::map_anonymous(size,
-                            pointer_at(kFirstAddress + (random_start + addresses_used.fetch_add(size)) % kAddresses));
+  std::byte* begin = sys::map_anonymous(
+      size, pointer_at(kFirstAddress + (random_start + addresses_used.fetch_add(size)) % kAddresses));
+  // A large table is mostly untouched.
+  if (begin != nullptr && size >= kChunkSize) sys::advise({begin, size}, MADV_NOHUGEPAGE);
+  return begin;
 }
 
 bool holds(const void* address) { return address_of(address) - kFirstAddress < kAddresses; }

@@ -30,8 +30,18 @@
 #include "runtime/signals/crash.h"
 #include "uffd/parking/monitor.h"
 
+// The linker's names for the ends of this library's zeroed data.
+extern "C" [[gnu::visibility("hidden")]] std::byte __bss_start[], _end[];
+
 namespace stanch {
 namespace {
+
+/// Our static tables are large and nearly empty. Where huge pages are always on, the kernel would in time fill them
+/// out, at 4 MiB for each process of a pool.
+void refuse_huge_pages_for_tables() {
+  const uintptr_t begin = round_up(address_of(__bss_start), kPageSize);
+  sys::advise({pointer_at(begin), round_up(address_of(_end), kPageSize) - begin}, MADV_NOHUGEPAGE);
+}
 
 constinit std::atomic<bool> has_started{false};
 
@@ -60,6 +70,7 @@ void start(char** environment) {
   // A setuid program takes no orders from its caller's environment.
   read_options(options, getauxval(AT_SECURE) != 0 ? nullptr : environment, log::write);
   init_clock();
+  refuse_huge_pages_for_tables();
   if (options.mode == Mode::kOff) return;
 
   const bool is_production = options.is_production();

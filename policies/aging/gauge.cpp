@@ -115,6 +115,10 @@ void Gauge::update() {
   conditions.file_grows = now() - overflowed_at_ < 250ms;
   conditions.period = options.stale;
   conditions.heap_pages = counter(Counter::kSpanBytes) / kPageSize;
+  if (now() >= next_count_of_growth_) {
+    conditions.growing_pages = heap->growing_bytes() / kPageSize;
+    next_count_of_growth_ = now() + options.stale / 16;
+  }
 
   // One pass over a leak is no reason to bring it back, unless the kernel may throttle the host for it.
   const uint64_t shared = counter(Counter::kSharedBytes);

@@ -60,6 +60,7 @@ class Gauge {
   uint64_t overflow_bytes_ = 0;
   Time overflowed_at_{};
   Time updated_at_{};
+  Time next_count_of_growth_{};
   double yielded_ = 0;  ///< The share of the limit that has been added to the reserve because the host thrashed.
   uint64_t lowered_threshold_ = UINT64_MAX;
   Time diverts_since_{};

@@ -29,14 +29,22 @@ bool costs_less_than_price(const Facts& span, const SiteRecord& site, const Cond
 
 bool is_proved_cold(const SiteRecord& site) { return site.cold_by_age != 0ns; }
 
-Duration patience(const Conditions& conditions) {
-  return conditions.period * std::max<int64_t>(conditions.period / kEagerPeriod, 1);
+/// For how many periods a site that is not growing is left alone.
+int64_t patience(const Conditions& conditions) { return std::max<int64_t>(conditions.period / kEagerPeriod, 1); }
+
+Time patience_ends(const Facts& span, const Conditions& conditions) {
+  return span.born + conditions.period * patience(conditions);
+}
+
+/// One site may grow as another shrinks, so its growth counts only if that of the heap does.
+bool was_growing(const Facts& span, const Conditions& conditions, Time time) {
+  return conditions.heap_grows() && span.site_grew_at >= time;
 }
 
 /// Whether anonymous memory may leave RAM although it fits. That takes a site that was still growing at `time`, since
 /// a healthy program's start-up grows too, or else a long wait.
 bool is_suspect(const Facts& span, const SiteRecord& site, const Conditions& conditions, Time time, Time now) {
-  return is_proved_cold(site) || span.site_grew_at >= time || now - span.born >= patience(conditions);
+  return is_proved_cold(site) || was_growing(span, conditions, time) || now >= patience_ends(span, conditions);
 }
 
 /// A span is worth a watch if its site was still growing at this time. Parking can cost the host faults, so it waits
@@ -72,8 +80,13 @@ double Conditions::urgency() const {
   return excess() == 0 ? 0 : static_cast<double>(excess()) / static_cast<double>(excess() + headroom + promised);
 }
 
+bool Conditions::heap_grows() const { return growing_pages >= heap_pages / kHeapPerGrowth; }
+
 double Conditions::price() const {
-  return std::lerp(kEasyShare, kDesperateShare, urgency()) / static_cast<double>(std::max<size_t>(heap_pages, 1));
+  // A program that fits and does not grow gains next to nothing, and each watch would delay one of its requests.
+  const double discount = heap_grows() || overflows() ? 1 : static_cast<double>(patience(*this) * patience(*this));
+  return std::lerp(kEasyShare / discount, kDesperateShare, urgency()) /
+         static_cast<double>(std::max<size_t>(heap_pages, 1));
 }
 
 Decision decide(const Facts& span, const SiteRecord& site, const Conditions& conditions, Time now) {
@@ -89,7 +102,8 @@ Decision decide(const Facts& span, const SiteRecord& site, const Conditions& con
   // What fits stays put. Evicting by age would take each page of a swept heap just before its turn.
   if (span.backing == Backing::kAnonymous && !is_needed &&
       (conditions.excess() != 0 || !is_suspect(span, site, conditions, outgrown_at(span, conditions), now)))
-    return {Action::kStay, span.site_grew_at >= now - conditions.period / 2 ? Stay::kYoung : Stay::kNotGrowing};
+    return {Action::kStay,
+            was_growing(span, conditions, now - conditions.period / 2) ? Stay::kYoung : Stay::kNotGrowing};
   return costs_less_than_price(span, site, conditions, now) ? Decision{Action::kWatch}
                                                             : Decision{Action::kStay, Stay::kCostly};
 }
@@ -120,14 +134,15 @@ Duration watch_length(Backing backing, const Conditions& conditions) {
 }
 
 bool minds_reads(const Facts& span, const SiteRecord& site, const Conditions& conditions) {
-  return !is_proved_cold(site) && span.site_grew_at < outgrown_at(span, conditions) && !conditions.overflows();
+  return !is_proved_cold(site) && !was_growing(span, conditions, outgrown_at(span, conditions)) &&
+         !conditions.overflows();
 }
 
 Duration wait_for(Stay reason, const Facts& span, const Conditions& conditions, Time now) {
   const Duration watch = watch_length(span.backing, conditions);
   if (reason == Stay::kInterrupted) return watch / 8;
   if (reason == Stay::kNotGrowing)
-    return std::clamp(std::min(now - span.born, span.born + patience(conditions) - now), conditions.period / 4,
+    return std::clamp(std::min(now - span.born, patience_ends(span, conditions) - now), conditions.period / 4,
                       4 * conditions.period);
   if (reason == Stay::kYoung || reason == Stay::kSuspected) return conditions.period / 4;
   // The longer a span has stayed, the longer it is likely to, so a span that is always in use is probed ever less.
@@ -145,7 +160,7 @@ void learn(SiteRecord& site, const Facts& span, const Observation& seen, const C
   if (seen.written > seen.pages / 2 && age > 2 * site.cold_by_age) site.cold_by_age = {};
   // Pages that were never touched prove nothing, and a short watch proves nothing either.
   const bool is_proof = !in_use && seen.length >= conditions.period && seen.pages > span.pages / 2;
-  if (is_proof && span.site_grew_at >= now - seen.length / 2 && !is_proved_cold(site)) site.cold_by_age = age;
+  if (is_proof && was_growing(span, conditions, now - seen.length / 2) && !is_proved_cold(site)) site.cold_by_age = age;
 }
 
 void charge(SiteRecord& site, size_t site_pages, Duration lost, const Conditions& conditions, Time now) {

@@ -16,6 +16,7 @@ namespace stanch::rule {
 struct Conditions {
   Duration period{};
   size_t heap_pages = 0;
+  size_t growing_pages = SIZE_MAX;     ///< Of those, what the sites hold that have not stopped growing.
   uint64_t headroom = UINT64_MAX / 2;  ///< What anonymous memory could still take, beyond what is promised.
   uint64_t promised = 0;  ///< For the copies that the host is expected to make of spans that were made private.
   pressure::Reserve reserve;
@@ -29,6 +30,7 @@ struct Conditions {
   bool thrashes = false;     ///< Whether the host waits for the disk much of the time, and readahead does not help.
   bool lacks_cache = false;  ///< Whether the page cache is too small for the pages of the file that the host uses.
 
+  [[nodiscard]] bool heap_grows() const;
   [[nodiscard]] bool overflows() const { return headroom < reserve.whole; }
   /// Whether the whole file, or `bytes` if that is more, could be anonymous memory.
   [[nodiscard]] bool would_fit(uint64_t bytes) const;

@@ -74,6 +74,16 @@ bool Heap::is_file_backed(const std::byte* address) {
   return span != nullptr && span->run.file_backed;
 }
 
+size_t Heap::growing_bytes() {
+  const Lock lock(mutex_);
+  const Time time = now();
+  size_t bytes = 0;
+  for (const PoolList& pools : watched_pools_) {
+    for (const Pool& pool : pools) bytes += pool.has_stopped_growing(time) ? 0 : pool.span_bytes.load();
+  }
+  return bytes;
+}
+
 bool Heap::has_spans_waiting() {
   const Lock lock(mutex_);
   return !schedule_.empty() || !emptied_.empty();

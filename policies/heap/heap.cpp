@@ -57,10 +57,28 @@ bool Heap::holds_spans(const Pool& pool) {
   return pool.span_bytes != 0;
 }
 
+/// A table is often loaded by one site and updated by another. The second must fill the slots that the first has freed,
+/// as it would under jemalloc, or the table would come to take twice its size.
+Span* Heap::find_room(Pool& pool) {
+  pool.activated_at = now();
+  if (!pool.roomy.empty()) return &pool.roomy.front();
+  const auto may_mix = [](const Pool& each) { return each.watched && !each.stays_private && !each.losses.is_cyclic; };
+  if (!may_mix(pool) || options.reclaim) return nullptr;
+  for (Pool& other : watched_pools_[pool.size_class]) {
+    // A site that still allocates will want its slots, and a leak must not hide in them.
+    if (other.roomy.empty() || !may_mix(other) || other.activated_at >= pool.watched_at ||
+        !other.has_stopped_growing(pool.activated_at) || other.roomy.front().run.file_backed)
+      continue;
+    other.roomy.front().is_mixed = true;
+    return &other.roomy.front();
+  }
+  return nullptr;
+}
+
 Span* Heap::activate(Pool& pool, size_t size, Cursor& cursor, OwnerId owner, bool& fresh) {
   const Lock lock(mutex_);
-  Span* span = nullptr;
-  fresh = pool.roomy.empty();
+  Span* span = find_room(pool);
+  fresh = span == nullptr;
   if (fresh) {
     const size_t slot_size = class_size(pool.size_class) + pool.padding_bytes();
     const Place place = take_place(pool, size, size);
@@ -87,7 +105,6 @@ Span* Heap::activate(Pool& pool, size_t size, Cursor& cursor, OwnerId owner, boo
     note_origin(*span, place);
     if (pool.watched && !has_keeper_) unattended_bytes_ += size / 2;
   } else {
-    span = &pool.roomy.front();
     dequeue(*span);
   }
   const size_t room = fresh ? span->slots : static_cast<size_t>(span->freed_count.load(std::memory_order_relaxed));
@@ -95,7 +112,7 @@ Span* Heap::activate(Pool& pool, size_t size, Cursor& cursor, OwnerId owner, boo
   span->state = State::kActive;
   __atomic_store_n(&span->cursor, &cursor, __ATOMIC_RELAXED);
   span->owner.store(owner, std::memory_order_relaxed);
-  pool.active_bytes += span->run.range.size;
+  span->pool->active_bytes += span->run.range.size;
   return span;
 }
 
@@ -174,6 +191,8 @@ void Heap::dequeue(Span& span) {
 void Heap::watch(Pool& pool) {
   const Lock lock(mutex_);
   pool.watched = true;
+  pool.watched_at = now();
+  if (!pool.size_hook.is_linked()) watched_pools_[pool.size_class].push_back(pool);
   pool.peak_bytes = pool.bytes_when_grown = pool.span_bytes.load();
   while (!pool.unwatched.empty()) {
     Span& span = pool.unwatched.front();

@@ -27,7 +27,7 @@ class Heap {
 
   // ---- Spans of slots (heap.cpp)
 
-  /// A span of `pool` for `cursor`: a roomy one if there is one, or else a new one of `size`, which sets `fresh`.
+  /// A span for a cursor of `pool`: a roomy one if there is one, or else a new one of `size`, which sets `fresh`.
   Span* activate(Pool& pool, size_t size, Cursor& cursor, OwnerId owner, bool& fresh);
   /// If not `adoptable`, no cursor takes the span up again until the keeper says so.
   void retire(Span& span, bool adoptable = true);
@@ -120,6 +120,8 @@ class Heap {
   void wait_for_work(Duration timeout);
   void ring();
 
+  /// What the watched pools hold that have not stopped growing.
+  size_t growing_bytes();
   /// When a pool that many sites share last grew.
   [[nodiscard]] Time common_pool_grew_at() const { return common_pool_grew_at_.load(std::memory_order_relaxed); }
   /// How much has been taken for spans that age while there was no keeper.
@@ -156,6 +158,9 @@ class Heap {
       Span, boost::intrusive::member_hook<Span, decltype(Span::schedule_hook), &Span::schedule_hook>,
       boost::intrusive::key_of_value<Due>>;
 
+  using PoolList = boost::intrusive::list<Pool, boost::intrusive::member_hook<Pool, ListHook, &Pool::size_hook>,
+                                          boost::intrusive::constant_time_size<false>>;
+
   struct Spare {
     Span* first = nullptr;
     Time freed{};
@@ -184,6 +189,7 @@ class Heap {
     for_each_span_in({pointer_at(heap_range.base), heap_range.extent}, visit);
   }
 
+  Span* find_room(Pool& pool) REQUIRES(mutex_);
   Span* make_span(Pool* pool, PageRange range) REQUIRES(mutex_);
   void move_to_pool(Span& span, Pool* pool) REQUIRES(mutex_);
   void enqueue(Span& span, Time due) REQUIRES(mutex_);
@@ -213,6 +219,7 @@ class Heap {
   Space space_ GUARDED_BY(mutex_);
   Stock stock_;
 
+  std::array<PoolList, kLargeClass + 1> watched_pools_ GUARDED_BY(mutex_);
   Schedule schedule_ GUARDED_BY(mutex_);
   SpanList emptied_ GUARDED_BY(mutex_);
   SpanList unused_ GUARDED_BY(mutex_);

@@ -28,6 +28,11 @@ struct Pool {
   }
   /// Whether it is a cyclic buffer whose spans stay in RAM, and are kept when they empty. Needs the heap's lock.
   [[nodiscard]] bool is_a_buffer() const { return losses.is_cyclic && !watched; }
+  /// Whether it has stood still for longer than it took to grow, which a steady leak never does, however slow it is.
+  /// Needs the heap's lock.
+  [[nodiscard]] bool has_stopped_growing(Time time) const {
+    return time - grew_at.load() > grew_at.load() - watched_at;
+  }
   [[nodiscard]] size_t largest_object() const { return size_class != kLargeClass ? class_size(size_class) : SIZE_MAX; }
   [[nodiscard]] size_t padding_bytes() const {
     return padding == Padding::kSome ? std::min<size_t>(class_size(size_class), 16) : 0;
@@ -46,6 +51,9 @@ struct Pool {
   uint32_t cursor_index = 0;
   std::atomic<bool> promoted{false};
   bool watched = false;  ///< Whether it has ever been promoted, so that its spans age.
+  Time watched_at{};     ///< When it was last promoted.
+  Time activated_at{};   ///< When a cursor of its own last took a span.
+  ListHook size_hook;    ///< Among the watched pools of its size class.
 
   /// Its objects may be pinned for I/O or hold a futex that is not private, so its spans are never shared.
   std::atomic<bool> stays_private{false};

@@ -75,6 +75,7 @@ struct alignas(64) Span {
   bool adoptable = true;  ///< False while filling its holes would read pages back from disk.
   /// It holds reclaimed objects, so none of its addresses may show another object's bytes. Only the keeper sets it.
   bool is_spent = false;
+  bool is_mixed = false;    ///< Another site has filled slots that its own had freed.
   uint64_t serial = 0;      ///< Changes whenever it may get new objects.
   uint64_t retired_at = 0;  ///< Its pool's count of slots handed out, by then.
   Time born{};
@@ -108,7 +109,11 @@ struct alignas(64) Span {
   [[nodiscard]] bool is_marked_free(size_t slot) const { return (freed.peek(slot / 64) >> slot % 64 & 1) != 0; }
 
   /// With this many slots freed, a span is worth allocating from again. With fewer, it is mostly survivors.
-  [[nodiscard]] int32_t roomy_count() const { return static_cast<int32_t>(std::max(slots / 16, 2U)); }
+  /// A table whose entries are replaced at random leaves this many idle in every span, so it must be well below the
+  /// reserve's share of the limit.
+  [[nodiscard]] int32_t roomy_count() const {
+    return static_cast<int32_t>(std::max(slots / 32, std::clamp(slots / 16, 2U, 8U)));
+  }
   [[nodiscard]] bool is_roomy() const { return freed_count.load(std::memory_order_relaxed) >= roomy_count(); }
   [[nodiscard]] bool invites_cursors() const { return adoptable && !is_spent && is_roomy(); }
   [[nodiscard]] bool is_empty() const {

@@ -130,10 +130,11 @@ Keeper::Next Keeper::step() {
 Duration Keeper::tick() const {
   const bool is_busy = !state_.watches.empty() || gauge_.has_read();
   // On a host with no processor to spare, each step delays a request, which shows in the 99.9th percentile.
-  const bool is_idle = !is_busy && state_.file_backed.empty() && !keeper_thread::is_accompanied() && !has_last_things();
-  const Duration longest = state_.conditions.overflows() ? (is_busy ? parameters::kHurriedWatch / 2 : 100ms)
-                           : is_idle                     ? 800ms
-                                                         : 100ms;
+  const bool may_rest = !keeper_thread::is_accompanied() && !has_last_things() && !state_.conditions.overflows();
+  const Duration longest = is_busy && state_.conditions.overflows()             ? parameters::kHurriedWatch / 2
+                           : may_rest && !is_busy && state_.file_backed.empty() ? 800ms
+                           : may_rest && now() - gauge_.last_fault() > 200ms    ? 400ms
+                                                                                : 100ms;
   return std::clamp<Duration>(options.stale / 8, 1ms, longest);
 }
 

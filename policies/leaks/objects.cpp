@@ -88,7 +88,12 @@ Object Objects::find(uintptr_t address) {
               marks_of(*first).of(0), first->pool->site_id, {}};
   } else if (const size_t slot = span->slot_of(pointer_at(address)); slot < span->slots) {
     if (span->is_marked_free(slot) || *marks_of(*span).of(slot) == kInHand) return {};
-    object = {span->slot(slot), span->slot_size, span->slot(slot), marks_of(*span).of(slot), span->pool->site_id, {}};
+    object = {span->slot(slot),
+              span->slot_size,
+              span->slot(slot),
+              marks_of(*span).of(slot),
+              span->is_mixed ? 0 : span->pool->site_id,
+              {}};
   }
   return address - address_of(object.begin) < std::max<size_t>(object.size, 1) ? object : Object{};
 }

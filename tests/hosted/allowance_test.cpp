@@ -4,6 +4,7 @@
 #include <algorithm>
 #include <cstring>
 #include <fstream>
+#include <random>
 #include <thread>
 
 #include "tests/support/hosted.h"
@@ -39,6 +40,20 @@ TEST_CASE("allowance: at nine tenths of the limit, a growing site stays anonymou
         EXPECT(counter("disk_bytes") == 0 && counter("parkings") == 0 && lseek(STDERR_FILENO, 0, SEEK_END) == 0);
       },
       {"RUNTIME_STALE_MS=30000"});
+}
+
+TEST_CASE("allowance: a table that one site loads and another updates keeps its size") {
+  passes({"RUNTIME_STALE_MS=30000"}, [] {
+    std::vector<std::byte*> table(100'000);
+    const auto began = std::chrono::steady_clock::now();
+    std::ranges::generate(table, keep_from_stack<1>);
+    std::this_thread::sleep_for(std::chrono::steady_clock::now() - began);
+    const uint64_t loaded = counter("span_bytes");
+    std::mt19937 random(1);
+    for (size_t count = 0; count < table.size(); ++count)
+      free(std::exchange(table[random() % table.size()], keep_from_stack<2>()));
+    EXPECT(counter("promotions") >= 2 && counter("span_bytes") < loaded + loaded / 8);
+  });
 }
 
 TEST_CASE("allowance: past it, a leak is born in the file and written long before its thirty seconds") {

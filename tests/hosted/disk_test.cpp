@@ -225,6 +225,9 @@ TEST_CASE("disk: a page that cannot be read back raises SIGBUS, and the log says
   const Outcome outcome = hosted(spilled_without_uffd().settings, [] {
     const Leak leak;
     leak.await_spill();
+    // Otherwise the keeper could make the file longer again, and the missing pages would read as zeros.
+    const rlimit one_page{4096, 4096};
+    EXPECT(setrlimit(RLIMIT_FSIZE, &one_page) == 0);
     // To the kernel's fault handler, a page past the end of a file is the same as a failed read.
     for (const auto& task : std::filesystem::directory_iterator("/proc/self/task")) {
       for (const auto& file : std::filesystem::directory_iterator(task.path() / "fd")) {

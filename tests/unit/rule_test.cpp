@@ -113,5 +113,16 @@ TEST_CASE("rule: the price never falls as the headroom does") {
   CHECK(price > 40 * rule::Conditions{.heap_pages = 1000, .reserve = {}}.price());
 }
 
+TEST_CASE("rule: a site that grows is left alone while the heap as a whole does not") {
+  const rule::Facts span{.pages = 256, .born = 1h, .obstacle = {}, .site_pages = 1000, .site_grew_at = 1h + 20s};
+  const auto action = [&](size_t growing_pages) {
+    const rule::Conditions conditions{
+        .period = 30s, .heap_pages = 32'000, .growing_pages = growing_pages, .reserve = {}};
+    return rule::decide(span, {}, conditions, 1h + 30s).action;
+  };
+  CHECK(action(1000) == rule::Action::kStay);
+  CHECK(action(4000) == rule::Action::kWatch);
+}
+
 }  // namespace
 }  // namespace stanch::test
