@@ -24,6 +24,8 @@ inline constexpr double kMostYielded = 0.625;
 inline constexpr uint64_t kLargestReserve = 512 * kMiB;
 /// Anonymous spans are moved out once the headroom is below this share of the reserve.
 inline constexpr double kEvictsBelow = 0.75;
+/// Once this share of that is gone too, no budget or back-off holds them in RAM.
+inline constexpr double kDesperateFrom = 0.5;
 /// Spans of the file that are rewritten all the time may take the headroom down to this share of the reserve.
 inline constexpr double kCopiesDownTo = 0.5;
 

@@ -44,19 +44,19 @@ void Survey::read_mappings() {
   mapping_budget_ = proc::number("/proc/sys/vm/max_map_count").value_or(65530) / 8 * 5;
 
   size_t mappings = 0;
-  bool rings = false;
+  bool has_unknown_writers = false;
+  mapped_rings_ = 0;
   code_ = 1;
   const bool complete = proc::for_each_line("/proc/thread-self/maps", [&](std::string_view text) {
     const proc::MapsLine line(text);
     ++mappings;
     if (line.is_code_of_a_module()) code_ = scramble(code_ + address_of(line.range.begin) + line.range.size);
     if (line.permissions != "rw-p") on_foreign_(line);
-    const bool is_ring =
-        line.name == "anon_inode:[io_uring]" || line.name.starts_with("/[aio]") || line.name.starts_with("socket:[");
-    rings = rings || (is_ring && !writer_.owns(line.range));
+    has_unknown_writers |= line.name.starts_with("/[aio]") || line.name.starts_with("socket:[");
+    if (line.name == "anon_inode:[io_uring]" && line.offset == 0 && !writer_.owns(line.range)) ++mapped_rings_;
   });
   if (complete) mappings_ = mappings;
-  may_have_rings_ = !complete || rings;
+  has_unknown_writers_ = !complete || has_unknown_writers;
 }
 
 void Survey::read_limits() {
@@ -82,13 +82,31 @@ UnseenCalls Survey::unseen_calls() {
     if (found_in_code.advises) advises_unseen = true;
   }
   // Code that cannot be read may do anything.
-  return searched_code_ == code_ ? found_in_code : UnseenCalls{true, true, true, true, true};
+  return searched_code_ == code_ ? found_in_code : UnseenCalls{true, true, true, true, true, false};
+}
+
+bool Survey::has_active_writers() {
+  scan_descriptors();
+  if (contexts_noted_ != 0 || has_unknown_writers_ || device_descriptor_ || has_pinned_pages()) return true;
+  if (rings_noted_ == 0 && mapped_rings_ == 0 && rings_.count() == 0) return false;
+  // A ring cannot be asked once its descriptor is closed. It pins memory that VmPin leaves out if it lives in the
+  // host's own pages, and so has no mapping, or if it has been given a ring of buffers.
+  const bool are_plain = descriptors_known_ && rings_.count() == mapped_rings_ &&
+                         std::cmp_less_equal(rings_noted_.load(), mapped_rings_) &&
+                         (rings_noted_ != 0 || found_in_code.has_known_ring) && searched_code_ == code_ &&
+                         !found_in_code.registers_buffers && !sharing_is_barred;
+  return !are_plain || !rings_.are_idle(host_directory().value_or(Text<64>()).view());
+}
+
+bool Survey::has_writers_now() {
+  refresh(now());
+  if (mapped_rings_ != 0) unseen_calls();
+  return has_active_writers();
 }
 
 bool Survey::has_writers_despite(const Pause& /*pause*/) {
-  if (found_in_code.sets_up_ring) next_descriptor_scan_ = {};
-  scan_descriptors();
-  return rings_noted_ != 0 || may_have_rings_ || ring_descriptor_ || device_descriptor_ || has_pinned_pages();
+  if (found_in_code.sets_up_ring || rings_noted_ != 0) next_descriptor_scan_ = {};
+  return has_active_writers();
 }
 
 bool Survey::is_overcommit_strict() { return proc::number("/proc/sys/vm/overcommit_memory") == 2; }
@@ -98,13 +116,15 @@ bool Survey::has_pinned_pages() { return proc::number("/proc/thread-self/status"
 bool Survey::has_background_writers() {
   refresh(now());
   scan_descriptors();
-  return rings_noted_ != 0 || may_have_rings_ || ring_descriptor_ || device_descriptor_ || has_pinned_pages();
+  return rings_noted_ != 0 || has_unknown_writers_ || mapped_rings_ != 0 || rings_.count() != 0 || device_descriptor_ ||
+         has_pinned_pages();
 }
 
 bool Survey::may_pin_for_long() {
   scan_descriptors();
-  // A host that sets up its ring through libc's syscall() registers its buffers that way too.
-  return (ring_descriptor_ && rings_noted_ == 0) || device_descriptor_ ||
+  // A host that sets up its ring through libc's syscall() registers its buffers that way too. One whose code we have
+  // seen to set it up would have been seen to register them.
+  return (rings_.count() != 0 && rings_noted_ == 0 && !unseen_calls().has_known_ring) || device_descriptor_ ||
          proc::number("/proc/thread-self/status", "VmPin:").value_or(0) != 0;
 }
 
@@ -172,14 +192,16 @@ void Survey::scan_descriptors() {
   const Time began = now();
   if (began < next_descriptor_scan_) return;
   const Text<64> host = host_directory().value_or(Text<64>());
-  bool ring = false;
+  Rings rings = rings_;
+  rings.clear();
+
   bool device = false;
   descriptors_known_ = proc::for_each_numbered(Text<80>(host.view(), "/fd").c_str(), [&](int fd) {
     // Some rings and devices pin memory without mapping anything or showing in VmPin.
     std::array<char, 32> target{};
     sys::call(SYS_readlinkat, AT_FDCWD, Text<96>(host.view(), "/fd/", fd).c_str(), target.data(), target.size() - 1);
     const std::string_view name = target.data();
-    ring = ring || name == "anon_inode:[io_uring]";
+    if (name == "anon_inode:[io_uring]") rings.add(fd);
     device = device || std::ranges::any_of(kPinningDevices, [&](const char* start) { return name.starts_with(start); });
     // The wrappers see O_DIRECT being asked for, but not a descriptor that was inherited or received.
     if (!wants_direct_io_ || uses_direct_io || !name.starts_with('/')) return;
@@ -187,7 +209,7 @@ void Survey::scan_descriptors() {
       uses_direct_io = true;
   });
   if (!descriptors_known_) return;
-  ring_descriptor_ = ring;
+  rings_ = rings;
   device_descriptor_ = device;
   next_descriptor_scan_ = began + (now() - began) * kRestFactor;
 }

@@ -5,6 +5,7 @@
 #include "base/kernel/proc.h"
 #include "base/pages.h"
 #include "base/text.h"
+#include "uffd/rings.h"
 #include "uffd/spill/writer.h"
 #include "uffd/unseen_calls.h"
 
@@ -46,7 +47,9 @@ class Survey {
   /// pages, io_uring or asynchronous I/O. Also true where we cannot tell.
   bool has_background_writers();
 
-  /// The same as it is at this moment. It allocates nothing.
+  /// The same, except that a ring counts only while it has a request in flight.
+  bool has_writers_now();
+  /// That again, as it is in this pause. It allocates nothing.
   bool has_writers_despite(const Pause& pause);
   static bool has_pinned_pages();
 
@@ -61,8 +64,11 @@ class Survey {
   void publish_pinning() { may_pin_ = may_pin_ || has_used_direct_io() || has_background_writers(); }
   static bool may_pin_unseen() { return may_pin_ || rings_noted_ != 0; }
 
-  /// For a host thread: 1 before it sets up asynchronous I/O, and -1 if that fails.
-  static void note_ring(int change) { rings_noted_ += change; }
+  /// For a host thread: 1 before it sets up asynchronous I/O with this call, and -1 if that fails.
+  static void note_ring(long call, int change) {
+    rings_noted_ += change;
+    if (call == SYS_io_setup) contexts_noted_ += change;
+  }
 
   static bool has_noted_rings() { return rings_noted_ != 0; }
 
@@ -77,8 +83,10 @@ class Survey {
   void read_limits();
   void read_credentials();
   void scan_descriptors();
+  bool has_active_writers();
 
   static inline constinit std::atomic<int> rings_noted_{0};
+  static inline constinit std::atomic<int> contexts_noted_{0};  ///< Of those, the ones for kernel AIO.
   static inline constinit std::atomic<bool> may_pin_{false};
 
   const Writer& writer_;
@@ -94,10 +102,12 @@ class Survey {
   Time next_search_{};
   uint64_t credentials_ = 0;
   bool credentials_changed_ = false;
-  bool may_have_rings_ = true;
+  bool has_unknown_writers_ = true;  ///< It maps a socket or a context of kernel AIO, or its mappings cannot be read.
+  size_t mapped_rings_ = 0;
+  Rings rings_;
   bool has_swap_ = false;
   bool is_strict_ = false;
-  bool ring_descriptor_ = false;
+
   bool device_descriptor_ = false;
   bool wants_direct_io_ = false;
   bool descriptors_known_ = false;

@@ -47,11 +47,13 @@ bool read_module(UnseenCalls& found, PageRange head, const proc::MapsLine& code)
     for (const std::string_view name :
          {"\0io_uring_register_buf"sv, "\0io_uring_setup_buf_ring"sv, "\0io_uring_register\0"sv})
       found.registers_buffers |= !is_liburing && has(name) != nullptr;
+    found.has_known_ring |= !is_liburing && has("\0io_uring_queue_init"sv) != nullptr;
   });
   return has_read_head && for_each_piece_of(code.range, code.offset, code.name, [&](std::span<const std::byte> piece) {
            for_each_bare_call(piece, [&](BareCall call) {
              found.forks |= call.is_any_of({SYS_fork});
              found.sets_up_ring |= call.is_any_of({SYS_io_uring_setup, SYS_io_setup});
+             found.has_known_ring |= !is_liburing && call.is_any_of({SYS_io_uring_setup});
              found.registers_buffers |= !is_liburing && call.is_any_of({SYS_io_uring_register});
              // Go's runtime keeps to its own heap, and so do the children that it clones, until they exec.
              if (is_go) return;

@@ -12,6 +12,8 @@ struct UnseenCalls {
   bool shares_futex = false;  ///< It waits on a futex that is not private.
   bool sets_up_ring = false;  ///< For io_uring or asynchronous I/O.
   bool registers_buffers = false;
+  /// A module other than liburing sets up an io_uring. If none does, the host may be using liburing through dlsym.
+  bool has_known_ring = false;
 
   /// Reads the modules that have not been read before, and adds what they can do. False if some could not be read.
   bool read_new_modules();

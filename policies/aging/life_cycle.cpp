@@ -29,14 +29,14 @@ void LifeCycle::survey_back_ends() {
   state_.conditions.parks = parking_lot_ && parking_lot_->is_welcome();
   if (!pressure::overflows(pressure::reserve())) return;
   if (!state_.conditions.parks && now() - could_pause_at_ > kPauseMemory / 2 &&
-      pause_batch_.can_pause(Pause::Need::kUrgent))
+      pause_batch_.can_pause(Pause::Need::kVital))
     could_pause_at_ = now();
   state_.conditions.can_evict = state_.conditions.parks || now() - could_pause_at_ < kPauseMemory;
 }
 
 bool LifeCycle::step(bool host_is_quiet) {
   may_merge_shared_ = host_is_quiet && !pressure::is_tight() && counter(Counter::kSharedBytes) != 0 &&
-                      pause_batch_.can_pause(Pause::Need::kOptional);
+                      pause_batch_.can_pause(Pause::Need::kWorthwhile);
   bool more = examine_due_spans();
   more |= judge_due_watches();
   if (parking_lot_) more |= parking_lot_->step();

@@ -1,5 +1,6 @@
 #include "policies/aging/pause_batch.h"
 
+#include "base/aging_parameters.h"
 #include "base/log.h"
 #include "base/options.h"
 #include "uffd/heap_access.h"
@@ -10,13 +11,16 @@ namespace {
 /// Between pauses, so that the host gets most of the time even in a burst.
 constexpr Duration kRest = 3ms;
 
-/// Less private memory than this is left in RAM.
-constexpr size_t kWorthMoving = kMiB;
-/// This much is moved without waiting for more to share the pause.
-constexpr size_t kWorthAPause = 4 * kMiB;
+/// What it takes to stop one thread and let it go again, while all the others wait.
+constexpr Duration kCostPerThread = 160us;
 constexpr size_t kWorthMentioning = 16 * kMiB;
 
 constinit log::Once say_cannot_pause;
+
+/// Less private memory than this does not pay for a pause. Four times as much does not wait for more to share one.
+size_t worth_a_pause() {
+  return std::max(kMiB, Pause::threads().size() * (kCostPerThread / parameters::kRefundPerPage) * kPageSize);
+}
 
 /// Moving a whole run, to rid it of private pages, must gain a fair share of it.
 bool is_worth_moving(const Span& span, const PageSet& own) {
@@ -29,20 +33,21 @@ bool PauseBatch::can_pause(Pause::Need need) {
   Look& look = looks_[static_cast<size_t>(need)];
   if (now() >= look.valid_until) {
     const Time began = now();
-    look.obstacle = state_.survey.has_background_writers()
-                        ? "the program uses io_uring, asynchronous I/O or pinned memory, or /proc is missing"
+    look.obstacle = state_.survey.has_writers_now()
+                        ? "the program has asynchronous I/O under way or pinned memory, or /proc is missing"
                         : Pause::obstacle(need);
+    if (!look.obstacle) look.obstacle = Pause::obstacle_in_kernel();
     look.valid_until =
         now() + std::max<Duration>({std::min<Duration>(options.stale / 8, 20ms), 2ms, (now() - began) * 50});
   }
-  return !look.obstacle && now() >= resting_until_;
+  return !look.obstacle && (need == Pause::Need::kVital || now() >= resting_until_);
 }
 
 std::optional<Pause::Need> PauseBatch::need_for(bool merging) const {
-  const bool is_worth_moving = state_.stranded_pages * kPageSize >= kWorthMoving;
-  if (state_.conditions.excess() != 0) return Pause::Need::kUrgent;
-  if (merging && !state_.disk.is_accepting(now())) return Pause::Need::kWorthwhile;
-  return merging || is_worth_moving ? std::optional(Pause::Need::kOptional) : std::nullopt;
+  if (state_.conditions.excess() != 0)
+    return state_.conditions.is_desperate() ? Pause::Need::kVital : Pause::Need::kUrgent;
+  const bool pays = merging || state_.stranded_pages * kPageSize >= worth_a_pause();
+  return pays ? std::optional(Pause::Need::kWorthwhile) : std::nullopt;
 }
 
 bool PauseBatch::asks_for_pause(bool merging) {
@@ -122,10 +127,11 @@ bool PauseBatch::is_due() const {
   size_t bytes = 0;
   for (const Watch& watch : queue_) {
     bytes += watch.own.empty() ? watch.span.run.range.size : watch.own.count() * kPageSize;
-    if (bytes >= kWorthAPause || state_.conditions.excess() != 0) return true;
+    if (bytes >= 4 * worth_a_pause() || state_.conditions.excess() != 0) return true;
   }
   // A little is allowed to wait longer, so that pauses stay rare.
-  return bytes != 0 && now() - queue_.front().since >= (bytes >= kMiB / 4 ? options.stale / 4 : options.stale * 4);
+  return bytes != 0 &&
+         now() - queue_.front().since >= (bytes >= worth_a_pause() / 4 ? options.stale / 4 : options.stale * 4);
 }
 
 bool PauseBatch::step() {
@@ -170,7 +176,7 @@ void PauseBatch::swap_in_pauses() {
   for (int failures = 0; next != jobs_.end();) {
     const Time turn_began = now();
     Duration rest = kRest;
-    if (state_.survey.has_background_writers()) return;
+    if (state_.survey.has_writers_now()) return;
     if (const Pause pause(need_); pause && !state_.survey.has_writers_despite(pause)) {
       do {
         if (!next->merge) next->rewrite.swap(state_.disk, pause);

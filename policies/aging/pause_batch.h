@@ -52,7 +52,7 @@ class PauseBatch {
   size_t bytes_ = 0;
   size_t mapped_bytes_ = 0;    ///< A job maps its span twice more.
   Pause::Need need_{};         ///< The greatest of the jobs'.
-  std::array<Look, 3> looks_;  ///< The last look for an obstacle to an optional, a worthwhile and an urgent pause.
+  std::array<Look, 4> looks_;  ///< The last look for an obstacle, for each need up to the vital one.
   Time resting_until_{};
   bool has_seen_leak_ = false;  ///< A healthy program is not told that its pages stay in RAM.
   unsigned failed_batches_ = 0;

@@ -80,6 +80,8 @@ double Conditions::urgency() const {
   return excess() == 0 ? 0 : static_cast<double>(excess()) / static_cast<double>(excess() + headroom + promised);
 }
 
+bool Conditions::is_desperate() const { return urgency() > kDesperateFrom; }
+
 bool Conditions::heap_grows() const { return growing_pages >= heap_pages / kHeapPerGrowth; }
 
 double Conditions::price() const {
@@ -104,8 +106,9 @@ Decision decide(const Facts& span, const SiteRecord& site, const Conditions& con
       (conditions.excess() != 0 || !is_suspect(span, site, conditions, outgrown_at(span, conditions), now)))
     return {Action::kStay,
             was_growing(span, conditions, now - conditions.period / 2) ? Stay::kYoung : Stay::kNotGrowing};
-  return costs_less_than_price(span, site, conditions, now) ? Decision{Action::kWatch}
-                                                            : Decision{Action::kStay, Stay::kCostly};
+  const bool is_vital = span.backing != Backing::kShared && is_needed && conditions.is_desperate();
+  return is_vital || costs_less_than_price(span, site, conditions, now) ? Decision{Action::kWatch}
+                                                                        : Decision{Action::kStay, Stay::kCostly};
 }
 
 Decision decide(const Facts& span, const SiteRecord& site, const Observation& seen, const Conditions& conditions,

@@ -38,6 +38,7 @@ struct Conditions {
   [[nodiscard]] uint64_t excess() const;
   /// 0 while there is no excess, and 1 when the headroom is gone.
   [[nodiscard]] double urgency() const;
+  [[nodiscard]] bool is_desperate() const;
   /// In seconds of the host's time, for each page and second.
   [[nodiscard]] double price() const;
 };

@@ -32,14 +32,6 @@ STANCH_EXPORT int ppoll(pollfd* files, nfds_t count, const timespec* timeout, co
   return next().ppoll(files, count, timeout, PassedMask(mask).get());
 }
 
-STANCH_EXPORT int epoll_pwait(int fd, epoll_event* events, int most, int timeout, const sigset_t* mask) {
-  return next().epoll_pwait(fd, events, most, timeout, PassedMask(mask).get());
-}
-
-STANCH_EXPORT int epoll_pwait2(int fd, epoll_event* events, int most, const timespec* timeout, const sigset_t* mask) {
-  return next().epoll_pwait2(fd, events, most, timeout, PassedMask(mask).get());
-}
-
 STANCH_EXPORT int pthread_attr_setsigmask_np(pthread_attr_t* attributes, const sigset_t* mask) {
   return next().pthread_attr_setsigmask_np(attributes, PassedMask(mask).get());
 }

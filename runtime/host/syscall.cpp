@@ -16,6 +16,8 @@
 #include "runtime/host/precautions.h"
 #include "runtime/loader/next.h"
 #include "runtime/process/process.h"
+#include "uffd/pause/blocked_call.h"
+#include "uffd/pause/timeouts.h"
 #include "uffd/pause/tracer.h"
 #include "uffd/survey.h"
 
@@ -152,9 +154,9 @@ void before_futexes(const Call& call, size_t count) {
 
 long set_up_ring(const Call& call) {
   // Set the mark, then close the gate, so that the keeper sees it before it moves another page.
-  Survey::note_ring(1);
+  Survey::note_ring(call.number, 1);
   const long result = (NoPause(), call.make());
-  if (result < 0) Survey::note_ring(-1);
+  if (result < 0) Survey::note_ring(call.number, -1);
   return result;
 }
 
@@ -176,6 +178,11 @@ long register_memory(const Call& call) {
     before_needing_anonymous_pages(pages.begin, pages.size);
   }
   return call.make();
+}
+
+[[gnu::noinline]] long wait_with_timeout(const Call& call) {
+  const BlockedCall wait{call.number, std::bit_cast<std::array<uint64_t, 6>>(call.arguments)};
+  return timeouts::TimedWait(!wait.is_endless()), call.make();
 }
 
 long trap_calls(const Call& call) {
@@ -286,6 +293,15 @@ long dispatch(const Call& call) {
       break;
     case SYS_waitid:
       before_wait(call.integer(0) != P_ALL && call.integer(0) != P_PGID, call.integer(3));
+      break;
+    case SYS_epoll_wait:
+    case SYS_epoll_pwait:
+    case SYS_epoll_pwait2:
+    case SYS_rt_sigtimedwait:
+    case SYS_semtimedop:
+      return wait_with_timeout(call);
+    case SYS_setsockopt:
+      timeouts::note_socket_option(call.integer(1), call.integer(2));
       break;
     case SYS_setrlimit:
       before_limiting(0, call.integer(0), call.pointer(1));

@@ -13,6 +13,8 @@
 #include <sys/ioctl.h>
 #include <sys/mman.h>
 #include <sys/resource.h>
+#include <sys/sem.h>
+#include <sys/socket.h>
 #include <ucontext.h>
 #include <unistd.h>
 
@@ -51,6 +53,7 @@ extern "C" int __openat64_2(int, const char*, int);
   X(sigsuspend) X(pselect) X(ppoll) X(pthread_attr_setsigmask_np) X(pthread_create) X(timer_create)             \
   X(epoll_pwait) X(epoll_pwait2) X(syscall) X(ioctl) X(fopen) X(fopen64)                                    \
   X(setrlimit) X(setrlimit64) X(prlimit) X(prlimit64) X(wait3) X(wait4) X(waitpid) X(waitid) \
+  X(epoll_wait) X(sigtimedwait) X(semtimedop) X(setsockopt) \
   X(sigqueue) X(pthread_sigqueue) X(mq_notify) X(getaddrinfo_a)                                                \
   X(aio_read) X(aio_write) X(aio_fsync) X(lio_listio) X(aio_read64) X(aio_write64) X(aio_fsync64)
 // clang-format on

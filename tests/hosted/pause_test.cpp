@@ -10,8 +10,11 @@
 #include <sys/uio.h>
 
 #include <fcntl.h>
+#include <linux/io_uring.h>
 #include <pty.h>
+#include <sys/mman.h>
 #include <sys/random.h>
+#include <sys/sem.h>
 #include <atomic>
 #include <csignal>
 
@@ -170,6 +173,70 @@ TEST_CASE("pause: sleeps and timeouts end neither early nor never") {
     do {
       check_timed_waits();
     } while (counter("pauses") < before + 4);
+  });
+}
+
+TEST_CASE("pause: an ordinary threaded server allows one with memory to spare, and its waits end on time") {
+  passes(kPausing, [] {
+    static constexpr timespec kLong{2, 0};
+    static epoll_event event{};
+    static const int semaphore = semget(IPC_PRIVATE, 1, 0600);
+    static sembuf down{0, -1, 0};
+    static const sigset_t none{};
+    const std::vector<bool (*)()> waits{
+        [] { return epoll_wait(epoll_create1(0), &event, 1, 2000) == 0; },
+        [] { return epoll_pwait2(epoll_create1(0), &event, 1, &kLong, nullptr) == 0; },
+        [] { return syscall(SYS_epoll_pwait, epoll_create1(0), &event, 1, 2000, nullptr, 8) == 0; },
+        [] { return sigtimedwait(&none, nullptr, &kLong) == -1 && errno == EAGAIN; },
+        [] { return semtimedop(semaphore, &down, 1, &kLong) == -1 && errno == EAGAIN; }};
+    std::thread([] {
+      std::array<int, 2> ends{};
+      EXPECT(socketpair(AF_UNIX, SOCK_STREAM, 0, ends.data()) == 0);
+      EXPECT(recv(ends[0], &ends[1], 1, 0) == 1 && false);
+    }).detach();
+    std::atomic<uint64_t> fewest_pauses = UINT64_MAX;
+    std::vector<std::jthread> threads;
+    threads.reserve(waits.size());
+    for (const auto wait : waits) {
+      threads.emplace_back([&, wait] {
+        const auto began = Clock::now();
+        EXPECT(wait());
+        // Had it begun afresh at the first pause, it would have taken three seconds.
+        EXPECT(Clock::now() - began >= 2s && Clock::now() - began < 2900ms);
+        fewest_pauses = std::min(fewest_pauses.load(), counter("pauses"));
+      });
+    }
+    std::this_thread::sleep_for(1s);
+    const std::jthread leaking = start_leaking(whole_pages());
+    threads.clear();
+    semctl(semaphore, 0, IPC_RMID);
+    EXPECT(fewest_pauses >= 2);
+  });
+}
+
+TEST_CASE("pause: an io_uring forbids it only while a request is in flight") {
+  if (!have_io_uring()) return;
+  passes(kPausing, [] {
+    io_uring_params parameters{};
+    const long ring = syscall(SYS_io_uring_setup, 1, &parameters);
+    const auto map = [&](off_t offset) {
+      return static_cast<char*>(
+          mmap(nullptr, 4096, PROT_READ | PROT_WRITE, MAP_SHARED, static_cast<int>(ring), offset));
+    };
+    std::array<int, 2> ends{};
+    EXPECT(pipe(ends.data()) == 0);
+    char byte = 0;
+    auto& request = *reinterpret_cast<io_uring_sqe*>(map(IORING_OFF_SQES));
+    request.opcode = IORING_OP_READ, request.fd = ends[0], request.addr = address_of(&byte), request.len = 1;
+    ++*reinterpret_cast<uint32_t*>(map(IORING_OFF_SQ_RING) + parameters.sq_off.tail);
+    EXPECT(syscall(SYS_io_uring_enter, ring, 1, 0, 0, nullptr, 0) == 1);
+
+    const std::jthread leaking = start_leaking(whole_pages());
+    EVENTUALLY(counter("span_bytes") > 24 * kMiB);
+    EXPECT(counter("spilled_bytes") == 0);
+    EXPECT(write(ends[1], "x", 1) == 1);
+    EVENTUALLY(counter("spilled_bytes") > 8 * kMiB);
+    EXPECT(byte == 'x');
   });
 }
 

@@ -1,17 +1,19 @@
 #include "uffd/pause/blocked_call.h"
 
+#include <linux/io_uring.h>
 #include <sys/socket.h>
 #include <sys/syscall.h>
 
 #include <algorithm>
+#include <cerrno>
 #include <tuple>
 
 namespace stanch {
 namespace {
 
-constexpr auto kResuming =
-    std::to_array<long>({SYS_futex, SYS_nanosleep, SYS_clock_nanosleep, SYS_restart_syscall, SYS_poll, SYS_ppoll,
-                         SYS_select, SYS_pselect6, SYS_pause, SYS_rt_sigsuspend, SYS_wait4, SYS_waitid, SYS_msgrcv});
+constexpr auto kResuming = std::to_array<long>(
+    {SYS_futex, SYS_nanosleep, SYS_clock_nanosleep, SYS_restart_syscall, SYS_poll, SYS_ppoll, SYS_select, SYS_pselect6,
+     SYS_pause, SYS_rt_sigsuspend, SYS_wait4, SYS_waitid, SYS_msgrcv, SYS_futex_waitv, SYS_mq_timedreceive});
 
 // The transfers fail only on a socket that has a timeout. An ioctl does as it waits for a terminal to drain.
 constexpr auto kRepeatable = std::to_array<long>(
@@ -30,6 +32,10 @@ BlockedCall BlockedCall::in(const user_regs_struct& registers) {
 void BlockedCall::load_into(user_regs_struct& registers) const {
   registers.orig_rax = UINT64_MAX;  // No call is under way, so the kernel restarts none.
   registers.rax = static_cast<uint64_t>(number);
+  load_arguments_into(registers);
+}
+
+void BlockedCall::load_arguments_into(user_regs_struct& registers) const {
   std::tie(registers.rdi, registers.rsi, registers.rdx, registers.r10, registers.r8, registers.r9) =
       std::tuple_cat(arguments);
 }
@@ -42,6 +48,11 @@ uint64_t BlockedCall::socket_flags() const {
 bool BlockedCall::resumes_by_itself() const { return std::ranges::find(kResuming, number) != kResuming.end(); }
 
 bool BlockedCall::is_read() const { return number == SYS_read || number == SYS_readv; }
+
+bool BlockedCall::waits_for_socket() const {
+  const bool receives = (number == SYS_recvfrom || number == SYS_recvmsg) && (socket_flags() & MSG_WAITALL) == 0;
+  return receives || number == SYS_accept || number == SYS_accept4;
+}
 
 bool BlockedCall::may_be_cut_short() const {
   constexpr std::array<long, 9> kTransfers{SYS_write,    SYS_writev,   SYS_pwritev2, SYS_sendto,  SYS_sendmsg,
@@ -61,14 +72,28 @@ bool BlockedCall::is_endless() const {
       return arguments[3] == 0;
     case SYS_rt_sigtimedwait:
       return arguments[2] == 0;
+    case SYS_io_uring_enter:  // A call that has submitted something returns that count instead of failing.
+      return static_cast<unsigned>(arguments[1]) == 0 && (arguments[3] & IORING_ENTER_EXT_ARG) == 0;
     default:
       return number == SYS_semop;
   }
 }
 
-std::optional<Duration> BlockedCall::timeout() const {
-  if ((number != SYS_epoll_wait && number != SYS_epoll_pwait) || is_endless()) return std::nullopt;
-  return 1ms * static_cast<int>(arguments[3]);
+std::optional<BlockedCall::Timeout> BlockedCall::timeout() const {
+  if (is_endless()) return std::nullopt;
+  switch (number) {
+    case SYS_epoll_wait:
+    case SYS_epoll_pwait:
+      return Timeout{3, true, 0};
+    case SYS_epoll_pwait2:
+      return Timeout{3, false, 0};
+    case SYS_semtimedop:
+      return Timeout{3, false, -EAGAIN};
+    case SYS_rt_sigtimedwait:
+      return Timeout{2, false, -EAGAIN};
+    default:
+      return std::nullopt;
+  }
 }
 
 }  // namespace stanch

@@ -9,8 +9,6 @@
 #include <cstdint>
 #include <optional>
 
-#include "base/clock.h"
-
 namespace stanch {
 
 struct BlockedCall {
@@ -22,12 +20,16 @@ struct BlockedCall {
   /// Sets the registers for a syscall instruction that makes this call.
   void load_into(user_regs_struct& registers) const;
 
+  void load_arguments_into(user_regs_struct& registers) const;
+
   /// The MSG_ flags of a send or a receive, and otherwise 0.
   [[nodiscard]] uint64_t socket_flags() const;
   /// Whether the thread cannot tell that it was stopped while asleep in this call. That leaves out reads.
   [[nodiscard]] bool resumes_by_itself() const;
   /// Whether it is a read, which resumes by itself on a pipe or on an object such as an eventfd.
   [[nodiscard]] bool is_read() const;
+  /// Whether it waits for a connection or a message. That resumes by itself unless the socket has a timeout.
+  [[nodiscard]] bool waits_for_socket() const;
 
   /// Whether it may have moved some bytes already, and would then return early.
   [[nodiscard]] bool may_be_cut_short() const;
@@ -36,8 +38,14 @@ struct BlockedCall {
   [[nodiscard]] bool can_be_repeated() const;
   /// For such a call: whether it has no timeout that would start afresh.
   [[nodiscard]] bool is_endless() const;
-  /// Its timeout, if that is among its arguments and the call returns 0 when it runs out.
-  [[nodiscard]] std::optional<Duration> timeout() const;
+
+  struct Timeout {
+    size_t argument;
+    bool is_in_milliseconds;  ///< If not, the argument points to a timespec.
+    long result;              ///< Of the call, when the time runs out.
+  };
+  /// For such a call: its timeout, if that is among its arguments.
+  [[nodiscard]] std::optional<Timeout> timeout() const;
 };
 
 }  // namespace stanch

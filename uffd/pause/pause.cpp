@@ -4,6 +4,7 @@
 #include "base/counters.h"
 #include "base/options.h"
 #include "base/signals.h"
+#include "uffd/pause/timeouts.h"
 
 namespace stanch {
 namespace {
@@ -11,27 +12,32 @@ namespace {
 using Entry = RollCall::Entry;
 using Need = Pause::Need;
 
-// The keeper starts no new swap once it has worked for this long, or the first thread has been stopped for this long.
-constexpr Duration kWorkingTime = 1500us;
-constexpr Duration kStoppedTime = 3ms;
-/// An urgent pause may be noticed, so fewer and longer ones are better.
-constexpr Duration kUrgentWorkingTime = 20ms;
+/// The keeper starts no new swap once the first thread has been stopped for this long, unless it has had less time to
+/// work than the stopping took.
+constexpr Duration kStoppedTime = 1ms;
+/// A vital pause may be noticed, so fewer and longer ones are better.
+constexpr Duration kVitalWorkingTime = 20ms;
 constexpr Duration kSlowPause = 5ms;
-/// A refusal may pass, as when a debugger detaches.
-constexpr Duration kRefusalLifetime = 5s;
+/// A refusal may pass, as when a program makes itself dumpable again. But the kernel may log each one, so we ask ever
+/// less often.
+constexpr Duration kShortestRefusal = 1s;
+constexpr Duration kLongestRefusal = 10min;
+constexpr std::string_view kNotAllowed = "the program has several threads, and ptrace is not allowed";
 
 constinit RollCall roll;
 constinit FutexWord epoch{0};  ///< Odd during a pause.
 constinit FutexWord arrivals{0};
 constinit unsigned failures_in_a_row = 0;
 constinit Time refused_until{};
+constinit Duration refusal_length{};
+constinit bool is_known_to_work = false;
 constinit std::atomic<Tracer*> finishing{nullptr};
 
 size_t host_threads() { return static_cast<size_t>(std::ranges::count(roll.entries(), false, &Entry::exempt)); }
 
 RollCall::Activity most_for(Need need) {
   using enum RollCall::Activity;
-  constexpr std::array kMost{kResumingWait, kRunning, kOtherWait, kOtherWait, kOtherWait, kTransfer};
+  constexpr std::array kMost{kResumingWait, kRunning, kOtherWait, kTransfer, kOtherWait, kOtherWait, kTransfer};
   return kMost[static_cast<size_t>(need)];
 }
 
@@ -40,10 +46,12 @@ std::optional<std::string_view> obstacle_to_ptrace(Need need) {
   using enum RollCall::Activity;
   if (!options.pause) return "RUNTIME_PAUSE is off and the program has several threads";
   if (sys::is_forbidden(SYS_ptrace) || sys::is_forbidden(SYS_wait4) || (need < Need::kScan && now() < refused_until))
-    return "the program has several threads, and ptrace is not allowed";
-  if ((need == Need::kUrgent || need == Need::kProof) && now() < Tracer::rests_until())
+    return kNotAllowed;
+  if ((need == Need::kUrgent || need == Need::kProof) && now() < timeouts::rest_until())
     return "a thread is waiting for a timeout";
-  const RollCall::Activity most = most_for(need);
+  const bool has_many_transfers =
+      std::ranges::count(roll.entries(), kTransfer, &Entry::activity) > long{Tracer::kMostTransfers};
+  const RollCall::Activity most = most_for(need == Need::kVital && has_many_transfers ? Need::kUrgent : need);
   for (const Entry& entry : roll.entries()) {
     if (entry.is_accounted_for() || entry.is_seized) continue;
     if (entry.is_traced_by_another) return "a debugger is attached";
@@ -66,6 +74,15 @@ std::optional<std::string_view> Pause::obstacle(Need need, int our_thread) {
   if (is_finishing()) return "a thread is amid a transfer that a stop would cut short";
   if (!call_roll(our_thread)) return "/proc does not list the threads, or there are too many";
   return host_threads() > 1 ? obstacle_to_ptrace(need) : std::nullopt;
+}
+
+std::optional<std::string_view> Pause::obstacle_in_kernel() {
+  if (is_known_to_work || host_threads() <= 1) return std::nullopt;
+  const arena::Owned<Tracer> tracer(arena::create<Tracer>(roll, false));
+  is_known_to_work = tracer && tracer->try_attaching() == 0;
+  refusal_length = is_known_to_work ? 0ns : std::clamp(2 * refusal_length, kShortestRefusal, kLongestRefusal);
+  refused_until = now() + refusal_length;
+  return is_known_to_work ? std::nullopt : std::optional(kNotAllowed);
 }
 
 Pause::Pause(Need need, int our_thread) : need_(need), our_thread_(our_thread) {
@@ -123,7 +140,8 @@ bool Pause::stop_by_ptrace(Need need) {
     const int error = tracer_->stop_listed(deadline, most_for(need));
     if (error != 0) roll.excuse_the_dead();  // A thread that is exiting refuses too.
     if (error != 0 && !std::ranges::all_of(roll.entries(), &Entry::is_accounted_for)) {
-      if (error != ETIMEDOUT && failures_in_a_row >= 2) refused_until = now() + kRefusalLifetime;
+      if (error != ETIMEDOUT) is_known_to_work = false;
+      if (error != ETIMEDOUT && failures_in_a_row >= 2) refused_until = now() + kShortestRefusal;
       return false;
     }
     const RollCall::Outcome outcome = roll.update(our_thread_);
@@ -161,13 +179,15 @@ void Pause::reap_helper() {
 }
 
 void Pause::dismiss_helper() {
+  is_known_to_work = false;  // The next keeper may have other credentials.
   for (const Time deadline = now() + 100ms; reap_helper(), is_finishing() && now() < deadline;) sleep_for(1ms);
   arena::destroy(finishing.exchange(nullptr));
 }
 
 bool Pause::is_overdue() const {
-  if (need_ == Need::kUrgent) return now() >= all_stopped_ + kUrgentWorkingTime;
-  return now() >= std::min(all_stopped_ + kWorkingTime, began_ + kStoppedTime);
+  if (need_ == Need::kVital) return now() >= all_stopped_ + kVitalWorkingTime;
+  return now() >= std::max(began_ + kStoppedTime,
+                           all_stopped_ + std::min<Duration>(all_stopped_ - began_, 40us * roll.entries().size()));
 }
 
 bool Pause::is_in_use(PageRange range) {
@@ -187,6 +207,7 @@ std::optional<std::span<const uintptr_t>> Pause::registers() const {
 void Pause::reset_in_child() {
   wanted_in_malloc_ = 0;
   finishing = nullptr;
+  is_known_to_work = false;
   if (epoch.load() % 2 != 0) ++epoch;
 }
 

@@ -23,9 +23,10 @@ class Pause {
   /// How much the pause is wanted, and so which threads ptrace may stop for it.
   enum class Need : uint8_t {
     kOptional,    ///< Only those asleep in a call that the kernel resumes.
-    kWorthwhile,  ///< Also those that run, or wait with no timeout.
+    kWorthwhile,  ///< Also those that run, or whose wait we can make again so that it ends on time.
     kUrgent,      ///< Any that is not amid a transfer, but not so often that a timeout never fires.
-    kProof,       ///< The same, with their registers, for a scan that nobody is waiting for.
+    kVital,       ///< Any whose transfer we can finish, however often, since memory has nearly run out.
+    kProof,       ///< As for kUrgent, with their registers, for a scan that nobody is waiting for.
     kScan,        ///< Any that is not amid a transfer.
     kLastScan,    ///< Any, since the process is ending.
   };
@@ -40,6 +41,9 @@ class Pause {
 
   /// Why no pause can be had as things stand, or nothing. It saves preparing for one.
   static std::optional<std::string_view> obstacle(Need need, int our_thread = 0);
+
+  /// For the keeper, after obstacle() has found none: the same, by trying ptrace if that has not been done.
+  static std::optional<std::string_view> obstacle_in_kernel();
 
   /// The gate is passed for as long as the pause is true.
   [[nodiscard]] const gate::Pass& pass() const { return *pass_; }

@@ -4,6 +4,7 @@
 
 #include "base/kernel/proc.h"
 #include "uffd/pause/blocked_call.h"
+#include "uffd/pause/timeouts.h"
 
 namespace stanch {
 namespace {
@@ -31,13 +32,14 @@ struct ThreadStatus {
   }
 };
 
-/// A socket's or a terminal's timeout starts afresh, and a FUSE server is told of the interruption.
+/// A terminal's timeout starts afresh, and a FUSE server is told of the interruption.
 bool resumes_reads(const Text<64>& thread, uint64_t fd) {
   std::array<char, 16> target{};
   const Text<80> link(thread.view(), "/fd/", static_cast<int>(fd));
   sys::call(SYS_readlinkat, AT_FDCWD, link.c_str(), target.data(), target.size() - 1);
-  return std::string_view(target.data()).starts_with("pipe:") ||
-         std::string_view(target.data()).starts_with("anon_inode:");
+  const std::string_view name = target.data();
+  return name.starts_with("pipe:") || name.starts_with("anon_inode:") ||
+         (name.starts_with("socket:") && !timeouts::may_be_on_sockets());
 }
 
 }  // namespace
@@ -54,10 +56,12 @@ std::optional<RollCall::Activity> RollCall::activity_of(int process, int id) {
       take_until(line, 'x');
       argument = take_number(line, 16).value_or(0);
     }
-    const bool resumes = call.resumes_by_itself() || (call.is_read() && resumes_reads(thread, call.arguments[0]));
+    const bool resumes = call.resumes_by_itself() || (call.is_read() && resumes_reads(thread, call.arguments[0])) ||
+                         (call.waits_for_socket() && !timeouts::may_be_on_sockets());
+    const bool ends_on_time = call.is_endless() || (call.timeout() && timeouts::is_noted(id));
     activity = !number                   ? kRunning
                : resumes                 ? kResumingWait
-               : call.is_endless()       ? kEndlessWait
+               : ends_on_time            ? kRepeatedWait
                : call.may_be_cut_short() ? kTransfer
                                          : kOtherWait;
   });

@@ -13,7 +13,7 @@ class RollCall {
   /// In order of how likely the thread is to notice a stop.
   enum class Activity : uint8_t {
     kResumingWait,  ///< The kernel goes on with it afterwards.
-    kEndlessWait,   ///< We make the call again, to the same effect.
+    kRepeatedWait,  ///< We make the call again, and it ends when it would have.
     kRunning,
     kOtherWait,  ///< A timeout may start afresh.
     kTransfer,   ///< It would return a short count.

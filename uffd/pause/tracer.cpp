@@ -7,11 +7,10 @@
 #include <sys/user.h>
 #include <sys/wait.h>
 
-#include "base/bounded_vector.h"
 #include "base/counters.h"
 #include "base/kernel/clone.h"
 #include "base/kernel/proc.h"
-#include "uffd/pause/blocked_call.h"
+#include "uffd/pause/timeouts.h"
 
 namespace stanch {
 namespace {
@@ -20,45 +19,10 @@ using Entry = RollCall::Entry;
 
 constexpr size_t kStackSize = 64 * kKiB;
 constexpr Duration kPollingGap = 20us;
-/// The kernel's own result for "make the call again, unless a signal handler runs first".
-constexpr long kRestartUnlessHandled = -514;
 
-/// A call with a timeout that an earlier stop made again.
-struct Repeated {
-  int thread = 0;
-  uint64_t sleeps = 0;
-  Time first_time{};
-};
-constinit BoundedVector<Repeated, 256> repeated;
-constinit Time resting_until{};
 constinit std::atomic<long> allowed_by_host{0};
 
-/// When the call that the thread is in was first made again: now, unless it has been asleep ever since an earlier time.
-Time note_repetition(const Entry& thread) {
-  Repeated* record = std::ranges::find(repeated, thread.id, &Repeated::thread);
-  if (record == repeated.end()) {
-    record = repeated.full() ? std::ranges::min_element(repeated, {}, &Repeated::first_time) : &repeated.push_back({});
-  }
-  // Stopping was one sleep, and going back to the call another.
-  const bool is_same_call = record->thread == thread.id && thread.sleeps == record->sleeps + 2 &&
-                            thread.activity == RollCall::Activity::kOtherWait;
-  *record = {thread.id, thread.sleeps, is_same_call ? record->first_time : now()};
-  return record->first_time;
-}
-
-void mend_interrupted_call(const Entry& thread, const user_regs_struct& registers) {
-  const BlockedCall call = BlockedCall::in(registers);
-  if (static_cast<long>(registers.rax) != -EINTR || !call.can_be_repeated()) return;
-
-  long result = kRestartUnlessHandled;
-  if (!call.is_endless()) {
-    const Time first_time = note_repetition(thread);
-    const Duration waited = now() - first_time;
-    if (!call.timeout()) resting_until = std::max(resting_until, now() + 2 * waited);
-    if (call.timeout() && waited >= *call.timeout()) result = 0;
-  }
-  sys::raw(SYS_ptrace, PTRACE_POKEUSER, thread.id, offsetof(user_regs_struct, rax), result);
-}
+bool was_running(const Entry& entry) { return entry.activity == RollCall::Activity::kRunning; }
 
 }  // namespace
 
@@ -111,7 +75,12 @@ std::optional<std::span<const uintptr_t>> Tracer::registers() const {
   return registers_.failed() ? std::nullopt : std::optional(std::span(registers_.begin(), registers_.size()));
 }
 
-Time Tracer::rests_until() { return resting_until; }
+int Tracer::try_attaching() {
+  if (!helper_) return helper_.error();
+  error_ = ECHILD;
+  give_order(kTry);
+  return error_;
+}
 
 void Tracer::note_allowed_tracer(long process) { allowed_by_host = process; }
 
@@ -120,15 +89,18 @@ void Tracer::serve() {
   if (!sys::call(SYS_prctl, PR_SET_PDEATHSIG, SIGKILL) || sys::call(SYS_getppid).value != host_id_) return;
   // A signal that stops the host's process group must not stop the helper, which has to pass that stop on.
   sys::call(SYS_setpgid, 0, 0);
+  sys::call(SYS_prctl, PR_SET_TIMERSLACK, 1);  // The usual slack would triple each gap between two looks.
   while (order_.load() != kRelease) {
     wait_while_equal(order_, kNone, 10ms);
     if (order_.load() == kNone) join_group_stop();
-    if (order_.load() != kStop) continue;
-    error_ = seize_listed();
-    while (error_ == 0 && !collect_stops()) {
-      if (now() >= deadline_) error_ = ETIMEDOUT;
-      sleep_for(kPollingGap);
+    // The owner has the host's credentials. Ending at once frees it, whatever signal it has met meanwhile.
+    if (order_.load() == kTry) {
+      error_ = sys::call(SYS_ptrace, PTRACE_SEIZE, owner_id_, 0, 0).error();
+      order_ = kNone;
+      return wake(order_);
     }
+    if (order_.load() != kStop) continue;
+    error_ = stop_in_turn();
     order_ = kNone;
     wake(order_);
   }
@@ -154,9 +126,20 @@ void Tracer::join_group_stop() {
   }
 }
 
-int Tracer::seize_listed() {
+/// Threads that are at work stop last and go on first, so that they do not wait for hundreds of others to wake.
+int Tracer::stop_in_turn() {
+  for (const bool running : {false, true}) {
+    if (const int error = seize_listed(running)) return error;
+    for (; !collect_stops(); sleep_for(kPollingGap)) {
+      if (now() >= deadline_) return ETIMEDOUT;
+    }
+  }
+  return 0;
+}
+
+int Tracer::seize_listed(bool running) {
   for (Entry& entry : roll_.entries()) {
-    if (entry.is_accounted_for() || entry.is_seized) continue;
+    if (entry.is_accounted_for() || entry.is_seized || (was_running(entry) && !running)) continue;
     // On a busy machine the roll can be milliseconds old, so each thread is looked at once more, at the last moment.
     entry.activity = RollCall::activity_of(host_id_, entry.id).value_or(entry.activity);
     if (entry.activity > most_) return ETIMEDOUT;
@@ -171,11 +154,11 @@ int Tracer::seize_listed() {
 
 bool Tracer::collect_stops() {
   const std::span<Entry> entries = roll_.entries();
-  int status = 0;
-  for (long id = 0; (id = sys::raw(SYS_wait4, -1, sys::word(&status), __WALL | WNOHANG)) > 0;) {
-    if (pass_to_remainder(id, status)) continue;
-    if (const auto entry = std::ranges::find(entries, id, &Entry::id); entry != entries.end())
-      note_stop(*entry, status);
+  for (Entry& entry : entries) {
+    int status = 0;
+    if (entry.is_seized && !entry.is_accounted_for() &&
+        sys::raw(SYS_wait4, entry.id, sys::word(&status), __WALL | WNOHANG) > 0)
+      note_stop(entry, status);
   }
   return std::ranges::all_of(entries, [](const Entry& entry) { return !entry.is_seized || entry.is_accounted_for(); });
 }
@@ -211,8 +194,10 @@ void Tracer::release_all() {
   // A thread that has yet to stop has been interrupted all the same, so it is worth waiting for. Ending frees the rest.
   for (const Time until = now() + 1s;; sleep_for(kPollingGap)) {
     const bool is_complete = collect_stops();
-    for (Entry& entry : roll_.entries()) {
-      if (entry.stopped && std::exchange(entry.is_seized, false)) let_go(entry);
+    for (const bool running : {true, false}) {
+      for (Entry& entry : roll_.entries()) {
+        if (entry.stopped && was_running(entry) == running && std::exchange(entry.is_seized, false)) let_go(entry);
+      }
     }
     if (is_complete || now() >= until) return;
   }
@@ -226,9 +211,10 @@ void Tracer::let_go(Entry& entry) {
       if (remainder->begin(host_id_, entry.id, registers)) return;
       *remainder = {};
     }
-    mend_interrupted_call(entry, registers);
+    timeouts::resume_wait(entry, registers);
   }
-  sys::raw(SYS_ptrace, PTRACE_DETACH, entry.id);
+  // That fails only if the thread has been killed, and then its tracer must reap it.
+  if (sys::raw(SYS_ptrace, PTRACE_DETACH, entry.id) != 0) sys::raw(SYS_wait4, entry.id, 0, __WALL | WNOHANG);
 }
 
 bool Tracer::pass_to_remainder(long id, int status) {

@@ -13,6 +13,8 @@ namespace stanch {
 
 class Tracer {
  public:
+  static constexpr size_t kMostTransfers = 16;
+
   /// Every signal must be blocked on the calling thread.
   Tracer(RollCall& roll, bool saves_registers);
   Tracer(const Tracer&) = delete;
@@ -31,16 +33,18 @@ class Tracer {
   /// Of all the stopped threads, if they were asked for. Nothing if there was no memory for them.
   [[nodiscard]] std::optional<std::span<const uintptr_t>> registers() const;
 
-  /// A timeout that starts afresh at every stop would never fire, so stops that can wait should do so until this time.
-  static Time rests_until();
+  /// In place of any stop: returns 0 if the kernel would allow one, or an errno. It ends the helper.
+  int try_attaching();
+
   /// For the wrapper of prctl(PR_SET_PTRACER): the host's own choice, which is put back after each stop.
   static void note_allowed_tracer(long process);
 
  private:
-  enum Order : uint32_t { kNone, kStop, kRelease, kFinish, kEnd };
+  enum Order : uint32_t { kNone, kTry, kStop, kRelease, kFinish, kEnd };
 
   void serve();
-  int seize_listed();
+  int stop_in_turn();
+  int seize_listed(bool running);
   /// Returns whether every seized thread has stopped or exited.
   bool collect_stops();
   void note_stop(RollCall::Entry& entry, int status);
@@ -67,7 +71,7 @@ class Tracer {
   int error_ = 0;
   Vector<uintptr_t> registers_;
   /// The threads use these in place, so they never move. A finished one has no thread.
-  std::array<Remainder, 16> remainders_;
+  std::array<Remainder, kMostTransfers> remainders_;
 };
 
 }  // namespace stanch
