@@ -12,6 +12,11 @@ namespace stanch::parameters {
 /// clear of it. It is larger where anonymous pages cannot be moved later.
 inline constexpr uint64_t kLimitPerReserve = 24;
 inline constexpr uint64_t kLimitPerFixedReserve = 14;
+/// Other processes under the limit react no sooner than we do. So the least reserve also holds what they take in a
+/// second, up to the larger of those two shares. Their pace is averaged over this long.
+inline constexpr Duration kFallMemory = 2s;
+/// However many they are, a process takes on at least this share of what must leave RAM.
+inline constexpr double kLeastShare = 1.0 / 64;
 /// One fault in jemalloc's memory can take a huge page, and as much again must be left for dirty pages.
 inline constexpr uint64_t kSmallestReserve = 4 * kMiB;
 /// As the file fills, the reserve grows by up to the limit divided by this, so that the file can move in large pieces.
@@ -32,6 +37,8 @@ inline constexpr double kCopiesDownTo = 0.5;
 // ---- The price of RAM: the share of its time that the host may lose for all the pages that we watch or take out.
 
 inline constexpr double kEasyShare = 0.01;
+/// Most of a watch's cost is the keeper's own time, which a host that is not running does not miss.
+inline constexpr double kIdleShare = 0.1;
 inline constexpr double kDesperateShare = 0.5;
 /// The heap counts as growing while the sites that still grow hold at least its size divided by this. That is more
 /// than the idle slots that a table has while its entries are replaced.
@@ -51,6 +58,8 @@ inline constexpr Duration kColdFaultCost = 100us;
 
 /// The length of a watch that cannot wait for a whole period. It never proves a site cold.
 inline constexpr Duration kHurriedWatch = 50ms;
+/// The time between two looks at a host that may be copying a file that does not fit.
+inline constexpr Duration kExposedLook = 2ms;
 /// No span waits for its next watch, and no site's debt lasts, for more periods than this.
 inline constexpr int kLongestWait = 64;
 /// A site that is not growing is left alone for as many periods as this fits into one: half an hour by default.

@@ -20,6 +20,7 @@
   X(kSpilledBytes, "spilled_bytes")                \
   X(kSharedBytes, "shared_bytes")                  \
   X(kMadePrivateBytes, "made_private_bytes")       \
+  X(kResharedBytes, "reshared_bytes")              \
   X(kOverdueBytes, "overdue_bytes")                \
   X(kBornColdBytes, "born_cold_bytes")             \
   X(kOverflowBytes, "overflow_bytes")              \

@@ -50,6 +50,7 @@ struct Options {
   Path spill_dir;  ///< Absolute, or empty for no disk.
   std::optional<uint64_t> spill_limit;
   std::optional<uint64_t> spill_dir_limit;
+  std::optional<uint64_t> memory_limit;
   bool keep_cache{};
   bool uffd{};
   bool pause{};

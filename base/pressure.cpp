@@ -25,6 +25,7 @@ constinit std::atomic<uint64_t> limit{0};
 constinit std::atomic<uint64_t> headroom{0};
 constinit std::atomic<uint64_t> headroom_without_cache{0};
 constinit std::atomic<bool> limit_is_cgroup{false};
+constinit std::atomic<bool> limit_is_stated{false};
 constinit std::atomic<Time> read_at{Time{}};
 constinit std::atomic<int64_t> heap_bytes_when_read{0};
 constinit std::atomic<int64_t> latest_heap_bytes{0};
@@ -53,6 +54,7 @@ void publish(const MemoryLimit& memory) {
   headroom = memory.headroom;
   headroom_without_cache = memory.headroom_without_cache;
   limit_is_cgroup = memory.is_cgroup;
+  limit_is_stated = memory.is_stated;
   default_reserve = Reserve::of(memory.limit, 0, true).whole;
   current_period = response.period;
   current_promotion_period = response.promotion_period;
@@ -94,11 +96,12 @@ Response Response::to(const MemoryLimit& memory, Duration stale) {
           memory.headroom_without_cache < comfortable / 2};
 }
 
-Reserve Reserve::of(uint64_t limit, uint64_t overflow, bool can_evict) {
+Reserve Reserve::of(uint64_t limit, uint64_t overflow, bool can_evict, uint64_t others_growth) {
   using namespace parameters;
   if (limit == 0) return {};
   const uint64_t least =
-      std::clamp(limit / (can_evict ? kLimitPerReserve : kLimitPerFixedReserve), kSmallestReserve, kLargestReserve);
+      std::clamp(std::min(can_evict ? limit / kLimitPerReserve + others_growth : limit, limit / kLimitPerFixedReserve),
+                 kSmallestReserve, kLargestReserve);
   return {least, least + std::min({can_evict ? 2 * overflow : 0, limit / kLimitPerWorkingRoom, kLargestReserve})};
 }
 
@@ -134,12 +137,12 @@ Duration promotion_period() {
 }
 bool is_tight() { return tight.load(std::memory_order_relaxed); }
 bool is_short() { return short_of_memory.load(std::memory_order_relaxed); }
-MemoryLimit last_reading() { return {limit, headroom, headroom_without_cache, limit_is_cgroup}; }
+MemoryLimit last_reading() { return {limit, headroom, headroom_without_cache, limit_is_cgroup, limit_is_stated}; }
 
 void refresh() {
   if (!reader_mutex.try_lock()) return;
   const int64_t heap_bytes = latest_heap_bytes;
-  publish(reader.read());
+  publish(reader.read(options.memory_limit));
   heap_bytes_when_read = heap_bytes;
   most_resident_when_read = most_resident_bytes();
   read_at = now();

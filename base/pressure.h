@@ -24,8 +24,8 @@ struct Reserve {
   uint64_t whole = 0;
 
   /// `overflow` is how much of the spill file would not fit in the headroom. `can_evict` says that anonymous pages can
-  /// be moved there.
-  static Reserve of(uint64_t limit, uint64_t overflow, bool can_evict);
+  /// be moved there. Other processes take `others_growth` from the headroom in a second.
+  static Reserve of(uint64_t limit, uint64_t overflow, bool can_evict, uint64_t others_growth = 0);
 };
 
 /// Whether anonymous memory would be past its allowance with `more` bytes.

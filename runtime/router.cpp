@@ -31,7 +31,9 @@ Draw restart_countdown(ThreadState& thread, size_t size) {
   const uint64_t longest =
       pressure::is_tight() ? pressure::last_reading().headroom_without_cache / 16 : Sampler::kLongestInterval;
   const Draw draw = thread.sampler.draw(size, pressure::promotion_period(), process_growth::steps(), now, longest);
-  if (diverts()) thread.sampler.stay_close();
+  if (thread.looks_for_reload != 0)
+    thread.looks_for_reload = site_table->awaits_code() ? thread.looks_for_reload - 1 : 0;
+  if (diverts() || thread.looks_for_reload != 0) thread.sampler.stay_close();
   stanch_countdown = thread.sampler.countdown();
   return draw;
 }
@@ -102,6 +104,7 @@ Allocation place(ThreadState& thread, size_t exact_size, size_t alignment, Stack
     site_table->promote_for_good(caller, size);
   const Routes::Node* leaf = match();
   Pool* pool = leaf != nullptr ? leaf->site->route.load(std::memory_order_acquire) : nullptr;
+  if (pool == nullptr && thread.looks_for_reload != 0) pool = site_table->pool_after_reload(caller, size);
   if (pool == nullptr && draw.ordinary != 0) {
     if (const Allocation guarded = guard::allocate_at_random(size, alignment, caller); guarded.object != nullptr)
       return guarded;

@@ -28,6 +28,7 @@
 #include "runtime/report/growth_account.h"
 #include "runtime/report/reporter.h"
 #include "runtime/signals/crash.h"
+#include "runtime/sites/site_table.h"
 #include "uffd/parking/monitor.h"
 
 // The linker's names for the ends of this library's zeroed data.
@@ -58,6 +59,7 @@ void accompany_keeper(const Keeper& keeper, keeper_thread::Moment moment) {
   proof::accompany(keeper, moment);
   modes::accompany(moment);
   if (moment != keeper_thread::Moment::kTick) return;
+  if (options.is_production()) site_table->age_lasting_samples();
   profile::check_ownership();
   loops::watch();
 }

@@ -38,17 +38,23 @@ MemoryLimit read_machine(std::string_view root) {
   return has_available ? machine : MemoryLimit{};
 }
 
-/// Nothing if the cgroup has no limit below `machine_size`.
-std::optional<MemoryLimit> read_cgroup(std::string_view directory, bool is_v1, uint64_t machine_size) {
-  const auto number = [&](const char* file, std::string_view label = {}) {
-    return proc::number(Path(directory, "/memory.", file).c_str(), label);
+std::optional<uint64_t> figure_of(std::string_view directory, const char* file, std::string_view label = {}) {
+  return proc::number(Path(directory, "/memory.", file).c_str(), label);
+}
+
+uint64_t limit_of(std::string_view directory, bool is_v1) {
+  const auto limit = [&](const char* file, std::string_view label = {}) {
+    return figure_of(directory, file, label).value_or(UINT64_MAX);
   };
   // The files of v2 say "max" for no limit. In v1, the statistics also give the limit of ancestors that are hidden.
-  const uint64_t limit = is_v1 ? std::min(number("limit_in_bytes").value_or(UINT64_MAX),
-                                          number("stat", "hierarchical_memory_limit ").value_or(UINT64_MAX))
-                               : std::min(number("max").value_or(UINT64_MAX), number("high").value_or(UINT64_MAX));
-  if (limit >= machine_size) return std::nullopt;
-  const std::optional<uint64_t> usage = number(is_v1 ? "usage_in_bytes" : "current");
+  return is_v1 ? std::min(limit("limit_in_bytes"), limit("stat", "hierarchical_memory_limit "))
+               : std::min(limit("max"), limit("high"));
+}
+
+/// Nothing if the cgroup's memory is not counted, or is more than `most_usage`.
+std::optional<MemoryLimit> read_cgroup(std::string_view directory, bool is_v1, uint64_t limit,
+                                       uint64_t most_usage = UINT64_MAX) {
+  const std::optional<uint64_t> usage = figure_of(directory, is_v1 ? "usage_in_bytes" : "current");
   if (!usage) return std::nullopt;
 
   uint64_t cache = 0;
@@ -68,6 +74,7 @@ std::optional<MemoryLimit> read_cgroup(std::string_view directory, bool is_v1, u
   });
   // The kernel counts shared memory as mapped, but not as cache, so it is in the usage already.
   mapped = less(mapped, shared_memory);
+  if (less(*usage, cache) > most_usage) return std::nullopt;
   const uint64_t without_cache = less(limit, less(*usage, cache));
   return MemoryLimit{std::max<uint64_t>(limit, 1), less(without_cache, std::min(cache, std::max(mapped, unwritten))),
                      without_cache, true};
@@ -113,16 +120,45 @@ void MemoryLimitReader::locate_cgroup(std::string_view root) {
   is_v1_ = is_v1;
 }
 
-MemoryLimit MemoryLimitReader::read(std::string_view root) {
+// The true root of v2 has no such file.
+bool MemoryLimitReader::sees_only_a_branch() const {
+  return !directory_.empty() && !is_v1_ &&
+         proc::for_each_line(Path(top(), "/cgroup.type").c_str(), [](std::string_view) {});
+}
+
+/// The limit is for the container, unless that holds so much that it cannot be. Then it is for this process alone.
+MemoryLimit MemoryLimitReader::read_stated(uint64_t limit, std::string_view root) const {
+  std::optional<MemoryLimit> memory =
+      directory_.empty() ? std::nullopt : read_cgroup(top(), is_v1_, limit, limit + limit / 2);
+  if (!memory) {
+    uint64_t left = limit;
+    proc::for_each_line(Path(root, "/proc/thread-self/status").c_str(), [&](std::string_view line) {
+      const std::string_view label = take_until(line, ':');
+      if (label == "RssAnon" || label == "RssShmem" || label == "VmPTE")
+        left = less(left, leading_number(trim(line)).value_or(0) * kKiB);
+    });
+    // The kernel holds memory for the process that no file here shows.
+    left = less(left, limit / 64);
+    memory = {limit, left, left, true};
+  }
+  memory->is_stated = true;
+  return *memory;
+}
+
+MemoryLimit MemoryLimitReader::read(std::optional<uint64_t> stated, std::string_view root) {
   MemoryLimit tightest = read_machine(root);
   const uint64_t machine_size = tightest.limit != 0 ? tightest.limit : uint64_t{1} << 56;
   locate_cgroup(root);
+  const auto consider = [&](const std::optional<MemoryLimit>& memory) {
+    if (memory && (tightest.limit == 0 || memory->headroom_without_cache < tightest.headroom_without_cache))
+      tightest = *memory;
+  };
   for (std::string_view level = directory_.view(); !level.empty() && level.size() >= mount_point_length_;
        level = {level.data(), level.rfind('/')}) {
-    const std::optional<MemoryLimit> cgroup = read_cgroup(level, is_v1_, machine_size);
-    if (cgroup && (tightest.limit == 0 || cgroup->headroom_without_cache < tightest.headroom_without_cache))
-      tightest = *cgroup;
+    if (const uint64_t limit = limit_of(level, is_v1_); limit < machine_size)
+      consider(read_cgroup(level, is_v1_, limit));
   }
+  if (stated) consider(read_stated(*stated, root));
   return tightest;
 }
 

@@ -2,6 +2,7 @@
 #pragma once
 
 #include <cstdint>
+#include <optional>
 
 #include "base/text.h"
 
@@ -14,16 +15,22 @@ struct MemoryLimit {
   /// What is left once it has dropped all of the page cache. At 0 the process is killed, unless there is swap.
   uint64_t headroom_without_cache = 0;
   bool is_cgroup = false;  ///< If not, the limit is the machine's memory.
+  bool is_stated = false;  ///< The operator has named it.
 };
 
 /// Opens a few files at each read, in the caller's table of descriptors. It needs about 32 KiB of stack.
 class MemoryLimitReader {
  public:
-  /// The limit that leaves the least headroom. `root` goes before every path, for tests.
-  MemoryLimit read(std::string_view root = {});
+  /// The limit that leaves the least headroom. `stated` is one that lies out of sight, above the container's cgroup.
+  /// `root` goes before every path, for tests.
+  MemoryLimit read(std::optional<uint64_t> stated, std::string_view root = {});
+  /// After a read: whether the process sees only part of the tree of cgroups, so that a limit may be hidden above it.
+  [[nodiscard]] bool sees_only_a_branch() const;
 
  private:
   void locate_cgroup(std::string_view root);
+  [[nodiscard]] std::string_view top() const { return {directory_.c_str(), mount_point_length_}; }
+  [[nodiscard]] MemoryLimit read_stated(uint64_t limit, std::string_view root) const;
 
   Path cgroup_;     ///< As /proc/self/cgroup names it.
   Path directory_;  ///< Empty if it is not mounted.

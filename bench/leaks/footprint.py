@@ -50,12 +50,12 @@ def _dirty_bytes(path: str) -> int | None:
 
 
 def _mapped_bytes(pid: int) -> int:
-    """The pages of unlinked files that the process has mapped in."""
+    """The pages of unlinked files on disks that the process has mapped in."""
     total, unlinked = 0, False
     with open(f"/proc/{pid}/smaps") as smaps:
         for words in map(str.split, smaps):
             if not words[0].endswith(":"):
-                unlinked = words[-1] == "(deleted)"
+                unlinked = words[-1] == "(deleted)" and not words[5].startswith(("/dev/", "/SYSV", "/memfd:"))
             elif unlinked and words[0] in ("Rss:", "Anonymous:"):
                 total += (int(words[1]) << 10) * (1 if words[0] == "Rss:" else -1)
     return total

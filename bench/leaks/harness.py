@@ -28,7 +28,7 @@ import sys
 import tempfile
 import threading
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import IO, Any
 
 from footprint import effort_of, memory_of
@@ -61,8 +61,10 @@ def _stop_all() -> None:
     shutil.rmtree(TMP, ignore_errors=True)
 
 
-def launch(argv: list[str], **options: Any) -> Process:
-    proc: Process = subprocess.Popen(WRAP + argv, process_group=None if RELAYED else 0, **options)
+def launch(argv: list[str], as_user: int | None = None, **options: Any) -> Process:
+    """`as_user` is for a server that refuses to run as root. It counts unless WRAP changes the user itself."""
+    change = [] if as_user is None or "setpriv" in WRAP else ["setpriv", f"--reuid={as_user}", f"--regid={as_user}", "--clear-groups"]
+    proc: Process = subprocess.Popen(WRAP + change + argv, process_group=None if RELAYED else 0, **options)
     _started.append(proc)
     return proc
 
@@ -77,6 +79,13 @@ def launch_piped(argv: list[str]) -> tuple[Process, IO[bytes], IO[bytes]]:
 def need(ok: object, what: object) -> None:
     if not ok:
         sys.exit(f"FAILED: {what}")
+
+
+def until(is_ready: Callable[[], object], failure: str) -> None:
+    deadline = time.monotonic() + 120
+    while not is_ready():
+        need(time.monotonic() < deadline, failure)
+        time.sleep(0.01)
 
 
 def scaled(n: int) -> int:
@@ -106,14 +115,17 @@ def paced(steps: range, usual: float = 0) -> Iterator[int]:
         yield step
 
 
-def measure(pid: int, work: Callable[[], object], readback: Callable[[], None] | None = None) -> None:
-    """`readback` fetches old data after the last reading, so a lost byte changes the digest."""
-    readings = [memory_of(pid)]
+def measure(pid: int, work: Callable[[], object], readback: Callable[[], None] | None = None, others: Sequence[int] = ()) -> None:
+    """`readback` fetches old data after the last reading, so a lost byte changes the digest. The memory of `others` is added."""
+    def read() -> list[int]:
+        return [sum(figures) for figures in zip(*map(memory_of, (pid, *others)))]
+
+    readings = [read()]
     finished = threading.Event()
 
     def sample() -> None:
         while not finished.wait(INTERVAL):
-            readings.append(memory_of(pid))
+            readings.append(read())
 
     sampler = threading.Thread(target=sample, daemon=True)
     sampler.start()
@@ -125,7 +137,7 @@ def measure(pid: int, work: Callable[[], object], readback: Callable[[], None] |
     time.sleep(SETTLE)
     finished.set()
     sampler.join()
-    readings.append(memory_of(pid))
+    readings.append(read())
     for prefix, kb in zip(("", "held_"), zip(*readings)):
         result |= {prefix + "start_kb": kb[0], prefix + "peak_kb": max(kb), prefix + "end_kb": kb[-1], prefix + "readings_kb": kb}
     if inspector := os.environ.get("INSPECT"):

@@ -40,7 +40,17 @@ void Gauge::read_usage() {
   // The first touch of a shared page is a major fault too, but reads nothing.
   const bool may_have_read = has_read() || counter(Counter::kSharedBytes) == 0;
   disk_waits_ = may_have_read && before.faults != 0 ? major_faults - before.major_faults : 0;
-  if (has_read()) last_read_ = now();
+  earlier_read_ = std::exchange(last_read_, has_read() ? now() : last_read_);
+  interval_ = now() - std::exchange(updated_at_, now());
+
+  const auto processor_time = [](const rusage& usage) {
+    return 1s * (usage.ru_utime.tv_sec + usage.ru_stime.tv_sec) +
+           1us * (usage.ru_utime.tv_usec + usage.ru_stime.tv_usec);
+  };
+  const Duration used = processor_time(process) - processor_time(keeper);
+  if (used - processor_time_when_busy_ > options.stale / 25 || !is_counted)
+    processor_time_when_busy_ = used, busy_at_ = now();
+  state_.conditions.host_is_idle = now() - busy_at_ > options.stale;
   note_dirtied(before.faults != 0 ? usage_.sectors_dirtied - before.sectors_dirtied : 0);
 }
 
@@ -88,30 +98,95 @@ void Gauge::allow_for_unseen_copies(uint64_t real_headroom) {
   conditions.headroom = std::max(conditions.headroom, conditions.file_bytes + slack);
 }
 
-void Gauge::update() {
-  rule::Conditions& conditions = state_.conditions;
-  read_usage();
+void Gauge::note_fall(uint64_t headroom_before, Duration since_last) {
+  const uint64_t headroom = pressure::last_reading().headroom_without_cache;
+  const auto fallen = static_cast<double>(headroom_before - std::min(headroom_before, headroom));
+  const auto own = static_cast<double>((usage_.faults - faults_when_read_) * long{kPageSize});
+  const double seconds = std::chrono::duration<double>(since_last).count();
+  const double memory = std::chrono::duration<double>(parameters::kFallMemory).count();
+  fall_ = (fall_ * memory + fallen) / (memory + seconds);
+  fall_by_others_ = (fall_by_others_ * memory + std::max(fallen - own, 0.0)) / (memory + seconds);
+}
 
+Duration Gauge::next_look() const {
+  const rule::Conditions& conditions = state_.conditions;
+  // A host that has just forked, or that faults a lot, may be copying the file at the speed of the disk.
+  if (conditions.is_exposed() && conditions.can_evict &&
+      (now() - made_private_at_ < 100ms || has_read() || faults_ > 64))
+    return parameters::kExposedLook;
+  const auto left =
+      static_cast<double>(conditions.headroom - std::min(conditions.headroom, conditions.reserve.least / 2));
+  const std::chrono::duration<double> lasts(std::min(left / (fall_ + 1), 1e3));
+  return std::max<Duration>(std::chrono::duration_cast<Duration>(lasts) / 4, parameters::kHurriedWatch / 2);
+}
+
+void Gauge::read_limit() {
+  const rule::Conditions& conditions = state_.conditions;
   // Our own growth takes page faults. Without any, only other processes can use up the headroom.
   const bool has_grown = usage_.faults - faults_when_read_ > 32;
   const bool has_evicted = conditions.excess() != 0 && conditions.leaving_bytes < leaving_when_read_;
-  const Duration gap = pressure::wants_reading() ? 4 * reading_took_
-                       : has_evicted             ? 20 * reading_took_
-                       : has_grown && pressure::is_tight()
-                           ? std::max<Duration>(20ms, 400 * reading_took_)
-                           : std::max<Duration>(has_grown || conditions.overflows() ? 500ms : 2s, 100 * reading_took_);
+  const Duration gap =
+      pressure::wants_reading()                               ? 4 * reading_took_
+      : has_evicted || (has_grown && conditions.is_exposed()) ? 20 * reading_took_
+      : has_grown && pressure::is_tight()
+          ? std::max<Duration>(20ms, 400 * reading_took_)
+          : std::max<Duration>(std::min<Duration>(has_grown || conditions.overflows() ? 500ms : 2s, next_look()),
+                               100 * reading_took_);
   if (const Time began = now(); began >= read_at_ + gap) {
     const Duration before = read_clock(CLOCK_THREAD_CPUTIME_ID);
     pressure::refresh();
     reading_took_ = read_clock(CLOCK_THREAD_CPUTIME_ID) - before;
+    note_fall(std::exchange(headroom_when_read_, pressure::last_reading().headroom_without_cache), began - read_at_);
     read_at_ = began;
     faults_when_read_ = usage_.faults;
     leaving_when_read_ = 0;
   }
   leaving_when_read_ = std::max(leaving_when_read_, conditions.leaving_bytes);
+}
 
-  if (const uint64_t total = counter(Counter::kOverflowBytes); std::exchange(overflow_bytes_, total) != total)
-    overflowed_at_ = now();
+void Gauge::measure_headroom(const MemoryLimit& memory) {
+  rule::Conditions& conditions = state_.conditions;
+  const uint64_t promised = state_.promised_pages * kPageSize;
+  conditions.lacks_cache = pressure::is_tight() && (now() - last_read_ < 200ms || promised > memory.headroom);
+  const uint64_t shared = counter(Counter::kSharedBytes);
+  const uint64_t mapped = std::max(shared, counter(Counter::kSpilledBytes).load());
+  conditions.file_bytes = mapped - std::min(mapped, promised + state_.private_pages * kPageSize);
+  conditions.headroom = memory.headroom_without_cache - std::min(memory.headroom_without_cache, promised);
+  allow_for_unseen_copies(memory.headroom_without_cache);
+  conditions.promised = memory.headroom_without_cache - conditions.headroom;
+  conditions.private_file_bytes = conditions.file_bytes - std::min(conditions.file_bytes, shared);
+
+  const uint64_t heap_bytes = conditions.heap_pages * kPageSize;
+  const auto own = static_cast<double>(heap_bytes - std::min(heap_bytes, conditions.file_bytes));
+  const auto all = static_cast<double>(memory.limit - std::min(memory.limit, memory.headroom_without_cache) + 1);
+  conditions.share = std::clamp(2 * own / all, parameters::kLeastShare, 1.0);
+}
+
+void Gauge::set_reserve(const MemoryLimit& memory, uint64_t earlier_excess) {
+  rule::Conditions& conditions = state_.conditions;
+  const uint64_t overflow = conditions.file_bytes - std::min(conditions.file_bytes, conditions.headroom);
+  conditions.reserve =
+      pressure::Reserve::of(memory.limit, overflow, conditions.can_evict, static_cast<uint64_t>(fall_by_others_));
+
+  if (conditions.thrashes && earlier_excess < memory.limit / 16)
+    yielded_ = std::min(yielded_ + 1.0 * std::min<Duration>(interval_, 50ms) / parameters::kThrashToYield,
+                        parameters::kMostYielded);
+  if (overflow == 0 || !conditions.can_evict) yielded_ = 0;
+  conditions.reserve.whole += static_cast<uint64_t>(yielded_ * static_cast<double>(memory.limit));
+  pressure::set_thresholds(conditions.reserve.whole + state_.promised_pages * kPageSize,
+                           diversion_threshold(memory.headroom_without_cache));
+}
+
+void Gauge::update() {
+  rule::Conditions& conditions = state_.conditions;
+  read_usage();
+  read_limit();
+
+  const auto note_rise = [](Counter which, uint64_t& seen, Time& rose_at) {
+    if (const uint64_t total = counter(which); std::exchange(seen, total) != total) rose_at = now();
+  };
+  note_rise(Counter::kOverflowBytes, overflow_bytes_, overflowed_at_);
+  note_rise(Counter::kMadePrivateBytes, made_private_bytes_, made_private_at_);
   conditions.file_grows = now() - overflowed_at_ < 250ms;
   conditions.period = options.stale;
   conditions.heap_pages = counter(Counter::kSpanBytes) / kPageSize;
@@ -127,23 +202,8 @@ void Gauge::update() {
   const MemoryLimit memory = pressure::last_reading();
   if (memory.limit == 0) return;
   const uint64_t excess = conditions.excess();
-  const uint64_t promised = state_.promised_pages * kPageSize;
-  conditions.lacks_cache = pressure::is_tight() && (now() - last_read_ < 200ms || promised > memory.headroom);
-  const uint64_t mapped = std::max(counter(Counter::kSharedBytes).load(), counter(Counter::kSpilledBytes).load());
-  conditions.file_bytes = mapped - std::min(mapped, promised + state_.private_pages * kPageSize);
-  conditions.headroom = memory.headroom_without_cache - std::min(memory.headroom_without_cache, promised);
-  allow_for_unseen_copies(memory.headroom_without_cache);
-  conditions.promised = memory.headroom_without_cache - conditions.headroom;
-  const uint64_t overflow = conditions.file_bytes - std::min(conditions.file_bytes, conditions.headroom);
-  conditions.reserve = pressure::Reserve::of(memory.limit, overflow, conditions.can_evict);
-  const auto limit = static_cast<double>(memory.limit);
-  const Duration since_last = now() - std::exchange(updated_at_, now());
-  if (conditions.thrashes && excess < memory.limit / 16)
-    yielded_ = std::min(yielded_ + 1.0 * std::min<Duration>(since_last, 50ms) / parameters::kThrashToYield,
-                        parameters::kMostYielded);
-  if (overflow == 0 || !conditions.can_evict) yielded_ = 0;
-  conditions.reserve.whole += static_cast<uint64_t>(yielded_ * limit);
-  pressure::set_thresholds(conditions.reserve.whole + promised, diversion_threshold(memory.headroom_without_cache));
+  measure_headroom(memory);
+  set_reserve(memory, excess);
 }
 
 }  // namespace stanch

@@ -16,7 +16,12 @@ class Gauge {
   /// Changes whenever a page may have come back, which takes a page fault.
   [[nodiscard]] uint32_t fault_epoch() const { return fault_epoch_; }
   [[nodiscard]] Time last_fault() const { return last_fault_; }
-  // Since the update before: the host's page faults, those that waited for the disk, and what it read.
+  /// How soon the next update is needed, if the headroom keeps falling as it has.
+  [[nodiscard]] Duration next_look() const;
+  /// When it last read from a disk, before this update.
+  [[nodiscard]] Time earlier_read() const { return earlier_read_; }
+  // Since the update before: the time, the host's page faults, those that waited for the disk, and what it read.
+  [[nodiscard]] Duration interval() const { return interval_; }
   [[nodiscard]] long faults() const { return faults_; }
   [[nodiscard]] long disk_waits() const { return disk_waits_; }
   [[nodiscard]] size_t pages_read() const { return pages_read_; }
@@ -32,6 +37,10 @@ class Gauge {
   };
 
   void read_usage();
+  void read_limit();
+  void note_fall(uint64_t headroom_before, Duration since_last);
+  void measure_headroom(const MemoryLimit& memory);
+  void set_reserve(const MemoryLimit& memory, uint64_t earlier_excess);
   void note_dirtied(long sectors);
   void allow_for_unseen_copies(uint64_t real_headroom);
   uint64_t diversion_threshold(uint64_t headroom);
@@ -42,6 +51,10 @@ class Gauge {
   Time epoch_began_{};
   Time last_fault_{};
   Time last_read_{};
+  Time earlier_read_{};
+  Duration interval_{};
+  Time busy_at_{};  ///< When the host had last used another twenty-fifth of a period on a processor.
+  Duration processor_time_when_busy_{};
   long faults_ = 0;
   long disk_waits_ = 0;
   size_t pages_read_ = 0;
@@ -49,6 +62,12 @@ class Gauge {
   uint64_t leaving_when_read_ = 0;  ///< The most since the last reading. If less is leaving now, some may have left.
   Time read_at_{};
   Duration reading_took_{};
+  // In bytes a second: how fast the headroom has lately fallen, and how much of that was not this process's doing.
+  double fall_ = 0;
+  double fall_by_others_ = 0;
+  uint64_t headroom_when_read_ = 0;
+  uint64_t made_private_bytes_ = 0;
+  Time made_private_at_{};
   uint64_t born_in_file_ = 0;
   int64_t undirtied_bytes_ = 0;   ///< What was born in the file, less what the host has dirtied.
   uint64_t rewritten_bytes_ = 0;  ///< Since the host last went without a rewrite for a long time.
@@ -59,7 +78,7 @@ class Gauge {
   Time slack_measured_at_{};
   uint64_t overflow_bytes_ = 0;
   Time overflowed_at_{};
-  Time updated_at_{};
+  Time updated_at_ = now();
   Time next_count_of_growth_{};
   double yielded_ = 0;  ///< The share of the limit that has been added to the reserve because the host thrashed.
   uint64_t lowered_threshold_ = UINT64_MAX;

@@ -222,11 +222,15 @@ void KeeperState::drop_dead_pages(Span& span) {
   if (freed_count == span.age.freed_count || span.run.exempt) return;
   Run& run = span.run;
   const PageSet dead = PageSet::first(run.range.pages()) - span.live_pages();
+
   dead.for_each_range(run.range, [](PageRange range) { sys::advise(range, MADV_DONTNEED); });
   frames.release(run, dead);
   if (run.segment != nullptr && !dead.empty()) {
-    // They may be live in a child, unless the span has been shared all along. The next sweep asks again.
-    if (!run.shared && (disk.refresh_lineage(), !disk.is_unshared(run))) return;
+    // They may be live in a child that was forked before they died, unless the span has been shared all along. The
+    // next sweep asks again.
+    const uint64_t counts = span.serial * (kChunkPages + 1) + dead.count();
+    if (std::exchange(span.age.still_counts, counts) != counts) span.age.still_since = disk.current_generation();
+    if (!run.shared && (disk.refresh_lineage(), !disk.is_unshared(run, span.age.still_since))) return;
     dead.for_each_range(run.range, [&](PageRange range) { run.segment->punch(range); });
     run.has_holes = true;
     disk.note_change();

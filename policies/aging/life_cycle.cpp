@@ -37,6 +37,7 @@ void LifeCycle::survey_back_ends() {
 bool LifeCycle::step(bool host_is_quiet) {
   may_merge_shared_ = host_is_quiet && !pressure::is_tight() && counter(Counter::kSharedBytes) != 0 &&
                       pause_batch_.can_pause(Pause::Need::kWorthwhile);
+  if (resharing_.step()) return true;
   bool more = examine_due_spans();
   more |= judge_due_watches();
   if (parking_lot_) more |= parking_lot_->step();
@@ -49,8 +50,10 @@ bool LifeCycle::examine_due_spans() {
   const Time began = now();
   // Any span may have to make room, however long it was told to wait.
   const bool searches =
-      state_.conditions.leaving_bytes < state_.conditions.excess() && began >= next_search_for_excess_;
-  if (searches) heap->bring_forward(now());
+      state_.conditions.leaving_bytes < state_.conditions.own_excess() && began >= next_search_for_excess_;
+  // A span that was in use while the host was busy need not wait either, once that is over.
+  const bool has_fallen_idle = !std::exchange(was_idle_, state_.conditions.host_is_idle) && was_idle_;
+  if (searches || (has_fallen_idle && state_.conditions.heap_grows())) heap->bring_forward(now());
   const Time due = now();
   bool more = false;
   while (!more && state_.watches.size() < kMostWatches) {

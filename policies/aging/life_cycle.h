@@ -2,7 +2,7 @@
 #pragma once
 
 #include "policies/aging/parking_lot.h"
-#include "policies/aging/pause_batch.h"
+#include "policies/aging/resharing.h"
 #include "policies/aging/write_back.h"
 
 namespace stanch {
@@ -34,8 +34,10 @@ class LifeCycle {
   std::optional<ParkingLot> parking_lot_;
   PauseBatch pause_batch_{state_};
   WriteBack write_back_{state_};
+  Resharing resharing_{state_, pause_batch_};
 
   bool may_merge_shared_ = false;
+  bool was_idle_ = false;
   Time could_pause_at_{};
   Time next_search_for_excess_{};
 };

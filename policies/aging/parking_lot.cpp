@@ -211,7 +211,7 @@ void ParkingLot::swap_in_file(Watch& watch, const Transfer& transfer, Sharing sh
   }
 
   if (transfer.error != 0) state_.disk.report_failure(transfer.error);
-  if (transfer.segment != nullptr) transfer.segment->vacate(transfer.range, false);
+  if (transfer.segment != nullptr) transfer.segment->vacate_unused(transfer.range);
   monitor_.unpark(watch.parked);
   if (watch.parked.state != State::kInPlace)
     return state_.stay(span, observe(watch) ? Stay::kInUse : Stay::kInterrupted);

@@ -121,7 +121,10 @@ void PauseBatch::take(Watch& watch) {
 }
 
 /// A batch is in RAM twice until it is swapped.
-size_t PauseBatch::batch_bytes() const { return std::min<size_t>(state_.batch_bytes, state_.conditions.headroom / 4); }
+size_t PauseBatch::batch_bytes() const {
+  const double affordable = state_.conditions.share * static_cast<double>(state_.conditions.headroom) / 4;
+  return std::min(state_.batch_bytes, static_cast<size_t>(affordable));
+}
 
 bool PauseBatch::is_due() const {
   size_t bytes = 0;

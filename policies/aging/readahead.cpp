@@ -33,13 +33,12 @@ void Readahead::advise(int advice) {
 
 bool Readahead::step() {
   const Time time = now();
-  const Duration since_last = time - std::exchange(last_step_, time);
-  const bool was_idle = time - last_read_ > kScanTimeout;
-  if (gauge_.has_read()) last_read_ = time;
+  const bool was_idle = time - gauge_.earlier_read() > kScanTimeout;
+  const bool has_ended = was_idle && !gauge_.has_read();
 
   if (!is_on_) {
-    const bool is_stalled =
-        gauge_.disk_waits() >= kWaitsForVerdict && gauge_.disk_waits() * parameters::kColdFaultCost * 4 > since_last;
+    const bool is_stalled = gauge_.disk_waits() >= kWaitsForVerdict &&
+                            gauge_.disk_waits() * parameters::kColdFaultCost * 4 > gauge_.interval();
     state_.conditions.thrashes = is_stalled && rest_ != 0ns;
     if (!is_stalled || time < next_trial_) return false;
     count(Counter::kReadaheads);
@@ -63,12 +62,12 @@ bool Readahead::step() {
     is_on_trial_ = false;
   }
   // Past the allowance a collector will soon scan again, and what is read in vain is soon dropped.
-  if (has_failed || (!state_.conditions.overflows() && time - last_read_ > kScanTimeout)) {
+  if (has_failed || (!state_.conditions.overflows() && has_ended)) {
     advise(MADV_RANDOM);
     if (!state_.conditions.overflows()) state_.disk.drop_cache_of_holes();
     is_on_ = false;
   }
-  return is_on_ && is_on_trial_ && time - last_read_ < kScanTimeout;
+  return is_on_ && is_on_trial_ && !has_ended;
 }
 
 }  // namespace stanch

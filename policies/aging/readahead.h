@@ -27,8 +27,6 @@ class Readahead {
   long waits_ = 0;
   Duration rest_{};  ///< Doubles with each trial that fails.
   Time next_trial_{};
-  Time last_step_{};
-  Time last_read_{};
 };
 
 }  // namespace stanch

@@ -76,6 +76,8 @@ uint64_t Conditions::excess() const {
   return wanted - std::min(wanted, headroom + promised);
 }
 
+uint64_t Conditions::own_excess() const { return excess() != 0 ? part_of(excess(), share) + 1 : 0; }
+
 double Conditions::urgency() const {
   return excess() == 0 ? 0 : static_cast<double>(excess()) / static_cast<double>(excess() + headroom + promised);
 }
@@ -87,7 +89,7 @@ bool Conditions::heap_grows() const { return growing_pages >= heap_pages / kHeap
 double Conditions::price() const {
   // A program that fits and does not grow gains next to nothing, and each watch would delay one of its requests.
   const double discount = heap_grows() || overflows() ? 1 : static_cast<double>(patience(*this) * patience(*this));
-  return std::lerp(kEasyShare / discount, kDesperateShare, urgency()) /
+  return std::lerp((host_is_idle ? kIdleShare : kEasyShare) / discount, kDesperateShare, urgency()) /
          static_cast<double>(std::max<size_t>(heap_pages, 1));
 }
 
@@ -100,7 +102,7 @@ Decision decide(const Facts& span, const SiteRecord& site, const Conditions& con
     return {Action::kWatch};
 
   // Some of the watches will fail, so there are more of them than the excess needs.
-  const bool is_needed = conditions.leaving_bytes < conditions.excess() * 3 / 2;
+  const bool is_needed = conditions.leaving_bytes < conditions.own_excess() * 3 / 2;
   // What fits stays put. Evicting by age would take each page of a swept heap just before its turn.
   if (span.backing == Backing::kAnonymous && !is_needed &&
       (conditions.excess() != 0 || !is_suspect(span, site, conditions, outgrown_at(span, conditions), now)))

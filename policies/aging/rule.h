@@ -20,15 +20,19 @@ struct Conditions {
   uint64_t headroom = UINT64_MAX / 2;  ///< What anonymous memory could still take, beyond what is promised.
   uint64_t promised = 0;  ///< For the copies that the host is expected to make of spans that were made private.
   pressure::Reserve reserve;
-  uint64_t file_bytes = 0;     ///< What lives in the spill file, and has no anonymous copy or promise of one.
+  uint64_t file_bytes = 0;          ///< What lives in the spill file, and has no anonymous copy or promise of one.
+  uint64_t private_file_bytes = 0;  ///< Of that, what is mapped privately.
+  /// How much of the anonymous memory under the limit is in this process's heap. Other processes do their own part.
+  double share = 1;
   uint64_t leaving_bytes = 0;  ///< Anonymous memory that is being watched or moved.
   bool parks = false;          ///< Whether parking can be relied on. If not, the spans of cold sites are born shared.
   bool can_evict = true;       ///< Whether anonymous pages can be parked, or moved in a pause.
   bool rewrites_file = false;  ///< Whether the host dirties more of the page cache than it allocates there.
 
-  bool file_grows = false;   ///< Whether spans have overflowed in the last moment.
-  bool thrashes = false;     ///< Whether the host waits for the disk much of the time, and readahead does not help.
-  bool lacks_cache = false;  ///< Whether the page cache is too small for the pages of the file that the host uses.
+  bool host_is_idle = false;  ///< Whether it has hardly run for a whole period.
+  bool file_grows = false;    ///< Whether spans have overflowed in the last moment.
+  bool thrashes = false;      ///< Whether the host waits for the disk much of the time, and readahead does not help.
+  bool lacks_cache = false;   ///< Whether the page cache is too small for the pages of the file that the host uses.
 
   [[nodiscard]] bool heap_grows() const;
   [[nodiscard]] bool overflows() const { return headroom < reserve.whole; }
@@ -36,6 +40,10 @@ struct Conditions {
   [[nodiscard]] bool would_fit(uint64_t bytes) const;
   /// How much anonymous memory must leave RAM soon.
   [[nodiscard]] uint64_t excess() const;
+  /// This process's part of that.
+  [[nodiscard]] uint64_t own_excess() const;
+  /// Whether stores to the private mappings of the file could use up the headroom.
+  [[nodiscard]] bool is_exposed() const { return private_file_bytes > headroom; }
   /// 0 while there is no excess, and 1 when the headroom is gone.
   [[nodiscard]] double urgency() const;
   [[nodiscard]] bool is_desperate() const;

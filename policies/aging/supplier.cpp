@@ -87,7 +87,7 @@ int Supplier::share(PageRange range) {
   if (segment == nullptr) return error;
   Staging staging = segment->stage(range, Sharing::kShared);
   if (!staging || !staging.install(range)) {
-    segment->vacate(range, false);
+    segment->vacate_unused(range);
     return EOPNOTSUPP;
   }
   heap->add_to_stock(range, *segment);
@@ -117,7 +117,7 @@ void Supplier::trim(size_t kept) {
     if (segment == nullptr) return;
     in_stock_ -= std::min(in_stock_, range.size);
     if (!Space::wipe(range, true)) continue;  // The addresses are lost, and their blocks with them.
-    segment->vacate(range, false);
+    segment->vacate_unused(range);
     state_.disk.note_change();
     heap->return_addresses(range);
   }

@@ -21,11 +21,10 @@ constexpr Duration kLeastLook = 10us;
 
 bool Sweep::step(bool may_merge_shared) {
   const Time began = now();
-  const Duration since_last = began - std::exchange(last_step_, began);
+  const Duration since_last = gauge_.interval();
   if (state_.file_backed.empty()) return false;
 
-  const bool had_read = began - last_read_ < 1s;
-  if (gauge_.has_read()) last_read_ = began;
+  const bool had_read = began - gauge_.earlier_read() < 1s;
   unexplained_pages_ = (had_read ? unexplained_pages_ : 0) + gauge_.pages_read();
   unexplained_waits_ = (had_read ? unexplained_waits_ : 0) + static_cast<size_t>(std::max(gauge_.disk_waits(), 0L));
   const bool was_reading_ahead = readahead_.is_on();

@@ -27,12 +27,11 @@ class Sweep {
   KeeperState& state_;
   const Gauge& gauge_;
   Readahead readahead_;
-  Time last_step_{};
+
   Duration justified_{};  ///< The time that the host's faults and frees have made it worth spending.
   Duration found_{};      ///< The time that this step has gained by the returns that it has found.
   Duration earned_{};     ///< The time that the round may take next. It is negative after an overrun.
 
-  Time last_read_{};
   // The host's recent reads and waits for the disk, for which no returned page has been charged yet.
   size_t unexplained_pages_ = 0;
   size_t unexplained_waits_ = 0;

@@ -31,11 +31,16 @@ struct Age {
   uint16_t promised_pages = 0;     ///< The pages of a promised span that are not copies now.
   uint16_t stranded_pages = 0;     ///< Private pages that were found stale, and need a pause to leave RAM.
   uint16_t slots_when_merged = 0;  ///< How many were live when merging was last tried.
-  int32_t freed_count = 0;         ///< When its dead pages were last given back.
-  uint32_t fault_epoch = 0;        ///< Which reading of the fault counters the last look followed.
-  Duration quiet{};                ///< How long it went untouched in a watch that was cut short.
-  Duration charged{};              ///< What watching it has cost the host so far.
-  Time stays_since{};              ///< When it first failed to leave RAM, or zero if it has not failed since it left.
+  int32_t freed_count =
+      0;  ///< When its dead pages were last given back.
+          /// For blocks that a child may hold: the generation since which the same pages have been dead, and the
+  /// counts that show it.
+  uint32_t still_since = 0;
+  uint64_t still_counts = 0;
+  uint32_t fault_epoch = 0;  ///< Which reading of the fault counters the last look followed.
+  Duration quiet{};          ///< How long it went untouched in a watch that was cut short.
+  Duration charged{};        ///< What watching it has cost the host so far.
+  Time stays_since{};        ///< When it first failed to leave RAM, or zero if it has not failed since it left.
   Time settled_at{};
   Time suspected_until{};  ///< A scan has found pages of it lost, and a watch would blur whether they are touched.
   Watch* watch = nullptr;  ///< Set while it is watched or leaving.

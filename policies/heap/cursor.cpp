@@ -119,7 +119,7 @@ Allocation Cursor::take_fresh_slots() {
 
 /// An active span cannot age, so it should be small; a retired span has a record and may cost a mapping, so it should
 /// be large. The size follows the site's pace, and the square root of what it holds, which balances the two.
-size_t Cursor::next_span_size() {
+size_t Cursor::next_span_size(size_t most) {
   if (pool_.holds_samples) return kBlockSize;
   const Duration since_last = now() - last_fresh_span_;
   const size_t held = pool_.span_bytes.load(std::memory_order_relaxed);
@@ -131,16 +131,18 @@ size_t Cursor::next_span_size() {
   // Overflow is written one span behind, and only about a seventh of the headroom may be dirty.
   const size_t affordable =
       pressure::overflows() ? std::bit_floor(pressure::last_reading().headroom_without_cache / 32) : kChunkSize;
-  const size_t wanted =
-      std::max({std::min(std::max(paced_size_, balanced), affordable), kBlockSize, std::bit_ceil(16 * slot_size)});
+  const size_t wanted = std::max(
+      {std::min({std::max(paced_size_, balanced), affordable, most}), kBlockSize, std::bit_ceil(16 * slot_size)});
   return std::min({wanted, kChunkSize, std::bit_floor(FreedSlots::kMostSlots * slot_size)});
 }
 
 /// After a fork, whatever is written to the rest of the span would be a private copy, which needs a pause to leave RAM.
-/// A span that holds little is kept all the same, so that frequent forks do not multiply the spans.
+/// A span that holds little is kept all the same, so that frequent forks do not multiply the spans. Past the allowance,
+/// the anonymous spans of a few dozen threads or workers would be enough to use up the reserve.
 bool Cursor::should_leave_private_span() const {
   const Run& run = span_->run;
-  return run.file_backed && !run.shared.load(std::memory_order_relaxed) && next_fresh_ < span_->slots &&
+  if (run.shared.load(std::memory_order_relaxed) || (!run.file_backed && !pressure::overflows())) return false;
+  return size_t{span_->slots - next_fresh_} * span_->slot_size >= (run.file_backed ? 1 : kBlockSize) &&
          size_t{next_fresh_} * span_->slot_size >= kBlockSize / 2 &&
          heap->birth_of(pool_, run.range.size) != Birth::kAnonymous;
 }
@@ -148,7 +150,12 @@ bool Cursor::should_leave_private_span() const {
 Allocation Cursor::refill() {
   const Busy busy(busy_);
   for (;;) {
-    if (span_ != nullptr && should_leave_private_span()) retire(false);
+    size_t most = kChunkSize;
+    if (span_ != nullptr && should_leave_private_span()) {
+      // The next fork is likely to come as soon.
+      paced_size_ = most = std::bit_ceil(2 * size_t{next_fresh_} * span_->slot_size);
+      retire(false);
+    }
     if (span_ != nullptr) {
       if (take_freed_slots()) return {pop(), false};
       if (next_fresh_ < span_->slots) return take_fresh_slots();
@@ -156,7 +163,7 @@ Allocation Cursor::refill() {
     }
     bool fresh = false;
 
-    span_ = heap->activate(pool_, next_span_size(), *this, owner_, fresh);
+    span_ = heap->activate(pool_, next_span_size(most), *this, owner_, fresh);
     if (span_ == nullptr) return {};
     if (fresh) last_fresh_span_ = now();
     next_fresh_ = fresh ? 0 : span_->slots;

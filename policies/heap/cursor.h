@@ -83,7 +83,7 @@ class Cursor {
   bool take_freed_slots();
   void populate(size_t end_slot);
   Allocation take_fresh_slots();
-  size_t next_span_size();
+  size_t next_span_size(size_t most);
   [[nodiscard]] bool should_leave_private_span() const;
 
   size_t top_ = 0;

@@ -135,7 +135,7 @@ Duration Keeper::tick() const {
                            : may_rest && !is_busy && state_.file_backed.empty() ? 800ms
                            : may_rest && now() - gauge_.last_fault() > 200ms    ? 400ms
                                                                                 : 100ms;
-  return std::clamp<Duration>(options.stale / 8, 1ms, longest);
+  return std::clamp<Duration>(options.stale / 8, 1ms, std::min(longest, gauge_.next_look()));
 }
 
 bool Keeper::is_needed() {

@@ -13,6 +13,9 @@
 namespace stanch {
 namespace {
 
+/// About a millisecond's worth.
+constexpr uint32_t kLooksForReload = 20'000;
+
 constexpr std::array kAllocatorNames{"malloc",        "free",     "calloc", "realloc", "posix_memalign",
                                      "aligned_alloc", "memalign", "valloc", "pvalloc", "malloc_usable_size"};
 
@@ -58,6 +61,12 @@ void redirect_libc() {
 /// Returns the function that wrappers_x86_64.S then jumps to.
 extern "C" decltype(Next::dlopen) stanch_before_dlopen(int flags) {
   if ((flags & RTLD_DEEPBIND) != 0) redirect_libc();
+  // A library's initialisers run before dlopen returns, and may be what leaks. So this thread looks at every
+  // allocation for a while.
+  if (process::is_routing() && site_table->awaits_code()) {
+    this_thread.looks_for_reload = kLooksForReload;
+    stanch_countdown = 0;
+  }
   return next().dlopen;
 }
 

@@ -178,6 +178,7 @@ void after_fork_in_parent() {
     if (keeper_thread::keeper_id() != 0) this_thread.forked_at = now();
     gate::open();
     release_fork_locks();
+    if (has_forked_file_pages && pressure::is_tight()) heap->ring();
   });
 }
 

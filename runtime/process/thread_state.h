@@ -25,6 +25,7 @@ struct ThreadState {
   bool inside = false;   ///< It is in a slow path, and may hold a lock.
   bool forking = false;  ///< It holds every lock, for a fork.
   uint32_t demotions_seen = 0;
+  uint32_t looks_for_reload = 0;  ///< How many more allocations it checks for sites that a dlopen has brought back.
   const void* signal_stack = nullptr;  ///< The last that the host gave it.
   Sampler sampler;
   Time forked_at{};  ///< When it last forked beside our threads.

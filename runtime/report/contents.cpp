@@ -99,6 +99,7 @@ void write_process(JsonWriter& json) {
       json.key("limit_bytes").value(memory.limit);
       json.key("headroom_bytes").value(memory.headroom);
       json.key("is_cgroup").value(memory.is_cgroup);
+      json.key("is_stated").value(memory.is_stated);
       json.key("stale_ms").value(options.stale / 1ms);
       json.key("reserve_bytes").value(pressure::reserve());
     });

@@ -16,6 +16,12 @@ constexpr uint64_t kEarnsOwnPool = kMiB;
 constexpr uint32_t kLeastSamplesOfStack = 4;
 constexpr uint64_t kLeastBytesOfStack = 32 * kKiB;
 
+/// The same for the large blocks that one function asks for, from whichever stack.
+constexpr uint32_t kLeastBlocksOfArena = 4;
+constexpr uint64_t kLeastBytesOfArena = 4 * kMiB;
+/// Large samples that have lasted age from this size on, although their site is not promoted.
+constexpr size_t kWorthAging = 512 * kKiB;
+
 // This is large and mostly untouched, so it is kept out of the object, whose construction would touch it. The table's
 // lock guards it. A common pool's entry is null.
 constinit std::array<Site*, Routes::kCapacity / 2> site_of_cursor_index{};
@@ -46,7 +52,29 @@ void SiteTable::consider(Site& site, std::span<const Step> steps) {
     if (samples <= 1 && site.loses_most_samples()) demote(site);
   } else if (suits_common_pool(site) && (grows || has_growing_stack(site))) {
     promote(site, common_pool(site.key.size_class), steps);
+  } else if (is_in_growing_arena(site)) {
+    promote(site, common_pool(kLargeClass), steps);
   }
+}
+
+/// An arena allocator asks for its next block from wherever it runs out, so no one stack need ever show growth.
+bool SiteTable::is_in_growing_arena(const Site& site) {
+  const auto keeps_blocks = [](const Site& each) {
+    return each.key.size_class == kLargeClass && !each.key.is_mapping && each.keeps_most_samples() &&
+           !(each.pool && each.pool->stays_private);
+  };
+  if (process_growth::steps() == 0 || !keeps_blocks(site)) return false;
+  const Time settled_by = now() - pressure::promotion_period() / 8;
+  uint32_t blocks = 0;
+  uint64_t bytes = 0;
+  for (const Site& each : sites_) {
+    if (each.key.return_addresses[0] != site.key.return_addresses[0] || !keeps_blocks(each) || each.born > settled_by ||
+        &each == &site)
+      continue;
+    blocks += each.tally.samples;
+    bytes += each.size();
+  }
+  return blocks >= kLeastBlocksOfArena && bytes >= kLeastBytesOfArena;
 }
 
 /// While the process grows, a stack that keeps what it allocates vouches for each of its sizes from the first sample.
@@ -89,8 +117,10 @@ void SiteTable::promote_for_good(StackFrame caller, size_t size) {
   const Lock lock(mutex_);
   Steps storage;
   const std::span<const Step> steps = Walker().walk(caller, storage);
-  Site* site = find_or_add(key_of(steps, site_class(size)));
-  if (site == nullptr) return;
+  const SiteKey key = key_of(steps, site_class(size));
+  welcome_back(key, steps);
+  Site* site = find_or_add(key);
+  if (site == nullptr || site->is_unloaded()) return;
   site->stays_promoted = true;
   if (!site->is_promoted() || site->is_in_common()) promote(*site, site->own_pool(), steps);
   describe(*site, caller);
@@ -141,7 +171,7 @@ void SiteTable::end_route(Site& site) {
 }
 
 void SiteTable::demote(Site& site) {
-  if (!site.key.is_mapping) routes.remove(site);
+  if (!site.key.is_mapping && !site.is_unloaded()) routes.remove(site);
   site.growth.note_emptied(site.bytes_at_promotion + (site.is_in_common() ? 0 : site.pool->peak_bytes.load()));
   end_route(site);
   count(Counter::kDemotions);
@@ -157,23 +187,19 @@ void SiteTable::review_one() {
   mutex_.unlock();
 }
 
-void SiteTable::forget_unloaded_code() {
-  const Lock lock(mutex_);
-  rule_cache.forget();
-  modules.doubt_all();
+void SiteTable::age_lasting_samples() {
+  const Time time = now();
+  const bool is_worthwhile = process_growth::is_suspect() || pressure::overflows(pressure::reserve());
+  if (!is_worthwhile || time < next_look_at_samples_ || !mutex_.try_lock()) return;
+  next_look_at_samples_ = time + pressure::promotion_period();
   for (Site& site : sites_) {
-    if (!site.was_ever_promoted) continue;
-    for (size_t depth = 0; depth < kSiteDepth && site.key.return_addresses[depth] != 0; ++depth) {
-      if (find_frame_rule(site.key.return_addresses[depth]).base != FrameRule::Base::kNotCode) continue;
-      if (site.is_promoted()) {
-        demote(site);
-        site.growth = {};
-      }
-      if (!site.key.is_mapping) routes.mark_for_erasure(site, depth);
-      break;
-    }
+    if (!site.pool || site.pool->watched || site.key.is_mapping) continue;
+    const size_t bytes = site.pool->span_bytes;
+    if (std::min(std::exchange(site.bytes_at_last_look, bytes), bytes) < kWorthAging) continue;
+    heap->watch(*site.pool);
+    site.was_ever_promoted = true;
   }
-  routes.sweep_erased();
+  mutex_.unlock();
 }
 
 }  // namespace stanch

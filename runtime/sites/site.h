@@ -26,7 +26,7 @@ struct Site : boost::intrusive::set_base_hook<boost::intrusive::link_mode<boost:
                                               boost::intrusive::optimize_size<true>> {
   explicit Site(const SiteKey& key, uint32_t id = 0) : key(key), id(id) {}
 
-  const SiteKey key;
+  SiteKey key;  ///< It changes only if its code is loaded again, elsewhere.
   const uint32_t id;
   Tally tally;
   Growth growth;
@@ -37,10 +37,13 @@ struct Site : boost::intrusive::set_base_hook<boost::intrusive::link_mode<boost:
   std::atomic<Pool*> route{nullptr};
   uint64_t peak_bytes = 0;  ///< Of the tally, with some slack.
   uint64_t bytes_at_promotion = 0;
+  size_t bytes_at_last_look = 0;      ///< Of its own pool, while that does not age.
   uint64_t bytes_left_in_common = 0;  ///< When it moved on to its own pool.
   bool was_ever_promoted = false;
   bool stays_promoted = false;    ///< The profile says so.
   bool stays_unpromoted = false;  ///< The host manages the pages of its mappings itself.
+
+  ListHook unloaded_hook;  ///< Linked while some of its code is not loaded. It then has no routes.
 
   // For reports.
   arena::Owned<DeepStack> stack;  ///< From when it first holds enough to be worth listing.
@@ -66,6 +69,7 @@ struct Site : boost::intrusive::set_base_hook<boost::intrusive::link_mode<boost:
   [[nodiscard]] uint64_t gross_size() const { return size() + (pool ? pool->losses.saved_bytes.load() : 0); }
 
   [[nodiscard]] bool is_promoted() const { return route.load(std::memory_order_relaxed) != nullptr; }
+  [[nodiscard]] bool is_unloaded() const { return unloaded_hook.is_linked(); }
   [[nodiscard]] bool is_in_common() const { return is_promoted() && route.load() != pool.get(); }
 
   /// Whether it is promoted to its own pool, and has given back most of what it had.

@@ -56,7 +56,8 @@ Allocation SiteTable::place(Site& site, size_t size, size_t alignment, uint64_t 
   if (now() < std::max(shared_rest, site.tally.rests_until.load(std::memory_order_relaxed)) ||
       site.own_pool() == nullptr)
     return {};
-  return Samples::allocate_large(*site.pool, size, alignment, site.tally, weight);
+  Pool& pool = site.is_in_common() && !Pool::is_for_a_device(alignment) ? *site.route.load() : *site.pool;
+  return Samples::allocate_large(pool, size, alignment, site.tally, weight);
 }
 
 Allocation SiteTable::sample(StackFrame caller, size_t size, size_t alignment, Draw draw, Random& random) {
@@ -67,7 +68,9 @@ Allocation SiteTable::sample(StackFrame caller, size_t size, size_t alignment, D
   const SiteKey key = key_of(steps, site_class(size));
   const uint64_t weight = thinning.weigh(thinning_hash(key), draw, random);
   if (weight == 0 || !mutex_.try_lock()) return {};
+  welcome_back(key, steps);
   Site* site = find_or_add(key);
+  if (site != nullptr && site->is_unloaded()) site = nullptr;  // Other code has taken its addresses.
   const Allocation sample = site != nullptr ? place(*site, size, alignment, std::max(weight, size)) : Allocation{};
   if (sample.object != nullptr) {
     count(Counter::kSamples);
@@ -86,7 +89,8 @@ void SiteTable::note_growth(Span& first, size_t bytes, StackFrame caller) {
   if (first.large_note.tally == nullptr || first.large_note.samples >= kMostGrowths || !mutex_.try_lock()) return;
   Steps storage;
   const std::span<const Step> steps = Walker().walk(caller, storage);
-  if (Site* site = find_or_add(key_of(steps, kLargeClass)); site != nullptr && site->own_pool() != nullptr) {
+  if (Site* site = find_or_add(key_of(steps, kLargeClass));
+      site != nullptr && !site->is_unloaded() && site->own_pool() != nullptr) {
     // The object belongs to the site that last made it grow.
     if (first.large_note.tally != &site->tally) {
       heap->reassign_large(first, *site->pool);

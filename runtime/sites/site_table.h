@@ -34,11 +34,20 @@ class SiteTable {
   /// Looks at one promoted site, and sends it back to jemalloc if it has emptied.
   void review_one();
 
-  /// Forgets what was learnt about code that is no longer loaded.
-  void forget_unloaded_code();
+  /// For the keeper: in a process that grows or is near its limit, lets large samples age that have lasted.
+  void age_lasting_samples();
 
   /// Rises with each demotion, so that threads know to give up their spans.
   [[nodiscard]] uint32_t demotions() const { return demotions_.load(std::memory_order_relaxed); }
+
+  // ---- Code that comes and goes (unloading.cpp)
+
+  /// Takes away the routes through code that is no longer loaded.
+  void forget_unloaded_code();
+  /// Whether a promoted site is waiting for its code to be loaded again.
+  [[nodiscard]] bool awaits_code() const { return awaits_code_.load(std::memory_order_relaxed); }
+  /// If this allocation is from such a site, routes the site again and returns its pool.
+  Pool* pool_after_reload(StackFrame caller, size_t size);
 
   // ---- The program's own mappings (mapping_sites.cpp). None of these waits long for the lock: a collector may map
   // memory while it holds other threads still.
@@ -86,6 +95,9 @@ class SiteTable {
 
   void consider(Site& site, std::span<const Step> steps) REQUIRES(mutex_);
   bool has_growing_stack(const Site& site) REQUIRES(mutex_);
+  bool is_in_growing_arena(const Site& site) REQUIRES(mutex_);
+  /// If `key` is an unloaded site's at a new address, gives it that key and its routes.
+  Site* welcome_back(const SiteKey& key, std::span<const Step> steps) REQUIRES(mutex_);
   Pool* common_pool(SizeClass size_class) REQUIRES(mutex_);
   bool give_cursor_index(Pool& pool, Site* owner) REQUIRES(mutex_);
   void promote(Site& site, Pool* pool, std::span<const Step> steps) REQUIRES(mutex_);
@@ -97,6 +109,13 @@ class SiteTable {
 
   Mutex mutex_{LockRank::kSites};
   boost::intrusive::set<Site, boost::intrusive::key_of_value<Site::Key>> sites_ GUARDED_BY(mutex_);
+  boost::intrusive::list<Site, boost::intrusive::member_hook<Site, ListHook, &Site::unloaded_hook>,
+                         boost::intrusive::constant_time_size<false>>
+      unloaded_ GUARDED_BY(mutex_);
+  /// Where in its page the innermost frame of any site lies that has ever been unloaded.
+  std::array<std::atomic<bool>, kPageSize> unloaded_callers_{};
+  std::atomic<bool> awaits_code_{false};
+  Time next_look_at_samples_{};
   size_t discard_at_ GUARDED_BY(mutex_) = 1024;
   Samples samples_ GUARDED_BY(mutex_);
   KernelMappings kernel_mappings_;

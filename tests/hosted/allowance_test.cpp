@@ -1,6 +1,7 @@
 // Memory is anonymous while it fits, and overflows to the spill file when it does not.
 #include <sys/mman.h>
 
+#include <sys/wait.h>
 #include <algorithm>
 #include <cstring>
 #include <fstream>
@@ -43,7 +44,7 @@ TEST_CASE("allowance: at nine tenths of the limit, a growing site stays anonymou
 }
 
 TEST_CASE("allowance: a table that one site loads and another updates keeps its size") {
-  passes({"RUNTIME_STALE_MS=30000"}, [] {
+  passes({"RUNTIME_STALE_MS=2000"}, [] {
     std::vector<std::byte*> table(100'000);
     const auto began = std::chrono::steady_clock::now();
     std::ranges::generate(table, keep_from_stack<1>);
@@ -67,6 +68,41 @@ TEST_CASE("allowance: past it, a leak is born in the file and written long befor
         EXPECT(leak.is_intact());
       },
       {"RUNTIME_STALE_MS=30000"});
+}
+
+TEST_CASE(
+    "allowance: a file that could not all be copied is shared again after a fork, and the child keeps its bytes") {
+  if (!have_root()) return;
+  with_and_without_uffd(
+      [] {
+        set_available(7'500);
+        Leak leak({256, 64 * kMiB});
+        leak.await_spill();
+        for (const bool child_stays : {false, true}) {
+          std::array<int, 2> ends{};
+          EXPECT(pipe(ends.data()) == 0);
+          const uint64_t before = counter("reshared_bytes");
+          const pid_t child = fork();
+          if (child == 0) {
+            char byte = 0;
+            _exit((!child_stays || read(ends[0], &byte, 1) == 1) && leak.is_intact() ? 0 : 1);
+          }
+          if (child_stays) set_available(2'000);
+          for (size_t index = 0; index < leak.count(); index += 16) leak.rewrite(index);
+          EVENTUALLY((leak.rewrite(0), counter("shared_bytes") > leak.bytes() / 2));
+          int status = -1;
+          EXPECT(write(ends[1], "x", 1) == 1 && waitpid(child, &status, 0) == child && status == 0);
+          EXPECT(leak.is_intact() && counter("reshared_bytes") > before);
+        }
+      },
+      {"RUNTIME_STALE_MS=30000"});
+}
+
+TEST_CASE("allowance: RUNTIME_MEMORY_LIMIT makes a leak overflow where no limit can be seen") {
+  passes({"RUNTIME_STALE_MS=30000", "RUNTIME_MEMORY_LIMIT=32M"}, [] {
+    const Leak leak({256, 96 * kMiB});
+    EXPECT(counter("overflow_bytes") > leak.bytes() / 2 && leak.is_intact());
+  });
 }
 
 TEST_CASE("allowance: when the reserve runs low, anonymous spans make room") {

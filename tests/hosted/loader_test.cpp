@@ -9,8 +9,10 @@
 #include <csignal>
 #include <cstring>
 #include <map>
+#include <set>
 
 #include "base/elf_image.h"
+#include "base/sys.h"
 #include "tests/support/hosted.h"
 
 extern "C" {
@@ -64,6 +66,24 @@ void expect_to_spill(const Shape& shape) {
 void check_succeeds(const Settings& settings, const std::string& program) {
   const Outcome outcome = run_command(settings, built(program));
   CHECK_MESSAGE(outcome.succeeded(), program, ": ", outcome.status, outcome.errors);
+}
+
+TEST_CASE("unloading: a site stays promoted when its library is loaded again, at another address too") {
+  passes(spilled().settings, [] {
+    std::set<void*> addresses;
+    uint64_t promotions = 0;
+    for (int load = 0; load < 200; ++load) {
+      {
+        const Plugin plugin(built("tests/libsmall_frame.so").c_str());
+        addresses.insert(reinterpret_cast<void*>(plugin.allocate));
+        for (int each = 0; each < 100; ++each) std::memset(plugin.allocate(1000), 1, 1000);
+      }
+      if (load % 2 == 0) EXPECT(sys::map_anonymous(5 * kPageSize) != nullptr);
+      if (load == 100) promotions = counter("promotions");
+    }
+    EXPECT(addresses.size() > 50 && promotions != 0 && counter("promotions") <= promotions + 1);
+    EXPECT(counter("demotions") == 0 && counter("span_bytes") > 10 * kMiB);
+  });
 }
 
 TEST_CASE("start-up: under a second preload that allocates early and inside mmap and dl_iterate_phdr") {

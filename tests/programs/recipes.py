@@ -20,7 +20,7 @@ class Recipes(VirtualMachine):
         output = self.in_vm(OWN_ETC + """
             units=/run/systemd/system; mkdir -p $units/leak.service.d /opt
             cp "$STANCH_BUILD/libstanch.so" "$STANCH_BUILD/tests/steady" /opt
-            sed s,/usr/lib/,/opt/, recipes/systemd/stanch.conf >$units/leak.service.d/stanch.conf
+            sed 's,/usr/lib/,/opt/,; s/^#System/System/' recipes/systemd/stanch.conf >$units/leak.service.d/stanch.conf
             for unit in plain leak; do
               printf '%s\\n' [Unit] DefaultDependencies=no [Service] Type=oneshot 'ExecStart=/opt/steady 96' DynamicUser=yes \\
                 ProtectSystem=strict SystemCallFilter=@system-service MemoryMax=32M StandardOutput=append:/run/$unit.out \\

@@ -27,7 +27,7 @@ TEST_CASE("fingerprint: changes with any byte, and when words trade places") {
   }
 }
 
-TEST_CASE("lineage: a generation is shared exactly while a child forked in or after it lives") {
+TEST_CASE("lineage: a generation has an heir exactly while a child that was forked in it lives") {
   std::mt19937_64 random(2);
   Lineage lineage;
   std::deque<std::pair<pid_t, Lineage::Generation>> children;
@@ -42,7 +42,10 @@ TEST_CASE("lineage: a generation is shared exactly while a child forked in or af
       waitpid(child->first, nullptr, 0);
       children.erase(child);
     }
-    CHECK(lineage.oldest_unshared() == (children.empty() ? 1 : children.back().second + 1));
+    const Lineage::Heirs heirs = lineage.find_heirs();
+    for (Lineage::Generation each = 1; each < lineage.current(); ++each)
+      CHECK(heirs.may_hold(each, each) ==
+            std::ranges::any_of(children, [&](auto child) { return child.second == each; }));
   }
 }
 

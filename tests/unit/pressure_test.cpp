@@ -13,7 +13,7 @@
 namespace stanch::test {
 namespace {
 
-MemoryLimit read_tree(std::map<std::string, std::string> files) {
+MemoryLimit read_tree(std::map<std::string, std::string> files, std::optional<uint64_t> stated = {}) {
   std::string root = std::filesystem::temp_directory_path() / "limits-XXXXXX";
   REQUIRE(mkdtemp(root.data()) != nullptr);
   files.emplace("proc/meminfo", "MemTotal:  1000 kB\nMemFree:  1 kB\nMemAvailable:  600 kB\n");
@@ -22,9 +22,22 @@ MemoryLimit read_tree(std::map<std::string, std::string> files) {
     create_directories(path.parent_path());
     std::ofstream(path) << text;
   }
-  const MemoryLimit memory = MemoryLimitReader().read(root);
+  const MemoryLimit memory = MemoryLimitReader().read(stated, root);
   std::filesystem::remove_all(root);
   return memory;
+}
+
+TEST_CASE("limits: one that is stated counts against the container, or else against the process") {
+  std::map<std::string, std::string> files{{"proc/thread-self/status", "RssAnon:  100 kB\nVmPTE:  4 kB\n"}};
+  CHECK(read_tree(files, 256 * kKiB).headroom == 148 * kKiB);
+  CHECK(!read_tree(files, 2000 * kKiB).is_stated);
+  files.insert({{"proc/thread-self/cgroup", "0::/\n"},
+                {"proc/thread-self/mountinfo", "1 1 0:1 / /cgroup rw - cgroup2 none rw\n"},
+                {"cgroup/memory.max", "max\n"},
+                {"cgroup/memory.current", "204800\n"}});
+  const MemoryLimit memory = read_tree(files, 256 * kKiB);
+  CHECK((memory.is_stated && memory.limit == 256 * kKiB && memory.headroom == 56 * kKiB));
+  CHECK(read_tree(files, 128 * kKiB).headroom == 22 * kKiB);
 }
 
 TEST_CASE("limits: with no cgroup, the machine's available memory") {

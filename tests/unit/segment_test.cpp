@@ -17,6 +17,7 @@ struct ModelBlock {
   enum class State : uint8_t { kFree, kOccupied, kVacated } state = State::kFree;
   Lineage::Generation generation = 0;  ///< 0 if no child can have it.
   std::byte content{};
+  Lineage::Generation vacated = 0;
 };
 
 TEST_CASE("segment: a block keeps its bytes until no child can read it, and then reads as zeros") {
@@ -51,13 +52,16 @@ TEST_CASE("segment: a block keeps its bytes until no child can read it, and then
       std::ranges::fill(blocks, ModelBlock{kOccupied, generation, bytes[0]});
     } else if (all_are(kOccupied)) {
       const bool was_mapped = random.below(4) != 0;
-      segment.vacate(range, was_mapped);
-      for (ModelBlock& block : blocks) block = {kVacated, was_mapped ? block.generation : 0, block.content};
+      was_mapped ? segment.vacate(range, generation) : segment.vacate_unused(range);
+      for (ModelBlock& block : blocks) block = {kVacated, was_mapped ? block.generation : 0, block.content, generation};
     } else if (random.below(4) == 0) {
-      const auto oldest_unshared = static_cast<Lineage::Generation>(1 + random.below(generation));
-      segment.reclaim(oldest_unshared);
+      const auto child = static_cast<Lineage::Generation>(1 + random.below(generation));
+      Lineage::Heirs heirs;
+      heirs.generations.push_back(child);
+      segment.reclaim(heirs);
       for (ModelBlock& block : model) {
-        if (block.state != kVacated || (block.generation != 0 && block.generation < oldest_unshared)) continue;
+        if (block.state != kVacated || (block.generation != 0 && block.generation <= child && child <= block.vacated))
+          continue;
         block = {};
         ++reclaimed;
       }

@@ -33,14 +33,14 @@ bool bears_on(const OptionSpec& spec, const std::string& command) {
   static const std::map<std::string, std::string> kOptionsOf{
       {"run",
        " MODE PROFILE CYCLIC RECLAIM OBLIVIOUS GUARD_MS GUARD_SIDE STALE_MS SPILL_DIR SPILL_LIMIT SPILL_DIR_LIMIT "
-       "CACHE UFFD PAUSE REPORT LOG "},
+       "MEMORY_LIMIT CACHE UFFD PAUSE REPORT LOG "},
       {"train", " PROFILE CYCLIC PAUSE LOG "},
       {"check",
        " PROFILE OBLIVIOUS GUARD_SIDE SUPPRESSIONS GEN_SUPPRESSIONS QUIET ERROR_EXITCODE UNINIT SITES PAUSE REPORT "
        "LOG "},
       {"why", " PROFILE SITES TRACE PAUSE LOG "},
       {"trace", " PROFILE SITES TRACE TRACE_LIMIT LOG "},
-      {"doctor", " STALE_MS SPILL_DIR SPILL_LIMIT UFFD PAUSE "}};
+      {"doctor", " STALE_MS SPILL_DIR SPILL_LIMIT MEMORY_LIMIT UFFD PAUSE "}};
   return kOptionsOf.at(command).find(' ' + std::string(spec.name) + ' ') != std::string::npos;
 }
 

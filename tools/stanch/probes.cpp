@@ -196,12 +196,20 @@ Finding probe_shared_spans() {
 }
 
 Finding probe_memory_limit() {
-  const MemoryLimit memory = MemoryLimitReader().read();
+  MemoryLimitReader reader;
+  const MemoryLimit memory = reader.read(options.memory_limit);
   if (memory.limit == 0)
     return {"memory limit", false, "unknown, since /proc is missing", {"mount -t proc proc /proc"}};
-  return {"memory limit", true,
-          say(roughly(memory.limit), memory.is_cgroup ? " for the cgroup" : " for the machine", ", with ",
-              roughly(memory.headroom), " of headroom")};
+  const char* owner = memory.is_stated   ? " as RUNTIME_MEMORY_LIMIT states"
+                      : memory.is_cgroup ? " for the cgroup"
+                                         : " for the machine";
+  Finding finding{"memory limit", true,
+                  say(roughly(memory.limit), owner, ", with ", roughly(memory.headroom), " of headroom")};
+  if (!memory.is_cgroup && !options.memory_limit && reader.sees_only_a_branch()) {
+    finding.detail += "; a cgroup namespace may hide a lower one";
+    finding.remedies = {"RUNTIME_MEMORY_LIMIT=SIZE, if the task or pod around this container has a limit"};
+  }
+  return finding;
 }
 
 Finding probe_watchpoints() {

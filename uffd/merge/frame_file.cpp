@@ -27,8 +27,9 @@ void FrameFile::hold(size_t frame, Lineage::Generation generation) {
   ++frames_in_file_;
 }
 
-void FrameFile::let_go(size_t frame) {
+void FrameFile::let_go(size_t frame, Lineage::Generation generation) {
   if (--frames()[frame].holders != 0) return;
+  frames()[frame].abandoned = generation;
   --frames_held_;
   uncount(Counter::kFrameBytes, kPageSize);
 }
@@ -73,8 +74,10 @@ int FrameFile::write(size_t first, std::span<const PageMask> masks, const std::b
 
 int FrameFile::sync() { return on_disk_ ? sys::call(SYS_fdatasync, descriptor()).error() : 0; }
 
-void FrameFile::reclaim(Lineage::Generation oldest_unshared) {
-  const auto reclaimable = [&](Record frame) { return frame.holders == 0 && frame.generation >= oldest_unshared; };
+void FrameFile::reclaim(const Lineage::Heirs& heirs) {
+  const auto reclaimable = [&](Record frame) {
+    return frame.holders == 0 && frame.generation != 0 && !heirs.may_hold(frame.generation, frame.abandoned);
+  };
   const std::span<Record> all = frames();
   for (auto end = all.begin();;) {
     const auto first = std::find_if(end, all.end(), reclaimable);

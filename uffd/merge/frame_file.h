@@ -26,7 +26,7 @@ class FrameFile {
 
   /// Counts one more page whose objects are in the frame.
   void hold(size_t frame, Lineage::Generation generation);
-  void let_go(size_t frame);
+  void let_go(size_t frame, Lineage::Generation generation);
 
   /// Copies the bytes of `source` that `masks` name into the frames from `first` on. Returns 0 or an errno.
   /// If `source` is in the host's heap, `run` is the run that holds it, and EAGAIN means that it could not be read.
@@ -34,8 +34,8 @@ class FrameFile {
   /// Returns 0 once the writes are safe, or an errno.
   int sync();
 
-  /// Punches out the frames that nothing holds, from `oldest_unshared` on.
-  void reclaim(Lineage::Generation oldest_unshared);
+  /// Punches out the frames that neither we nor an heir hold.
+  void reclaim(const Lineage::Heirs& heirs);
   /// Drops from the page cache the frames on disk that have been neither written nor mapped in for `period`.
   void drop_cache(Time now, Duration period);
 
@@ -49,6 +49,7 @@ class FrameFile {
   struct Record {
     uint32_t holders;
     Lineage::Generation generation;  ///< When it was first held; 0 for a hole.
+    Lineage::Generation abandoned;   ///< When it was last held.
   };
 
   [[nodiscard]] std::span<Record> frames() const { return {reinterpret_cast<Record*>(table_.page(0)), packer_.end()}; }

@@ -45,7 +45,7 @@ void Frames::let_go(FrameId frame) {
   if (frame == FrameId::kNone) return;
   changed_ = true;
   const auto id = static_cast<size_t>(frame);
-  files_[(id >> kFrameBits) - 1]->let_go(id % FrameFile::kFrames);
+  files_[(id >> kFrameBits) - 1]->let_go(id % FrameFile::kFrames, disk_.current_generation());
 }
 
 bool Frames::holds_open_frame(const Run& run, FrameFile& file) {

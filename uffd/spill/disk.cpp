@@ -29,7 +29,8 @@ STANCH_RESET_IN_CHILD constexpr ChildReset kResetDisk{[] { left_by_earlier_keepe
 size_t descriptor_allowance() {
   rlimit limit{1024, 1024};
   sys::call(SYS_prlimit64, 0, RLIMIT_NOFILE, nullptr, &limit);
-  return std::clamp<rlim_t>(limit.rlim_cur, 33, 1024) - 32;
+  const size_t usable = std::clamp<rlim_t>(limit.rlim_cur, 33, 1024);
+  return usable - std::max<size_t>(32, 24 + usable / 8);  // An eighth is for the lineage.
 }
 
 }  // namespace
@@ -137,8 +138,17 @@ Segment* Disk::reserve_for_sharing(PageRange range, int& error) {
   Segment* segment = error == 0 ? occupy(range, range.size, error) : nullptr;
   if (segment == nullptr) return nullptr;
   error = segment->reserve_for_sharing(range);
-  if (error != 0) segment->vacate(range, false);
+  if (error != 0) segment->vacate_unused(range);
   return error == 0 ? segment : nullptr;
+}
+
+int Disk::reserve_again(Run& run) {
+  if (run.was_shared && !run.has_holes) return 0;
+  changed_ = true;
+  int error = lack_of_space(run.range.size);
+  if (error == 0) error = run.segment->reserve_for_sharing(run.range);
+  if (error == 0) run.has_holes = false;
+  return error;
 }
 
 bool Disk::claim_space(size_t bytes) {
@@ -163,7 +173,7 @@ void Disk::rebind(Run& run, Segment* segment, Sharing sharing) {
   STANCH_CHECK(!run.shared);
   changed_ = true;
   if (run.segment != nullptr) {
-    run.segment->vacate(run.range, true);
+    run.segment->vacate(run.range, current_generation());
   } else if (run.inherited) {
     inherited_bytes_ -= run.range.size;
   }
@@ -195,16 +205,17 @@ void Disk::inherit(Run& run) {
   note_spilled(run);
 }
 
-bool Disk::is_unshared(const Run& run) const {
-  return run.segment != nullptr && run.segment->is_open() && run.segment->generation_of(run.range) >= oldest_unshared_;
+bool Disk::is_unshared(const Run& run, Lineage::Generation last) const {
+  return run.segment != nullptr && run.segment->is_open() &&
+         !heirs_.may_hold(run.segment->generation_of(run.range), last);
 }
 
-Lineage::Generation Disk::refresh_lineage() {
-  if (lineage_) oldest_unshared_ = lineage_->oldest_unshared();
-  return oldest_unshared_;
+const Lineage::Heirs& Disk::refresh_lineage() {
+  if (lineage_) heirs_ = lineage_->find_heirs();
+  return heirs_;
 }
 
-bool Disk::has_living_children() { return lineage_ && refresh_lineage() > 1; }
+bool Disk::has_living_children() { return lineage_ && refresh_lineage().may_hold(1); }
 
 Lineage::Generation Disk::current_generation() { return (lineage_ ? *lineage_ : lineage_.emplace()).current(); }
 
@@ -227,7 +238,7 @@ void Disk::tidy(Time now) {
   if (reclaiming) refresh_lineage();
   used_bytes_ = frame_bytes_;
   for (Segment& segment : segments_) {
-    if (waits_for_reclaim(segment)) segment.reclaim(oldest_unshared_);
+    if (waits_for_reclaim(segment)) segment.reclaim(heirs_);
     segment.measure();
     used_bytes_ += segment.disk_bytes();
   }

@@ -29,6 +29,8 @@ class Disk {
 
   /// The same, with every block reserved for a shared mapping. Nothing is logged: `error` is for report_failure().
   Segment* reserve_for_sharing(PageRange range, int& error);
+  /// The same for a run that stays in its segment. Returns 0 or an errno.
+  int reserve_again(Run& run);
   /// Whether `bytes` more may be written. If not, the cause is logged once.
   bool has_space_for(size_t bytes);
   /// Logs a failure once, and rests the disk for a while.
@@ -61,9 +63,9 @@ class Disk {
   void inherit(Run& run);
 
   /// Whether no other process can have the run's blocks mapped. The answer covers forks up to the last refresh.
-  [[nodiscard]] bool is_unshared(const Run& run) const;
-  /// Returns the oldest generation that is unshared.
-  Lineage::Generation refresh_lineage();
+  /// Processes that were forked after the generation `last` do not count.
+  [[nodiscard]] bool is_unshared(const Run& run, Lineage::Generation last = UINT32_MAX) const;
+  const Lineage::Heirs& refresh_lineage();
   Lineage::Generation current_generation();
   /// Whether a process that was forked since the first segment was made may still be running.
   bool has_living_children();
@@ -95,7 +97,7 @@ class Disk {
   boost::intrusive::list<Segment> segments_;  ///< Newest first.
   DirectoryShare share_;
   std::optional<Lineage> lineage_;
-  Lineage::Generation oldest_unshared_ = UINT32_MAX;
+  Lineage::Heirs heirs_{UINT32_MAX - 1, {}};
   std::optional<DiskTraits> traits_;
   std::optional<DiskSpace> space_;  ///< As measured since the last tidy.
   uint64_t used_bytes_ = 0;

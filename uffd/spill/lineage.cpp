@@ -1,8 +1,18 @@
 #include "uffd/spill/lineage.h"
 
-#include <algorithm>
+#include <sys/resource.h>
 
 namespace stanch {
+namespace {
+
+/// Each takes a descriptor, and the host's limit on those applies to our table too.
+size_t most_tokens() {
+  rlimit limit{1024, 1024};
+  sys::call(SYS_prlimit64, 0, RLIMIT_NOFILE, nullptr, &limit);
+  return std::clamp<rlim_t>(limit.rlim_cur / 8, 8, Lineage::kMostTokens);
+}
+
+}  // namespace
 
 Lineage::Lineage() { issue_token(); }
 
@@ -14,7 +24,7 @@ void Lineage::issue_token() {
   if (!mapping_) unknown_up_to_ = current_;
 }
 
-Lineage::Generation Lineage::oldest_unshared() {
+Lineage::Heirs Lineage::find_heirs() {
   Token finished{std::move(file_), current_++};
   issue_token();
 
@@ -25,7 +35,7 @@ Lineage::Generation Lineage::oldest_unshared() {
     if (!is_held(held_[index])) held_.erase_unordered(held_[index]);
   }
   if (finished.generation > unknown_up_to_ && is_held(finished)) {
-    if (held_.full()) {
+    if (held_.size() >= most_tokens()) {
       Token& oldest = *std::ranges::min_element(held_, {}, &Token::generation);
       unknown_up_to_ = std::max(unknown_up_to_, oldest.generation);
       held_.erase_unordered(oldest);
@@ -33,9 +43,9 @@ Lineage::Generation Lineage::oldest_unshared() {
     held_.push_back(std::move(finished));
   }
 
-  Generation newest_shared = unknown_up_to_;
-  for (const Token& token : held_) newest_shared = std::max(newest_shared, token.generation);
-  return newest_shared + 1;
+  Heirs heirs{unknown_up_to_, {}};
+  for (const Token& token : held_) heirs.generations.push_back(token.generation);
+  return heirs;
 }
 
 }  // namespace stanch

@@ -8,20 +8,36 @@
 #include "base/bounded_vector.h"
 #include "base/owned.h"
 
+#include <algorithm>
+
 namespace stanch {
 
 class Lineage {
  public:
   using Generation = uint32_t;
 
+  static constexpr size_t kMostTokens = 128;
+
+  /// The generations in which the processes that are left were forked.
+  struct Heirs {
+    Generation unknown_up_to = 0;  ///< Generations that had no token, or whose token we stopped tracking.
+    BoundedVector<Generation, kMostTokens> generations;
+
+    /// Whether one of them may have what we mapped from generation `first` until `last`.
+    [[nodiscard]] bool may_hold(Generation first, Generation last = UINT32_MAX) const {
+      return first <= unknown_up_to ||
+             std::ranges::any_of(generations, [&](Generation each) { return each >= first && each <= last; });
+    }
+  };
+
   Lineage();
 
   /// The generation to record for bytes that are about to be mapped.
   [[nodiscard]] Generation current() const { return current_; }
 
-  /// Starts a new generation and returns the oldest whose mappings no other process can hold. It covers every fork
-  /// before this call; a later fork copies our mappings as they are then.
-  Generation oldest_unshared();
+  /// Starts a new generation. The answer covers every fork before this call; a later fork copies our mappings as they
+  /// are then.
+  Heirs find_heirs();
 
  private:
   struct Token {
@@ -32,10 +48,10 @@ class Lineage {
   void issue_token();
 
   Generation current_ = 1;
-  Generation unknown_up_to_ = 0;  ///< Generations that had no token, or whose token we stopped tracking.
+  Generation unknown_up_to_ = 0;
   Descriptor file_;
   Mapping mapping_;
-  BoundedVector<Token, 8> held_;  ///< Tokens that a child still had when we last asked.
+  BoundedVector<Token, kMostTokens> held_;  ///< Tokens that a child still had when we last asked.
 };
 
 }  // namespace stanch

@@ -90,7 +90,7 @@ bool Rewrite::finish(Disk& disk) {
   if (!swapped_) transfer_.segment->drop_cache(run_->range);
   if (in_place_) return swapped_;
   if (!swapped_) {
-    transfer_.segment->vacate(run_->range, false);
+    transfer_.segment->vacate_unused(run_->range);
     return false;
   }
   if (replaced_ != nullptr) replaced_->drop_cache(run_->range);

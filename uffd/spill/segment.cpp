@@ -9,7 +9,7 @@
 namespace stanch {
 namespace {
 
-constexpr Lineage::Generation kNeverMapped = (1U << 31) - 1;
+constexpr Lineage::Generation kNeverMapped = UINT32_MAX;
 
 }  // namespace
 
@@ -62,16 +62,18 @@ int Segment::occupy(PageRange range, Lineage::Generation generation) {
     if (const int error = sys::call(SYS_ftruncate, descriptor(), end).error()) return error;
     file_size_ = end;
   }
-  std::fill_n(&blocks_[first_block(range)], range.size / kBlockSize, Block{generation & kNeverMapped, 0});
+  std::fill_n(&blocks_[first_block(range)], range.size / kBlockSize, Block{generation, 0});
   occupied_blocks_ += range.size / kBlockSize;
   return 0;
 }
 
-void Segment::vacate(PageRange range, bool was_mapped) {
+void Segment::vacate_unused(PageRange range) { vacate(range, kNeverMapped); }
+
+void Segment::vacate(PageRange range, Lineage::Generation generation) {
   for (Block& block : std::span(&blocks_[first_block(range)], range.size / kBlockSize)) {
     STANCH_CHECK(block.generation != 0 && block.vacated == 0);
-    block.vacated = 1;
-    if (!was_mapped) block.generation = kNeverMapped;
+    block.vacated = generation;
+    if (generation == kNeverMapped) block.generation = kNeverMapped;
     ++vacated_blocks_;
   }
   occupied_blocks_ -= range.size / kBlockSize;
@@ -94,8 +96,8 @@ void Segment::for_each_stretch(Wanted wanted, Visit visit) const {
   }
 }
 
-void Segment::reclaim(Lineage::Generation oldest_unshared) {
-  for_each_stretch([&](Block block) { return block.vacated != 0 && block.generation >= oldest_unshared; },
+void Segment::reclaim(const Lineage::Heirs& heirs) {
+  for_each_stretch([&](Block block) { return block.vacated != 0 && !heirs.may_hold(block.generation, block.vacated); },
                    [&](PageRange range) {
                      if (!punch(range)) return;
                      std::fill_n(&blocks_[first_block(range)], range.size / kBlockSize, Block{});

@@ -55,8 +55,10 @@ class Segment : public boost::intrusive::list_base_hook<boost::intrusive::link_m
   /// Takes the blocks of `range` and extends the file over them. Returns 0 or an errno.
   int occupy(PageRange range, Lineage::Generation generation);
 
-  /// Notes that we no longer map `range`. If it was never mapped, no child can have it either.
-  void vacate(PageRange range, bool was_mapped);
+  /// Notes that we have not mapped `range` since `generation`.
+  void vacate(PageRange range, Lineage::Generation generation);
+  /// The same if it was never mapped, so that no child can have it.
+  void vacate_unused(PageRange range);
 
   [[nodiscard]] Lineage::Generation generation_of(PageRange range) const {
     return blocks_[first_block(range)].generation;
@@ -65,8 +67,8 @@ class Segment : public boost::intrusive::list_base_hook<boost::intrusive::link_m
   /// Frees the disk space of `pages`, which then read as zeros.
   bool punch(PageRange pages) const;  // NOLINT(modernize-use-nodiscard)
 
-  /// Punches out the vacated blocks from `oldest_unshared` on, which makes them free again.
-  void reclaim(Lineage::Generation oldest_unshared);
+  /// Punches out the vacated blocks that no heir has, which makes them free again.
+  void reclaim(const Lineage::Heirs& heirs);
 
   /// Drops the cached pages of `range` that no process has mapped.
   void drop_cache(PageRange range) const;
@@ -85,8 +87,8 @@ class Segment : public boost::intrusive::list_base_hook<boost::intrusive::link_m
 
  private:
   struct Block {
-    Lineage::Generation generation : 31;  ///< When it was first mapped; 0 for a free block.
-    Lineage::Generation vacated : 1;
+    Lineage::Generation generation;  ///< When it was first mapped; 0 for a free block.
+    Lineage::Generation vacated;     ///< When it was last mapped; 0 while it is occupied or free.
   };
 
   [[nodiscard]] size_t first_block(PageRange range) const { return offset_of(range.begin) / kBlockSize; }

@@ -62,8 +62,20 @@ void Writer::write(std::span<Transfer* const> transfers, Caching caching) {
   }
 }
 
+void Writer::write_to_cache(Transfer& transfer) {
+  if (!transfer.segment->set_direct(false)) transfer.error = EIO;
+  transfer.pages.for_each_stretch([&](PageSet::Stretch pages) { write_plainly(transfer, pages); });
+}
+
+/// A ring brings kernel threads with it, which a small worker in a large pool can ill afford.
+bool Writer::is_worth_a_ring() const {
+  size_t pages = 0;
+  for (const Request& request : requests_) pages += request.pages.count;
+  return pages * kPageSize >= (uses_ring() ? 1 : kMiB);
+}
+
 void Writer::complete_requests() {
-  if (!requests_.empty() && open_ring() && sys::refusal(SYS_io_uring_enter) == 0) {
+  if (is_worth_a_ring() && open_ring() && sys::refusal(SYS_io_uring_enter) == 0) {
     for (Request& request : requests_) {
       const Transfer& transfer = *request.transfer;
       const size_t at = request.pages.first * kPageSize;

@@ -21,7 +21,7 @@ struct Transfer {
 
 class Writer {
  public:
-  /// io_uring is set up at the first write, if `may_use_ring`.
+  /// io_uring is set up at the first large write, if `may_use_ring`.
   explicit Writer(bool may_use_ring) : ring_state_(may_use_ring ? RingState::kUntried : RingState::kUnavailable) {}
   Writer(const Writer&) = delete;
   Writer& operator=(const Writer&) = delete;
@@ -30,6 +30,9 @@ class Writer {
   /// Whether the pages stay in the page cache, clean.
   enum class Caching : uint8_t { kNone, kKeep };
   void write(std::span<Transfer* const> transfers, Caching caching);
+
+  /// Leaves the pages dirty in the cache, as stores through a shared mapping would.
+  static void write_to_cache(Transfer& transfer);
 
   [[nodiscard]] bool uses_ring() const { return ring_state_ == RingState::kOpen; }
 
@@ -46,6 +49,7 @@ class Writer {
     bool done = false;
   };
 
+  [[nodiscard]] bool is_worth_a_ring() const;
   bool open_ring();
   void close_ring();
   void complete_requests();

@@ -103,9 +103,10 @@ Report read_report(const Value& json) {
   if (json.contains("keeper")) report.keeper = read_keeper(json["keeper"]);
   if (json.contains("memory")) {
     const Value& memory = json["memory"];
-    report.memory = {number(memory, "limit_bytes"), number(memory, "headroom_bytes"),
-                     member(memory, "is_cgroup") == true, number(memory, "stale_ms"),
-                     memory.contains("reserve_bytes") ? number(memory, "reserve_bytes") : 0};
+    report.memory = {
+        number(memory, "limit_bytes"),       number(memory, "headroom_bytes"),
+        member(memory, "is_cgroup") == true, member(memory, "is_stated") == true,
+        number(memory, "stale_ms"),          memory.contains("reserve_bytes") ? number(memory, "reserve_bytes") : 0};
   }
   if (json.contains("holders")) report.shares = read_shares(json["holders"]);
   report.modules = modules(json);

@@ -102,6 +102,7 @@ struct MemoryFacts {
   uint64_t limit_bytes = 0;
   uint64_t headroom_bytes = 0;
   bool is_cgroup = false;
+  bool is_stated = false;
   uint64_t stale_ms = 0;
   uint64_t reserve_bytes = 0;  ///< As shortened for lack of headroom.
 };

@@ -46,7 +46,10 @@ std::string describe_scans(const Report& report) {
 
 std::string describe_limit(const MemoryFacts& memory) {
   return size_text(memory.headroom_bytes) + " under " +
-         (memory.is_cgroup ? "the cgroup's limit of " : "the machine's ") + size_text(memory.limit_bytes) +
+         (memory.is_stated   ? "the stated limit of "
+          : memory.is_cgroup ? "the cgroup's limit of "
+                             : "the machine's ") +
+         size_text(memory.limit_bytes) +
          (memory.headroom_bytes < memory.reserve_bytes ? ", so new memory goes to the spill file" : "");
 }
 
