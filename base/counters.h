@@ -37,6 +37,7 @@
   X(kPauses, "pauses")                             \
   X(kResumedTransfers, "resumed_transfers")        \
   X(kSlowPauses, "slow_pauses")                    \
+  X(kPausesOver2Ms, "pauses_over_2_ms")            \
   X(kFailedPauses, "failed_pauses")                \
   X(kPausedMicroseconds, "paused_us")              \
   X(kLongestPauseMicroseconds, "longest_pause_us") \

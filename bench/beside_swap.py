@@ -27,25 +27,29 @@ def swap(plan: Plan) -> Iterator[Row]:
     kinds = {kind: pressure(kind, 2 * LIMIT_MB) for kind in SHARES_OF_SWAP if plan.only in kind}
     leaks = {name: f"{WITHOUT_JEMALLOC if name.startswith('php') else ''} SCALE={scale} PACE=0 INTERVAL=1e6 python3 bench/leaks/{name.replace('-', '_')}.py"
              for name, scale in SWEPT_LEAKS.items() if plan.only in name}
+    yield from beside_swap(kinds, "")
+    yield from beside_swap(leaks, PACKAGES)
+
+
+def beside_swap(commands: dict[str, str], packages: str) -> Iterator[Row]:
     remedies = ("swap", "zswap", *STANCHES)
-    for commands, packages in ((kinds, ""), (leaks, PACKAGES)):
-        free = [results[0] for results in run_in_machines([[Trial("jemalloc", None, each)] for each in commands.values()], packages)]
-        limits = [result.get("peak_kb", 2048 * LIMIT_MB) / 2048 for result in free]
-        batches = [[Trial(remedy, limit, command) for remedy in remedies] for command, limit in zip(commands.values(), limits)]
-        for name, unlimited, results in zip(commands, free, run_in_machines(batches, packages)):
-            if len({each.get("digest") for each in (unlimited, *results) if not each["killed"]}) > 1:
-                raise AnswersDiffer(name)
-            yield Row(name, "jemalloc", "seconds with no limit", unlimited["seconds"])
-            by_swap = results[0].get("seconds", float("inf")) - unlimited["seconds"]
-            for remedy, result in zip(remedies, results):
-                is_ours = remedy in STANCHES
-                if result["killed"]:
-                    yield Row(name, remedy, "survives", False, at_least=1 if is_ours else None)
-                    continue
-                added = result["seconds"] - unlimited["seconds"]
-                yield Row(name, remedy, "seconds added, to swap's", added, added / by_swap, SHARES_OF_SWAP.get(name, 1) if is_ours else None)
-                yield Row(name, remedy, "MB written, to swap's", result["written_mb"], result["written_mb"] / results[0]["written_mb"],
-                          1 if is_ours and name in kinds else None)
+    free = [results[0] for results in run_in_machines([[Trial("jemalloc", None, each)] for each in commands.values()], packages)]
+    limits = [result.get("peak_kb", 2048 * LIMIT_MB) / 2048 for result in free]
+    batches = [[Trial(remedy, limit, command) for remedy in remedies] for command, limit in zip(commands.values(), limits)]
+    for name, unlimited, results in zip(commands, free, run_in_machines(batches, packages)):
+        if len({each.get("digest") for each in (unlimited, *results) if not each["killed"]}) > 1:
+            raise AnswersDiffer(name)
+        yield Row(name, "jemalloc", "seconds with no limit", unlimited["seconds"])
+        by_swap = results[0].get("seconds", float("inf")) - unlimited["seconds"]
+        for remedy, result in zip(remedies, results):
+            is_ours = remedy in STANCHES
+            if result["killed"]:
+                yield Row(name, remedy, "survives", False, at_least=1 if is_ours else None)
+                continue
+            added = result["seconds"] - unlimited["seconds"]
+            yield Row(name, remedy, "seconds added, to swap's", added, added / by_swap, SHARES_OF_SWAP.get(name, 1) if is_ours else None)
+            yield Row(name, remedy, "MB written, to swap's", result["written_mb"], result["written_mb"] / results[0]["written_mb"],
+                      1 if is_ours and name in SHARES_OF_SWAP else None)
 
 
 def fits(plan: Plan) -> Iterator[Row]:

@@ -51,7 +51,7 @@ NoPause::~NoPause() {
 }
 
 bool keeper_has_last_things() {
-  return Monitor::exists() || Pause::is_finishing() || process::may_owe_children_writes() ||
+  return Monitor::exists() || Pause::has_helper() || process::may_owe_children_writes() ||
          DescriptorTable::may_keep_copy(0, ~0U);
 }
 

@@ -6,6 +6,7 @@
 #include "runtime/loader/next.h"
 #include "runtime/process/process.h"
 #include "uffd/gate.h"
+#include "uffd/pause/pause.h"
 
 namespace stanch {
 
@@ -19,7 +20,9 @@ void before_limiting(int process, int resource, const void* limit) {
   if (resource == RLIMIT_NPROC) {
     // A server that forbids itself any new thread, as HAProxy does, may leak later. Under a higher limit, threads of
     // ours that nothing needs yet would only use up the host's share.
-    if (value <= 1) keeper_thread::start_ahead_of_need();
+    if (value > 1) return;
+    keeper_thread::start_ahead_of_need();
+    if (keeper_thread::keeper_id() != 0) keeper_thread::run_on_keeper([](Keeper&) { Pause::keep_helper(); });
     return;
   }
   // Under the new limit there may be no room to make the spans private, and then a fork would have to fail.

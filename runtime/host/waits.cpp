@@ -4,13 +4,14 @@
 #include "runtime/loader/next.h"
 #include "runtime/process/process.h"
 #include "uffd/parking/monitor.h"
+#include "uffd/pause/pause.h"
 
 namespace stanch {
 
 void before_wait(bool names_one_child, int flags) {
   if (names_one_child || (static_cast<unsigned>(flags) & (__WALL | __WCLONE)) == 0 || !process::owns_memory()) return;
   Monitor::bar();
-  if (Monitor::exists()) const StandDown restarts_without_it(StandDown::Cause::kOther);
+  if (Monitor::exists() || Pause::has_helper()) const StandDown restarts_without_it(StandDown::Cause::kOther);
 }
 
 STANCH_EXPORT pid_t wait4(pid_t child, int* status, int flags, rusage* usage) noexcept {

@@ -13,7 +13,9 @@
 #include <linux/io_uring.h>
 #include <pty.h>
 #include <sys/mman.h>
+#include <sys/prctl.h>
 #include <sys/random.h>
+#include <sys/resource.h>
 #include <sys/sem.h>
 #include <atomic>
 #include <csignal>
@@ -237,6 +239,23 @@ TEST_CASE("pause: an io_uring forbids it only while a request is in flight") {
     EXPECT(write(ends[1], "x", 1) == 1);
     EVENTUALLY(counter("spilled_bytes") > 8 * kMiB);
     EXPECT(byte == 'x');
+  });
+}
+
+TEST_CASE("pause: a server that forbids itself new processes, as HAProxy does, can still have one") {
+  if (!have_root()) return;
+  passes(kPausing, [] {
+    EXPECT(setresuid(65534, 65534, 65534) == 0 && prctl(PR_SET_DUMPABLE, 1) == 0);
+    std::atomic<bool> is_limited = false;
+    const std::jthread leaking([&](const std::stop_token& stop) {
+      for (; !stop.stop_requested(); std::this_thread::sleep_for(10ms)) {
+        if (is_limited) const Leak leak({4096, kMiB, whole_pages().allocate});
+      }
+    });
+    const rlimit none{0, 0};
+    EXPECT(setrlimit(RLIMIT_NPROC, &none) == 0);
+    is_limited = true;
+    EVENTUALLY(counter("pauses") > 5 && counter("spilled_bytes") > 16 * kMiB);
   });
 }
 

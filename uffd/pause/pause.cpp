@@ -6,6 +6,8 @@
 #include "base/signals.h"
 #include "uffd/pause/timeouts.h"
 
+#include <sys/prctl.h>
+
 namespace stanch {
 namespace {
 
@@ -14,10 +16,11 @@ using Need = Pause::Need;
 
 /// The keeper starts no new swap once the first thread has been stopped for this long, unless it has had less time to
 /// work than the stopping took.
-constexpr Duration kStoppedTime = 1ms;
+constexpr Duration kStoppedTime = 700us;
 /// A vital pause may be noticed, so fewer and longer ones are better.
 constexpr Duration kVitalWorkingTime = 20ms;
 constexpr Duration kSlowPause = 5ms;
+constexpr Duration kIntendedPause = 2ms;
 /// A refusal may pass, as when a program makes itself dumpable again. But the kernel may log each one, so we ask ever
 /// less often.
 constexpr Duration kShortestRefusal = 1s;
@@ -32,6 +35,7 @@ constinit Time refused_until{};
 constinit Duration refusal_length{};
 constinit bool is_known_to_work = false;
 constinit std::atomic<Tracer*> finishing{nullptr};
+constinit std::atomic<Tracer*> lasting{nullptr};
 
 size_t host_threads() { return static_cast<size_t>(std::ranges::count(roll.entries(), false, &Entry::exempt)); }
 
@@ -62,6 +66,11 @@ std::optional<std::string_view> obstacle_to_ptrace(Need need) {
   return std::nullopt;
 }
 
+bool can_attach() {
+  const arena::Owned<Tracer> tracer(arena::create<Tracer>(roll));
+  return tracer && tracer->try_attaching() == 0;
+}
+
 bool call_roll(int our_thread) {
   roll.clear();
   return roll.update(our_thread) != RollCall::Outcome::kUnknown;
@@ -78,8 +87,7 @@ std::optional<std::string_view> Pause::obstacle(Need need, int our_thread) {
 
 std::optional<std::string_view> Pause::obstacle_in_kernel() {
   if (is_known_to_work || host_threads() <= 1) return std::nullopt;
-  const arena::Owned<Tracer> tracer(arena::create<Tracer>(roll, false));
-  is_known_to_work = tracer && tracer->try_attaching() == 0;
+  is_known_to_work = lasting != nullptr ? sys::call(SYS_prctl, PR_GET_DUMPABLE).value == 1 : can_attach();
   refusal_length = is_known_to_work ? 0ns : std::clamp(2 * refusal_length, kShortestRefusal, kLongestRefusal);
   refused_until = now() + refusal_length;
   return is_known_to_work ? std::nullopt : std::optional(kNotAllowed);
@@ -130,8 +138,11 @@ void Pause::wait_in_malloc() {
 
 bool Pause::stop_by_ptrace(Need need) {
   if (obstacle_to_ptrace(need)) return false;
-  tracer_.reset(arena::create<Tracer>(roll, need >= Need::kProof));
-  if (!tracer_ || !pass_.emplace()) return false;
+  if (lasting == nullptr) own_tracer_.reset(arena::create<Tracer>(roll));
+  tracer_ = own_tracer_ ? own_tracer_.get() : lasting.load();
+  if (tracer_ == nullptr) return false;
+  tracer_->begin(need >= Need::kProof);
+  if (!pass_.emplace()) return false;
   began_ = now();
   // On a busy machine a thread needs a turn on a CPU before it can stop, so patience grows with each failure.
   const Duration patience = (need >= Need::kUrgent ? 40ms : 4ms) + 40us * roll.entries().size();
@@ -153,9 +164,10 @@ bool Pause::stop_by_ptrace(Need need) {
 Pause::~Pause() {
   const Duration length = now() - began_;
   const bool was_traced = tracer_ != nullptr;
-  if (tracer_) tracer_->release();
+  if (was_traced) tracer_->release();
   pass_.reset();
-  if (tracer_ && tracer_->is_finishing() && ThreadBlock::current() != nullptr) finishing = tracer_.release();
+  if (own_tracer_ && own_tracer_->is_finishing() && ThreadBlock::current() != nullptr)
+    finishing = own_tracer_.release();
   if (epoch.load() % 2 != 0) {
     ++epoch;
     wake(epoch);
@@ -166,22 +178,32 @@ Pause::~Pause() {
   const auto microseconds = static_cast<uint64_t>(length / 1us);
   count(!complete_ ? Counter::kFailedPauses : was_traced ? Counter::kPauses : Counter::kSwapsInMalloc);
   count(Counter::kPausedMicroseconds, microseconds);
+  if (length > kIntendedPause) count(Counter::kPausesOver2Ms);
   if (length > kSlowPause) count(Counter::kSlowPauses);
   std::atomic<uint64_t>& longest = counter(Counter::kLongestPauseMicroseconds);
   longest = std::max(longest.load(), microseconds);
 }
 
-bool Pause::is_finishing() { return finishing.load() != nullptr; }
+bool Pause::is_finishing() { return finishing != nullptr || (lasting != nullptr && lasting.load()->is_finishing()); }
+bool Pause::has_helper() { return finishing != nullptr || lasting != nullptr; }
+
+void Pause::keep_helper() {
+  if (lasting == nullptr && options.pause && !sys::is_forbidden(SYS_ptrace) && !sys::is_forbidden(SYS_wait4) &&
+      can_attach())
+    lasting = arena::create<Tracer>(roll, Tracer::Life::kLasting);
+}
 
 void Pause::reap_helper() {
   if (const Tracer* helper = finishing; helper != nullptr && !helper->is_finishing())
     arena::destroy(finishing.exchange(nullptr));
+  if (lasting != nullptr && !lasting.load()->is_running()) arena::destroy(lasting.exchange(nullptr));
 }
 
 void Pause::dismiss_helper() {
   is_known_to_work = false;  // The next keeper may have other credentials.
   for (const Time deadline = now() + 100ms; reap_helper(), is_finishing() && now() < deadline;) sleep_for(1ms);
   arena::destroy(finishing.exchange(nullptr));
+  arena::destroy(lasting.exchange(nullptr));
 }
 
 bool Pause::is_overdue() const {
@@ -201,12 +223,12 @@ bool Pause::is_in_use(PageRange range) {
 std::span<const Entry> Pause::threads() { return roll.entries(); }
 
 std::optional<std::span<const uintptr_t>> Pause::registers() const {
-  return tracer_ ? tracer_->registers() : std::span<const uintptr_t>();
+  return tracer_ != nullptr ? tracer_->registers() : std::span<const uintptr_t>();
 }
 
 void Pause::reset_in_child() {
   wanted_in_malloc_ = 0;
-  finishing = nullptr;
+  finishing = lasting = nullptr;
   is_known_to_work = false;
   if (epoch.load() % 2 != 0) ++epoch;
 }

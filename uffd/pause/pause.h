@@ -71,9 +71,13 @@ class Pause {
 
   /// Whether the last pause's helper is still finishing a transfer. There can be no other pause until then.
   static bool is_finishing();
-  /// For the keeper, at each step: ends that helper if it is done.
+  /// For the keeper of a host that is about to forbid itself new processes: starts one helper for all its pauses.
+  static void keep_helper();
+  /// Whether there is a helper outside a pause, which must not outlive the process.
+  static bool has_helper();
+  /// For the keeper, at each step: ends a helper that has finished its transfer.
   static void reap_helper();
-  /// For a keeper that is ending: ends it soon in any case.
+  /// For a keeper that is ending: ends any helper soon.
   static void dismiss_helper();
 
   static void reset_in_child();
@@ -88,7 +92,8 @@ class Pause {
   Need need_;
   int our_thread_;
   std::optional<gate::Pass> pass_;
-  arena::Owned<Tracer> tracer_;
+  Tracer* tracer_ = nullptr;
+  arena::Owned<Tracer> own_tracer_;
   Time began_{};
   Time all_stopped_{};
   bool complete_ = false;

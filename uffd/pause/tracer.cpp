@@ -26,13 +26,19 @@ bool was_running(const Entry& entry) { return entry.activity == RollCall::Activi
 
 }  // namespace
 
-Tracer::Tracer(RollCall& roll, bool saves_registers)
-    : roll_(roll), saves_registers_(saves_registers), stack_(arena::map(kStackSize), kStackSize) {
+Tracer::Tracer(RollCall& roll, Life life) : roll_(roll), life_(life), stack_(arena::map(kStackSize), kStackSize) {
   helper_ = !stack_
                 ? sys::Result::failure(ENOMEM)
                 : clone_running(
                       CLONE_VM | CLONE_FILES | CLONE_FS | CLONE_UNTRACED | CLONE_CHILD_CLEARTID, stack_.range().end(),
                       [](void* self) { static_cast<Tracer*>(self)->serve(); }, this, &running_);
+}
+
+void Tracer::begin(bool saves_registers) {
+  saves_registers_ = saves_registers;
+  registers_ = {};
+  order_ = kNone;
+  wake(order_);
   // Yama lets a process trace only its descendants, unless the one that is traced says otherwise.
   has_asked_yama_ = helper_ && proc::number("/proc/sys/kernel/yama/ptrace_scope") == 1 &&
                     sys::call(SYS_prctl, PR_SET_PTRACER, helper_.value);
@@ -58,6 +64,7 @@ Tracer::~Tracer() {
   if (!helper_) return;
   release();
   order_ = kEnd;
+  wake(order_);
   // The kernel's wake-up at exit is not a private one.
   while (running_.load() != 0) sys::raw(SYS_futex, sys::word(&running_), FUTEX_WAIT, 1);
   sys::raw(SYS_wait4, helper_.value, 0, __WCLONE);
@@ -78,6 +85,7 @@ std::optional<std::span<const uintptr_t>> Tracer::registers() const {
 int Tracer::try_attaching() {
   if (!helper_) return helper_.error();
   error_ = ECHILD;
+  begin(false);
   give_order(kTry);
   return error_;
 }
@@ -90,6 +98,23 @@ void Tracer::serve() {
   // A signal that stops the host's process group must not stop the helper, which has to pass that stop on.
   sys::call(SYS_setpgid, 0, 0);
   sys::call(SYS_prctl, PR_SET_TIMERSLACK, 1);  // The usual slack would triple each gap between two looks.
+  for (bool goes_on = rest(); goes_on; goes_on = life_ == Life::kLasting && rest()) serve_pause();
+}
+
+bool Tracer::rest() {
+  // A thread that was too slow to stop for the last pause is still ours.
+  int status = 0;
+  for (long id = 0;
+       order_.load() == kFinish && (id = sys::raw(SYS_wait4, -1, sys::word(&status), __WALL | WNOHANG)) >= 0;)
+    id != 0 ? void(sys::raw(SYS_ptrace, PTRACE_DETACH, id, 0, status >> 16 == 0 ? WSTOPSIG(status) : 0))
+            : sleep_for(1ms);
+  uint32_t finished = kFinish;
+  order_.compare_exchange_strong(finished, kRest);
+  while (order_.load() == kRest) wait_while_equal(order_, kRest);
+  return order_.load() != kEnd;
+}
+
+void Tracer::serve_pause() {
   while (order_.load() != kRelease) {
     wait_while_equal(order_, kNone, 10ms);
     if (order_.load() == kNone) join_group_stop();
@@ -106,7 +131,7 @@ void Tracer::serve() {
   }
   release_all();
   const bool has_more = std::ranges::any_of(remainders_, &Remainder::thread);
-  order_ = has_more ? kFinish : kEnd;
+  order_ = has_more || life_ == Life::kLasting ? kFinish : kEnd;
   wake(order_);
   finish_transfers();
 }

@@ -15,13 +15,18 @@ class Tracer {
  public:
   static constexpr size_t kMostTransfers = 16;
 
+  /// The helper ends with its pause, unless it is to last: that is for a host that can start no more processes.
+  enum class Life : uint8_t { kOnePause, kLasting };
   /// Every signal must be blocked on the calling thread.
-  Tracer(RollCall& roll, bool saves_registers);
+  explicit Tracer(RollCall& roll, Life life = Life::kOnePause);
   Tracer(const Tracer&) = delete;
   Tracer& operator=(const Tracer&) = delete;
   /// Ends the helper. A transfer that it is still finishing returns what it has.
   ~Tracer();
 
+  [[nodiscard]] bool is_running() const { return helper_ && running_.load() != 0; }
+  /// The first step of each pause.
+  void begin(bool saves_registers);
   /// Lets the threads go on, and makes again the calls that the stop interrupted. The roll is not used after this.
   void release();
   /// Whether the helper is still at work after that, on a transfer that the stop cut short (remainder.h).
@@ -40,9 +45,12 @@ class Tracer {
   static void note_allowed_tracer(long process);
 
  private:
-  enum Order : uint32_t { kNone, kTry, kStop, kRelease, kFinish, kEnd };
+  enum Order : uint32_t { kNone, kTry, kStop, kRelease, kFinish, kRest, kEnd };
 
   void serve();
+  void serve_pause();
+  /// Returns true when there is another pause to serve.
+  bool rest();
   int stop_in_turn();
   int seize_listed(bool running);
   /// Returns whether every seized thread has stopped or exited.
@@ -58,13 +66,14 @@ class Tracer {
   void give_order(Order order);
 
   RollCall& roll_;
-  const bool saves_registers_;
+  const Life life_;
+  bool saves_registers_ = false;
   const int host_id_ = sys::process_id();
   const int owner_id_ = sys::thread_id();
   Mapping stack_;
   sys::Result helper_;
   bool has_asked_yama_ = false;
-  FutexWord order_{kNone};
+  FutexWord order_{kRest};
   FutexWord running_{1};  ///< The kernel clears it when the helper ends.
   Time deadline_{};
   RollCall::Activity most_{};

@@ -20,8 +20,10 @@ std::vector<SiteGroup> chosen(std::vector<SiteGroup> rows, const Display& displa
 }
 
 Json holdings_json(const Holdings& bytes) {
-  return {{"live_bytes", bytes.live},       {"stale_bytes", bytes.stale()}, {"merged_bytes", bytes.merged},
-          {"spilled_bytes", bytes.spilled}, {"reused_bytes", bytes.reused}, {"reclaimed_bytes", bytes.reclaimed}};
+  return {{"live_bytes", bytes.live},     {"stale_bytes", bytes.stale()},
+          {"merged_bytes", bytes.merged}, {"spilled_bytes", bytes.spilled},
+          {"reused_bytes", bytes.reused}, {"reclaimed_bytes", bytes.reclaimed},
+          {"gap_bytes", bytes.gaps},      {"is_fragmented", bytes.is_fragmented()}};
 }
 
 }  // namespace
@@ -60,6 +62,10 @@ void print_sites(std::ostream& out, const Report& report, const Display& display
   out << lines.front() << '\n';
   for (size_t index = 0; index < shown; ++index) {
     out << (display.colour ? "\x1b[1m" : "") << lines[index + 1] << (display.colour ? "\x1b[0m\n" : "\n");
+    if (const Holdings& bytes = rows[index].bytes; bytes.is_fragmented()) {
+      out << "      This growth is fragmentation: " << size_text(bytes.live) << " of objects are scattered over "
+          << size_text(bytes.live + bytes.gaps) << " of pages.\n";
+    }
     stacks.print(out, rows[index].largest().stack, kSiteFrames);
   }
   out << lines.back() << '\n';

@@ -13,8 +13,8 @@ constexpr uint64_t kMappingBytes = 256;
 
 uint64_t pages_away(const Span& span) { return span.live_pages - std::min(span.live_pages, span.resident_pages); }
 
-constexpr std::array kHoldingsFields{&Holdings::live,       &Holdings::merged, &Holdings::spilled,
-                                     &Holdings::span_bytes, &Holdings::reused, &Holdings::reclaimed};
+constexpr std::array kHoldingsFields{&Holdings::live, &Holdings::merged, &Holdings::spilled,  &Holdings::span_bytes,
+                                     &Holdings::gaps, &Holdings::reused, &Holdings::reclaimed};
 
 /// Gives each small site the part of the common spans that its samples suggest.
 void share_out(const std::map<uint64_t, Holdings>& common_by_size, const Report& report,
@@ -35,6 +35,7 @@ void share_out(const std::map<uint64_t, Holdings>& common_by_size, const Report&
 void Holdings::add(const Span& span) {
   live += span.live_bytes;
   span_bytes += span.pages * kPageSize;
+  if (span.slot_size != 0) gaps += span.live_pages * kPageSize - std::min(span.live_pages * kPageSize, span.live_bytes);
   const uint64_t away = span.live_pages != 0 ? span.live_bytes * pages_away(span) / span.live_pages : 0;
   if (span.state == SpanState::kMerged) merged += away;
   if (span.state == SpanState::kSpilled) spilled += away;

@@ -1,6 +1,7 @@
 // Sums over a report's spans, which the views share.
 #pragma once
 
+#include <algorithm>
 #include <span>
 
 #include "tools/inspect/input/report.h"
@@ -13,6 +14,7 @@ struct Holdings {
   uint64_t merged = 0;
   uint64_t spilled = 0;
   uint64_t span_bytes = 0;  ///< The size of the spans that hold them.
+  uint64_t gaps = 0;        ///< What has been freed on the pages that they are on.
   // Leaked, and no longer live.
   uint64_t reused = 0;
   uint64_t reclaimed = 0;
@@ -22,6 +24,8 @@ struct Holdings {
   /// What it would hold without Stanch, and the part of that which is out of RAM.
   [[nodiscard]] uint64_t gross() const { return live + ended(); }
   [[nodiscard]] uint64_t saved() const { return stale() + ended(); }
+  /// Whether the gaps take more than the objects, and enough to matter.
+  [[nodiscard]] bool is_fragmented() const { return gaps > std::max<uint64_t>(live, 1 << 20); }
   void add(const Span& span);
   void operator+=(const Holdings& more);
 };
