@@ -43,6 +43,8 @@ inline constexpr double kDesperateShare = 0.5;
 /// The heap counts as growing while the sites that still grow hold at least its size divided by this. That is more
 /// than the idle slots that a table has while its entries are replaced.
 inline constexpr size_t kHeapPerGrowth = 16;
+/// The process must also have set this many new highs in a row (base/process_growth.h).
+inline constexpr unsigned kStepsOfGrowth = 3;
 /// A site's cost is the time that it has lost and not yet paid off, spread over this long.
 inline constexpr Duration kCostWindow = 2s;
 /// A page that leaves RAM pays off this much of what it cost to watch its span.

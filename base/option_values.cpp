@@ -46,6 +46,20 @@ bool parse_path_or_none(std::string_view text, Path& out) {
   return true;
 }
 
+bool parse_signal_or_off(std::string_view text, int& out) {
+  if (same_letters(text, "off")) return out = 0, true;
+  if (text.size() > 3 && same_letters({text.data(), 3}, "SIG")) text.remove_prefix(3);
+  constexpr std::array kNames{"HUP",  "INT",    "QUIT", "ILL",   "TRAP", "ABRT", "BUS",  "FPE",
+                              "KILL", "USR1",   "SEGV", "USR2",  "PIPE", "ALRM", "TERM", "STKFLT",
+                              "CHLD", "CONT",   "STOP", "TSTP",  "TTIN", "TTOU", "URG",  "XCPU",
+                              "XFSZ", "VTALRM", "PROF", "WINCH", "IO",   "PWR",  "SYS"};
+  for (size_t signal = 1; signal <= 64; ++signal) {
+    if (text != Text<4>(signal).view() && (signal > kNames.size() || !same_letters(text, kNames[signal - 1]))) continue;
+    return out = static_cast<int>(signal), true;
+  }
+  return false;
+}
+
 bool parse_path(std::string_view text, Path& out) {
   constexpr size_t kLongest = 960;  // Leaves room in a Path for a file's name.
   Path path;

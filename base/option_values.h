@@ -25,6 +25,9 @@ std::optional<uint64_t> parse_size(std::string_view text);
 /// A whole number from 1 to `longest`, with an optional "ms".
 bool parse_milliseconds(std::string_view text, Duration longest, Duration& out);
 
+/// "TERM", "SIGTERM" or "15"; 0 for "off".
+bool parse_signal_or_off(std::string_view text, int& out);
+
 /// Makes the path absolute, since a daemon changes directory after it starts.
 bool parse_path(std::string_view text, Path& out);
 /// The same, or an empty path for "none".

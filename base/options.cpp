@@ -14,13 +14,13 @@ bool parse_switch(std::string_view value, bool& to) {
 
 constexpr auto kOptions =
     std::to_array<OptionSpec>({
-        {"MODE", "MODE", "hold", "hold, enforce, train, check, trace, why or off",
-         "hold keeps leaks out of RAM; enforce also drops invalid writes; train writes a profile; check reports "
-         "errors; "
-         "trace and why follow objects; off is jemalloc alone",
+        {"MODE", "MODE", "hold", "hold, observe, enforce, train, check, trace, why or off",
+         "hold keeps leaks out of RAM; observe only says what hold would do; enforce is hold that also drops invalid "
+         "writes; train writes a profile; check reports errors; trace and why follow objects; off is jemalloc alone",
          [](Options& to, std::string_view value) {
            return parse_choice(value,
                                {{"hold", Mode::kHold},
+                                {"observe", Mode::kObserve},
                                 {"enforce", Mode::kEnforce},
                                 {"train", Mode::kTrain},
                                 {"check", Mode::kCheck},
@@ -145,6 +145,9 @@ constexpr auto kOptions =
          [](Options& to, std::string_view value) {
            return parse_choice(value, {{"auto", true}, {"off", false}}, to.pause);
          }},
+        {"RESTART", "SIGNAL", "off", "off, or a signal's name or number, such as TERM",
+         "the signal that a process is sent, once, when only a restart can save it",
+         [](Options& to, std::string_view value) { return parse_signal_or_off(value, to.restart_signal); }},
         {"REPORT", "FILE", "none", "a file or none",
          "where to keep a report for stanch-inspect; %p stands for the process id",
          [](Options& to, std::string_view value) { return parse_path_or_none(value, to.report); }, &Options::report},

@@ -10,9 +10,10 @@
 
 namespace stanch {
 
-enum class Mode : uint8_t { kHold, kEnforce, kOff, kTrain, kCheck, kTrace, kWhy };
+enum class Mode : uint8_t { kHold, kEnforce, kObserve, kOff, kTrain, kCheck, kTrace, kWhy };
 
-inline constexpr std::array<std::string_view, 7> kModeNames{"hold", "enforce", "off", "train", "check", "trace", "why"};
+inline constexpr std::array<std::string_view, 8> kModeNames{"hold",  "enforce", "observe", "off",
+                                                            "train", "check",   "trace",   "why"};
 
 /// Which bounded sites become cyclic. Each admits those of the one before.
 enum class CyclicRule : uint8_t { kOff, kLost, kReachable, kBounded };
@@ -54,14 +55,16 @@ struct Options {
   bool keep_cache{};
   bool uffd{};
   bool pause{};
-  Path report;  ///< Absolute, or empty for none.
+  Path report;           ///< Absolute, or empty for none.
+  int restart_signal{};  ///< 0 for none.
   bool log_enabled{};
   Path log_file;  ///< Absolute, or empty for standard error.
 
-  /// Whether the mode is one that holds leaks, and not one for development.
-  [[nodiscard]] bool is_production() const { return mode == Mode::kHold || mode == Mode::kEnforce; }
+  /// Whether the mode is one for a live service, and not one for development.
+  [[nodiscard]] bool is_production() const { return mode <= Mode::kObserve; }
   [[nodiscard]] Oblivious oblivious() const {
-    return chosen_oblivious.value_or(mode == Mode::kHold ? Oblivious::kGuarded : Oblivious::kWrites);
+    return chosen_oblivious.value_or(mode == Mode::kHold || mode == Mode::kObserve ? Oblivious::kGuarded
+                                                                                   : Oblivious::kWrites);
   }
   /// How often a random object is guarded, or 0 for never.
   [[nodiscard]] Duration guard_interval() const {

@@ -139,6 +139,11 @@ bool is_tight() { return tight.load(std::memory_order_relaxed); }
 bool is_short() { return short_of_memory.load(std::memory_order_relaxed); }
 MemoryLimit last_reading() { return {limit, headroom, headroom_without_cache, limit_is_cgroup, limit_is_stated}; }
 
+Path limiting_cgroup() {
+  const Lock lock(reader_mutex);
+  return Path(reader.limiting_cgroup());
+}
+
 void refresh() {
   if (!reader_mutex.try_lock()) return;
   const int64_t heap_bytes = latest_heap_bytes;

@@ -48,6 +48,8 @@ Duration promotion_period();
 bool is_tight();
 bool is_short();
 MemoryLimit last_reading();
+/// The directory of the cgroup whose limit that is. Empty for the machine's.
+Path limiting_cgroup();
 
 /// Reads the limit again, unless another thread is doing so. For a thread with descriptors of its own.
 void refresh();

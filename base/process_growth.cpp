@@ -3,6 +3,7 @@
 #include <sys/resource.h>
 
 #include "base/child_reset.h"
+#include "base/counters.h"
 #include "base/kernel/proc.h"
 #include "base/lone_thread.h"
 #include "base/mutex.h"
@@ -17,17 +18,22 @@ constexpr uint64_t kLeastRise = 256 * kKiB;
 /// Host threads leave a reading to the keeper for this long.
 constexpr Duration kHostsDelay = 200ms;
 
+constexpr unsigned kMostSkipped = 30;
+
 struct Record {
   Mutex mutex;
   Climb climb;
   Streak streak;
-  uint64_t bytes = 0;
+  Forecast all;
+  Forecast anonymous;
+  std::atomic<uint64_t> bytes{0};
   long faults = 0;
   long most_resident = 0;
+  unsigned skipped = 0;
+  unsigned to_skip = 0;
   std::atomic<Time> due{Time{}};
   std::atomic<unsigned> steps{0};
   std::atomic<bool> is_suspect{false};
-  std::atomic<bool> is_sustained{false};
 };
 constinit Record record;
 
@@ -47,9 +53,11 @@ void read_from_host() {
   rusage usage{};
   if (!sys::call(SYS_getrusage, RUSAGE_SELF, &usage)) return;
   constexpr long kLeastFaults = kLeastRise / kPageSize;
-  if (usage.ru_minflt < record.faults + kLeastFaults &&
-      usage.ru_maxrss < record.most_resident + long{kLeastRise / kKiB})
-    return;
+  const bool has_new_peak = usage.ru_maxrss >= record.most_resident + long{kLeastRise / kKiB};
+  // A reading delays the request that takes it, so a process that faults without growing is read ever less often.
+  if (!has_new_peak && (usage.ru_minflt < record.faults + kLeastFaults || ++record.skipped < record.to_skip)) return;
+  record.to_skip = has_new_peak || record.steps >= 2 ? 0 : std::min(2 * record.to_skip + 2, kMostSkipped);
+  record.skipped = 0;
   record.faults = usage.ru_minflt;
   const auto rise = static_cast<uint64_t>(usage.ru_maxrss - std::exchange(record.most_resident, usage.ru_maxrss));
   // Without a file, only the peak is known. Growth below an earlier peak goes unseen, but that much has fitted before.
@@ -62,18 +70,27 @@ void read_from_keeper() {
   read_anonymous_bytes();
 }
 
+bool is_worrying(const std::optional<Forecast::Growth>& growth) {
+  if (!growth) return false;
+  const double seconds = growth->evidence == Forecast::Evidence::kBrief ? 60 : 3600;
+  const MemoryLimit memory = pressure::last_reading();
+  return growth->evidence == Forecast::Evidence::kLong ||
+         (memory.limit != 0 && growth->bytes_per_second * seconds > static_cast<double>(memory.headroom_without_cache));
+}
+
 template <class Read>
 void take_reading(Duration delay, Read read) {
   const Time time = now();
   if (time < record.due.load(std::memory_order_relaxed) + delay || !record.mutex.try_lock()) return;
-  // The first call only starts the clock, which spares a short program.
-  if (record.due.exchange(time + reading_gap()) != Time{}) read();
+  // A host's first call only starts the clock, which spares a short program.
+  if (record.due.exchange(time + reading_gap()) != Time{} || delay == 0ns) read();
   if (record.bytes != 0) {
     record.climb.note(record.bytes, time, options.stale);
     record.streak.note(record.bytes, time, options.stale);
     record.steps = record.climb.steps();
-    record.is_suspect = record.streak.is_suspect();
-    record.is_sustained = record.streak.is_sustained();
+    record.anonymous.note(record.bytes, time, options.stale);
+    record.all.note(record.bytes + bytes_in_files(), time, options.stale);
+    record.is_suspect = record.streak.is_suspect() || is_worrying(record.all.growth());
   }
   record.mutex.unlock();
 }
@@ -101,12 +118,12 @@ void Streak::note(uint64_t bytes, Time now, Duration period) {
   peak_ = std::max(peak_, bytes);
   if (window_began_ != Time{} && now - window_began_ < std::max<Duration>(4 * period, 1100ms)) return;
   const uint64_t gain = peak_ - peak_one_window_ago_;
-  late_gain_ = gain + std::exchange(last_gain_, gain);
+  const uint64_t late_gain = gain + std::exchange(last_gain_, gain);
   ++windows_;
-  if (window_began_ == Time{} || late_gain_ < kLeastRise) {
+  if (window_began_ == Time{} || late_gain < kLeastRise) {
     start_ = peak_ = bytes;
     windows_ = 0;
-    late_gain_ = last_gain_ = 0;
+    last_gain_ = 0;
   }
   peak_one_window_ago_ = peak_;
   window_began_ = now;
@@ -114,14 +131,26 @@ void Streak::note(uint64_t bytes, Time now, Duration period) {
 
 bool Streak::is_suspect() const { return windows_ >= 2 && peak_ - start_ >= 8 * kMiB; }
 
-bool Streak::is_sustained() const {
-  const uint64_t gain = peak_one_window_ago_ - start_;
-  return windows_ >= 5 && gain >= std::max<uint64_t>(32 * kMiB, start_ / 4) && late_gain_ >= gain / windows_;
-}
-
 unsigned steps() { return record.steps.load(std::memory_order_relaxed); }
 bool is_suspect() { return record.is_suspect.load(std::memory_order_relaxed); }
-bool is_sustained() { return record.is_sustained.load(std::memory_order_relaxed); }
+
+uint64_t anonymous_bytes() { return record.bytes; }
+
+uint64_t bytes_in_files() {
+  return std::max(counter(Counter::kSharedBytes).load(), counter(Counter::kSpilledBytes).load()) +
+         counter(Counter::kFrameBytes);
+}
+
+uint64_t bytes_out_of_ram() {
+  const uint64_t merged = counter(Counter::kMergedBytes);
+  return counter(Counter::kSpilledBytes) + merged - std::min(merged, counter(Counter::kFrameBytes).load()) +
+         counter(Counter::kReusedBytes) + counter(Counter::kReclaimedBytes);
+}
+
+Forecasts forecasts() {
+  const Lock lock(record.mutex);
+  return {record.all.growth(), record.anonymous.growth()};
+}
 
 void refresh() { take_reading(0ns, read_from_keeper); }
 

@@ -4,6 +4,7 @@
 #include <cstdint>
 
 #include "base/clock.h"
+#include "base/forecast.h"
 
 namespace stanch::process_growth {
 
@@ -26,22 +27,35 @@ class Streak {
   void note(uint64_t bytes, Time now, Duration period);
   /// It has gone on for long enough to be worth a closer look.
   [[nodiscard]] bool is_suspect() const;
-  [[nodiscard]] bool is_sustained() const;
 
  private:
   Time window_began_{};
   uint64_t start_ = 0;
   uint64_t peak_ = 0;
   uint64_t peak_one_window_ago_ = 0;
-  uint64_t late_gain_ = 0;  ///< In the last two windows.
+
   uint64_t last_gain_ = 0;
   unsigned windows_ = 0;
 };
 
-/// As the two above say of this process.
+/// As Climb says of this process.
 unsigned steps();
+/// Whether the process needs a closer look: it has a streak, or its growth would soon take it to its limit.
 bool is_suspect();
-bool is_sustained();
+
+/// In RAM or in swap, at the last reading.
+uint64_t anonymous_bytes();
+/// What lives in the spill file, whether or not it has been written yet.
+uint64_t bytes_in_files();
+/// What spilling, merging, cyclic buffers and reclaiming have saved, roughly.
+uint64_t bytes_out_of_ram();
+
+struct Forecasts {
+  std::optional<Forecast::Growth> all;  ///< With what is in the spill file.
+  std::optional<Forecast::Growth> anonymous;
+};
+/// For the keeper.
+Forecasts forecasts();
 
 /// Takes a reading if one is due. The first is for a thread with descriptors of its own, the second for host threads
 /// inside the runtime.

@@ -28,10 +28,12 @@ enum class Stay : uint8_t {
   kNoPause,
   kNoMappings,
   kInterrupted,
+  kObserved,
+
 };
-inline constexpr std::array<std::string_view, 12> kStayNames{"young",     "not-growing", "in-use",      "costly",
-                                                             "untouched", "forked",      "suspected",   "exempt",
-                                                             "no-disk",   "no-pause",    "no-mappings", "interrupted"};
+inline constexpr std::array<std::string_view, 13> kStayNames{
+    "young",  "not-growing", "in-use",   "costly",      "untouched",   "forked",  "suspected",
+    "exempt", "no-disk",     "no-pause", "no-mappings", "interrupted", "observed"};
 
 enum class ErrorKind : uint8_t {
   kInvalidWrite,
@@ -50,6 +52,9 @@ inline constexpr std::array<std::string_view, 9> kErrorKindNames{
 
 /// The control socket is abstract, and named this, the process's own idea of its id, a dot and a random number.
 inline constexpr std::string_view kSocketPrefix = "stanch.";
+
+/// So is the socket that answers with the verdict alone, which costs the process next to nothing.
+inline constexpr std::string_view kHealthSocketPrefix = "stanch-health.";
 
 /// The socket that answers with a leak scan is named likewise.
 inline constexpr std::string_view kLeaksSocketPrefix = "stanch-leaks.";

@@ -11,6 +11,7 @@ namespace stanch {
 class Trend {
  public:
   void note(uint64_t value, Time now, Duration longest = 1h) {
+    if (value != last_.value || began_ == Time{}) last_ = {value, now};
     if (began_ == Time{}) {
       began_ = now;
       older_ = newer_ = {value, now};
@@ -21,7 +22,9 @@ class Trend {
   }
 
   [[nodiscard]] int64_t per_hour(uint64_t value, Time now) const {
-    if (began_ == Time{}) return 0;
+    // What has stood still for longer than it ever changed, such as a table built at start-up, is not growing.
+    const bool has_stopped = value == last_.value && now - last_.time > std::max<Duration>(last_.time - began_, 1s);
+    if (began_ == Time{} || has_stopped) return 0;
     // A moment's change says nothing about an hour.
     const double hours =
         std::chrono::duration<double, std::ratio<3600>>(std::max<Duration>(now - older_.time, 1s)).count();
@@ -37,6 +40,7 @@ class Trend {
   Time began_{};
   Mark older_;
   Mark newer_;
+  Mark last_;  ///< The last change.
 };
 
 }  // namespace stanch

@@ -59,7 +59,7 @@ void accompany_keeper(const Keeper& keeper, keeper_thread::Moment moment) {
   proof::accompany(keeper, moment);
   modes::accompany(moment);
   if (moment != keeper_thread::Moment::kTick) return;
-  if (options.is_production()) site_table->age_lasting_samples();
+  if (options.is_production()) site_table->review_all();
   profile::check_ownership();
   loops::watch();
 }
@@ -76,11 +76,14 @@ void start(char** environment) {
   if (options.mode == Mode::kOff) return;
 
   const bool is_production = options.is_production();
+  const bool is_observing = options.mode == Mode::kObserve;
+  if (is_observing) options.reclaim = false, options.profile = {};
   if (!is_production || options.oblivious() >= Oblivious::kWrites || !options.profile.empty()) x86::zydis.load();
   Thread::note_cpus();
   look_for_kubernetes(environment);
   process::prepare();
-  keeper_thread::setup = {prepare_for_keeper, accompany_keeper, is_production, options.mode == Mode::kTrain};
+  keeper_thread::setup = {prepare_for_keeper, accompany_keeper, is_production && !is_observing,
+                          options.mode == Mode::kTrain};
   if (!is_production && !modes::start()) return;
   if (is_production && !options.profile.empty()) profile::apply();
   report::look_for_v8();

@@ -107,7 +107,7 @@ set_tests_properties("virtual machine: Recipes" PROPERTIES TIMEOUT 1300)
 foreach(class Views Sources Channel)
   add_python_test("inspect: ${class}" inspecting.${class} auto)
 endforeach()
-foreach(class growth.OutOfReach growth.Interpreters training.Bounds training.Buffers training.Proof training.Profiles leaks.AtExit leaks.Live
+foreach(class operating.Service operating.Restarts growth.OutOfReach growth.Interpreters training.Bounds training.Buffers training.Proof training.Profiles leaks.AtExit leaks.Live
               errors.Stores errors.Crashes errors.Loops errors.Checking errors.StockPrograms
               tracing.Why tracing.Watchpoints tracing.Graphs tracing.Hosts tracing.Uninitialised tracing.Header
               diagnosis.DeadCopies diagnosis.Containers diagnosis.Habits adopting.Exports adopting.Installed manual.Manual manual.Training

@@ -4,7 +4,18 @@
 
 namespace stanch {
 
+namespace {
+
+/// A request that has completed twice hides one that is in flight. That one would have to take this long too.
+constexpr Duration kStillness = 100ms;
+
+/// Set once a ring has had more completions than requests, since its counts then no longer tell what is in flight.
+constinit bool has_seen_surplus = false;
+
+}  // namespace
+
 bool Rings::are_idle(std::string_view host) {
+  uint64_t counts = 0;
   const auto is_idle = [&](int descriptor) {
     std::optional<uint64_t> taken;
     std::optional<uint64_t> submitted;
@@ -21,10 +32,14 @@ bool Rings::are_idle(std::string_view host) {
     if (!is_read || !taken || !submitted || !completed) return false;
     // A busy ring's counts are read at different moments, so only a second look proves that there are too many.
     if (static_cast<int32_t>(*completed - *submitted) > 0)
-      has_seen_multishot_ |= proc::number(Text<96>(host, "/fdinfo/", descriptor).c_str(), "SqTail:") == submitted;
+      has_seen_surplus |= proc::number(Text<96>(host, "/fdinfo/", descriptor).c_str(), "SqTail:") == submitted;
+    counts += *submitted + *completed;
     return submitted == taken && submitted == completed && !is_polling;
   };
-  return count_ == descriptors_.size() && std::ranges::all_of(descriptors_, is_idle) && !has_seen_multishot_;
+  const bool is_idle_now =
+      count_ == descriptors_.size() && std::ranges::all_of(descriptors_, is_idle) && !has_seen_surplus;
+  if (std::exchange(counts_, counts) != counts || !is_idle_now || still_since_ == Time{}) still_since_ = now();
+  return now() - still_since_ >= kStillness;
 }
 
 }  // namespace stanch

@@ -2,6 +2,7 @@
 #pragma once
 
 #include "base/bounded_vector.h"
+#include "base/clock.h"
 #include "base/text.h"
 
 namespace stanch {
@@ -15,14 +16,15 @@ class Rings {
   }
   [[nodiscard]] size_t count() const { return count_; }
 
-  /// Whether each request that has been submitted has completed. `host` is a directory in /proc.
+  /// Whether each request that has been submitted has completed, and there has been none for a while. `host` is a
+  /// directory in /proc.
   bool are_idle(std::string_view host);
 
  private:
   BoundedVector<int, 64> descriptors_;
   size_t count_ = 0;
-  /// Some request has completed more than once, so the counts no longer tell what is in flight.
-  bool has_seen_multishot_ = false;
+  uint64_t counts_ = 0;  ///< The sum of the rings' at the last look.
+  Time still_since_{};
 };
 
 }  // namespace stanch

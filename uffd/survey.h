@@ -52,6 +52,7 @@ class Survey {
   /// That again, as it is in this pause. It allocates nothing.
   bool has_writers_despite(const Pause& pause);
   static bool has_pinned_pages();
+  [[nodiscard]] bool has_rings() const { return mapped_rings_ != 0; }
 
   /// Whether the host has a device or a ring through which it could pin pages for long without our seeing the request.
   /// The kernel refuses such a pin on a shared mapping of a file.

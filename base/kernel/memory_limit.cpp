@@ -85,13 +85,14 @@ std::optional<MemoryLimit> read_cgroup(std::string_view directory, bool is_v1, u
 void MemoryLimitReader::locate_cgroup(std::string_view root) {
   Path cgroup;
   bool is_v1 = false;
-  proc::for_each_line(Path(root, "/proc/thread-self/cgroup").c_str(), [&](std::string_view line) {
-    take_until(line, ':');
-    const std::string_view controllers = take_until(line, ':');
-    if (is_v1 || !(controllers.empty() || lists(controllers, "memory"))) return;
-    cgroup = Path(line);
-    is_v1 = !controllers.empty();
-  });
+  proc::for_each_line(Path(root, "/proc/", process_.empty() ? "thread-self" : process_.view(), "/cgroup").c_str(),
+                      [&](std::string_view line) {
+                        take_until(line, ':');
+                        const std::string_view controllers = take_until(line, ':');
+                        if (is_v1 || !(controllers.empty() || lists(controllers, "memory"))) return;
+                        cgroup = Path(line);
+                        is_v1 = !controllers.empty();
+                      });
   if (cgroup.view() == cgroup_.view() && is_v1 == is_v1_) return;
 
   // "ID PARENT DEVICE ROOT MOUNT-POINT OPTIONS... - TYPE SOURCE OPTIONS". A container's mount has its own cgroup as
@@ -149,16 +150,18 @@ MemoryLimit MemoryLimitReader::read(std::optional<uint64_t> stated, std::string_
   MemoryLimit tightest = read_machine(root);
   const uint64_t machine_size = tightest.limit != 0 ? tightest.limit : uint64_t{1} << 56;
   locate_cgroup(root);
-  const auto consider = [&](const std::optional<MemoryLimit>& memory) {
-    if (memory && (tightest.limit == 0 || memory->headroom_without_cache < tightest.headroom_without_cache))
-      tightest = *memory;
+  limiting_length_ = 0;
+  const auto consider = [&](const std::optional<MemoryLimit>& memory, std::string_view level) {
+    if (!memory || (tightest.limit != 0 && memory->headroom_without_cache >= tightest.headroom_without_cache)) return;
+    tightest = *memory;
+    limiting_length_ = level.size();
   };
   for (std::string_view level = directory_.view(); !level.empty() && level.size() >= mount_point_length_;
        level = {level.data(), level.rfind('/')}) {
     if (const uint64_t limit = limit_of(level, is_v1_); limit < machine_size)
-      consider(read_cgroup(level, is_v1_, limit));
+      consider(read_cgroup(level, is_v1_, limit), level);
   }
-  if (stated) consider(read_stated(*stated, root));
+  if (stated) consider(read_stated(*stated, root), directory_.empty() ? "" : top());
   return tightest;
 }
 

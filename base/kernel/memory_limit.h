@@ -21,9 +21,15 @@ struct MemoryLimit {
 /// Opens a few files at each read, in the caller's table of descriptors. It needs about 32 KiB of stack.
 class MemoryLimitReader {
  public:
+  MemoryLimitReader() = default;
+  /// For another process, whose cgroup the caller can see.
+  explicit MemoryLimitReader(int process) : process_(process) {}
+
   /// The limit that leaves the least headroom. `stated` is one that lies out of sight, above the container's cgroup.
   /// `root` goes before every path, for tests.
   MemoryLimit read(std::optional<uint64_t> stated, std::string_view root = {});
+  /// After a read: the directory of the cgroup whose limit that was, or nothing.
+  [[nodiscard]] std::string_view limiting_cgroup() const { return {directory_.c_str(), limiting_length_}; }
   /// After a read: whether the process sees only part of the tree of cgroups, so that a limit may be hidden above it.
   [[nodiscard]] bool sees_only_a_branch() const;
 
@@ -35,6 +41,8 @@ class MemoryLimitReader {
   Path cgroup_;     ///< As /proc/self/cgroup names it.
   Path directory_;  ///< Empty if it is not mounted.
   size_t mount_point_length_ = 0;
+  size_t limiting_length_ = 0;
+  Text<32> process_;
   bool is_v1_ = false;
 };
 

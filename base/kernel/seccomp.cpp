@@ -111,6 +111,7 @@ constexpr auto kUsedCalls = std::to_array<UsedCall>({
     OPTIONAL(setpgid),
     OPTIONAL(process_vm_readv),
     OPTIONAL(rt_sigqueueinfo),
+    OPTIONAL(kill),
 });
 #undef ESSENTIAL
 #undef OPTIONAL

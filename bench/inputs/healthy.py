@@ -55,7 +55,7 @@ def python(_: str) -> Plan:
     return None, [*WRAP, "python3", "-c", JOB], "0", str
 
 
-def serve(plan: Plan) -> dict[str, float]:
+def serve(plan: Plan, bursts: int) -> dict[str, float]:
     server_command, client_command, load, request = plan
     server = subprocess.Popen(server_command, stdout=subprocess.DEVNULL) if server_command else None
     time.sleep(2)
@@ -73,9 +73,10 @@ def serve(plan: Plan) -> dict[str, float]:
             loaded = pool.submit(ask, load)
             while not wait([loaded], timeout=0.02).done:
                 held = max(held, held_mb())
-        for _ in range(1200):
+                # The gaps are random, so that they cannot fall into step with a server's timer.
+        for _ in range(bursts):
             times += [ask(request(rows.randrange(ROWS))) for _ in range(10)]
-            time.sleep(0.1)
+            time.sleep(rows.uniform(0, 240 / bursts))
         held = max(held, held_mb())
     if server:
         server.terminate()
@@ -90,4 +91,6 @@ if sys.argv[1] == "size":
 else:
     with tempfile.TemporaryDirectory(dir="/var/tmp") as place:
         os.chmod(place, 0o777)
-        print(json.dumps(serve({"redis": redis, "postgres": postgres, "python": python}[sys.argv[1]](place))))
+                # Redis's own timer delays about one request in seven hundred, so its percentile needs more requests to settle.
+        prepare, count = {"redis": (redis, 4800), "postgres": (postgres, 1200), "python": (python, 1200)}[sys.argv[1]]
+        print(json.dumps(serve(prepare(place), count)))

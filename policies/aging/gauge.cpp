@@ -4,6 +4,7 @@
 
 #include "base/aging_parameters.h"
 #include "base/options.h"
+#include "base/process_growth.h"
 #include "policies/heap/heap.h"
 
 namespace stanch {
@@ -40,6 +41,7 @@ void Gauge::read_usage() {
   // The first touch of a shared page is a major fault too, but reads nothing.
   const bool may_have_read = has_read() || counter(Counter::kSharedBytes) == 0;
   disk_waits_ = may_have_read && before.faults != 0 ? major_faults - before.major_faults : 0;
+  all_disk_waits_ += disk_waits_;
   earlier_read_ = std::exchange(last_read_, has_read() ? now() : last_read_);
   interval_ = now() - std::exchange(updated_at_, now());
 
@@ -191,7 +193,10 @@ void Gauge::update() {
   conditions.period = options.stale;
   conditions.heap_pages = counter(Counter::kSpanBytes) / kPageSize;
   if (now() >= next_count_of_growth_) {
-    conditions.growing_pages = heap->growing_bytes() / kPageSize;
+    // The heap may be a small part of the process. A short period leaves no time to ask the whole.
+    const bool may_grow = options.stale < 2 * parameters::kEagerPeriod ||
+                          process_growth::steps() >= parameters::kStepsOfGrowth || process_growth::is_suspect();
+    conditions.growing_pages = may_grow ? heap->growing_bytes() / kPageSize : 0;
     next_count_of_growth_ = now() + options.stale / 16;
   }
 
@@ -200,7 +205,8 @@ void Gauge::update() {
   const bool may_be_throttled = pressure::is_tight() || shared * kHeadroomPerDirtyByte > conditions.headroom;
   conditions.rewrites_file = now() - last_rewrite_ < 1s && (may_be_throttled || rewritten_bytes_ > 2 * shared);
   const MemoryLimit memory = pressure::last_reading();
-  if (memory.limit == 0) return;
+  // Nothing can be moved while observing, so there is no point in hurrying.
+  if (memory.limit == 0 || options.mode == Mode::kObserve) return;
   const uint64_t excess = conditions.excess();
   measure_headroom(memory);
   set_reserve(memory, excess);

@@ -25,6 +25,7 @@ class Gauge {
   [[nodiscard]] long faults() const { return faults_; }
   [[nodiscard]] long disk_waits() const { return disk_waits_; }
   [[nodiscard]] size_t pages_read() const { return pages_read_; }
+  [[nodiscard]] long all_disk_waits() const { return all_disk_waits_; }  ///< Since the keeper began.
   [[nodiscard]] bool has_read() const { return pages_read_ != 0; }
 
  private:
@@ -57,6 +58,7 @@ class Gauge {
   Duration processor_time_when_busy_{};
   long faults_ = 0;
   long disk_waits_ = 0;
+  long all_disk_waits_ = 0;
   size_t pages_read_ = 0;
   long faults_when_read_ = 0;
   uint64_t leaving_when_read_ = 0;  ///< The most since the last reading. If less is leaving now, some may have left.

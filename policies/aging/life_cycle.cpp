@@ -1,6 +1,7 @@
 #include "policies/aging/life_cycle.h"
 
 #include "base/aging_parameters.h"
+#include "base/options.h"
 #include "policies/aging/page_watch.h"
 #include "policies/aging/sparse.h"
 #include "policies/heap/heap.h"
@@ -27,7 +28,9 @@ LifeCycle::LifeCycle(KeeperState& state, Monitor* monitor) : state_(state) {
 
 void LifeCycle::survey_back_ends() {
   state_.conditions.parks = parking_lot_ && parking_lot_->is_welcome();
-  if (!pressure::overflows(pressure::reserve())) return;
+  if (state_.stranded_pages != 0 && state_.survey.has_rings())
+    state_.survey.has_writers_now();  // Only looks see a ring stand still.
+  if (!pressure::overflows(pressure::reserve()) || options.mode == Mode::kObserve) return;
   if (!state_.conditions.parks && now() - could_pause_at_ > kPauseMemory / 2 &&
       pause_batch_.can_pause(Pause::Need::kVital))
     could_pause_at_ = now();
@@ -72,7 +75,8 @@ std::optional<Stay> LifeCycle::obstacle_to(const Span& span) {
   state_.survey.refresh_if_older(span.run.file_backed && state_.conditions.overflows() ? 250ms : 0ms);
   if (span.run.exempt || !state_.may_move_objects_of(span)) return Stay::kExempt;
   const bool has_somewhere_to_go =
-      span.run.file_backed || state_.disk.is_accepting(now()) || state_.survey.has_swap() ||
+      options.mode == Mode::kObserve || span.run.file_backed || state_.disk.is_accepting(now()) ||
+      state_.survey.has_swap() ||
       (is_worth_merging(span) && state_.survey.mappings_for_merging() >= kLeastMappingsToMerge);
   return has_somewhere_to_go ? std::nullopt : std::optional(Stay::kNoDisk);
 }
@@ -137,6 +141,10 @@ void LifeCycle::judge(Watch& watch) {
     state_.note_stranded(span, 0);
     withdraw(span);
     return state_.stay(span, decision.reason);
+  }
+  if (options.mode == Mode::kObserve) {
+    state_.note_stranded(span, watch.own.count());
+    return state_.stay(span, Stay::kObserved);
   }
   span.age.stage = Age::Stage::kLeaving;
   if (span.age.is_parked) return parking_lot_->take(watch);

@@ -40,7 +40,8 @@ void Resharing::plan() {
     Segment* segment = is_in_place ? run.segment : disk.reserve_for_sharing(run.range, error);
     if (is_in_place) error = disk.reserve_again(run);
     if (error != 0 || segment == nullptr) return;
-    if (!is_in_place) sys::advise(run.range, MADV_WILLNEED);
+    if (!is_in_place) read_in(run, PageSet::first(run.range.pages()));
+
     bytes_to_write += is_in_place ? copies * kPageSize : run.range.size;
     jobs_.push_back({&span, segment, is_in_place});
   }
@@ -54,6 +55,7 @@ void Resharing::move(Job& job, const Pause& pause) {
   Transfer transfer{job.segment, run.range, run.range.begin,
                     job.is_in_place ? pages->written() : job.span->live_pages()};
   if (!may_read(run, transfer.pages, pause.pass())) return;
+  job.has_written = !transfer.pages.empty();
   Writer::write_to_cache(transfer);
   Staging staging = transfer.error == 0 ? job.segment->stage(run.range, Sharing::kShared) : Staging();
   job.is_done = staging && staging.install(run.range);
@@ -67,7 +69,9 @@ void Resharing::conclude(const Job& job) {
   job.segment->start_writing(span.run.range);
   state_.note_copies(span, 0);
   state_.note_stranded(span, 0);
-  if (span.age.watch != nullptr) state_.stay(span, Stay::kInterrupted);
+  // A settled span counts as safe on the disk, which it is again only after a write-back.
+  if (span.age.watch != nullptr || (job.has_written && span.age.stage == Age::Stage::kSettled))
+    state_.stay(span, Stay::kInterrupted);
 }
 
 bool Resharing::step() {

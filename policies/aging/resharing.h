@@ -21,6 +21,7 @@ class Resharing {
     Span* span = nullptr;
     Segment* segment = nullptr;  ///< The span's own, or a new one if a child may still read that.
     bool is_in_place = false;
+    bool has_written = false;
     bool is_done = false;
   };
 

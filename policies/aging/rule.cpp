@@ -152,7 +152,8 @@ Duration wait_for(Stay reason, const Facts& span, const Conditions& conditions, 
   if (reason == Stay::kYoung || reason == Stay::kSuspected) return conditions.period / 4;
   // The longer a span has stayed, the longer it is likely to, so a span that is always in use is probed ever less.
   const Duration stayed = span.stays_since != Time{} ? now - span.stays_since : 0ns;
-  return std::clamp(reason == Stay::kInUse ? stayed : stayed / 2, watch / 2, kLongestWait * conditions.period);
+  return std::clamp(reason == Stay::kInUse || reason == Stay::kObserved ? stayed : stayed / 2, watch / 2,
+                    kLongestWait * conditions.period);
 }
 
 void learn(SiteRecord& site, const Facts& span, const Observation& seen, const Conditions& conditions, Time now) {

@@ -11,6 +11,7 @@ class Supplier {
 
   /// Says which new spans can be born shared, and brings the stock to the size that the host's pace calls for.
   void step();
+  [[nodiscard]] size_t in_stock() const { return in_stock_; }
   /// Takes an emptied span back into the stock, if it is shared and the stock has room.
   bool take_back(Span& span);
   /// Gives up the whole stock.

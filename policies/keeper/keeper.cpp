@@ -2,7 +2,6 @@
 
 #include "base/aging_parameters.h"
 #include "base/counters.h"
-#include "base/log.h"
 #include "base/options.h"
 #include "base/process_growth.h"
 #include "policies/heap/heap.h"
@@ -14,17 +13,14 @@ namespace {
 
 /// After this many periods without a page fault, the host counts as quiet.
 constexpr int kQuietPeriods = 3;
-/// A healthy program can have a small site that looks like a leak, and is told nothing.
-constexpr uint64_t kWorthMentioning = 16 * kMiB;
+
 constexpr Duration kHurriedTick = 2ms;
 
 bool has_last_things() { return Thread::own_descriptors().keeps_copies() || Pause::is_finishing(); }
 
-constinit log::Once say_no_userfaultfd;
-
 }  // namespace
 
-Keeper::Keeper() : state_(keeper_thread::setup.may_park_or_share), parking_error_(start_monitor()) {
+Keeper::Keeper() : state_(keeper_thread::setup.may_park_or_share) {
   state_.survey.refresh(now());
 
   for (const Counter gauge : {Counter::kSpilledBytes, Counter::kMergedBytes, Counter::kFrameBytes}) counter(gauge) = 0;
@@ -34,20 +30,20 @@ Keeper::Keeper() : state_(keeper_thread::setup.may_park_or_share), parking_error
         auto& state = *static_cast<KeeperState*>(argument);
         state.disk.inherit(span.run);
         Frames::inherit(span.run);
-        if (span.run.file_backed && span.pool != nullptr && span.pool->watched) state.file_backed.push_back(span);
+        if (!span.run.file_backed || span.pool == nullptr || !span.pool->watched) return;
+        span.was_claimed = true;  // So it never becomes a spare, which has no pool.
+        state.file_backed.push_back(span);
       },
       &state_);
 }
 
-int Keeper::start_monitor() {
-  if (!options.uffd || !keeper_thread::setup.may_park_or_share || Monitor::is_barred()) return 0;
-  if (sys::is_forbidden(SYS_ioctl) || sys::is_forbidden(SYS_poll)) return EPERM;
-  if (Survey::is_overcommit_strict()) return ENOMEM;
+Monitor* Keeper::start_monitor() {
+  const bool is_wanted = options.uffd && keeper_thread::setup.may_park_or_share && !Monitor::is_barred();
+  if (!is_wanted || sys::is_forbidden(SYS_ioctl) || sys::is_forbidden(SYS_poll) || Survey::is_overcommit_strict())
+    return nullptr;
   Userfaultfd uffd = Userfaultfd::open();
-  if (!uffd.descriptor) return uffd.descriptor.error();
-  const int error = monitor_.emplace(std::move(uffd)).error();
-  if (error != 0) monitor_.reset();
-  return error;
+  if (uffd.descriptor && monitor_.emplace(std::move(uffd)).error() != 0) monitor_.reset();
+  return monitor_ ? &*monitor_ : nullptr;
 }
 
 Keeper::~Keeper() {
@@ -87,6 +83,20 @@ KeeperStatus Keeper::status() const {
           .observer = &state_.observer};
 }
 
+Outlook Keeper::outlook(bool grows) const {
+  const Disk& disk = state_.disk;
+  return {.has_disk = disk.works(),
+          .disk_room = grows || !disk.is_unused() ? disk.room() + supplier_.in_stock() : 0,
+          .can_overflow = disk.can_share() && !sharing_is_barred,
+          .file_overflows = state_.conditions.file_bytes > state_.conditions.headroom,
+          .stranded_bytes = state_.stranded_pages * kPageSize,
+          .disk_waits = gauge_.all_disk_waits()};
+}
+
+double Keeper::seconds_of_disk(double own, double of_all) const {
+  return state_.disk.seconds_left(own, of_all) + static_cast<double>(supplier_.in_stock()) / own;
+}
+
 void Keeper::forget_threads() {
   if (monitor_) monitor_->thread().forget();
 }
@@ -94,7 +104,8 @@ void Keeper::forget_threads() {
 Keeper::Next Keeper::step() {
   life_cycle_.survey_back_ends();
   gauge_.update();
-  if (now() - gauge_.last_fault() < 1s || process_growth::steps() != 0 || process_growth::is_suspect())
+  if (now() - gauge_.last_fault() < 1s || process_growth::steps() != 0 || process_growth::is_suspect() ||
+      process_growth::anonymous_bytes() == 0)
     process_growth::refresh();
   rescue_.step();
   release_emptied();
@@ -112,10 +123,6 @@ Keeper::Next Keeper::step() {
   state_.frames.tidy(now());
   state_.disk.tidy(now());
   if constexpr (kChecksInvariants) heap->check_invariants();
-  if (parking_error_ != 0 && counter(Counter::kBornColdBytes) >= kWorthMentioning) {
-    say_no_userfaultfd("userfaultfd is not available (", Errno{parking_error_},
-                       "), so growing sites live in the spill file; \"stanch doctor\" explains");
-  }
 
   Thread::own_descriptors().release_closed();
   Pause::reap_helper();

@@ -30,6 +30,10 @@ class Keeper {
   Next step();
 
   [[nodiscard]] KeeperStatus status() const;
+  /// The disk is asked about only if it is in use, or `grows`.
+  [[nodiscard]] Outlook outlook(bool grows) const;
+  /// How long the disk will last at these rates, in bytes a second.
+  [[nodiscard]] double seconds_of_disk(double own, double of_all) const;
   /// Whether the kernel or a device could write to the host's memory even now that it is paused.
   bool has_writers_despite(const Pause& pause) { return state_.survey.has_writers_despite(pause); }
 
@@ -40,7 +44,8 @@ class Keeper {
   void forget_threads();
 
  private:
-  int start_monitor();
+  /// Null if there can be none.
+  Monitor* start_monitor();
   void release_emptied();
 
   [[nodiscard]] uint64_t held_frame_bytes() const;
@@ -50,8 +55,7 @@ class Keeper {
 
   KeeperState state_;
   std::optional<Monitor> monitor_;
-  int parking_error_;  ///< Why there is no monitor, if one was wanted.
-  LifeCycle life_cycle_{state_, monitor_ ? &*monitor_ : nullptr};
+  LifeCycle life_cycle_{state_, start_monitor()};
   Gauge gauge_{state_};
   Supplier supplier_{state_};
   Rescue rescue_{state_};

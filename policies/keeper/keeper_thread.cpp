@@ -45,7 +45,7 @@ constinit log::Once say_suspended;
 
 /// A keeper must be running before the allowance is used up. A threaded host also needs one to read the limit.
 bool is_near_limit() {
-  return setup.may_park_or_share && (pressure::overflows(pressure::reserve()) || pressure::wants_reading());
+  return options.is_production() && (pressure::overflows(pressure::reserve()) || pressure::wants_reading());
 }
 
 void keep(void* /*unused*/) {

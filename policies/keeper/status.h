@@ -20,4 +20,14 @@ struct KeeperStatus {
   const PageObserver* observer = nullptr;
 };
 
+/// What it can tell of how long the process will last.
+struct Outlook {
+  bool has_disk = false;  ///< Whether there is one that works, full or not.
+  uint64_t disk_room = 0;
+  bool can_overflow = false;
+  bool file_overflows = false;  ///< Whether the spill file would not fit in the headroom.
+  uint64_t stranded_bytes = 0;  ///< Found stale, and still in RAM.
+  long disk_waits = 0;          ///< The host's, in all.
+};
+
 }  // namespace stanch

@@ -12,7 +12,7 @@ spec:
     - name: stanch
       image: stanch # From the Dockerfile beside this file.
       imagePullPolicy: IfNotPresent
-      command: [cp, /libstanch.so, /stanch/]
+      command: [cp, /opt/libstanch.so, /opt/stanch, /stanch/]
       volumeMounts:
         - {name: stanch, mountPath: /stanch}
       securityContext: &restricted
@@ -32,6 +32,12 @@ spec:
         - {name: RUNTIME_SPILL_DIR_LIMIT, value: 18G}
       volumeMounts:
         - {name: stanch, mountPath: /stanch}
+            # It fails once only a restart can save the service. Stanch leaves about a twelfth of the limit for it to drain in.
+      livenessProbe:
+        exec: {command: [/stanch/stanch, health, "1"]}
+        periodSeconds: 10
+        timeoutSeconds: 15
+        failureThreshold: 2
       resources:
         requests: {ephemeral-storage: 20Gi}
         limits: {memory: 512Mi}

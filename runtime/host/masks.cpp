@@ -1,9 +1,12 @@
 // Calls under which signals are blocked without sigprocmask. A touch of a traced object would then kill the process.
 #include "runtime/host/masks.h"
 
+#include "base/options.h"
 #include "base/pressure.h"
+#include "policies/keeper/keeper_thread.h"
 #include "policies/proof/kernel_roots.h"
 #include "runtime/loader/export.h"
+#include "runtime/loader/loaded_objects.h"
 #include "runtime/loader/next.h"
 #include "runtime/process/process.h"
 #include "runtime/signals/new_threads.h"
@@ -39,8 +42,11 @@ STANCH_EXPORT int pthread_attr_setsigmask_np(pthread_attr_t* attributes, const s
 STANCH_EXPORT int pthread_create(pthread_t* thread, const pthread_attr_t* attributes, void* (*body)(void*),
                                  void* argument) noexcept {
   mode_hooks.stop_trapping(attributes, sizeof *attributes);
-  if (const Inside inside; inside && __libc_single_threaded != 0 && process::is_routing())
+  if (const Inside inside; inside && __libc_single_threaded != 0 && process::is_routing()) {
     pressure::read_before_first_thread();
+    // Go's runtime neither allocates nor maps through libc, so nothing else would ever tell us that it grows.
+    if (options.is_production() && find_definer("_cgo_topofstack")) keeper_thread::start_ahead_of_need();
+  }
   return next().pthread_create(thread, attributes, signals::passing_on_mask(body, attributes), argument);
 }
 

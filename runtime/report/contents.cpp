@@ -3,14 +3,17 @@
 #include "base/child_reset.h"
 #include "base/counters.h"
 #include "base/kernel/proc.h"
+#include "base/log.h"
 #include "base/options.h"
 #include "base/pressure.h"
+#include "base/process_growth.h"
 #include "policies/heap/census.h"
 #include "runtime/cyclic/proven.h"
 #include "runtime/errors/errors.h"
 #include "runtime/process/process.h"
 #include "runtime/profile/routed_sites.h"
 #include "runtime/report/growth_account.h"
+#include "runtime/report/health.h"
 #include "runtime/report/timeline.h"
 #include "runtime/sites/site_table.h"
 #include "runtime/stacks/stack_json.h"
@@ -43,9 +46,12 @@ struct BufferBytes {
 };
 
 Timeline::Point present() {
-  Timeline::Point point{now() - process::started(), counter(Counter::kSpanBytes), counter(Counter::kMergedBytes),
+  Timeline::Point point{now() - process::started(),
+                        counter(Counter::kSpanBytes),
+                        counter(Counter::kMergedBytes),
                         counter(Counter::kSpilledBytes),
-                        counter(Counter::kReusedBytes) + counter(Counter::kReclaimedBytes)};
+                        counter(Counter::kReusedBytes) + counter(Counter::kReclaimedBytes),
+                        process_growth::anonymous_bytes()};
   site_table->inspect([&](const auto& sites) {
     for (const Site& site : sites) {
       if (site.stack) point.offer(site.id, site.gross_size());
@@ -66,6 +72,7 @@ void write_point(JsonWriter& json, const Timeline::Point& point) {
     json.key("merged_bytes").value(point.merged_bytes);
     json.key("spilled_bytes").value(point.spilled_bytes);
     json.key("ended_bytes").value(point.ended_bytes);
+    json.key("anonymous_bytes").value(point.anonymous_bytes);
     json.key("sites").array([&] {
       for (const Timeline::Point::Share share : point.shares) {
         if (share.kibibytes == 0) continue;
@@ -211,7 +218,7 @@ STANCH_RESET_IN_CHILD constexpr ChildReset kResetTrends{reset_trends_in_child};
 }  // namespace
 
 void note_sizes() {
-  if (timeline.is_due(now() - process::started())) timeline.note(present());
+  if (process_growth::anonymous_bytes() != 0 && timeline.is_due(now() - process::started())) timeline.note(present());
   // Only the last few periods count, or a burst would be forecast to go on.
   if (const uint64_t bytes = bytes_on_disk()) disk_trend.note(bytes, now(), std::max<Duration>(2 * options.stale, 1s));
 }
@@ -221,6 +228,8 @@ void write_contents(JsonWriter& json, const KeeperStatus* keeper) {
     json.key("format").value(kFormatName);
     json.key("version").value(kVersion);
     write_process(json);
+    write_verdict(json);
+    json.key("messages").array([&] { log::for_each_message([&](std::string_view message) { json.value(message); }); });
     write_holders(json);
     if (keeper != nullptr) json.key("keeper").object([&] { write_keeper(json, *keeper); });
     json.key("timeline").array([&] {

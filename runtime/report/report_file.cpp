@@ -2,14 +2,17 @@
 
 #include <sys/stat.h>
 
+#include "base/child_reset.h"
 #include "base/counters.h"
 #include "base/files.h"
 #include "base/log.h"
 #include "base/options.h"
+#include "base/process_growth.h"
 #include "policies/heap/heap.h"
 #include "runtime/errors/errors.h"
 #include "runtime/process/process.h"
 #include "runtime/report/contents.h"
+#include "runtime/report/health.h"
 
 namespace stanch::report {
 namespace {
@@ -27,13 +30,26 @@ bool was_written_by_a_live_process(const Path& path) {
          Descriptor::open(Text<32>("/proc/", writer).c_str(), O_PATH);
 }
 
+/// What a forked process inherited is not its own growth.
+constinit uint64_t promotions_at_fork = 0;
+constinit uint64_t span_bytes_at_fork = 0;
+STANCH_RESET_IN_CHILD constexpr ChildReset kNoteInheritance{[] {
+  promotions_at_fork = counter(Counter::kPromotions);
+  span_bytes_at_fork = counter(Counter::kSpanBytes);
+}};
+
+bool has_something_to_tell() {
+  const bool has_grown = counter(Counter::kPromotions) > promotions_at_fork ||
+                         (promotions_at_fork != 0 && counter(Counter::kSpanBytes) > span_bytes_at_fork + kMiB);
+  return has_grown || process_growth::is_suspect() || has_had_a_leak() || counter(Counter::kCyclicBytes) != 0 ||
+         heap->cyclic_turnover() != 0 || errors::summary().errors != 0;
+}
+
 /// Without %p, a service shares the name with the commands that it runs and the shell that started it. A process in
 /// which nothing grew leaves their reports alone.
 bool should_yield_to(const Path& path, const struct stat& file) {
   const Duration file_age = read_clock(CLOCK_REALTIME) - to_duration(file.st_mtim);
-  return counter(Counter::kPromotions) == 0 && counter(Counter::kCyclicBytes) == 0 && heap->cyclic_turnover() == 0 &&
-         errors::summary().errors == 0 &&
-         (file_age < now() - process::started() || was_written_by_a_live_process(path));
+  return !has_something_to_tell() && (file_age < now() - process::started() || was_written_by_a_live_process(path));
 }
 
 int replace(const Path& path, std::string_view text) {
@@ -50,6 +66,8 @@ int replace(const Path& path, std::string_view text) {
 
 void save(const KeeperStatus* keeper) {
   const Path path = expand_process_id(options.report.view());
+  // A service may start thousands of short commands.
+  if (path.view() != options.report.view() && options.is_production() && !has_something_to_tell()) return;
   struct stat existing {};
   const bool exists =
       static_cast<bool>(sys::call(SYS_newfstatat, AT_FDCWD, path.c_str(), &existing, AT_SYMLINK_NOFOLLOW));

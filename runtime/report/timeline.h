@@ -17,7 +17,8 @@ class Timeline {
     uint64_t span_bytes = 0;
     uint64_t merged_bytes = 0;
     uint64_t spilled_bytes = 0;
-    uint64_t ended_bytes = 0;  ///< Reused or reclaimed so far.
+    uint64_t ended_bytes = 0;      ///< Reused or reclaimed so far.
+    uint64_t anonymous_bytes = 0;  ///< Of the whole process.
     /// The largest sites, with what they would hold without us.
     struct Share {
       uint32_t site = 0;

@@ -187,13 +187,14 @@ void SiteTable::review_one() {
   mutex_.unlock();
 }
 
-void SiteTable::age_lasting_samples() {
+void SiteTable::review_all() {
   const Time time = now();
-  const bool is_worthwhile = process_growth::is_suspect() || pressure::overflows(pressure::reserve());
-  if (!is_worthwhile || time < next_look_at_samples_ || !mutex_.try_lock()) return;
-  next_look_at_samples_ = time + pressure::promotion_period();
+  if (time < next_review_of_all_ || !mutex_.try_lock()) return;
+  next_review_of_all_ = time + std::max<Duration>(pressure::promotion_period() / 2, 250ms);
+  const bool ages_samples = process_growth::is_suspect() || pressure::overflows(pressure::reserve());
   for (Site& site : sites_) {
-    if (!site.pool || site.pool->watched || site.key.is_mapping) continue;
+    if (site.stack) site.trend.note(site.gross_size(), time);
+    if (!ages_samples || !site.pool || site.pool->watched || site.key.is_mapping) continue;
     const size_t bytes = site.pool->span_bytes;
     if (std::min(std::exchange(site.bytes_at_last_look, bytes), bytes) < kWorthAging) continue;
     heap->watch(*site.pool);

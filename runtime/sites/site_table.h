@@ -34,8 +34,9 @@ class SiteTable {
   /// Looks at one promoted site, and sends it back to jemalloc if it has emptied.
   void review_one();
 
-  /// For the keeper: in a process that grows or is near its limit, lets large samples age that have lasted.
-  void age_lasting_samples();
+  /// For the keeper: brings every trend up to date. In a process that grows or is near its limit, it also lets large
+  /// samples age that have lasted.
+  void review_all();
 
   /// Rises with each demotion, so that threads know to give up their spans.
   [[nodiscard]] uint32_t demotions() const { return demotions_.load(std::memory_order_relaxed); }
@@ -115,7 +116,7 @@ class SiteTable {
   /// Where in its page the innermost frame of any site lies that has ever been unloaded.
   std::array<std::atomic<bool>, kPageSize> unloaded_callers_{};
   std::atomic<bool> awaits_code_{false};
-  Time next_look_at_samples_{};
+  Time next_review_of_all_{};
   size_t discard_at_ GUARDED_BY(mutex_) = 1024;
   Samples samples_ GUARDED_BY(mutex_);
   KernelMappings kernel_mappings_;

@@ -17,6 +17,7 @@
 #include <sys/random.h>
 #include <sys/resource.h>
 #include <sys/sem.h>
+#include <sys/sendfile.h>
 #include <atomic>
 #include <csignal>
 
@@ -402,6 +403,23 @@ TEST_CASE("pause: a thread that is running inside a long transfer gets its whole
              !page_is_zero(reinterpret_cast<std::byte*>(&bytes[bytes.size() - kPageSize])));
       EXPECT(getrandom(bytes.data(), bytes.size(), 0) == bytes.size());
     });
+  });
+}
+
+TEST_CASE("pause: a copy between two files gets its whole count") {
+  passes(kPausing, [] {
+    const std::jthread leaking = start_leaking(whole_pages());
+    const int from = memfd_create("from", 0);
+    const int to = memfd_create("to", 0);
+    const std::vector<char> bytes(2 * kMiB, 'x');
+    EXPECT(write(from, bytes.data(), bytes.size()) == std::ssize(bytes));
+    EVENTUALLY([&] {
+      off_t read_at = 0;
+      EXPECT(lseek(to, 0, SEEK_SET) == 0 && sendfile(to, from, &read_at, bytes.size()) == std::ssize(bytes));
+      off_t write_at = read_at = 0;
+      EXPECT(copy_file_range(from, &read_at, to, &write_at, bytes.size(), 0) == std::ssize(bytes));
+      return counter("resumed_transfers") >= 10;
+    }());
   });
 }
 

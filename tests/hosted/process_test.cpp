@@ -333,7 +333,7 @@ TEST_CASE("containers: userfaultfd and io_uring are refused, or punished") {
         run_command(spilled().settings, built("tests/contain ") + action + ' ' + built("tests/leaker cold"));
     CHECK_MESSAGE(outcome.succeeded(), outcome.errors);
     CHECK(outcome.messages() == 1);
-    CHECK(outcome.messages("userfaultfd is not available") == 1);
+    CHECK(outcome.messages("userfaultfd") == 0);
   }
 }
 

@@ -11,25 +11,6 @@
 namespace stanch::test {
 namespace {
 
-/// Whether a process that holds `mebibytes(second)` is ever said to keep growing, within an hour.
-template <class Size>
-bool is_ever_sustained(Size mebibytes) {
-  process_growth::Streak streak;
-  for (int second = 4; second < 3600; second += 4) {
-    streak.note(static_cast<uint64_t>(mebibytes(second) * kMiB), 1s * second, 30s);
-    if (streak.is_sustained()) return true;
-  }
-  return false;
-}
-
-TEST_CASE("process growth: a leak is sustained, also under a collector, and a warm-up is not") {
-  CHECK(is_ever_sustained([](int second) { return 50 + second / 20.0; }));
-  CHECK(is_ever_sustained([](int second) { return 50 + second / 10.0 + second % 100; }));
-  CHECK(!is_ever_sustained([](int second) { return 50.0 + second % 200; }));
-  CHECK(!is_ever_sustained([](int second) { return 50.0 + std::min(second, 400); }));
-  CHECK(!is_ever_sustained([](int second) { return 1000 - 950 * std::exp(-second / 150.0); }));
-}
-
 TEST_CASE("process growth: a climb ends a period after its last new high") {
   process_growth::Climb climb;
   for (int second = 1; second <= 10; ++second) climb.note((50 + second) * kMiB, 1s * second, 30s);

@@ -10,7 +10,7 @@ namespace {
 constexpr int kUsageError = 2;
 
 constexpr std::string_view kManualEnd = R"(.SH EXIT STATUS
-0 on success, 1 on a failure, 2 for a wrong command line, and 3 if a constraint on a graph is broken.
+0 on success, 1 on a failure, 2 for a wrong command line, 3 if a constraint on a graph is broken, and 4 if health finds that a process needs a restart.
 .SH SEE ALSO
 .BR stanch (1),
 and the manual in share/doc/stanch/docs.
@@ -23,11 +23,24 @@ CLI::App& add_command(CLI::App& app, Request& request, const std::string& name, 
   return command;
 }
 
+/// The page map and the errors are of one process, and the rest of a whole service.
+void add_targets(CLI::App& command, Request& request) {
+  const bool takes_one = command.get_name() == "pages" || command.get_name() == "errors";
+  CLI::Option* targets =
+      command.add_option(takes_one ? "target" : "targets", request.targets,
+                         takes_one ? "A process id, or a report saved through RUNTIME_REPORT"
+                                   : "Process ids, each with its descendants, or reports saved through RUNTIME_REPORT");
+  targets->required()->type_name("PID|FILE");
+  if (takes_one) {
+    targets->expected(1)->allow_extra_args(false)->each([&](const std::string&) { request.is_alone = true; });
+  } else {
+    command.add_flag("--alone", request.is_alone, "Leave out the descendants");
+  }
+}
+
 CLI::App& add_view(CLI::App& app, Request& request, const std::string& name, const std::string& help) {
   CLI::App& view = add_command(app, request, name, help);
-  view.add_option("target", request.target, "A process id, or a report saved through RUNTIME_REPORT")
-      ->required()
-      ->type_name("PID|FILE");
+  add_targets(view, request);
   view.add_flag("-w,--watch", request.watch,
                 "Read again and again, until the process ends; JSON is then one line each");
   view.add_option("--interval", request.interval, "Seconds between readings (default 2)")
@@ -105,8 +118,7 @@ CLI::App& add_export(CLI::App& app, Request& request, const std::string& name, c
   command.callback([&request, name] { request.view = name; });
   command.add_option("-o,--output", request.output, "Write this file, in one step, instead of standard output")
       ->type_name("FILE");
-  if (name != "metrics")
-    command.add_option("target", request.target, "A process id, or a saved report")->required()->type_name("PID|FILE");
+  if (name != "metrics") add_targets(command, request);
   return command;
 }
 
@@ -127,6 +139,9 @@ std::variant<Request, int> parse_command_line(std::span<char*> words) {
   app.set_version_flag("--version", "stanch-inspect " STANCH_VERSION);
   app.require_subcommand(1);
   Request request;
+  add_targets(
+      add_command(app, request, "health", "The verdict, in one line; it exits with 0 while no restart is needed"),
+      request);
   add_view(app, request, "status", "What is saved, what it cost, and how long the disk will last");
   with_rows(add_view(app, request, "sites", "Where the memory is allocated, fastest growth first"), request.display);
   with_rows(add_view(app, request, "pages", "The page map: spans, their states, and shared frames"), request.display);

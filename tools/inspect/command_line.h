@@ -10,9 +10,9 @@ namespace stanch::inspect {
 
 struct Request {
   std::string view;
-  std::string target;
-  std::vector<std::string> targets;  ///< For the views that take several.
-  std::vector<int> running;          ///< The processes of stanch why's command that have no findings yet.
+  std::vector<std::string> targets;
+  bool is_alone = false;     ///< The targets' descendants are left out.
+  std::vector<int> running;  ///< The processes of stanch why's command that have no findings yet.
   std::string output;
   std::string profile_file;
   Display display;

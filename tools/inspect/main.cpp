@@ -8,6 +8,8 @@
 
 #include "tools/inspect/command_line.h"
 #include "tools/inspect/exports/exports.h"
+#include "tools/inspect/input/health.h"
+#include "tools/inspect/input/service.h"
 #include "tools/inspect/input/source.h"
 #include "tools/inspect/input/words.h"
 
@@ -66,7 +68,7 @@ void show(Request& request) {
       request.display.width = window.ws_col;
     Report report;
     try {
-      report = load_report(request.target);
+      report = load_service(request.targets, !request.is_alone);
     } catch (const Failure&) {
       if (watched == 0 || !has_ended(watched)) throw;
       std::cerr << "stanch-inspect: process " << watched << " has ended\n";
@@ -91,21 +93,27 @@ void show(Request& request) {
 
 std::string exported(const Request& request) {
   Symbolizer symbolizer;
-  if (request.view == "report") return html_page(load_report(request.target), request.profile_file, symbolizer);
+  if (request.view == "report")
+    return html_page(load_service(request.targets, !request.is_alone), request.profile_file, symbolizer);
   if (request.view == "pprof") {
     if (request.output.empty() && isatty(STDOUT_FILENO) != 0)
       throw Failure("a heap profile is not text; name a file with --output");
-    return heap_profile(load_report(request.target), symbolizer);
+    return heap_profile(load_service(request.targets, !request.is_alone), symbolizer);
   }
   std::vector<Report> reports = request.targets.empty() ? load_every_process() : std::vector<Report>();
   for (const std::string& target : request.targets) reports.push_back(load_report(target));
   return metrics_text(reports, symbolizer);
 }
 
-void answer(Request& request) {
+int answer(Request& request) {
   Json json;
+  int status = 0;
   if (request.view == "symbolize") {
     serve_symbols(std::cin, std::cout);
+  } else if (request.view == "health") {
+    const std::vector<Member> members = load_health(request.targets, !request.is_alone);
+    request.json ? void(json = health_json(members)) : print_health(std::cout, members);
+    status = health_status(members);
   } else if (request.view == "leaks") {
     json = show_leaks(std::cout, request.leaks, request.display, request.json);
   } else if (request.view == "profile") {
@@ -120,6 +128,8 @@ void answer(Request& request) {
     show(request);
   }
   if (!json.is_null()) std::cout << json_text(json);
+  if (!std::cout.flush()) throw Failure("cannot write the output");
+  return request.graph.is_broken ? kBroken : status;
 }
 
 int inspect(std::span<char*> words) {
@@ -127,15 +137,13 @@ int inspect(std::span<char*> words) {
   if (const int* status = std::get_if<int>(&parsed)) return *status;
   auto& request = std::get<Request>(parsed);
   try {
-    answer(request);
+    return answer(request);
   } catch (const std::bad_alloc&) {
     const std::string& input = !request.graph.file.empty() ? request.graph.file
                                : !request.targets.empty()  ? request.targets.front()
-                                                           : request.target;
+                                                           : request.leaks.process;
     throw Failure(Line(Quoted{input}, " is too large for the memory that stanch-inspect may use").c_str());
   }
-  if (!std::cout.flush()) throw Failure("cannot write the output");
-  return request.graph.is_broken ? kBroken : 0;
 }
 
 }  // namespace

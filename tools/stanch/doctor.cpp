@@ -12,7 +12,7 @@
 namespace stanch::tools {
 namespace {
 
-struct Verdict {
+struct Conclusion {
   bool protects;
   std::string text;
 };
@@ -37,7 +37,7 @@ struct Findings {
                       &pause,   &disk,     &shared_spans, &memory,  &mappings,    &watchpoints};
   }
 
-  [[nodiscard]] Verdict verdict() const {
+  [[nodiscard]] Conclusion verdict() const {
     if (options.mode == Mode::kOff) return {false, "RUNTIME_MODE is off, so Stanch is jemalloc alone."};
     for (const Finding* needed : {&library, &seccomp, &disk}) {
       if (!needed->available)
@@ -72,7 +72,7 @@ int doctor(std::ostream& out) {
     out << std::left << std::setw(17) << finding->subject << std::setw(5) << (finding->available ? "yes" : "no")
         << finding->detail << '\n';
   }
-  const Verdict verdict = findings.verdict();
+  const Conclusion verdict = findings.verdict();
   out << '\n' << verdict.text << '\n';
   for (const Finding* finding : findings.all()) {
     if (finding->remedies.empty()) continue;

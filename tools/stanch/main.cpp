@@ -4,6 +4,8 @@
 #include <map>
 
 #include "base/options.h"
+#include "tools/inspect/input/health.h"
+#include "tools/inspect/input/words.h"
 #include "tools/self_description.h"
 #include "tools/stanch/doctor.h"
 #include "tools/stanch/run.h"
@@ -33,7 +35,7 @@ bool bears_on(const OptionSpec& spec, const std::string& command) {
   static const std::map<std::string, std::string> kOptionsOf{
       {"run",
        " MODE PROFILE CYCLIC RECLAIM OBLIVIOUS GUARD_MS GUARD_SIDE STALE_MS SPILL_DIR SPILL_LIMIT SPILL_DIR_LIMIT "
-       "MEMORY_LIMIT CACHE UFFD PAUSE REPORT LOG "},
+       "MEMORY_LIMIT CACHE UFFD PAUSE RESTART REPORT LOG "},
       {"train", " PROFILE CYCLIC PAUSE LOG "},
       {"check",
        " PROFILE OBLIVIOUS GUARD_SIDE SUPPRESSIONS GEN_SUPPRESSIONS QUIET ERROR_EXITCODE UNINIT SITES PAUSE REPORT "
@@ -81,7 +83,7 @@ void add_option_flags(CLI::App& command) {
 size_t find_command(const CLI::App& app, std::span<char*> words) {
   const auto named =
       app.get_subcommands([&](const CLI::App* each) { return words.size() > 1 && each->get_name() == words[1]; });
-  if (named.empty() || named[0]->get_name() == "doctor") return words.size();
+  if (named.empty() || named[0]->get_name() == "doctor" || named[0]->get_name() == "health") return words.size();
   const CLI::App& subcommand = *named[0];
   size_t at = 2;
   while (at < words.size() && words[at][0] == '-') {
@@ -91,6 +93,17 @@ size_t find_command(const CLI::App& app, std::span<char*> words) {
     if (option != nullptr && option->get_items_expected_max() != 0) ++at;
   }
   return std::min(at, words.size());
+}
+
+int show_health(const std::vector<std::string>& processes) {
+  try {
+    const std::vector<inspect::Member> members = inspect::load_health(processes);
+    inspect::print_health(std::cout, members);
+    return inspect::health_status(members);
+  } catch (const inspect::Failure& failure) {
+    std::cerr << "stanch: " << inspect::printable(failure.what()) << '\n';
+    return 1;
+  }
 }
 
 int launch(std::span<char*> words) {
@@ -106,8 +119,15 @@ int launch(std::span<char*> words) {
       *app.add_subcommand("why", "Run a command and say where its leaks happen: stanch why [OPTIONS] -- COMMAND...");
   CLI::App& trace = *app.add_subcommand(
       "trace", "Run a command and record its heap for stanch-inspect graph: stanch trace [OPTIONS] -- COMMAND...");
-  app.add_subcommand("doctor", "Say what the runtime can do for this user, kernel and container");
+  std::vector<std::string> processes;
+  app.add_subcommand("doctor", "Say what the runtime can do for this user, kernel and container")
+      ->add_option("processes", processes, "Also give the verdict on these, and their descendants")
+      ->type_name("PID");
   for (CLI::App* subcommand : app.get_subcommands({})) add_option_flags(*subcommand);
+  app.add_subcommand("health", "The same as stanch-inspect health, for an image that lacks its libraries")
+      ->add_option("processes", processes, "Process ids, each with its descendants")
+      ->required()
+      ->type_name("PID");
 
   std::vector<std::string> sites;
   std::vector<std::string> view_flags;
@@ -137,12 +157,17 @@ int launch(std::span<char*> words) {
   try {
     if (words.size() == 1) throw CLI::CallForHelp();
     app.parse(static_cast<int>(own_words), words.data());
-    if (!app.got_subcommand("doctor") && command == words.size()) throw CLI::RequiredError("A command to run");
+    if (!app.got_subcommand("doctor") && !app.got_subcommand("health") && command == words.size())
+      throw CLI::RequiredError("A command to run");
   } catch (const CLI::ParseError& error) {
     return app.exit(error) == 0 ? 0 : kUsageError;
   }
   const std::string name = app.get_subcommands().front()->get_name();
-  if (name == "doctor") return doctor(std::cout);
+  if (name == "health") return show_health(processes);
+  if (name == "doctor") {
+    const int status = doctor(std::cout);
+    return processes.empty() ? status : (std::cout << '\n', std::max(status, show_health(processes)));
+  }
   if (name != "run") setenv("RUNTIME_MODE", name.c_str(), 1);
   if (name == "train") require_trainable();
   if (name == "trace") setenv("RUNTIME_TRACE", std::filesystem::absolute("stanch.trace").c_str(), 0);

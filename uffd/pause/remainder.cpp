@@ -18,6 +18,13 @@ constexpr int kSyscallStop = SIGTRAP | 0x80;
 bool takes_vector(long number) { return number == SYS_readv || number == SYS_writev; }
 bool takes_message(long number) { return number == SYS_recvmsg || number == SYS_sendmsg; }
 
+/// For a call that copies from one file to another and advances its own offsets: which argument is the count.
+std::optional<size_t> count_of_copy(long number) {
+  return number == SYS_sendfile          ? std::optional<size_t>(3)
+         : number == SYS_copy_file_range ? std::optional<size_t>(4)
+                                         : std::nullopt;
+}
+
 std::span<const iovec> vector_of(const BlockedCall& call) {
   if (takes_vector(call.number)) return {reinterpret_cast<const iovec*>(call.arguments[1]), call.arguments[2]};
   const auto& message = *reinterpret_cast<const msghdr*>(call.arguments[1]);
@@ -37,7 +44,7 @@ iovec Remainder::piece_at(size_t offset) const {
     return {};
   }
   const size_t buffer = call_.number == SYS_getrandom ? 0 : 1;
-  const size_t size = call_.arguments[call_.number == SYS_sendfile ? 3 : buffer + 1];
+  const size_t size = call_.arguments[count_of_copy(call_.number).value_or(buffer + 1)];
   return {pointer_at(call_.arguments[buffer] + offset), size - std::min(size, offset)};
 }
 
@@ -51,23 +58,25 @@ size_t Remainder::asked_bytes() const {
 
 bool Remainder::choose_first_step() {
   const bool receives = call_.is_read() || call_.number == SYS_recvfrom || call_.number == SYS_recvmsg;
-  constexpr std::array kOthers{SYS_write, SYS_writev, SYS_sendto, SYS_sendmsg, SYS_sendfile, SYS_getrandom};
+  constexpr std::array kOthers{SYS_write,    SYS_writev,    SYS_sendto,          SYS_sendmsg,
+                               SYS_sendfile, SYS_getrandom, SYS_copy_file_range, SYS_pread64};
   if (!receives && std::ranges::count(kOthers, call_.number) == 0) return false;
   wanted_ = asked_bytes();
   step_ = Step::kTransfer;
   if (done_ >= wanted_ || (call_.socket_flags() & (MSG_DONTWAIT | MSG_PEEK | MSG_OOB | MSG_ERRQUEUE)) != 0)
     return false;
-  if (call_.number == SYS_getrandom) return true;
+  if (call_.number == SYS_getrandom || call_.number == SYS_copy_file_range) return true;
 
   struct stat file {};
   const Text<80> path("/proc/", process_, "/task/", thread_, "/fd/", static_cast<int>(call_.arguments[0]));
-  if (!sys::call(SYS_newfstatat, AT_FDCWD, path.c_str(), &file, 0) || S_ISREG(file.st_mode)) return false;
+  if (!sys::call(SYS_newfstatat, AT_FDCWD, path.c_str(), &file, 0)) return false;
+  if (S_ISREG(file.st_mode)) return call_.number == SYS_sendfile;
   // A signal cuts short a read of /dev/zero, /dev/random or /dev/urandom. Other devices return short counts of their
   // own.
   const bool is_endless =
       S_ISCHR(file.st_mode) &&
       std::ranges::count(std::array{makedev(1, 5), makedev(1, 8), makedev(1, 9)}, file.st_rdev) != 0;
-  if (is_endless) return true;
+  if (is_endless || call_.number == SYS_pread64) return is_endless;
   // sendfile puts no more into a pipe than fits.
   if (call_.number == SYS_sendfile) return S_ISSOCK(file.st_mode);
   if (!receives && !S_ISCHR(file.st_mode)) return S_ISSOCK(file.st_mode) || S_ISFIFO(file.st_mode);
@@ -128,8 +137,8 @@ BlockedCall Remainder::next_transfer() {
     message_ = {};
     message_.msg_iov = &piece_, message_.msg_iovlen = 1;
     arguments[1] = address_of(&message_);
-  } else if (call.number == SYS_sendfile) {
-    arguments[3] = piece_.iov_len;
+  } else if (const std::optional<size_t> count = count_of_copy(call.number)) {
+    arguments[*count] = piece_.iov_len;
   } else {
     const size_t buffer = call.number == SYS_getrandom ? 0 : 1;
     arguments[buffer] = address_of(piece_.iov_base), arguments[buffer + 1] = piece_.iov_len;

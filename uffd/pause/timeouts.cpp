@@ -81,8 +81,7 @@ std::optional<Duration> length_of(const BlockedCall& call, BlockedCall::Timeout 
 
 /// The argument that makes the call of a stopped thread wait for `left`.
 uint64_t argument_for(Duration left, BlockedCall::Timeout timeout, const RollCall::Entry& thread) {
-  if (timeout.is_in_milliseconds)
-    return static_cast<uint64_t>(std::chrono::ceil<std::chrono::milliseconds>(left).count());
+  if (timeout.is_in_milliseconds) return static_cast<uint64_t>(left / 1ms);
   const uintptr_t theirs = address_of(&time_left) - address_of(__builtin_thread_pointer()) + thread.thread_pointer;
   *reinterpret_cast<timespec*>(theirs) = {left / 1s, (left % 1s).count()};
   return theirs;
@@ -118,9 +117,10 @@ void resume_wait(const RollCall::Entry& thread, user_regs_struct registers) {
   const std::optional<Duration> length = timeout ? length_of(call, *timeout) : std::nullopt;
   if (const std::optional<Time> began = start_of_wait(thread.id); began && timeout && length) {
     const Time time = now();
-    call.arguments[timeout->argument] =
-        argument_for(std::clamp(*length - (time - *began), 0ns, *length), *timeout, thread);
-    note_of(thread.id) = note_for(thread.id, time);
+    const Duration left = std::clamp(*length - (time - *began), 0ns, *length);
+    const Duration asked = timeout->is_in_milliseconds ? std::chrono::ceil<std::chrono::milliseconds>(left) : left;
+    call.arguments[timeout->argument] = argument_for(asked, *timeout, thread);
+    note_of(thread.id) = note_for(thread.id, time + left - asked);  // The rounding must not add up.
     call.load_arguments_into(registers);
   } else if (timeout && length) {
     if (note_repetition(thread) >= *length) result = timeout->result;

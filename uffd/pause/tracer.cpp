@@ -22,7 +22,20 @@ constexpr Duration kPollingGap = 20us;
 
 constinit std::atomic<long> allowed_by_host{0};
 
-bool was_running(const Entry& entry) { return entry.activity == RollCall::Activity::kRunning; }
+/// The order in which threads stop. They go on in the opposite one.
+///
+/// The kernel does not discard an ignored signal that is meant for a traced thread, and wakes another thread for it.
+/// That would fail the wait of one that we do not hold, so those waits stop first, and the leader, for which most
+/// signals are meant, last. Threads that are at work come late too, so that they do not wait for hundreds of others to
+/// wake.
+enum Turn : uint8_t { kFragileWait, kResumingWait, kRunning, kLeader };
+
+Turn turn_of(const Entry& entry, int leader) {
+  if (entry.id == leader) return kLeader;
+  return entry.activity == RollCall::Activity::kRunning        ? kRunning
+         : entry.activity == RollCall::Activity::kResumingWait ? kResumingWait
+                                                               : kFragileWait;
+}
 
 }  // namespace
 
@@ -151,20 +164,19 @@ void Tracer::join_group_stop() {
   }
 }
 
-/// Threads that are at work stop last and go on first, so that they do not wait for hundreds of others to wake.
 int Tracer::stop_in_turn() {
-  for (const bool running : {false, true}) {
-    if (const int error = seize_listed(running)) return error;
-    for (; !collect_stops(); sleep_for(kPollingGap)) {
+  for (const Turn turn : {kFragileWait, kResumingWait, kRunning, kLeader}) {
+    if (const int error = seize_listed(turn)) return error;
+    for (; (turn == kResumingWait || turn == kLeader) && !collect_stops(); sleep_for(kPollingGap)) {
       if (now() >= deadline_) return ETIMEDOUT;
     }
   }
   return 0;
 }
 
-int Tracer::seize_listed(bool running) {
+int Tracer::seize_listed(uint8_t turn) {
   for (Entry& entry : roll_.entries()) {
-    if (entry.is_accounted_for() || entry.is_seized || (was_running(entry) && !running)) continue;
+    if (entry.is_accounted_for() || entry.is_seized || turn_of(entry, host_id_) > turn) continue;
     // On a busy machine the roll can be milliseconds old, so each thread is looked at once more, at the last moment.
     entry.activity = RollCall::activity_of(host_id_, entry.id).value_or(entry.activity);
     if (entry.activity > most_) return ETIMEDOUT;
@@ -219,9 +231,9 @@ void Tracer::release_all() {
   // A thread that has yet to stop has been interrupted all the same, so it is worth waiting for. Ending frees the rest.
   for (const Time until = now() + 1s;; sleep_for(kPollingGap)) {
     const bool is_complete = collect_stops();
-    for (const bool running : {true, false}) {
+    for (const Turn turn : {kLeader, kRunning, kResumingWait, kFragileWait}) {
       for (Entry& entry : roll_.entries()) {
-        if (entry.stopped && was_running(entry) == running && std::exchange(entry.is_seized, false)) let_go(entry);
+        if (entry.stopped && turn_of(entry, host_id_) == turn && std::exchange(entry.is_seized, false)) let_go(entry);
       }
     }
     if (is_complete || now() >= until) return;

@@ -52,7 +52,7 @@ class Tracer {
   /// Returns true when there is another pause to serve.
   bool rest();
   int stop_in_turn();
-  int seize_listed(bool running);
+  int seize_listed(uint8_t turn);
   /// Returns whether every seized thread has stopped or exited.
   bool collect_stops();
   void note_stop(RollCall::Entry& entry, int status);

@@ -43,12 +43,15 @@ Disk::~Disk() {
 
 uint64_t Disk::own_bytes() const { return used_bytes_ + std::min(inherited_bytes_, left_by_earlier_keepers); }
 
-bool Disk::is_accepting(Time now) const { return !options.spill_dir.empty() && now >= resting_until_; }
+bool Disk::is_accepting(Time now) const {
+  return !options.spill_dir.empty() && now >= resting_until_ && options.mode != Mode::kObserve;
+}
 
 void Disk::rest() { resting_until_ = now() + std::max<Duration>(4 * pressure::period(), 20ms); }
 
 void Disk::report_failure(int error) {
   if (error == EFAULT) return;  // The host protected a page as we wrote it, which is no fault of the disk's.
+  last_failure_ = error;
   const Quoted directory{options.spill_dir.view()};
   if (error == kInMemory) {
     say_disk_trouble(directory, " is held in memory, so spilling there would save nothing; ",
@@ -117,7 +120,9 @@ Segment* Disk::occupy(PageRange range, size_t bytes, int& error) {
   const auto found = std::ranges::find_if(segments_, [&](const Segment& each) { return each.has_room_for(range); });
   Segment* segment = found != segments_.end() ? &*found : open_segment(range, error);
   if (segment != nullptr) error = segment->occupy(range, current_generation());
-  return error == 0 && claim_space(bytes) ? segment : nullptr;
+  if (error != 0 || !claim_space(bytes)) return nullptr;
+  last_failure_ = 0;
+  return segment;
 }
 
 Segment* Disk::reserve(PageRange range, size_t bytes, Sharing& sharing) {
@@ -167,6 +172,31 @@ uint64_t Disk::limit() const {
   if (const std::optional<uint64_t> for_all = options.spill_dir_limit)
     room = std::min(room, *for_all - std::min(*for_all, share_.claimed_by_others() + own_bytes()));
   return std::min(options.spill_limit.value_or((used + space.free) / 2), used + room);
+}
+
+bool Disk::works() const {
+  constexpr std::array kNoFaults{0, kAtLimit, kAtDirectoryLimit, ENOSPC, EDQUOT};
+  return !options.spill_dir.empty() && std::ranges::count(kNoFaults, last_failure_) != 0;
+}
+
+uint64_t Disk::room() const {
+  const uint64_t most = works() ? limit() : 0;
+  return most - std::min(most, used_bytes_ + inherited_bytes_);
+}
+
+double Disk::seconds_left(double own, double of_all) const {
+  const DiskSpace space = DiskSpace::at(options.spill_dir.c_str());
+  const auto used = static_cast<double>(used_bytes_ + inherited_bytes_);
+  const auto free = static_cast<double>(space.free);
+  // By default a process stops once it uses as much as is still free.
+  double seconds =
+      options.spill_limit ? (static_cast<double>(*options.spill_limit) - used) / own : (free - used) / (own + of_all);
+  seconds = std::min(seconds, (free - static_cast<double>(space.reserve)) / of_all);
+  if (const std::optional<uint64_t> for_all = options.spill_dir_limit)
+    seconds = std::min(
+        seconds,
+        (static_cast<double>(*for_all) - static_cast<double>(share_.claimed_by_others() + own_bytes())) / of_all);
+  return std::max(seconds, 0.0);
 }
 
 void Disk::rebind(Run& run, Segment* segment, Sharing sharing) {

@@ -77,6 +77,15 @@ class Disk {
   /// The most disk that this process may use, as things stand.
   [[nodiscard]] uint64_t limit() const;
 
+  /// How much more that allows. 0 if the disk does not work.
+  [[nodiscard]] uint64_t room() const;
+  /// How long that will last, if this process and all who share the disk write so many bytes a second.
+  [[nodiscard]] double seconds_left(double own, double of_all) const;
+  /// Whether there is a disk, and its last failure, if any, was for lack of space.
+  [[nodiscard]] bool works() const;
+  /// As far as is known.
+  [[nodiscard]] bool can_share() const { return !traits_ || traits_->obstacle_to_sharing == nullptr; }
+
   void drop_cache_of_holes() const;
 
   /// Gives vacated space back to the file system, and brings the accounts up to date.
@@ -103,6 +112,7 @@ class Disk {
   uint64_t used_bytes_ = 0;
   uint64_t inherited_bytes_ = 0;
   uint64_t frame_bytes_ = 0;
+  int last_failure_ = 0;  ///< 0 once something has been written again.
   Time resting_until_{};
   Time next_reclaim_{};
   bool changed_ = false;

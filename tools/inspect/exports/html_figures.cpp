@@ -39,6 +39,10 @@ class Chart {
          << "</title></polygon>";
   }
 
+  void line(const char* style, uint64_t bytes) {
+    out_ << "<path class=\"" << style << "\" d=\"M" << kLeft << ' ' << y(bytes) << 'h' << kWidth << "\"/>";
+  }
+
   [[nodiscard]] std::string with_keys(const std::string& keys) const {
     return out_.str() + "</svg><p class=\"keys\">" + keys + "</p>";
   }
@@ -73,6 +77,23 @@ std::string as_text(const std::string& text) {
   return escaped;
 }
 
+std::string limit_chart(const Report& report) {
+  const std::vector<Moment>& moments = report.timeline;
+  if (moments.size() < 2 || moments.back().anonymous_bytes == 0)
+    return "<p>This report has no history of the process's RAM.</p>";
+  const uint64_t most = std::ranges::max(moments, {}, &Moment::anonymous_bytes).anonymous_bytes;
+  const uint64_t limit = report.memory ? report.memory->limit_bytes : 0;
+  // A whole machine's memory would flatten the curve.
+  const bool shows_limit = limit != 0 && limit < 32 * most;
+  Chart chart(moments, std::max(most, shows_limit ? limit : 0), "RAM against the limit");
+  chart.area(
+      "ram", [](const Moment& moment) { return moment.anonymous_bytes; }, "RAM");
+  if (shows_limit) chart.line("limit", limit);
+  const std::string limit_words = "the limit, " + size_text(limit) + (shows_limit ? "" : ", is far above");
+  return chart.with_keys(key("ram", "RAM that the kernel cannot take back") +
+                         (limit != 0 ? key("limit", limit_words) : ""));
+}
+
 std::string memory_chart(const Report& report) {
   const std::vector<Moment>& moments = report.timeline;
   if (moments.size() < 2) return "<p>The runtime has had nothing to watch yet.</p>";
@@ -88,8 +109,8 @@ std::string memory_chart(const Report& report) {
   chart.area("held", held);
   const Moment& last = moments.back();
   return chart.with_keys(
-      key("held", "held in RAM " + size_text(held(last))) + key("merged", "merged " + size_text(last.merged_bytes)) +
-      key("spilled", "spilled " + size_text(last.spilled_bytes)) +
+      key("held", "not moved " + size_text(held(last))) + key("merged", "packed " + size_text(last.merged_bytes)) +
+      key("spilled", "moved to disk " + size_text(last.spilled_bytes)) +
       (last.ended_bytes != 0 ? key("ended", "reused or reclaimed " + size_text(last.ended_bytes)) : ""));
 }
 

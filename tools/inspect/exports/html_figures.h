@@ -10,6 +10,7 @@ std::string as_text(const std::string& text);
 /// One entry of a legend. `words` are markup.
 std::string key(std::string_view style, const std::string& words);
 
+std::string limit_chart(const Report& report);
 std::string memory_chart(const Report& report);
 std::string sites_chart(const Report& report, std::span<const SiteGroup> groups, StackPrinter& stacks);
 std::string page_map(const Report& report);

@@ -5,6 +5,7 @@
 #include "tools/inspect/exports/exports.h"
 #include "tools/inspect/exports/flame_graph.h"
 #include "tools/inspect/exports/html_figures.h"
+#include "tools/inspect/input/health.h"
 #include "tools/inspect/input/words.h"
 #include "tools/inspect/views/profile_view.h"
 #include "tools/inspect/views/shares.h"
@@ -40,6 +41,8 @@ i { display: inline-block; width: 11px; height: 11px; background: var(--c) }
 .flame div { width: var(--share) } .flame .whole { width: 100% } .flame .aside { display: none }
 .flame p { cursor: pointer } .flame .found > p { --c: #e8a0e0 } input { font: inherit; width: 16em; max-width: 90%; margin-right: 1em }
 output { opacity: .7 }
+.verdict { font-size: 1.15em; padding: .5em .8em; border-left: 5px solid var(--c) } .verdict::first-letter { text-transform: uppercase }
+.fine, .holding { --c: #009e73 } .not-holding, .thrashing, .limit { --c: #d55e00 } .ram { --c: #0072b2 } path.limit { stroke: var(--c); stroke-width: 2 }
 .site1 { --c: #0072b2 } .site2 { --c: #e69f00 } .site3 { --c: #009e73 } .site4 { --c: #cc79a7 } .site5 { --c: #56b4e9 } .site6 { --c: #d55e00 }
 .flame p:hover { filter: brightness(1.15) }
 .held, .active { --c: #d55e00 } .retired, .stale { --c: #f0b040 } .parked, .watched { --c: #cc79a7 } .merged { --c: #009e73 }
@@ -72,17 +75,10 @@ std::string stack_of(const Json& frames, const char* label = "") {
   return whole.empty() ? "" : "<details><summary>" + (label + users) + "</summary><pre>" + whole + "</pre></details>";
 }
 
-const char* verdict_of(const SiteGroup& group) {
-  const Holdings& bytes = group.bytes;
-  const std::string& policy = group.largest().policy;
-  const bool grows = group.growth_per_hour > 0;
-  if (policy == "cyclic") return "A leak, bounded by a cyclic buffer.";
-  if (policy == "demoted") return "It was cyclic until its old objects proved to be in use, or no scan could run.";
-  if (bytes.reclaimed > bytes.stale()) return "A leak, whose lost objects are reclaimed.";
-  if (bytes.stale() * 2 > bytes.live)
-    return grows ? "A leak, kept out of RAM." : "Stale and kept out of RAM, and no longer growing.";
-  if (grows && policy != "jemalloc") return "Growing, but in use or too young to leave RAM.";
-  return "No sign of a leak.";
+std::string verdict_paragraph(const Report& report) {
+  if (!report.verdict) return "";
+  return "<p class=\"verdict " + std::string(report.verdict->state_name()) + "\">" +
+         as_text(verdict_text(report.verdict)) + "</p>";
 }
 
 std::string summary(const Report& report) {
@@ -93,7 +89,8 @@ std::string summary(const Report& report) {
   };
   add("in RAM", size_text(totals.footprint));
   add("saved", size_text(totals.saved()));
-  add("live", size_text(totals.all.live));
+  if (totals.all.idle != 0) add("could save", size_text(totals.all.idle));
+  add("allocated", size_text(totals.all.live));
   if (report.keeper && !report.spill_dir.empty())
     add("disk", size_text(report.counter("disk_bytes")) + " of " + size_text(report.keeper->disk_limit_bytes));
   add("dropped writes", std::to_string(report.counter("dropped_writes")));
@@ -111,13 +108,13 @@ std::string shares_table(const Report& report) {
 std::string sites_table(std::span<const SiteGroup> groups, StackPrinter& stacks) {
   std::string rows;
   for (const SiteGroup& group : groups.first(std::min(groups.size(), kMostRows))) {
-    rows += cells({std::to_string(group.id()), growth_text(group.growth_per_hour), size_text(group.bytes.live),
-                   size_text(group.bytes.saved()), group.sizes_text(), as_text(group.largest().policy),
-                   stack_of(stacks.json(group.largest().stack)) + verdict_of(group)});
+    rows += cells({std::to_string(group.id()), group.key, growth_text(group.growth_per_hour),
+                   size_text(group.bytes.live), size_text(group.bytes.saved()), group.sizes_text(),
+                   stack_of(stacks.json(group.largest().stack)) + group.finding()});
   }
   const std::string more =
       "<p>These are the first " + std::to_string(kMostRows) + " of " + std::to_string(groups.size()) + ".</p>";
-  return table({"site", "growth/hour", "live", "saved", "objects", "policy", "place and verdict"}, rows,
+  return table({"site", "key", "growth/hour", "allocated", "saved", "objects", "place and finding"}, rows,
                "No site holds enough to be listed.") +
          (groups.size() > kMostRows ? more : "");
 }
@@ -156,10 +153,11 @@ std::string html_page(const Report& report, const std::string& profile, Symboliz
   StackPrinter stacks(report, symbolizer);
   std::string page = std::string(kHead) + "'nonce-" + nonce + "'\">\n" + std::string(kStyle);
   page += "<title>Stanch: " + as_text(report.command) + "</title></head>\n<body><h1>" + as_text(headline(report)) +
-          "</h1>" + summary(report);
+          "</h1>" + verdict_paragraph(report) + summary(report);
   const auto add = [&](const std::string& id, const char* title, const std::string& content) {
     page += "\n<section id=\"" + id + "\"><h2>" + title + "</h2>\n" + content + "</section>";
   };
+  add("ram", "RAM against the limit", html::limit_chart(report));
   add("holders", "Where the process grows", shares_table(report));
   add("memory", "Memory of the growing sites, over time", html::memory_chart(report));
   add("timeline", "What each site would hold without Stanch, over time", html::sites_chart(report, groups, stacks));

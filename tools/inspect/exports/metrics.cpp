@@ -41,6 +41,20 @@ class Families {
   std::map<std::string, std::string> families_;
 };
 
+void add_verdict(Families& families, const std::string& labels, const Verdict& verdict) {
+  for (const std::string_view state : Verdict::kStateNames) {
+    families.add("verdict", "1 for the state that the process is in.",
+                 labels + ',' + label("state", std::string(state)), state == verdict.state_name() ? "1" : "0");
+  }
+  const auto seconds = [](std::optional<uint64_t> value) { return value ? std::to_string(*value) : "+Inf"; };
+  families.add("needs_restart", "Whether only a restart can save the process.", labels,
+               verdict.needs_restart ? "1" : "0");
+  families.add("memory_limit_eta_seconds", "The time until the memory limit is reached.", labels,
+               seconds(verdict.seconds_to_limit));
+  families.add("disk_limit_eta_seconds", "The time until all who share the disk have reached its limit.", labels,
+               seconds(verdict.seconds_of_disk));
+}
+
 void add_process(Families& families, const Report& report, Symbolizer& symbolizer) {
   const std::string labels = label("pid", std::to_string(report.pid)) + ',' + label("command", report.command);
   const auto add = [&](const char* name, const char* help, auto value) {
@@ -58,7 +72,8 @@ void add_process(Families& families, const Report& report, Symbolizer& symbolize
     families.add("holder_bytes", "The process's memory by its holder. Sites count with what is out of RAM.",
                  labels + ',' + label("holder", holder), std::to_string(share.bytes));
   }
-  if (report.counters.empty()) return;
+  if (report.verdict) add_verdict(families, labels, *report.verdict);
+
   add("live_bytes", "Allocated and not freed.", totals.all.live);
   add("merged_bytes", "Live, in pages that share a frame.", totals.all.merged);
   add("spilled_bytes", "Live, and on disk alone.", totals.all.spilled);
@@ -87,6 +102,7 @@ void add_process(Families& families, const Report& report, Symbolizer& symbolize
   std::ranges::stable_sort(groups, std::greater{}, [](const SiteGroup& group) { return group.bytes.gross(); });
   for (const SiteGroup& group : std::span(groups).first(std::min(groups.size(), kSitesForEachProcess))) {
     const std::string site_labels = labels + ',' + label("site", std::to_string(group.id())) + ',' +
+                                    label("key", group.key) + ',' +
                                     label("place", StackPrinter(report, symbolizer).statement(group.largest().stack));
     const Holdings& bytes = group.bytes;
     families.add("site_live_bytes", "Allocated and not freed, at the largest sites.", site_labels,

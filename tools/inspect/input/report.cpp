@@ -51,7 +51,9 @@ Span read_span(const Value& json) {
   span.age_ms = number(json, "age_ms");
   span.live_bytes = number(json, "live_bytes", span.pages * kPageSize);
   span.live_pages = number(json, "live_pages", span.pages);
-  span.used_pages = std::min(span.live_pages, json.contains("used_pages") ? number(json, "used_pages") : span.pages);
+  // Only an object of several pages can have some that the program never touched.
+  const bool may_be_untouched = json.contains("used_pages") && (span.slot_size == 0 || span.slot_size > kPageSize);
+  span.used_pages = std::min(span.live_pages, may_be_untouched ? number(json, "used_pages") : span.pages);
   if (json.contains("resident_pages")) {
     span.resident_pages = number(json, "resident_pages", span.pages);
     span.private_pages = std::min(number(json, "private_pages"), span.resident_pages);
@@ -67,6 +69,7 @@ Span read_span(const Value& json) {
 Moment read_moment(const Value& json) {
   Moment moment{number(json, "uptime_ms"), number(json, "span_bytes"), number(json, "merged_bytes"),
                 number(json, "spilled_bytes"), json.contains("ended_bytes") ? number(json, "ended_bytes") : 0};
+  if (json.contains("anonymous_bytes")) moment.anonymous_bytes = number(json, "anonymous_bytes");
   if (!json.contains("sites")) return moment;
   for (const Value& pair : collection(json, "sites")) {
     if (!pair.is_array() || pair.size() != 2) throw Damage("a point of the timeline has a site that is no pair");
@@ -83,6 +86,24 @@ std::vector<Share> read_shares(const Value& json) {
                       share.contains("bytes_per_hour") ? std::optional(rate(share, "bytes_per_hour")) : std::nullopt});
   }
   return shares;
+}
+
+Verdict read_verdict(const Value& json) {
+  // A name from a later release counts as the first.
+  const auto index_in = [&](const auto& names, const char* field) {
+    return static_cast<size_t>(std::ranges::find(names, text(json, field)) - names.begin()) % names.size();
+  };
+  const auto seconds = [&](const char* name) {
+    return json.contains(name) ? std::optional(number(json, name)) : std::nullopt;
+  };
+  return {static_cast<Verdict::State>(index_in(Verdict::kStateNames, "state")),
+          static_cast<Verdict::Cause>(index_in(Verdict::kCauseNames, "cause")),
+          member(json, "needs_restart") == true,
+          number(json, "growth_bytes_per_hour", INT64_MAX),
+          number(json, "held_bytes"),
+          number(json, "disk_room_bytes", INT64_MAX),
+          seconds("seconds_until_disk_limit"),
+          seconds("seconds_until_memory_limit")};
 }
 
 Report read_report(const Value& json) {
@@ -108,6 +129,11 @@ Report read_report(const Value& json) {
         member(memory, "is_cgroup") == true, member(memory, "is_stated") == true,
         number(memory, "stale_ms"),          memory.contains("reserve_bytes") ? number(memory, "reserve_bytes") : 0};
   }
+  if (json.contains("verdict")) report.verdict = read_verdict(json["verdict"]);
+  if (json.contains("messages")) {
+    for (const Value& message : collection(json, "messages"))
+      report.messages.push_back(text({{"message", message}}, "message"));
+  }
   if (json.contains("holders")) report.shares = read_shares(json["holders"]);
   report.modules = modules(json);
   for (const Value& site : collection(json, "sites")) report.sites.push_back(read_site(site, report));
@@ -126,6 +152,34 @@ Report read_report(const Value& json) {
 }
 
 }  // namespace
+
+std::optional<Verdict> verdict_of_all(const std::vector<Member>& members) {
+  const auto badness = [](const Verdict& each) { return std::tuple(each.needs_restart, each.state, each.cause); };
+  const auto soonest = [](std::optional<uint64_t> one, std::optional<uint64_t> other) {
+    return one && other ? std::min(one, other) : one ? one : other;
+  };
+  std::optional<Verdict> all;
+  for (const Member& member : members) {
+    if (!member.verdict) continue;
+    const Verdict sum = all.value_or(Verdict{});
+    const Verdict& one = *member.verdict;
+    if (!all || badness(one) > badness(sum)) all = one;
+    all->growth_per_hour = sum.growth_per_hour + one.growth_per_hour;
+    all->held_bytes = sum.held_bytes + one.held_bytes;
+    all->disk_room = std::max(sum.disk_room, one.disk_room);
+    all->seconds_of_disk = soonest(sum.seconds_of_disk, one.seconds_of_disk);
+    all->seconds_to_limit = soonest(sum.seconds_to_limit, one.seconds_to_limit);
+  }
+  return all;
+}
+
+Verdict parse_verdict(const std::string& text, const std::string& origin) {
+  try {
+    return read_verdict(member(Value::parse(text), "verdict"));
+  } catch (const std::exception&) {
+    throw Failure(origin + " is damaged");
+  }
+}
 
 Report parse_report(const std::string& text, const std::string& origin) {
   if (text.empty()) throw Failure(origin + " is empty");

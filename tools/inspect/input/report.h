@@ -9,6 +9,7 @@
 
 #include "base/kernel/memory_split.h"
 #include "base/report_format.h"
+#include "base/verdict.h"
 
 namespace stanch::inspect {
 
@@ -85,6 +86,7 @@ struct Moment {
   uint64_t merged_bytes = 0;
   uint64_t spilled_bytes = 0;
   uint64_t ended_bytes = 0;
+  uint64_t anonymous_bytes = 0;               ///< Of the whole process; 0 if the report does not say.
   std::map<uint64_t, uint64_t> site_bytes{};  ///< The largest sites, with what is out of RAM or ended.
 };
 
@@ -114,6 +116,16 @@ struct Share {
   std::optional<int64_t> bytes_per_hour;  ///< Known only where the runtime has a thread.
 };
 
+/// One process of a service.
+struct Member {
+  int pid = 0;
+  std::string command;
+  std::optional<Verdict> verdict;
+};
+
+/// The worst of their verdicts, with the figures of all.
+std::optional<Verdict> verdict_of_all(const std::vector<Member>& members);
+
 struct Report : Code {
   int pid = 0;
   std::string command;
@@ -135,6 +147,10 @@ struct Report : Code {
   std::vector<Error> errors;
   std::vector<Moment> timeline;
 
+  std::optional<Verdict> verdict;  ///< Nothing in a report from a release that gave none.
+  std::vector<std::string> messages;
+  std::vector<Member> members;  ///< Empty unless it is the sum of several processes.
+
   bool live = false;  ///< It came from a process, not a file.
 
   [[nodiscard]] uint64_t counter(const std::string& name) const {
@@ -145,5 +161,7 @@ struct Report : Code {
 
 /// Throws a Failure that names `origin` and what is wrong with `text`.
 Report parse_report(const std::string& text, const std::string& origin);
+/// The same for the answer that holds a verdict alone.
+Verdict parse_verdict(const std::string& text, const std::string& origin);
 
 }  // namespace stanch::inspect

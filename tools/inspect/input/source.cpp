@@ -6,7 +6,9 @@
 #include <sys/stat.h>
 #include <ctime>
 #include <iostream>
+#include <set>
 
+#include "base/kernel/memory_limit.h"
 #include "base/kernel/proc.h"
 #include "tools/inspect/input/control_client.h"
 #include "tools/inspect/input/words.h"
@@ -86,6 +88,7 @@ Report describe_from_outside(int pid, const std::string& directory) {
   report.unix_time = time(nullptr);
   proc::for_each_line((directory + "/comm").c_str(), [&](std::string_view line) { report.command += line; });
   report.anonymous_bytes = proc::number((directory + "/status").c_str(), "RssAnon:").value_or(0) * kKiB;
+  report.verdict.emplace();  // A process that kept growing would have a thread to say so.
   report.page_table_bytes = proc::number((directory + "/status").c_str(), "VmPTE:").value_or(0) * kKiB;
   return report;
 }
@@ -96,6 +99,44 @@ std::vector<Share> shares_from_outside(int pid) {
   for (size_t holder = 0; split && holder < split->bytes.size(); ++holder)
     shares.push_back({static_cast<Holder>(holder), split->bytes[holder], std::nullopt});
   return shares;
+}
+
+std::optional<MemoryFacts> limit_from_outside(int pid) {
+  const MemoryLimit memory = MemoryLimitReader(pid).read(std::nullopt);
+  return memory.limit != 0 ? std::optional(MemoryFacts{memory.limit, memory.headroom, memory.is_cgroup}) : std::nullopt;
+}
+
+/// Stanch's own helpers share a process's memory, and so look as if they were under Stanch too.
+bool is_under_stanch(int pid) {
+  const std::string directory = "/proc/" + std::to_string(pid);
+  bool is_helper = pid == getpid();
+  proc::for_each_line((directory + "/comm").c_str(),
+                      [&](std::string_view line) { is_helper |= line == "stanch-monitor" || line == "stanch-keeper"; });
+  return !is_helper && standing_of(directory) == Standing::kPreloaded;
+}
+
+std::vector<int> descendants_under_stanch(uint64_t ancestor) {
+  std::multimap<uint64_t, int> children;
+  proc::for_each_numbered("/proc", [&](int pid) {
+    children.emplace(proc::number(Text<32>("/proc/", pid, "/status").c_str(), "PPid:").value_or(0), pid);
+  });
+  std::vector<int> found;
+  for (std::vector<uint64_t> parents{ancestor}; !parents.empty();) {
+    const auto child = children.extract(parents.back());
+    if (child.empty()) parents.pop_back();
+    if (!child.empty()) parents.push_back(static_cast<uint64_t>(child.mapped()));
+    if (!child.empty() && is_under_stanch(child.mapped())) found.push_back(child.mapped());
+  }
+  return found;
+}
+
+/// For a process that the user has not named, and that may end at any moment.
+void load_if_possible(int pid, const std::function<void(const std::string&)>& load) {
+  try {
+    load(std::to_string(pid));
+  } catch (const Failure& failure) {
+    if (is_under_stanch(pid)) std::cerr << "stanch-inspect: " << printable(failure.what()) << '\n';
+  }
 }
 
 bool is_process_id(const std::string& target) {
@@ -144,23 +185,51 @@ std::string read_file(const std::string& path, FileKind kind) {
 std::vector<Report> load_every_process() {
   std::vector<Report> reports;
   proc::for_each_numbered("/proc", [&](int pid) {
-    const std::string directory = "/proc/" + std::to_string(pid);
-    if (pid == getpid() || standing_of(directory) != Standing::kPreloaded) return;
-    try {
-      reports.push_back(load_report(std::to_string(pid)));
-    } catch (const Failure& failure) {
-      if (standing_of(directory) == Standing::kPreloaded)
-        std::cerr << "stanch-inspect: " << printable(failure.what()) << '\n';
-    }
+    if (is_under_stanch(pid)) load_if_possible(pid, [&](const std::string& id) { reports.push_back(load_report(id)); });
   });
   return reports;
+}
+
+void for_each_member(const std::vector<std::string>& targets, bool with_descendants,
+                     const std::function<void(const std::string&)>& load) {
+  std::set<std::string> seen;
+  size_t loaded = 0;
+  const auto load_once = [&](const std::string& target) {
+    if (seen.insert(target).second) load(target), ++loaded;
+  };
+  for (const std::string& target : targets) {
+    const uint64_t pid = is_process_id(target) ? leading_number(target).value_or(0) : 0;
+    const std::vector<int> descendants =
+        with_descendants && pid != 0 ? descendants_under_stanch(pid) : std::vector<int>();
+    if (descendants.empty() || is_under_stanch(static_cast<int>(pid))) load_once(target);
+    for (const int descendant : descendants) load_if_possible(descendant, load_once);
+  }
+  if (loaded == 0) load(targets.front());
+}
+
+Member load_member(const std::string& target) {
+  if (!is_process_id(target)) {
+    Report report = load_report(target);
+    return {report.pid, std::move(report.command), report.verdict};
+  }
+  try {
+    const auto [process, text] = ask_process(target, report::kHealthSocketPrefix);
+    return {process.pid, process.command,
+            text.empty() ? process.verdict : parse_verdict(text, "the answer of process " + target)};
+  } catch (const Failure& failure) {
+    // A probe must not restart a service only because it was slow to answer.
+    const auto pid = static_cast<int>(leading_number(target).value_or(0));
+    if (!is_under_stanch(pid)) throw;
+    std::cerr << "stanch-inspect: " << printable(failure.what()) << '\n';
+    return {pid, describe_from_outside(pid, "/proc/" + target).command, std::nullopt};
+  }
 }
 
 Report load_report(const std::string& target) {
   if (is_process_id(target)) {
     const auto [process, text] = ask_process(target, report::kSocketPrefix);
     Report report = text.empty() ? process : parse_report(text, "the answer of process " + std::to_string(process.pid));
-    if (text.empty()) report.shares = shares_from_outside(process.pid);
+    if (text.empty()) report.shares = shares_from_outside(process.pid), report.memory = limit_from_outside(process.pid);
     report.pid = process.pid;
     report.live = true;
     report.root = process.root;

@@ -73,6 +73,9 @@ std::string printable(const std::string& text) {
 std::string headline(const Report& report) {
   std::ostringstream text;
   text << printable(report.command) << ", pid " << report.pid;
+  if (!report.members.empty())
+    text << ", and " << report.members.size() - 1
+         << (report.members.size() == 2 ? " other process" : " other processes");
   if (report.uptime_ms != 0) text << ", up " << time_text(static_cast<double>(report.uptime_ms) / 1000);
   const time_t saved = report.unix_time;
   if (tm date{}; !report.live && gmtime_r(&saved, &date) != nullptr)

@@ -32,18 +32,18 @@ class Explainer {
 
  private:
   /// Empty if nothing is known.
-  std::string statement_of(const Verdict& sample) {
+  std::string statement_of(const SampleVerdict& sample) {
     return sample.place.empty() ? "" : stacks_.statement(sample.place);
   }
 
   /// What is lost along with another object is lost where most of that site's objects are.
-  Verdict resolve(Verdict sample) {
+  SampleVerdict resolve(SampleVerdict sample) {
     constexpr int kDeepest = 16;
     for (int depth = 0; sample.loss == Loss::kContainerLost && depth < kDeepest; ++depth) {
       std::map<std::string, size_t> votes;
-      Verdict best{.is_lost = true};
+      SampleVerdict best{.is_lost = true};
       size_t most = 0;
-      for (const Verdict& outer : sites_[sample.container].lost.samples) {
+      for (const SampleVerdict& outer : sites_[sample.container].lost.samples) {
         const std::string key =
             outer.loss == Loss::kContainerLost ? std::to_string(outer.container) : statement_of(outer);
         const bool leads_on =
@@ -53,7 +53,7 @@ class Explainer {
       sample = best;
       sample.is_indirect = true;
     }
-    return sample.loss != Loss::kContainerLost ? sample : Verdict{.is_lost = true};
+    return sample.loss != Loss::kContainerLost ? sample : SampleVerdict{.is_lost = true};
   }
 
   void add_site(uint64_t id, bool is_lost) {
@@ -64,15 +64,15 @@ class Explainer {
     if (side.blocks < (is_lost || site.only_grew ? 1 : kFewestForgotten)) return;
 
     // Samples that say nothing are counted, but the site's bytes go by those that do.
-    std::vector<Verdict> samples;
-    for (const Verdict& sample : side.samples) {
-      if (Verdict resolved = resolve(sample); !resolved.place.empty() || resolved.is_unused)
+    std::vector<SampleVerdict> samples;
+    for (const SampleVerdict& sample : side.samples) {
+      if (SampleVerdict resolved = resolve(sample); !resolved.place.empty() || resolved.is_unused)
         samples.push_back(std::move(resolved));
     }
     const bool is_known = !samples.empty();
     if (!is_known) samples.push_back({.is_lost = is_lost});
 
-    for (const Verdict& sample : samples) {
+    for (const SampleVerdict& sample : samples) {
       const std::string key =
           (is_lost ? "lost " : "used ") +
           (sample.place.empty() ? (sample.is_unused ? "never, from " : "from ") + stacks_.statement(trace_.stack(id))
@@ -89,7 +89,7 @@ class Explainer {
       sum.samples += side.samples.size();
       sum.was_emptied = sum.was_emptied || (!is_lost && site.was_emptied);
       if (sum.chain.empty() && !is_lost) sum.chain = site.chain;
-      for (const Verdict& other : samples) count_candidate(sum, statement_of(other));
+      for (const SampleVerdict& other : samples) count_candidate(sum, statement_of(other));
     }
   }
 

@@ -5,7 +5,7 @@
 
 namespace stanch::inspect {
 
-struct Explanation : Verdict {
+struct Explanation : SampleVerdict {
   std::vector<Link> chain{};
   bool was_emptied = false;
   double bytes = 0;

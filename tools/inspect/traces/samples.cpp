@@ -62,13 +62,13 @@ class Gatherer {
     const Loss loss =
         is_lost && n[2] <= static_cast<uint64_t>(Loss::kRemoved) ? static_cast<Loss>(n[2]) : Loss::kUnknown;
     sample_ = &(is_lost ? site_->lost : site_->forgotten)
-                   .samples.emplace_back(Verdict{.is_lost = is_lost,
-                                                 .loss = loss,
-                                                 .place = frames(!is_lost                 ? n[5]
-                                                                 : loss != Loss::kUnknown ? n[3]
-                                                                                          : 0),
-                                                 .is_unused = !is_lost && n[5] == 0 && n[6] != 0,
-                                                 .container = loss >= Loss::kContainerFreed ? n[4] : 0});
+                   .samples.emplace_back(SampleVerdict{.is_lost = is_lost,
+                                                       .loss = loss,
+                                                       .place = frames(!is_lost                 ? n[5]
+                                                                       : loss != Loss::kUnknown ? n[3]
+                                                                                                : 0),
+                                                       .is_unused = !is_lost && n[5] == 0 && n[6] != 0,
+                                                       .container = loss >= Loss::kContainerFreed ? n[4] : 0});
     if (loss == Loss::kDropped) leave_inlined_makers(sample_->place, n[0]);
     follows_exits_ = loss != Loss::kUnknown && loss != Loss::kContainerLost;
   }
@@ -146,21 +146,21 @@ class Gatherer {
     std::set<std::set<uint64_t>> counted;
     const auto for_each_cycle = [&](auto visit) {
       for (auto& [id, site] : sites_) {
-        for (Verdict& sample : site.lost.samples) {
+        for (SampleVerdict& sample : site.lost.samples) {
           std::set<uint64_t> members;
           for (const CycleLink& link : sample.cycle) members.insert(link.site);
           if (!members.empty()) visit(sample, members);
         }
       }
     };
-    for_each_cycle([&](Verdict& sample, const std::set<uint64_t>& members) {
+    for_each_cycle([&](SampleVerdict& sample, const std::set<uint64_t>& members) {
       if (std::ranges::any_of(sample.cycle, &CycleLink::is_counted)) counted.insert(members);
       if (!is_closed(sample.cycle)) return;
       std::rotate(sample.cycle.begin(), std::ranges::max_element(sample.cycle, {}, &CycleLink::order) + 1,
                   sample.cycle.end());
       closed.try_emplace(members, sample.cycle);
     });
-    for_each_cycle([&](Verdict& sample, const std::set<uint64_t>& members) {
+    for_each_cycle([&](SampleVerdict& sample, const std::set<uint64_t>& members) {
       if (!is_closed(sample.cycle) && closed.contains(members)) sample.cycle = closed[members];
       if (!is_closed(sample.cycle) || (!counted.contains(members) && sample.loss != Loss::kUnknown)) return;
       sample = {
@@ -173,7 +173,7 @@ class Gatherer {
   Symbolizer& symbolizer_;
   std::map<uint64_t, SiteEvidence> sites_;
   SiteEvidence* site_ = nullptr;
-  Verdict* sample_ = nullptr;
+  SampleVerdict* sample_ = nullptr;
   bool wants_chain_ = false;
   bool follows_exits_ = false;
 };

@@ -25,7 +25,7 @@ struct CycleLink {
   bool is_counted = false;
 };
 
-struct Verdict {
+struct SampleVerdict {
   bool is_lost = false;
   trace::Loss loss{};
   Frames place{};  ///< Where it was lost, or last used. Empty if that is unknown.
@@ -40,7 +40,7 @@ struct SiteEvidence {
   struct Side {
     uint64_t bytes = 0;
     uint64_t blocks = 0;
-    std::vector<Verdict> samples;
+    std::vector<SampleVerdict> samples;
   };
   Side forgotten;
   Side lost;

@@ -7,7 +7,7 @@
 namespace stanch::inspect {
 
 const char* holder_text(Holder holder) {
-  constexpr std::array kTexts{"Stanch's spans", "the rest of malloc", "the program's mappings", "thread stacks"};
+  constexpr std::array kTexts{"what Stanch watches", "the rest of malloc", "the program's mappings", "thread stacks"};
   return kTexts.at(static_cast<size_t>(holder));
 }
 

@@ -2,6 +2,8 @@
 
 #include <algorithm>
 
+#include "base/files.h"
+#include "base/random.h"
 #include "tools/inspect/input/words.h"
 
 namespace stanch::inspect {
@@ -20,6 +22,20 @@ void rank(std::vector<SiteGroup>& groups, const Report& report) {
   });
 }
 
+/// A module counts by its file's name, since its number and its address differ from process to process.
+uint64_t hash_of_module(const ReturnAddress& address, const Report& report) {
+  uint64_t hash = 0;
+  for (const char letter : address.module ? file_name_of(report.modules[*address.module].path) : "")
+    hash = scramble(hash + static_cast<uint8_t>(letter));
+  return hash;
+}
+
+std::string key_of(const std::vector<uint64_t>& part) {
+  uint64_t hash = 0;
+  for (const uint64_t each : part) hash = scramble(hash + each);
+  return hex_text(hash >> 32 | uint64_t{1} << 32).substr(3);
+}
+
 std::vector<uint64_t> telling_part(const Site& site, const Report& report, Symbolizer& symbolizer) {
   constexpr size_t kLeastDepth = 4;
   const Frames frames = frames_of(site.stack, report, symbolizer);
@@ -27,7 +43,7 @@ std::vector<uint64_t> telling_part(const Site& site, const Report& report, Symbo
   bool has_users = frames.empty();
   for (const ReturnAddress& address : site.stack) {
     if (has_users && part.size() >= 2 * kLeastDepth) break;
-    part.insert(part.end(), {address.module.value_or(SIZE_MAX), address.offset});
+    part.insert(part.end(), {hash_of_module(address, report), address.offset});
     has_users = has_users || address.offset == user_frame(frames).address.offset;
   }
   return part;
@@ -38,6 +54,20 @@ std::vector<uint64_t> telling_part(const Site& site, const Report& report, Symbo
 uint64_t SiteGroup::id() const { return std::ranges::min(sites, {}, &Site::id)->id; }
 
 bool SiteGroup::has(uint64_t site) const { return std::ranges::count(sites, site, &Site::id) != 0; }
+
+const char* SiteGroup::finding() const {
+  const std::string& policy = largest().policy;
+  const bool grows = growth_per_hour > 0;
+  if (policy == "cyclic") return "A leak, bounded by a cyclic buffer.";
+  if (policy == "demoted") return "It was cyclic until its old objects proved to be in use, or no scan could run.";
+  if (bytes.reclaimed > bytes.stale()) return "A leak, whose lost objects are reclaimed.";
+  if (bytes.stale() * 2 > bytes.live)
+    return grows ? "A leak, kept out of RAM." : "Kept out of RAM, and no longer growing.";
+  if (bytes.idle * 2 > bytes.live)
+    return grows ? "A leak, which RUNTIME_MODE=hold would keep out of RAM." : "Unused, and no longer growing.";
+  if (grows && policy != "jemalloc") return "Growing, but in use or too young to leave RAM.";
+  return "No sign of a leak.";
+}
 
 std::string SiteGroup::sizes_text() const {
   // 0 stands for the largest.
@@ -64,7 +94,7 @@ std::vector<SiteGroup> ranked_groups(const Report& report, const Totals& totals,
   std::map<std::vector<uint64_t>, size_t> places;
   for (const SiteGroup& one : ranked_sites(report, totals)) {
     const auto [place, is_new] = places.try_emplace(telling_part(one.largest(), report, symbolizer), groups.size());
-    if (is_new) groups.emplace_back();
+    if (is_new) groups.emplace_back().key = key_of(place->first);
     SiteGroup& group = groups[place->second];
     group.sites.push_back(&one.largest());
     group.bytes += one.bytes;

@@ -10,11 +10,14 @@ struct SiteGroup {
   std::vector<const Site*> sites;  ///< The largest first.
   Holdings bytes;
   int64_t growth_per_hour = 0;
+  std::string key{};  ///< The same in every process that runs the same programs, whenever it was started.
 
   /// The lowest of its sites', which stays the same as they grow.
   [[nodiscard]] uint64_t id() const;
   [[nodiscard]] const Site& largest() const { return *sites.front(); }
   [[nodiscard]] bool has(uint64_t site) const;
+  /// One sentence on what is happening to it.
+  [[nodiscard]] const char* finding() const;
   /// "256 B", or "32 B to 1.0 KiB".
   [[nodiscard]] std::string sizes_text() const;
 };

@@ -20,10 +20,9 @@ std::vector<SiteGroup> chosen(std::vector<SiteGroup> rows, const Display& displa
 }
 
 Json holdings_json(const Holdings& bytes) {
-  return {{"live_bytes", bytes.live},     {"stale_bytes", bytes.stale()},
-          {"merged_bytes", bytes.merged}, {"spilled_bytes", bytes.spilled},
-          {"reused_bytes", bytes.reused}, {"reclaimed_bytes", bytes.reclaimed},
-          {"gap_bytes", bytes.gaps},      {"is_fragmented", bytes.is_fragmented()}};
+  return {{"live_bytes", bytes.live},       {"stale_bytes", bytes.stale()}, {"merged_bytes", bytes.merged},
+          {"spilled_bytes", bytes.spilled}, {"reused_bytes", bytes.reused}, {"reclaimed_bytes", bytes.reclaimed},
+          {"could_save_bytes", bytes.idle}, {"gap_bytes", bytes.gaps},      {"is_fragmented", bytes.is_fragmented()}};
 }
 
 }  // namespace
@@ -39,19 +38,20 @@ void print_sites(std::ostream& out, const Report& report, const Display& display
 
   const size_t shown = std::min(rows.size(), display.rows.value_or(kSiteRows));
   std::vector<std::vector<std::string>> cells{
-      {"site", "growth/hour", "live", "stale", "merged", "spilled", "objects", "policy"}};
-  const auto add = [&](const std::string& name, const std::string& growth, const Holdings& bytes) -> auto& {
-    return cells.emplace_back(std::vector{name, growth, size_text(bytes.live), size_text(bytes.stale()),
-                                          size_text(bytes.merged), size_text(bytes.spilled)});
+      {"site", "key", "growth/hour", "allocated", "out of RAM", "objects", "finding"}};
+  const auto add = [&](const std::string& name, const std::string& key, const std::string& growth,
+                       const Holdings& bytes) -> auto& {
+    return cells.emplace_back(std::vector{name, key, growth, size_text(bytes.live), size_text(bytes.stale())});
   };
   for (const SiteGroup& row : std::span(rows).first(shown)) {
-    std::vector<std::string>& line = add(std::to_string(row.id()), growth_text(row.growth_per_hour), row.bytes);
-    line.insert(line.end(), {row.sizes_text(), printable(row.largest().policy)});
+    std::vector<std::string>& line =
+        add(std::to_string(row.id()), row.key, growth_text(row.growth_per_hour), row.bytes);
+    line.insert(line.end(), {row.sizes_text(), row.finding()});
   }
-  add("all", "", totals.all);
+  add("all", "", "", totals.all);
 
   if (totals.all.ended() != 0) {
-    constexpr size_t kColumn = 6;
+    constexpr size_t kColumn = 5;
     cells.front().insert(cells.front().begin() + kColumn, "ended");
     for (size_t index = 0; index <= shown; ++index)
       cells[index + 1].insert(cells[index + 1].begin() + kColumn,
@@ -84,6 +84,7 @@ Json sites_json(const Report& report, const Display& display, Symbolizer& symbol
       const Site& site = row.largest();
       Json& entry = entries.emplace_back(Json{{"id", row.id()}, {"policy", site.policy}});
       if (are_groups) {
+        entry["key"] = row.key;
         for (const Site* member : row.sites) entry["sites"].push_back(member->id);
       } else {
         entry["object_size"] = site.object_size != 0 ? Json(site.object_size) : Json();

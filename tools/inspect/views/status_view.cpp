@@ -1,5 +1,6 @@
 #include <nlohmann/json.hpp>
 
+#include "tools/inspect/input/health.h"
 #include "tools/inspect/input/words.h"
 #include "tools/inspect/views/shares.h"
 #include "tools/inspect/views/totals.h"
@@ -10,6 +11,8 @@ namespace {
 
 /// Nothing if the disk is not filling.
 std::optional<double> seconds_until_limit(const Report& report) {
+  // The process's own forecast counts all who share the disk.
+  if (report.verdict && report.verdict->seconds_of_disk) return static_cast<double>(*report.verdict->seconds_of_disk);
   if (!report.keeper || report.keeper->disk_bytes_per_hour <= 0) return std::nullopt;
   const uint64_t limit = report.keeper->disk_limit_bytes;
   const uint64_t room = limit - std::min(limit, report.counter("disk_bytes"));
@@ -24,15 +27,14 @@ std::string describe_disk(const Report& report) {
   if (report.counter("disk_bytes") + kLargestSpan > report.keeper->disk_limit_bytes) return text + "; at the limit";
   const std::optional<double> seconds = seconds_until_limit(report);
   if (!seconds) return text + "; not growing";
-  return text + "; " + growth_text(report.keeper->disk_bytes_per_hour) + " an hour reaches the limit in " +
-         time_text(*seconds);
+  return text + "; it reaches the limit in " + time_text(*seconds);
 }
 
 std::string describe_savings(const Totals& totals) {
   std::string text = size_text(totals.saved()) + " (" +
                      percent_text(totals.saved(), totals.saved() + totals.footprint) +
-                     "): " + size_text(totals.saved_by_spilling) + " by spilling, " +
-                     size_text(totals.saved_by_merging) + " by merging";
+                     "): " + size_text(totals.saved_by_spilling) + " moved to disk, " +
+                     size_text(totals.saved_by_merging) + " freed by packing sparse pages";
   if (totals.all.reused != 0) text += ", " + size_text(totals.all.reused) + " by cyclic buffers";
   if (totals.all.reclaimed != 0) text += ", " + size_text(totals.all.reclaimed) + " by reclaiming";
   return text;
@@ -50,13 +52,17 @@ std::string describe_limit(const MemoryFacts& memory) {
           : memory.is_cgroup ? "the cgroup's limit of "
                              : "the machine's ") +
          size_text(memory.limit_bytes) +
-         (memory.headroom_bytes < memory.reserve_bytes ? ", so new memory goes to the spill file" : "");
+         (memory.headroom_bytes < memory.reserve_bytes ? ", so new memory goes to the disk" : "");
 }
 
 std::string describe_staleness(const Report& report) {
   const auto text = [](uint64_t ms) { return time_text(static_cast<double>(ms) / 1000); };
   if (!report.memory || report.memory->stale_ms >= report.stale_ms) return text(report.stale_ms);
   return text(report.memory->stale_ms) + " for lack of headroom; otherwise " + text(report.stale_ms);
+}
+
+std::vector<Member> members_of(const Report& report) {
+  return report.members.empty() ? std::vector<Member>{{report.pid, report.command, report.verdict}} : report.members;
 }
 
 uint64_t all_pauses(const Report& report) {
@@ -70,14 +76,6 @@ std::string describe_pauses(const Report& report) {
          time_of("longest_pause_us");
 }
 
-std::string features_that_are(const Report& report, bool used) {
-  std::string names;
-  for (const auto& [name, value] : report.keeper->features) {
-    if (value == used) names += (names.empty() ? "" : ", ") + printable(name);
-  }
-  return names.empty() ? "-" : names;
-}
-
 }  // namespace
 
 void print_status(std::ostream& out, const Report& report) {
@@ -88,16 +86,15 @@ void print_status(std::ostream& out, const Report& report) {
     rows.push_back({"saved", describe_savings(totals)});
     if (totals.cached != 0)
       rows.push_back({"cached", size_text(totals.cached) + " of that, until the kernel wants the memory"});
-    rows.push_back({"live", size_text(totals.all.live) + ", of which " + size_text(totals.all.stale()) + " is stale"});
-    rows.push_back({"faults", std::to_string(report.counter("faults")) + " on parked pages; " +
-                                  size_text(report.counter("returned_bytes")) + " came back after leaving RAM"});
+    if (totals.all.idle != 0) rows.push_back({"could save", size_text(totals.all.idle) + ", with RUNTIME_MODE=hold"});
+    rows.push_back({"allocated", size_text(totals.all.live) + ", and not freed"});
+    rows.push_back({"came back", size_text(report.counter("returned_bytes")) + " was used again after leaving RAM"});
     rows.push_back({"pauses", describe_pauses(report)});
     rows.push_back({"disk", describe_disk(report)});
-    rows.push_back({"mappings", std::to_string(report.keeper->mappings) + " of a budget of " +
-                                    std::to_string(report.keeper->mapping_budget)});
+    if (report.keeper->mappings > report.keeper->mapping_budget / 2)
+      rows.push_back({"mappings", std::to_string(report.keeper->mappings) + " of a budget of " +
+                                      std::to_string(report.keeper->mapping_budget)});
     rows.push_back({"stale after", describe_staleness(report)});
-    rows.push_back({"using", features_that_are(report, true)});
-    rows.push_back({"not using", features_that_are(report, false)});
   } else if (!report.live) {
     rows.push_back({"saved", "nothing; there was nothing to watch"});
   }
@@ -107,16 +104,24 @@ void print_status(std::ostream& out, const Report& report) {
                                   std::to_string(report.counter("broken_bounds")) + " sites demoted"});
   if (report.counter("scan_us") != 0) rows.push_back({"scans", describe_scans(report)});
   if (!report.errors.empty()) rows.push_back({"errors", error_totals(report)});
-  out << headline(report) << "\n\n";
+  out << headline(report) << '\n';
+  if (report.verdict) print_health(out, members_of(report));
+  out << '\n';
   for (const std::string& line : tabulate(rows, "<<")) out << line << '\n';
   print_shares(out, report);
+  if (!report.messages.empty()) out << "\nMessages:\n";
+  for (const std::string& message : report.messages) out << "  " << printable(message) << '\n';
 }
 
 Json status_json(const Report& report) {
   const Totals totals(report);
   const KeeperFacts keeper = report.keeper.value_or(KeeperFacts{});
   const std::optional<double> seconds = seconds_until_limit(report);
-  return {{"watching", report.keeper.has_value()},
+  return {{"verdict", verdict_json(report.verdict)},
+          {"processes", health_json(members_of(report))["processes"]},
+          {"messages", report.messages},
+          {"could_save_bytes", totals.all.idle},
+          {"watching", report.keeper.has_value()},
           {"uptime_ms", report.uptime_ms},
           {"stale_ms", report.stale_ms},
           {"footprint_bytes", totals.footprint},

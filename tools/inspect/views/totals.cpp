@@ -11,10 +11,11 @@ namespace {
 /// An estimate of what the kernel keeps for each mapping.
 constexpr uint64_t kMappingBytes = 256;
 
-uint64_t pages_away(const Span& span) { return span.live_pages - std::min(span.live_pages, span.resident_pages); }
+/// Pages that the program never touched would take no RAM without us either.
+uint64_t pages_away(const Span& span) { return span.used_pages - std::min(span.used_pages, span.resident_pages); }
 
-constexpr std::array kHoldingsFields{&Holdings::live, &Holdings::merged, &Holdings::spilled,  &Holdings::span_bytes,
-                                     &Holdings::gaps, &Holdings::reused, &Holdings::reclaimed};
+constexpr std::array kHoldingsFields{&Holdings::live, &Holdings::merged, &Holdings::spilled, &Holdings::span_bytes,
+                                     &Holdings::gaps, &Holdings::idle,   &Holdings::reused,  &Holdings::reclaimed};
 
 /// Gives each small site the part of the common spans that its samples suggest.
 void share_out(const std::map<uint64_t, Holdings>& common_by_size, const Report& report,
@@ -37,6 +38,7 @@ void Holdings::add(const Span& span) {
   span_bytes += span.pages * kPageSize;
   if (span.slot_size != 0) gaps += span.live_pages * kPageSize - std::min(span.live_pages * kPageSize, span.live_bytes);
   const uint64_t away = span.live_pages != 0 ? span.live_bytes * pages_away(span) / span.live_pages : 0;
+  if (span.reason == report::Stay::kObserved) idle += away;
   if (span.state == SpanState::kMerged) merged += away;
   if (span.state == SpanState::kSpilled) spilled += away;
 }
@@ -69,8 +71,7 @@ Totals::Totals(const Report& report) {
     } else {
       footprint += (span.resident_pages - span.private_pages) * kPageSize;
     }
-    if (span.state == SpanState::kSpilled)
-      saved_by_spilling += (span.used_pages - std::min(span.used_pages, span.resident_pages)) * kPageSize;
+    if (span.state == SpanState::kSpilled) saved_by_spilling += pages_away(span) * kPageSize;
   }
   share_out(common_by_size, report, by_site);
   if (!report.keeper) return;

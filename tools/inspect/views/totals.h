@@ -15,6 +15,7 @@ struct Holdings {
   uint64_t spilled = 0;
   uint64_t span_bytes = 0;  ///< The size of the spans that hold them.
   uint64_t gaps = 0;        ///< What has been freed on the pages that they are on.
+  uint64_t idle = 0;        ///< Found stale while Stanch was only observing.
   // Leaked, and no longer live.
   uint64_t reused = 0;
   uint64_t reclaimed = 0;
