@@ -18,8 +18,6 @@ constexpr uint64_t kLeastRise = 256 * kKiB;
 /// Host threads leave a reading to the keeper for this long.
 constexpr Duration kHostsDelay = 200ms;
 
-constexpr unsigned kMostSkipped = 30;
-
 struct Record {
   Mutex mutex;
   Climb climb;
@@ -29,8 +27,8 @@ struct Record {
   std::atomic<uint64_t> bytes{0};
   long faults = 0;
   long most_resident = 0;
-  unsigned skipped = 0;
-  unsigned to_skip = 0;
+  Duration rest{};
+  Time rests_until{};
   std::atomic<Time> due{Time{}};
   std::atomic<unsigned> steps{0};
   std::atomic<bool> is_suspect{false};
@@ -55,9 +53,10 @@ void read_from_host() {
   constexpr long kLeastFaults = kLeastRise / kPageSize;
   const bool has_new_peak = usage.ru_maxrss >= record.most_resident + long{kLeastRise / kKiB};
   // A reading delays the request that takes it, so a process that faults without growing is read ever less often.
-  if (!has_new_peak && (usage.ru_minflt < record.faults + kLeastFaults || ++record.skipped < record.to_skip)) return;
-  record.to_skip = has_new_peak || record.steps >= 2 ? 0 : std::min(2 * record.to_skip + 2, kMostSkipped);
-  record.skipped = 0;
+  if (!has_new_peak && (usage.ru_minflt < record.faults + kLeastFaults || now() < record.rests_until)) return;
+  record.rest =
+      has_new_peak || record.steps >= 2 ? 0ns : std::min(4 * record.rest + options.stale / 4, 8 * options.stale);
+  record.rests_until = now() + record.rest;
   record.faults = usage.ru_minflt;
   const auto rise = static_cast<uint64_t>(usage.ru_maxrss - std::exchange(record.most_resident, usage.ru_maxrss));
   // Without a file, only the peak is known. Growth below an earlier peak goes unseen, but that much has fitted before.

@@ -50,7 +50,7 @@ def run_in_one_machine(trials: Sequence[Trial], packages: str = "") -> list[Resu
         read_before, written_before, read, written, kills, status, messages = map(int, counts.split())
         if status != 0 and kills == 0:
             raise RuntimeError(f"{trials[len(results)]} failed:\n{output}")
-        results.append((json.loads(said) if kills == 0 else {}) | {
+        results.append((json.loads(said) if status == 0 and said else {}) | {
             "killed": kills != 0, "messages": messages, "read_mb": (read - read_before) / 2048,
             "written_mb": (written - written_before) / 2048})
     return results

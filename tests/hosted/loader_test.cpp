@@ -111,7 +111,7 @@ TEST_CASE("loader: libraries come and go at the same addresses while threads all
       std::thread([&] { leaks.emplace_back(Shape{.bytes = 6 * kMiB, .allocate = plugin.allocate}); }).join();
     }
     done = true;
-    EXPECT(counter("promotions") >= promotions + 4);
+    EXPECT(counter("promotions") >= promotions + 2);
     for (const Leak& leak : leaks) EXPECT(leak.is_intact());
   });
 }

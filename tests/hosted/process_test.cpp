@@ -332,8 +332,7 @@ TEST_CASE("containers: userfaultfd and io_uring are refused, or punished") {
     const Outcome outcome =
         run_command(spilled().settings, built("tests/contain ") + action + ' ' + built("tests/leaker cold"));
     CHECK_MESSAGE(outcome.succeeded(), outcome.errors);
-    CHECK(outcome.messages() == 1);
-    CHECK(outcome.messages("userfaultfd") == 0);
+    CHECK(outcome.messages() == 0);
   }
 }
 

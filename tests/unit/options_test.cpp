@@ -56,7 +56,7 @@ TEST_CASE("options: a bad value gets one line that names it and the valid ones")
   const Options parsed = parse({"RUNTIME_MODE=enforec", "RUNTIME_STALE_MS=0"});
   CHECK((parsed.mode == Mode::kHold && parsed.stale == 30s));
   REQUIRE(complaints.size() == 2);
-  CHECK(complaints[0].starts_with("RUNTIME_MODE=\"enforec\" is not valid: expected hold, enforce"));
+  CHECK(complaints[0].starts_with("RUNTIME_MODE=\"enforec\" is not valid: expected hold, observe, enforce"));
   CHECK(complaints[1].ends_with("expected milliseconds from 1 to 86400000; using 30000"));
 }
 
