@@ -16,6 +16,8 @@ using Topic = Board::Topic;
 constexpr double kThrashingShare = 0.25;
 /// Nobody waits longer than this for another process to restart.
 constexpr Duration kLongestDrain = 2min;
+/// After another process has ended, its memory must be freed and the limit read again.
+constexpr Duration kSettlingTime = 1500ms;
 /// A rate is posted in these units.
 constexpr double kBytesPerSecond = 16;
 
@@ -109,7 +111,10 @@ bool Examiner::wins_restart(const Facts& facts, const Verdict& verdict) {
   const bool is_needed =
       verdict.needs_restart || (bids && is_near_limit(facts) && limit_board_.read(Topic::kRestartNeed).sum != 0);
   const bool has_waited = in_need_since_ && now() - *in_need_since_ > kLongestDrain;
-  if (!is_needed || (!has_waited && limit_board_.read(Topic::kRestartBid).largest > bid)) return false;
+  if (is_needed && limit_board_.read(Topic::kRestarting).sum != 0) other_restarted_at_ = now();
+  const bool is_next =
+      now() - other_restarted_at_ > kSettlingTime && limit_board_.read(Topic::kRestartBid).largest <= bid;
+  if (!is_needed || !(is_next || has_waited)) return false;
   // The mark comes before the look, so that two processes cannot both go.
   limit_board_.post(Topic::kRestarting, 1);
   const bool wins = has_waited || limit_board_.read(Topic::kRestarting).sum == 0;

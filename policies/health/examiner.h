@@ -32,6 +32,7 @@ class Examiner {
   std::optional<Time> thrashes_since_;
   std::optional<Time> in_need_since_;
   Time restarts_since_{};
+  Time other_restarted_at_{};
 };
 
 }  // namespace stanch::health

@@ -16,6 +16,8 @@ using State = Verdict::State;
 constexpr uint64_t kLimitPerMargin = 12;
 /// A slow leak may go on until half of that margin is left, or this much time.
 constexpr double kAmpleSeconds = 3600;
+/// Growth that has been seen only briefly, or for some time, is not trusted to go on for longer than this.
+constexpr std::array kTrustedSeconds{30.0, 300.0, 1e18};
 constexpr int kThrashingPeriods = 4;
 
 bool has_disk(const Facts& facts) { return !facts.is_observing && facts.disk_room >= kChunkSize; }
@@ -54,8 +56,9 @@ void judge_growth(const Facts& facts, Verdict& verdict) {
   const bool is_unavoidable = unavoidable_growth(facts) != 0;
   const uint64_t margin = facts.limit / kLimitPerMargin;
   const uint64_t left = headroom_at_peak(facts) + (is_unavoidable ? 0 : facts.disk_room);
-  verdict.needs_restart =
-      seconds && (is_unavoidable || facts.seconds_of_disk) && left < (*seconds < kAmpleSeconds ? margin : margin / 2);
+  verdict.needs_restart = seconds && *seconds < kTrustedSeconds[static_cast<size_t>(growth.evidence)] &&
+                          (is_unavoidable || facts.seconds_of_disk) &&
+                          left < (*seconds < kAmpleSeconds ? margin : margin / 2);
 
   // A program that is warming up grows for a minute too, so that counts only where time is short.
   const bool is_leak =

@@ -188,11 +188,15 @@ void Heap::dequeue(Span& span) {
   span.list_hook.unlink();
 }
 
-void Heap::watch(Pool& pool) {
-  const Lock lock(mutex_);
+void Heap::note_watched(Pool& pool) {
   pool.watched = true;
   pool.watched_at = now();
   if (!pool.size_hook.is_linked()) watched_pools_[pool.size_class].push_back(pool);
+}
+
+void Heap::watch(Pool& pool) {
+  const Lock lock(mutex_);
+  note_watched(pool);
   pool.peak_bytes = pool.bytes_when_grown = pool.span_bytes.load();
   while (!pool.unwatched.empty()) {
     Span& span = pool.unwatched.front();

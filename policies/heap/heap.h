@@ -189,6 +189,7 @@ class Heap {
     for_each_span_in({pointer_at(heap_range.base), heap_range.extent}, visit);
   }
 
+  void note_watched(Pool& pool) REQUIRES(mutex_);
   Span* find_room(Pool& pool) REQUIRES(mutex_);
   Span* make_span(Pool* pool, PageRange range) REQUIRES(mutex_);
   void move_to_pool(Span& span, Pool* pool) REQUIRES(mutex_);

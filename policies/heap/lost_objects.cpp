@@ -127,7 +127,8 @@ void Heap::trim_buffer(Pool& pool) {
 void Heap::let_buffer_age(Pool& pool) {
   {
     const Lock lock(mutex_);
-    if (std::exchange(pool.watched, true)) return;
+    if (pool.watched) return;
+    note_watched(pool);
 
     recount(Counter::kCyclicBytes, Counter::kSpanBytes, pool.span_bytes);
     for_each_span([&](Span& span) UNCHECKED_LOCKING {

@@ -32,7 +32,7 @@ spec:
         - {name: RUNTIME_SPILL_DIR_LIMIT, value: 18G}
       volumeMounts:
         - {name: stanch, mountPath: /stanch}
-            # It fails once only a restart can save the service. Stanch leaves about a twelfth of the limit for it to drain in.
+      # It fails once only a restart can save the service. Stanch leaves about a twelfth of the limit for it to drain in.
       livenessProbe:
         exec: {command: [/stanch/stanch, health, "1"]}
         periodSeconds: 10

@@ -51,7 +51,7 @@ class Views(Inspecting):
         self.assertAlmostEqual(leak["live_bytes"] / MIB, 96, delta=3)
         self.assertGreater(leak["growth_bytes_per_hour"], sessions["growth_bytes_per_hour"])
         self.assertGreater(sessions["merged_bytes"], 0.7 * MIB)
-                self.assertEqual((leak["is_fragmented"], sessions["is_fragmented"]), (False, True))
+        self.assertEqual((leak["is_fragmented"], sessions["is_fragmented"]), (False, True))
         self.assertEqual(self.inspect("sites", pid).count("This growth is fragmentation"), 1)
         top = leak["stack"][0]
         self.assertEqual((top["function"], Path(top["file"]).name, top["line"], top["inlined"]),

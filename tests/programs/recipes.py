@@ -41,7 +41,7 @@ class Recipes(VirtualMachine):
             mkdir -p /var/tmp/image/root/bin /var/tmp/spill && chmod 1777 /var/tmp/spill
             cp -r recipes "$STANCH_BUILD/libstanch.so" "$STANCH_BUILD/stanch" /var/tmp/image && cd /var/tmp/image
             cp "$STANCH_BUILD/tests/steady" root && cp /bin/busybox root/bin/cp
-            cp -L --parents $(ldd root/steady stanch | grep '^\t' | grep -o '/[^ ]*') root
+            cp -L --parents $(ldd root/steady stanch | grep '^\t' | grep -o '/[^ ]*' | sort -u) root
             printf '%s\\n' '[engine]' 'cgroup_manager="cgroupfs"' 'events_logger="none"' '[containers]' 'log_driver="k8s-file"' \\
               >/etc/containers/containers.conf
             tar -cC root . | podman import -q -c 'CMD ["/steady", "96"]' - my-service
@@ -51,14 +51,13 @@ class Recipes(VirtualMachine):
               podman run --network none --user 65534 --read-only --volume /var/tmp/spill:/spill --memory 32m $image && status=0 || status=$?
               echo "$image: $status"
             done
-            sed 's/512Mi/32Mi/; s/^spec:/&\\n  restartPolicy: Never/' recipes/kubernetes/pod.yaml | podman kube play -q --start=false --network none -
+            sed 's/512Mi/32Mi/; s/^spec:/&\\n  restartPolicy: Never/' recipes/kubernetes/pod.yaml | (cd / && podman kube play -q --start=false --network none -)
             # Without systemd, podman 4.3 gives a pod a cgroup that forbids every device. It is made again as the pod starts.
             rmdir "/sys/fs/cgroup/libpod_parent/$(podman pod inspect --format '{{.ID}}' my-service)"
-                        podman pod start my-service
+            podman pod start my-service
             podman exec my-service-my-service /stanch/stanch health 1 && echo "probe: 0"
-
             echo "pod: $(podman wait my-service-my-service) $(podman logs my-service-my-service 2>&1 | tail -1)" """)
         self.assertIn("my-service: 137", output)
         self.assertRegex(output, "intact.*\nmy-service-stanch: 0")
-                self.assertIn("pod: 0 intact", output)
+        self.assertIn("pod: 0 intact", output)
         self.assertRegex(output, "(fine|holding a leak).*\nprobe: 0")

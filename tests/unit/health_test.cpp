@@ -79,7 +79,7 @@ TEST_CASE("verdict: a restart comes before the limit, and never for a program th
     CHECK((100 + rate * restart > 900 && 100 + rate * restart < 965));
   }
   CHECK(first_restart([](int second) { return std::min(5.0 * second, 900.0); }) == 0);
-  CHECK(first_restart([](int) { return 980.0; }) == 0);
+  CHECK(first_restart([](int second) { return 950 + std::min(second % 600, 30) / 3.0; }) == 0);
   CHECK(first_restart([](int second) { return second % 600 > 590 ? 980.0 : 500.0; }) == 0);
 }
 

@@ -11,8 +11,7 @@ namespace {
 /// An estimate of what the kernel keeps for each mapping.
 constexpr uint64_t kMappingBytes = 256;
 
-/// Pages that the program never touched would take no RAM without us either.
-uint64_t pages_away(const Span& span) { return span.used_pages - std::min(span.used_pages, span.resident_pages); }
+uint64_t pages_away(const Span& span) { return span.live_pages - std::min(span.live_pages, span.resident_pages); }
 
 constexpr std::array kHoldingsFields{&Holdings::live, &Holdings::merged, &Holdings::spilled, &Holdings::span_bytes,
                                      &Holdings::gaps, &Holdings::idle,   &Holdings::reused,  &Holdings::reclaimed};
@@ -71,7 +70,8 @@ Totals::Totals(const Report& report) {
     } else {
       footprint += (span.resident_pages - span.private_pages) * kPageSize;
     }
-    if (span.state == SpanState::kSpilled) saved_by_spilling += pages_away(span) * kPageSize;
+    if (span.state == SpanState::kSpilled)
+      saved_by_spilling += (span.used_pages - std::min(span.used_pages, span.resident_pages)) * kPageSize;
   }
   share_out(common_by_size, report, by_site);
   if (!report.keeper) return;
