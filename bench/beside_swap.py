@@ -16,6 +16,8 @@ HEALTHY = {name: f"python3 bench/inputs/healthy.py {name}" for name in ("redis",
 # PHP crashes under a preload of Debian's jemalloc, and has an allocator of its own anyway.
 WITHOUT_JEMALLOC = 'WRAP="${WRAP%env LD_PRELOAD=libjemalloc*}"'
 FILLS = (0.25, 0.5, 0.75, 0.9)
+# At nine tenths, PostgreSQL has too little page cache left to load its table, under any allocator.
+POSTGRES_FILLS = (0.25, 0.5, 0.75, 0.8)
 
 
 def pressure(kind: str, size_mb: int) -> str:
@@ -59,7 +61,7 @@ def fits(plan: Plan) -> Iterator[Row]:
               for command in commands.values()]
     sizes = [results[0]["held_mb"] for results in run_in_machines(sizing, PACKAGES)]
     cases = [(name, fill, [Trial(remedy, size / fill, command or pressure("healthy", 48)) for remedy in ("jemalloc", *STANCHES)])
-             for (name, command), size in zip(commands.items(), sizes) for fill in FILLS]
+             for (name, command), size in zip(commands.items(), sizes) for fill in (POSTGRES_FILLS if name == "postgres" else FILLS)]
     for (name, fill, _), (plain, *ours) in zip(cases, run_in_machines([trials for _, _, trials in cases], PACKAGES)):
         workload = f"{name} at {fill:.0%}"
         for remedy, result in zip(STANCHES, ours):

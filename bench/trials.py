@@ -46,13 +46,15 @@ def run_in_one_machine(trials: Sequence[Trial], packages: str = "") -> list[Resu
     output = subprocess.run([BENCH.parent / "tools/vm"], input="\n".join(lines), env=settings, check=True, stdout=subprocess.PIPE,
                             text=True).stdout
     results: list[Result] = []
-    for counts, said in re.findall(r"^trial ((?:\d+ ){7})(.*)$", output, re.MULTILINE):
+    for counts, said in re.findall(r"trial ((?:\d+ ){7})(.*)$", output, re.MULTILINE):
         read_before, written_before, read, written, kills, status, messages = map(int, counts.split())
         if status != 0 and kills == 0:
             raise RuntimeError(f"{trials[len(results)]} failed:\n{output}")
         results.append((json.loads(said) if status == 0 and said else {}) | {
             "killed": kills != 0, "messages": messages, "read_mb": (read - read_before) / 2048,
             "written_mb": (written - written_before) / 2048})
+    if len(results) != len(trials):
+        raise RuntimeError(f"the machine ran only {len(results)} of its {len(trials)} trials:\n{output}")
     return results
 
 

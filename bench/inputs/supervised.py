@@ -58,15 +58,13 @@ def gunicorn(seconds: int) -> dict[str, float]:
 def node(seconds: int) -> dict[str, float]:
     """It leaks 1 MB a second in V8's heap, and takes three seconds to drain. systemd sets its limit."""
     (WORK / "leak.js").write_text(node_script(1000))
-    units = Path("/run/systemd/system")
-    units.mkdir(parents=True, exist_ok=True)
-    (units / "leak.service").write_text(f"""[Unit]\nDefaultDependencies=no\n[Service]
+    (WORK / "leak.service").write_text(f"""[Unit]\nDefaultDependencies=no\n[Service]
         ExecStart={shlex.join(WRAP[1:])} node {WORK}/leak.js
         ExecStopPost=/bin/sh -c 'echo $$SERVICE_RESULT >>{WORK}/ends'
         Environment=RUNTIME_RESTART=TERM RUNTIME_LOG={WORK}/log
         MemoryMax=192M\nMemorySwapMax=0\nRestart=always\nStandardOutput=null""")
     systemd = subprocess.Popen(["unshare", "--pid", "--fork", "--kill-child", "--mount-proc", "/lib/systemd/systemd", "--unit=leak.service", "--show-status=no"],
-                               env=os.environ | {"container": "trial", "SYSTEMD_LOG_LEVEL": "emerg"})
+                               env=os.environ | {"container": "trial", "SYSTEMD_LOG_LEVEL": "warning", "SYSTEMD_UNIT_PATH": str(WORK)}, stdout=sys.stderr)
     time.sleep(seconds)
     systemd.kill()
     ends = (WORK / "ends").read_text().split()
