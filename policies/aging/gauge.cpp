@@ -42,6 +42,7 @@ void Gauge::read_usage() {
   const bool may_have_read = has_read() || counter(Counter::kSharedBytes) == 0;
   disk_waits_ = may_have_read && before.faults != 0 ? major_faults - before.major_faults : 0;
   all_disk_waits_ += disk_waits_;
+  state_.conditions.host_faults = has_read() || faults_ > 64;
   earlier_read_ = std::exchange(last_read_, has_read() ? now() : last_read_);
   interval_ = now() - std::exchange(updated_at_, now());
 
@@ -113,8 +114,7 @@ void Gauge::note_fall(uint64_t headroom_before, Duration since_last) {
 Duration Gauge::next_look() const {
   const rule::Conditions& conditions = state_.conditions;
   // A host that has just forked, or that faults a lot, may be copying the file at the speed of the disk.
-  if (conditions.is_exposed() && conditions.can_evict &&
-      (now() - made_private_at_ < 100ms || has_read() || faults_ > 64))
+  if (conditions.is_exposed() && conditions.can_evict && (now() - made_private_at_ < 100ms || conditions.host_faults))
     return parameters::kExposedLook;
   const auto left =
       static_cast<double>(conditions.headroom - std::min(conditions.headroom, conditions.reserve.least / 2));

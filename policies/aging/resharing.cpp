@@ -6,7 +6,7 @@ namespace stanch {
 namespace {
 
 /// A search that finds nothing is not repeated for this many times as long.
-constexpr int kRestFactor = 10;
+constexpr int kRestFactor = 4;
 
 }  // namespace
 
@@ -26,11 +26,12 @@ void Resharing::plan() {
     if (jobs_.full() || bytes_to_write >= state_.batch_bytes) return;
     if (!suits(span)) continue;
     Run& run = span.run;
+    const bool is_short = state_.conditions.excess() != 0;
+    if (!is_short && !disk.is_unshared(run)) continue;
     // Only the pagemap tells exactly which pages are copies.
     const std::optional<Residency> pages = state_.observer.read_pagemap(run.range);
     const size_t copies = pages ? pages->written().count() : span.age.private_pages;
     const bool is_in_place = pages && disk.is_unshared(run);
-    const bool is_short = state_.conditions.excess() != 0;
     // Moving to other blocks takes a copy of the whole span, so it must free a fair share of it.
     if (is_in_place ? !is_short && copies > run.range.pages() / 2 : !is_short || copies <= run.range.pages() / 8)
       continue;
@@ -47,26 +48,51 @@ void Resharing::plan() {
   }
 }
 
-void Resharing::move(Job& job, const Pause& pause) {
+bool Resharing::write(Job& job, const Pause& pause) {
   Run& run = job.span->run;
-  if (!suits(*job.span) || Pause::is_in_use(run.range) || (job.is_in_place && !state_.disk.is_unshared(run))) return;
+  if (!suits(*job.span) || Pause::is_in_use(run.range) || (job.is_in_place && !state_.disk.is_unshared(run)))
+    return false;
   const std::optional<Residency> pages = state_.observer.read_pagemap(run.range);
-  if (job.is_in_place && !pages) return;
+  if (job.is_in_place && !pages) return false;
   Transfer transfer{job.segment, run.range, run.range.begin,
                     job.is_in_place ? pages->written() : job.span->live_pages()};
-  if (!may_read(run, transfer.pages, pause.pass())) return;
+  if (!may_read(run, transfer.pages, pause.pass())) return false;
   job.has_written = !transfer.pages.empty();
-  Writer::write_to_cache(transfer);
-  Staging staging = transfer.error == 0 ? job.segment->stage(run.range, Sharing::kShared) : Staging();
-  job.is_done = staging && staging.install(run.range);
-  if (job.is_done) job.is_in_place ? run.mark_shared() : state_.disk.rebind(run, job.segment, Sharing::kShared);
+  if (job.has_written) Writer::write_to_cache(transfer);
+  return transfer.error == 0;
+}
+
+void Resharing::map_shared(std::span<Job> row) {
+  if (row.empty()) return;
+  std::byte* begin = row.front().span->run.range.begin;
+  const PageRange range{begin, static_cast<size_t>(row.back().span->run.range.end() - begin)};
+  Staging staging = row.front().segment->stage(range, Sharing::kShared);
+  if (!staging || !staging.install(range)) return;
+  for (Job& job : row) {
+    job.is_in_place ? job.span->run.mark_shared() : state_.disk.rebind(job.span->run, job.segment, Sharing::kShared);
+    job.is_done = true;
+  }
+}
+
+void Resharing::move_all(const Pause& pause) {
+  state_.disk.refresh_lineage();  // The host may have forked since the plan was made.
+  Job* first = jobs_.begin();
+  Job* job = first;
+  for (; job != jobs_.end() && (job == jobs_.begin() || !pause.is_overdue()); ++job) {
+    // What has been written is in RAM twice until its row is mapped.
+    const bool extends_row = job != first && job->segment == first->segment && !job[-1].has_written &&
+                             job->span->run.range.begin == job[-1].span->run.range.end();
+    if (!extends_row) map_shared({std::exchange(first, job), job});
+    if (!write(*job, pause)) map_shared({std::exchange(first, job + 1), job});
+  }
+  map_shared({first, job});
 }
 
 void Resharing::conclude(const Job& job) {
   Span& span = *job.span;
   if (!job.is_done) return job.is_in_place ? void() : job.segment->vacate_unused(span.run.range);
   count(Counter::kResharedBytes, span.run.range.size);
-  job.segment->start_writing(span.run.range);
+  if (job.has_written) job.segment->start_writing(span.run.range);
   state_.note_copies(span, 0);
   state_.note_stranded(span, 0);
   // A settled span counts as safe on the disk, which it is again only after a write-back.
@@ -76,25 +102,20 @@ void Resharing::conclude(const Job& job) {
 
 bool Resharing::step() {
   if (!state_.conditions.is_exposed() || now() < resting_until_) return false;
-  const Time began = now();
-  const Pause::Need need = state_.conditions.is_desperate() ? Pause::Need::kVital : Pause::Need::kUrgent;
-  if (state_.may_share() && state_.disk.is_accepting(began) && pauses_.can_pause(need)) plan();
-
-  const Job* reached = jobs_.begin();
+  const Duration began = read_clock(CLOCK_THREAD_CPUTIME_ID);
+  // Between short pauses, a host that is making copies would get ahead.
+  const bool is_vital = state_.conditions.is_desperate() || state_.conditions.host_faults;
+  const Pause::Need need = is_vital ? Pause::Need::kVital : Pause::Need::kUrgent;
+  if (state_.may_share() && state_.disk.is_accepting(now()) && pauses_.can_pause(need)) plan();
+  std::ranges::sort(jobs_, {}, [](const Job& job) { return job.span->run.range.begin; });
   if (!jobs_.empty()) {
-    if (const Pause pause(need); pause && !state_.survey.has_writers_despite(pause)) {
-      state_.disk.refresh_lineage();  // The host may have forked since the plan was made.
-      for (Job& job : jobs_) {
-        move(job, pause);
-        if (reached = &job + 1, pause.is_overdue()) break;
-      }
-    }
+    if (const Pause pause(need); pause && !state_.survey.has_writers_despite(pause)) move_all(pause);
+    state_.disk.note_change();
   }
   for (const Job& job : jobs_) conclude(job);
-  const bool has_moved = std::ranges::any_of(jobs_.begin(), reached, &Job::is_done);
+  const bool has_moved = std::ranges::any_of(jobs_, &Job::is_done);
   jobs_.clear();
-  state_.disk.note_change();
-  if (!has_moved) resting_until_ = now() + kRestFactor * (now() - began);
+  if (!has_moved) resting_until_ = now() + kRestFactor * (read_clock(CLOCK_THREAD_CPUTIME_ID) - began);
   return has_moved;
 }
 

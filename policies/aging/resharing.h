@@ -27,12 +27,16 @@ class Resharing {
 
   bool suits(const Span& span) const;
   void plan();
-  void move(Job& job, const Pause& pause);
+  /// Writes the span's copies to its new blocks. False if it must stay as it is.
+  bool write(Job& job, const Pause& pause);
+  /// For neighbours in one segment, which have all been written.
+  void map_shared(std::span<Job> row);
+  void move_all(const Pause& pause);
   void conclude(const Job& job);
 
   KeeperState& state_;
   PauseBatch& pauses_;
-  BoundedVector<Job, 256> jobs_;
+  BoundedVector<Job, 1024> jobs_;
   Time resting_until_{};
 };
 

@@ -76,6 +76,10 @@ uint64_t Conditions::excess() const {
   return wanted - std::min(wanted, headroom + promised);
 }
 
+bool Conditions::is_exposed() const {
+  return private_file_bytes != 0 && private_file_bytes + part_of(reserve.least, kCopiesDownTo) > headroom;
+}
+
 uint64_t Conditions::own_excess() const { return excess() != 0 ? part_of(excess(), share) + 1 : 0; }
 
 double Conditions::urgency() const {

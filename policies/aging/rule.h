@@ -30,6 +30,7 @@ struct Conditions {
   bool rewrites_file = false;  ///< Whether the host dirties more of the page cache than it allocates there.
 
   bool host_is_idle = false;  ///< Whether it has hardly run for a whole period.
+  bool host_faults = false;   ///< Whether it has just taken many page faults, or read from a disk.
   bool file_grows = false;    ///< Whether spans have overflowed in the last moment.
   bool thrashes = false;      ///< Whether the host waits for the disk much of the time, and readahead does not help.
   bool lacks_cache = false;   ///< Whether the page cache is too small for the pages of the file that the host uses.
@@ -43,7 +44,7 @@ struct Conditions {
   /// This process's part of that.
   [[nodiscard]] uint64_t own_excess() const;
   /// Whether stores to the private mappings of the file could use up the headroom.
-  [[nodiscard]] bool is_exposed() const { return private_file_bytes > headroom; }
+  [[nodiscard]] bool is_exposed() const;
   /// 0 while there is no excess, and 1 when the headroom is gone.
   [[nodiscard]] double urgency() const;
   [[nodiscard]] bool is_desperate() const;
