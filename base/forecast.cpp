@@ -29,13 +29,13 @@ void Forecast::note(uint64_t bytes, Time now, Duration period) {
       std::shift_left(scale.peaks.begin(), scale.peaks.end(), 1);
       scale.peaks.back() = std::exchange(scale.peak, last_);
     }
-    if (std::exchange(scale.windows, windows) != windows) scale.peak = 0;
+    if (std::exchange(scale.windows, windows) != windows) scale.peak = 0, scale.rate = measure(index);
     scale.peak = std::max(scale.peak, bytes);
   }
   last_ = bytes;
 }
 
-std::optional<double> Forecast::rate_at(size_t scale) const {
+std::optional<double> Forecast::measure(size_t scale) const {
   const auto& peaks = scales_[scale].peaks;
   const auto rise = [&](size_t from, size_t to) {
     return static_cast<double>(peaks[to]) - static_cast<double>(peaks[from]);
@@ -43,15 +43,18 @@ std::optional<double> Forecast::rate_at(size_t scale) const {
   const double gain = rise(0, 3);
   // The last rise must keep up, since a warm-up fades.
   const bool is_even = std::min(rise(0, 1), rise(1, 2)) >= gain / 12 && rise(2, 3) >= gain / 4.5;
-  if (scales_[scale].windows < kWindows || gain < least_gain(scale, peaks.back()) || !is_even) return std::nullopt;
-  return gain / 3 / seconds_in(window_of(scale));
+  const double rate = gain / 3 / seconds_in(window_of(scale));
+  const bool goes_on = scales_[scale].rate && rate >= *scales_[scale].rate / 2 && rise(1, 3) >= gain / 3;
+  const bool grows =
+      scales_[scale].windows >= kWindows && gain >= least_gain(scale, peaks.back()) && (is_even || goes_on);
+  return grows ? std::optional(rate) : std::nullopt;
 }
 
 std::optional<Forecast::Growth> Forecast::growth() const {
   std::optional<Growth> found;
   for (size_t scale = scales_.size(); scale-- > 0;) {
     const Scale& recent = scales_[scale];
-    const std::optional<double> rate = rate_at(scale);
+    const std::optional<double> rate = recent.rate;
     const uint64_t peak = std::max(recent.peaks.back(), recent.peak);
     if (rate && !found) {
       found = {*rate, static_cast<Evidence>(std::min<size_t>(scale, 2)), peak};

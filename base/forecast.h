@@ -3,6 +3,7 @@
 // Time is cut into windows of several lengths, each four times the last. A size grows at some length if the peaks of
 // its last four windows rise evenly. That passes over a collector's rise and fall, one burst, and a warm-up that slows
 // down.
+// From then on they need only keep rising, since a worker in a pool gets an uneven share of the requests.
 #pragma once
 
 #include <array>
@@ -33,10 +34,11 @@ class Forecast {
     std::array<uint64_t, 4> peaks{};  ///< Of the last whole windows, the oldest first.
     uint64_t peak = 0;                ///< Of the window that is under way.
     int64_t windows = 0;
+    std::optional<double> rate;  ///< As of the last whole window.
   };
 
   [[nodiscard]] Duration window_of(size_t scale) const { return shortest_window_ * (1 << 2 * scale); }
-  [[nodiscard]] std::optional<double> rate_at(size_t scale) const;
+  [[nodiscard]] std::optional<double> measure(size_t scale) const;
 
   std::array<Scale, 8> scales_{};
   Duration shortest_window_{};

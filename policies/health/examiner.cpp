@@ -112,8 +112,11 @@ bool Examiner::wins_restart(const Facts& facts, const Verdict& verdict) {
       verdict.needs_restart || (bids && is_near_limit(facts) && limit_board_.read(Topic::kRestartNeed).sum != 0);
   const bool has_waited = in_need_since_ && now() - *in_need_since_ > kLongestDrain;
   if (is_needed && limit_board_.read(Topic::kRestarting).sum != 0) other_restarted_at_ = now();
-  const bool is_next =
-      now() - other_restarted_at_ > kSettlingTime && limit_board_.read(Topic::kRestartBid).largest <= bid;
+  // A larger process that lets its turn pass must not take the others with it.
+  const bool was_passed_on =
+      in_need_since_ && now() - std::max(*in_need_since_, other_restarted_at_) > 2 * kSettlingTime;
+  const bool is_next = now() - other_restarted_at_ > kSettlingTime &&
+                       (was_passed_on || limit_board_.read(Topic::kRestartBid).largest <= bid);
   if (!is_needed || !(is_next || has_waited)) return false;
   // The mark comes before the look, so that two processes cannot both go.
   limit_board_.post(Topic::kRestarting, 1);

@@ -56,8 +56,8 @@ void judge_growth(const Facts& facts, Verdict& verdict) {
   const bool is_unavoidable = unavoidable_growth(facts) != 0;
   const uint64_t margin = facts.limit / kLimitPerMargin;
   const uint64_t left = headroom_at_peak(facts) + (is_unavoidable ? 0 : facts.disk_room);
-  verdict.needs_restart = seconds && *seconds < kTrustedSeconds[static_cast<size_t>(growth.evidence)] &&
-                          (is_unavoidable || facts.seconds_of_disk) &&
+  const double trusted = kTrustedSeconds[static_cast<size_t>(growth.evidence)] * (left < margin / 2 ? 2 : 1);
+  verdict.needs_restart = seconds && *seconds < trusted && (is_unavoidable || facts.seconds_of_disk) &&
                           left < (*seconds < kAmpleSeconds ? margin : margin / 2);
 
   // A program that is warming up grows for a minute too, so that counts only where time is short.

@@ -65,6 +65,15 @@ TEST_CASE("forecast: five minutes in, a steady leak's rate is within a quarter, 
   }
 }
 
+TEST_CASE("forecast: a worker that gets an uneven share of the requests stays a leak once it is one") {
+  std::mt19937 random(2);
+  double size = 20;
+  int lapses = 0;
+  const auto grow = [&](int) { return size += random() % 8 == 0 ? 2 : 0; };
+  follow(3000, grow, [&](int second, auto growth, uint64_t) { lapses += second > 400 && !growth ? 1 : 0; });
+  CHECK(lapses == 0);
+}
+
 TEST_CASE("forecast: a slow leak is found, and neither a collector, a burst nor a warm-up stays one") {
   CHECK(last_called_a_leak([](int second) { return 50 + second / 200.0; }) == 20'000);
   CHECK(last_called_a_leak([](int second) { return 50.0 + second % 200; }) == 0);
