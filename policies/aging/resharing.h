@@ -25,7 +25,7 @@ class Resharing {
     bool is_done = false;
   };
 
-  bool suits(const Span& span) const;
+  [[nodiscard]] bool suits(const Span& span) const;
   void plan();
   /// Writes the span's copies to its new blocks. False if it must stay as it is.
   bool write(Job& job, const Pause& pause);

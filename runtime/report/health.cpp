@@ -89,7 +89,7 @@ void restart() {
 bool has_had_a_leak() { return record.has_had_a_leak; }
 
 void write_verdict(JsonWriter& json) {
-  const Verdict& verdict = record.verdict;
+  const Verdict verdict = record.verdict;
   json.key("verdict").object([&] {
     json.key("state").value(verdict.state_name());
     json.key("cause").value(verdict.cause_name());
