@@ -22,6 +22,8 @@ SHAPES = {"aligned": (64, f"{SERVER} aligned 100 12"), "rewrites": (64, f"{SERVE
           "sessions": (64, f"{SERVER} sessions 150 300"), "8 workers": (96, workers(8, 20, 20)), "32 workers": (192, workers(32, 12, 24)),
           "hidden limit": (96, "$WRAP unshare -UrCm sh -c \"mount -t cgroup2 none /sys/fs/cgroup; "
                            "RUNTIME_MEMORY_LIMIT=96M exec $STANCH_BUILD/bench/server plain 300 15\"")}
+SHAPES |= {f"{name}, beside a busy loop": (limit, f"$STANCH_BUILD/bench/server spin >/dev/null & loop=$!; ({command}); status=$?; kill $loop; exit $status")
+           for name, (limit, command) in SHAPES.items() if name != "32 workers"}
 
 
 def servers(plan: Plan) -> Iterator[Row]:

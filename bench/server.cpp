@@ -6,6 +6,7 @@
 //   rewrites  forks every three seconds, and then rewrites half of all its records at once
 //   overlaps  frees 199 records in 200 after twenty seconds, and forks a child every second that lives for 2.5
 // It prints its worst allocation and Stanch's counters as JSON, and fails if any byte that it kept has changed.
+// `server spin` only keeps a processor busy, with instructions that cost an emulator nothing.
 #include <sys/epoll.h>
 #include <sys/wait.h>
 #include <unistd.h>
@@ -110,6 +111,7 @@ class Server {
 }  // namespace
 
 int main(int argc, char** argv) {
+  while (argc == 2 && argv[1] == std::string("spin")) asm volatile(".rept 500; nop; .endr");
   if (argc < 4) return std::fputs("usage: server KIND MB SECONDS [THREADS]\n", stderr), 2;
   const int poller = epoll_create1(0);
   for (long thread = argc > 4 ? std::strtol(argv[4], nullptr, 10) : 2; thread > 0; --thread) {
