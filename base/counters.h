@@ -8,6 +8,7 @@
 
 #define STANCH_COUNTERS(X)                         \
   X(kSamples, "samples")                           \
+  X(kScriptSamples, "script_samples")              \
   X(kPromotions, "promotions")                     \
   X(kDemotions, "demotions")                       \
   X(kSpanBytes, "span_bytes")                      \

@@ -151,6 +151,9 @@ constexpr auto kOptions =
         {"REPORT", "FILE", "none", "a file or none",
          "where to keep a report for stanch-inspect; %p stands for the process id",
          [](Options& to, std::string_view value) { return parse_path_or_none(value, to.report); }, &Options::report},
+        {"SCRIPTS", "on|off", "off", "on or off",
+         "reports also name the lines of a Python or Ruby script that keep memory",
+         [](Options& to, std::string_view value) { return parse_switch(value, to.scripts); }},
         {"LOG", "FILE", "stderr", "stderr, off or a file", "where the runtime's few messages go",
          [](Options& to, std::string_view value) {
            if (parse_choice(value, {{"stderr", true}, {"off", false}, {"none", false}}, to.log_enabled)) {

@@ -57,6 +57,7 @@ struct Options {
   bool pause{};
   Path report;           ///< Absolute, or empty for none.
   int restart_signal{};  ///< 0 for none.
+  bool scripts{};
   bool log_enabled{};
   Path log_file;  ///< Absolute, or empty for standard error.
 

@@ -152,6 +152,10 @@ Allocation route(size_t size, size_t alignment, StackFrame caller, Reason reason
   keeper_thread::prepare_for(size);
   const Allocation result = mode_hooks.tracks_objects ? mode_hooks.allocate(size, alignment, family, caller)
                                                       : place(thread, size, alignment, caller, draw);
+  if (draw.ordinary != 0 && options.scripts) scripts::attend(caller);
+  // Only an object of ours is seen when it is freed. A site whose objects last soon has no others.
+  if (draw.ordinary != 0 && options.scripts && result.object != nullptr)
+    scripts::sample_allocation(result.object, draw.ordinary, caller);
   if (draw.ordinary != 0) do_chores(thread);
   keeper_thread::attend();
   Pause::offer();
@@ -174,6 +178,7 @@ bool resize_in_place(Span& span, size_t size, StackFrame caller) {
   const Inside inside;
   if (!inside || !heap->resize_large(span, size)) return false;
   if (size > before) site_table->note_growth(span, size - before, caller);
+  if (options.scripts) scripts::sample_allocation(span.run.range.begin, size, caller);
   keeper_thread::attend();
   return true;
 }
@@ -186,6 +191,8 @@ void free_slowly(void* object, Span* span, Family family) {
   using Kind = Incident::Kind;
   using Freeing = ThreadHeap::Freeing;
   if (span == nullptr && (object == nullptr || is_jemallocs(object))) return jemalloc_free(object);
+  if (scripts::may_be_sample(object)) scripts::forget(object);
+  if (span != nullptr && span->use == Span::Use::kRing) return;
   const Inside inside;
   if (!inside) return;
   const StackFrame caller = StackFrame::calling(__builtin_frame_address(0));

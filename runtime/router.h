@@ -8,6 +8,7 @@
 #include "runtime/process/mode_hooks.h"
 #include "runtime/process/thread_state.h"
 #include "runtime/profile/routed_sites.h"
+#include "runtime/scripts/scripts.h"
 #include "runtime/sites/routes.h"
 
 namespace stanch {
@@ -44,7 +45,8 @@ inline bool is_screened(const void* object) {
 
 inline void free_screened(void* object, Family family = Family::kMalloc) {
   Span* span = span_of(object);
-  if (span != nullptr && (span->use == Span::Use::kRing || this_thread.heap.try_free(*span, object))) [[likely]] {
+  if (span != nullptr && !scripts::may_be_sample(object) &&
+      (span->use == Span::Use::kRing || this_thread.heap.try_free(*span, object))) [[likely]] {
     return;
   }
   free_slowly(object, span, family);

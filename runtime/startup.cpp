@@ -27,6 +27,7 @@
 #include "runtime/proof/prover.h"
 #include "runtime/report/growth_account.h"
 #include "runtime/report/reporter.h"
+#include "runtime/scripts/scripts.h"
 #include "runtime/signals/crash.h"
 #include "runtime/sites/site_table.h"
 #include "uffd/parking/monitor.h"
@@ -82,6 +83,8 @@ void start(char** environment) {
   Thread::note_cpus();
   look_for_kubernetes(environment);
   process::prepare();
+  options.scripts = options.scripts && is_production;
+  if (options.scripts) scripts::begin();
   keeper_thread::setup = {prepare_for_keeper, accompany_keeper, is_production && !is_observing,
                           options.mode == Mode::kTrain};
   if (!is_production && !modes::start()) return;

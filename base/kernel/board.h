@@ -19,6 +19,7 @@ class Board {
     // On the cgroup whose limit the processes share.
     kGrowthRate,
     kRamRate,
+    kHeldMebibytes,
     kRestartBid,
     kRestartNeed,
     kRestarting,

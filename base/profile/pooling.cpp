@@ -3,6 +3,7 @@
 #include <algorithm>
 
 #include "base/profile/verdict.h"
+#include "base/random.h"
 
 namespace stanch::profile {
 namespace {
@@ -110,6 +111,38 @@ class Pooler {
   Profile& profile_;
 };
 
+/// Calls `visit(small, large)` for each two runs of a site, the one with fewer allocations first.
+template <class Visit>
+void for_each_two_runs(const Site& site, Visit visit) {
+  for (const TrainingRun* large = site.runs.begin(); large != site.runs.end(); ++large) {
+    for (const TrainingRun* small = site.runs.begin(); small != large; ++small) visit(*small, *large);
+  }
+}
+
+void mark_fixed_sites(Profile& profile) {
+  constexpr uint64_t kTellingAllocations = 64;
+  const auto pair_of = [](const TrainingRun& one, const TrainingRun& other) {
+    return scramble(one.id) ^ scramble(other.id);
+  };
+  Vector<uint64_t> unlike_runs;
+  for (const Site& site : profile.sites) {
+    for_each_two_runs(site, [&](const TrainingRun& small, const TrainingRun& large) {
+      if (large.allocations >= kTellingAllocations &&
+          static_cast<double>(small.allocations) * kSizeRatio <= static_cast<double>(large.allocations))
+        unlike_runs.push_back(pair_of(small, large));
+    });
+  }
+  std::ranges::sort(unlike_runs);
+  for (Site& site : profile.sites) {
+    if (site.runs.empty()) continue;
+    const auto [least, most] = std::ranges::minmax(site.runs, {}, &TrainingRun::allocations);
+    if (most.allocations > least.allocations + least.allocations / 8) continue;
+    for_each_two_runs(site, [&](const TrainingRun& small, const TrainingRun& large) {
+      site.is_fixed = site.is_fixed || std::ranges::binary_search(unlike_runs, pair_of(small, large));
+    });
+  }
+}
+
 }  // namespace
 
 void pool_stacks(Profile& profile) {
@@ -121,6 +154,7 @@ void pool_stacks(Profile& profile) {
   });
   Pooler(profile).visit(sites, 0);
   profile.tidy();
+  mark_fixed_sites(profile);
 }
 
 }  // namespace stanch::profile

@@ -85,7 +85,8 @@ struct Site {
   uint32_t stacks = 1;  ///< How many of the file's sites it stands for, once they are pooled.
   Policy pinned = Policy::kAuto;
   bool is_guarded = false;  ///< It was caught overflowing, or used after free.
-  uint64_t capacity = 0;    ///< The operator's, or 0.
+  bool is_fixed = false;  ///< It stayed the same between two runs in which another site grew. pool_stacks() finds that.
+  uint64_t capacity = 0;  ///< The operator's, or 0.
   uint64_t largest = 0;
   Words comments;  ///< Whole lines.
   /// Smallest first. The spare place is for add_run().

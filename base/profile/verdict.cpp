@@ -12,7 +12,7 @@ constexpr uint64_t kStaleReach = 64;
 
 class Evidence {
  public:
-  explicit Evidence(const Site& site) : runs_(site.runs) {}
+  explicit Evidence(const Site& site) : runs_(site.runs), is_fixed_(site.is_fixed) {}
 
   [[nodiscard]] const TrainingRun& largest() const { return runs_.back(); }
   [[nodiscard]] bool is_small(const TrainingRun& run) const {
@@ -38,11 +38,20 @@ class Evidence {
     const TrainingRun& run = largest();
     const bool grows =
         !has_two_sizes() || run.live > greatest(&TrainingRun::live, true) + greatest(&TrainingRun::live, true) / 8;
-    return grows && run.live > kEarlyObjects;
+    return grows && !is_fixed_ && run.live > kEarlyObjects;
+  }
+
+  [[nodiscard]] bool lets_go() const {
+    return is_stable(&TrainingRun::held, kStaleReach) && is_left_behind(&TrainingRun::held);
+  }
+  /// Whether all that is still pointed to may be the work of a few stale pointers.
+  [[nodiscard]] bool loses_nearly_all() const {
+    const TrainingRun& run = largest();
+    return run.lost * 2 > run.live && run.live - std::min(run.live, run.lost) <= kEarlyObjects + run.live / 100;
   }
 
   [[nodiscard]] Finding finding() const {
-    if (!has_two_sizes()) return Finding::kOneSize;
+    if (!has_two_sizes()) return is_fixed_ ? Finding::kFixed : Finding::kOneSize;
     if (!is_stable(&TrainingRun::bound)) return Finding::kUnbounded;
     if (!is_left_behind(&TrainingRun::bound)) return Finding::kTooShort;
     // Where no object outlived the bound, it needs no samples.
@@ -51,14 +60,13 @@ class Evidence {
     for (const TrainingRun& run : runs_) quiet += run.quiet;
     if (quiet < kQuietSamples && (greatest(&TrainingRun::held) > bound || leaks())) return Finding::kUnsampled;
     if (!leaks() || largest().live <= bound) return Finding::kBounded;
-    const bool lets_go = is_stable(&TrainingRun::held, kStaleReach) && is_left_behind(&TrainingRun::held);
-    return lets_go && largest().lost * 2 > largest().live - std::min(largest().live, greatest(&TrainingRun::held))
-               ? Finding::kLost
-               : Finding::kReachable;
+    const uint64_t old = largest().live - std::min(largest().live, greatest(&TrainingRun::held));
+    return (lets_go() ? largest().lost * 2 > old : loses_nearly_all()) ? Finding::kLost : Finding::kReachable;
   }
 
  private:
   std::span<const TrainingRun> runs_;
+  bool is_fixed_;
 };
 
 bool is_admitted(Finding finding, CyclicRule rule) {
@@ -72,11 +80,15 @@ bool is_admitted(Finding finding, CyclicRule rule) {
 Verdict judge(const Site& site, CyclicRule rule) {
   Verdict verdict;
   uint64_t reach = 0;  // The greatest age at which an object may be in use.
+  bool has_stale_pointers = false;
   if (!site.runs.empty()) {
     const Evidence evidence(site);
     verdict = {evidence.finding(), evidence.leaks(), evidence.greatest(&TrainingRun::bound)};
     reach = std::max(verdict.bound,
                      evidence.greatest(verdict.finding == Finding::kLost ? &TrainingRun::held : &TrainingRun::blind));
+    // A scan skips the slots that those point to, so their age need not size the buffer.
+    has_stale_pointers = verdict.finding == Finding::kLost && !evidence.lets_go();
+    if (has_stale_pointers && site.pinned == Policy::kAuto) reach = verdict.bound;
     // Objects that were held and not watched say nothing about a bound.
     const bool is_seen =
         reach == verdict.bound || verdict.finding == Finding::kLost ||
@@ -95,7 +107,7 @@ Verdict judge(const Site& site, CyclicRule rule) {
     verdict.policy = Policy::kAgeSegregated;
   // Pooled stacks take in callers that training never saw, for which nothing but a scan can vouch.
   verdict.needs_proof = verdict.policy == Policy::kCyclic && site.pinned == Policy::kAuto &&
-                        (rule == CyclicRule::kLost || site.stacks > 1);
+                        (rule == CyclicRule::kLost || site.stacks > 1 || has_stale_pointers);
   if (!site.runs.empty()) {
     const TrainingRun& run = site.runs[site.runs.size() - 1];
     verdict.kept_percent =

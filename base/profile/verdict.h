@@ -9,6 +9,7 @@ namespace stanch::profile {
 enum class Finding : uint8_t {
   kUntrained,  ///< No run has seen it.
   kOneSize,    ///< Its runs are too alike in size to show whether the bound holds.
+  kFixed,      ///< It allocates no more in a run that has more work, as a table that is built at start-up does.
   kUnbounded,  ///< Its bound grows with the run.
   kTooShort,   ///< No run allocated enough to leave the bound well behind.
   kUnsampled,  ///< Too few samples confirm the bound.

@@ -70,6 +70,8 @@ void Examiner::trade_rates(const Keeper& keeper, Facts& facts) {
   if (to_disk != 0) disk_board_.open(options.spill_dir.c_str());
   facts.others_growth = trade(limit_board_, Topic::kGrowthRate, growth);
   facts.others_ram_growth = trade(limit_board_, Topic::kRamRate, to_ram);
+  limit_board_.post(Topic::kHeldMebibytes, facts.is_observing ? 0 : facts.held_bytes / kMiB);
+  facts.others_most_held = limit_board_.read(Topic::kHeldMebibytes).largest * kMiB;
   const double others_to_disk = trade(disk_board_, Topic::kDiskRate, to_disk);
   if (to_disk != 0) facts.seconds_of_disk = keeper.seconds_of_disk(to_disk, to_disk + others_to_disk);
 }

@@ -14,6 +14,9 @@ using State = Verdict::State;
 /// A restart waits until less than the limit divided by this is left, so a program that levels off at nine tenths of
 /// its limit never has one. What is left is its time to drain.
 constexpr uint64_t kLimitPerMargin = 12;
+/// A process with pages on the disk takes longer to end, since an interpreter sweeps its heap several times as it
+/// exits. It is given one second for each so many bytes there, in up to a quarter of the limit.
+constexpr double kDrainedBytesPerSecond = 2 * kMiB;
 /// A slow leak may go on until half of that margin is left, or this much time.
 constexpr double kAmpleSeconds = 3600;
 /// Growth that has been seen only briefly, or for some time, is not trusted to go on for longer than this.
@@ -36,6 +39,15 @@ uint64_t headroom_at_peak(const Facts& facts) {
   return facts.headroom - std::min(facts.headroom, rise);
 }
 
+uint64_t margin_for(const Facts& facts) {
+  const uint64_t least = facts.limit / kLimitPerMargin;
+  if (facts.is_observing || !facts.growth || facts.growth->evidence == Evidence::kBrief) return least;
+  const double seconds =
+      static_cast<double>(std::max(facts.held_bytes, facts.others_most_held)) / kDrainedBytesPerSecond;
+  const double growth = seconds * (facts.growth->bytes_per_second + facts.others_growth);
+  return std::clamp(static_cast<uint64_t>(growth), least, facts.limit / 4);
+}
+
 std::optional<double> seconds_to_limit(const Facts& facts) {
   const auto headroom = static_cast<double>(headroom_at_peak(facts));
   const double now = unavoidable_growth(facts) + facts.others_ram_growth;
@@ -54,7 +66,7 @@ void judge_growth(const Facts& facts, Verdict& verdict) {
   const Forecast::Growth& growth = *facts.growth;
   const std::optional<double> seconds = seconds_to_limit(facts);
   const bool is_unavoidable = unavoidable_growth(facts) != 0;
-  const uint64_t margin = facts.limit / kLimitPerMargin;
+  const uint64_t margin = margin_for(facts);
   const uint64_t left = headroom_at_peak(facts) + (is_unavoidable ? 0 : facts.disk_room);
   const double trusted = kTrustedSeconds[static_cast<size_t>(growth.evidence)] * (left < margin / 2 ? 2 : 1);
   verdict.needs_restart = seconds && *seconds < trusted && (is_unavoidable || facts.seconds_of_disk) &&
@@ -87,7 +99,7 @@ double unavoidable_growth(const Facts& facts) {
   return facts.ram_growth && !will_overflow(facts) ? facts.ram_growth->bytes_per_second : 0;
 }
 
-bool is_near_limit(const Facts& facts) { return headroom_at_peak(facts) < facts.limit / kLimitPerMargin; }
+bool is_near_limit(const Facts& facts) { return headroom_at_peak(facts) < margin_for(facts); }
 
 Verdict judge(const Facts& facts) {
   Verdict verdict;

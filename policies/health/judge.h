@@ -25,6 +25,7 @@ struct Facts {
   // What the other processes under the same limit add.
   double others_growth = 0;
   double others_ram_growth = 0;
+  uint64_t others_most_held = 0;
 
   std::optional<Duration> thrashed_for;
   Duration period{};

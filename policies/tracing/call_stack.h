@@ -18,7 +18,7 @@ struct Place {
 /// Where one call has lately branched, jumped or called from, and where that led.
 class Trail {
  public:
-  static constexpr size_t kLength = 16;
+  static constexpr size_t kLength = 32;
 
   void note(uintptr_t instruction) { steps_[count_++ % kLength] = instruction; }
   /// Newest first, each as if it were a return address.

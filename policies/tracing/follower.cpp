@@ -104,6 +104,7 @@ void Follower::note_load(const x86::Instruction& instruction, const x86::Registe
   const uintptr_t address = instruction.operand_address(registers);
   const Holder* holder = holder_at(address);
   if (holder == nullptr || holder->is_on_stack) return;
+  samples_[holder->sample].loaded_from = Ownership::name_of(holder->store.place);
   const bool is_indexed = operand.index != x86::kNoRegister;
   const uintptr_t slot =
       removals_.note_load({address, is_indexed ? std::optional(registers[operand.index]) : std::nullopt,
@@ -142,8 +143,15 @@ Follower::Holders::iterator Follower::let_go(const Holders::iterator& holder, st
                                              const Place& place) {
   Sample& sample = samples_[holder->sample];
   sample.holders -= holder->counts() ? 1 : 0;
+  const uint64_t store = Ownership::name_of(holder->store.place);
+  if (sample.begin == 0) ownership_.note_left_dangling(store);
   if (loss && sample.begin != 0 && !holder->is_dead) {
+    auto earlier = sample.earlier;
+    if (sample.lost_with != 0 && sample.loss != Loss::kUnknown && !ownership_.borrows(sample.lost_with))
+      earlier = {sample.lost_with, sample.loss, sample.place};
     sample.note(*loss, place);
+    sample.lost_with = store;
+    if (store != 0) sample.earlier = earlier;
     if (!holder->is_on_stack) sample.owner = CallStack::serial();
     sample.is_doubtful = *loss == Loss::kUnknown;
     const bool may_have_copies = sample.known_since != gaps_ || (!holder->is_on_stack && __libc_single_threaded == 0);
@@ -370,6 +378,13 @@ bool Follower::poll() {
   const bool was_live = sample.begin != 0;
   let_go(holder, Loss::kUnknown, {});
   return was_live;
+}
+
+void Follower::pass_over_borrowed_copies() {
+  for (Sample& sample : samples_) {
+    if (ownership_.borrows(sample.lost_with) && ownership_.owns(sample.earlier.lost_with))
+      sample.note(sample.earlier.loss, sample.earlier.place);
+  }
 }
 
 void Follower::settle(bool has_searched) {

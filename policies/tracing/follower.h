@@ -10,6 +10,7 @@
 #include "base/trace_format.h"
 #include "base/vector.h"
 #include "policies/tracing/call_stack.h"
+#include "policies/tracing/ownership.h"
 #include "policies/tracing/removals.h"
 #include "policies/tracing/sample.h"
 #include "policies/tracked/slab.h"
@@ -32,6 +33,11 @@ class Follower {
   /// `instruction` is anywhere in the store. The bytes have been written.
   void stored(uintptr_t address, size_t size, uintptr_t instruction, uintptr_t stack_pointer, const CallStack& calls);
   void after(const x86::Instruction& instruction, const x86::Registers& registers, CallStack& calls);
+
+  /// A sample is being freed, by a thread that has been stepped up to the call.
+  void note_freed(const Sample& sample) { ownership_.note_freed_through(sample.loaded_from); }
+  /// For the end: where only a borrowed copy has outlived the owner's pointer, the loss of that one is the event.
+  void pass_over_borrowed_copies();
 
   /// An object of `site` is being freed by the call that has just been made.
   void freeing(uintptr_t begin, size_t size, StackId site, const CallStack& calls);
@@ -126,6 +132,7 @@ class Follower {
   BoundedVector<uint32_t, x86::kRegisterCount> in_registers_;
   uint64_t gaps_ = 0;
   Removals removals_;
+  Ownership ownership_;
   std::array<uint64_t, 8> overwritten_{};  ///< The words that the store under way is replacing.
   uint64_t stores_ = 0;
   bool needs_search_ = false;

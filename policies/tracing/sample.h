@@ -32,6 +32,16 @@ struct Sample {
   bool is_counted = false;    ///< A word of it has gone down by one, as a count of references does.
   uintptr_t last_holder = 0;  ///< For the final scan.
 
+  // A store is known by a hash of its place, or 0.
+  uint64_t loaded_from = 0;  ///< The store that had put it where it was last read from.
+  uint64_t lost_with = 0;    ///< The store that had made the pointer whose loss is its last event.
+  /// The loss of another pointer in the heap, just before that one. It counts instead if the last was only borrowed.
+  struct {
+    uint64_t lost_with = 0;
+    trace::Loss loss{};
+    Place place{};
+  } earlier{};
+
   // Its uses, timed by the count of allocations. A destructor's come last, and so must not hide the one before.
   StackId last_use{};
   uint64_t used_at = 0;
@@ -44,6 +54,7 @@ struct Sample {
     loss = event;
     place = where;
     exits.clear();
+    lost_with = earlier.lost_with = 0;
   }
 };
 

@@ -8,6 +8,7 @@
 #include "runtime/loader/redirect.h"
 #include "runtime/process/process.h"
 #include "runtime/profile/routed_sites.h"
+#include "runtime/scripts/scripts.h"
 #include "runtime/sites/site_table.h"
 
 namespace stanch {
@@ -71,6 +72,7 @@ extern "C" decltype(Next::dlopen) stanch_before_dlopen(int flags) {
 }
 
 STANCH_EXPORT int dlclose(void* library) noexcept {
+  scripts::before_unloading();
   const int result = next().dlclose(library);
   if (const Inside inside; inside) {
     site_table->forget_unloaded_code();

@@ -15,6 +15,7 @@
 #include "runtime/loader/next.h"
 #include "runtime/process/mode_hooks.h"
 #include "runtime/process/process.h"
+#include "runtime/scripts/scripts.h"
 #include "runtime/sites/site_table.h"
 #include "uffd/pause/pause.h"
 
@@ -55,6 +56,7 @@ void* map_for_site(size_t size, StackFrame caller) {
   const Inside inside;
   size = round_up(size, kPageSize);
   if (inside) keeper_thread::prepare_for(size);
+  if (inside && options.scripts) scripts::attend(caller);
   // Only the kernel locks a new mapping as mlockall asks.
   Pool* pool = inside && !is_all_memory_locked() ? site_table->pool_for_mapping(caller, size) : nullptr;
   void* memory = pool != nullptr ? heap->map(*pool, size) : nullptr;
@@ -79,6 +81,7 @@ void after_mapping_over(const void* start, size_t size) {
 }
 
 bool before_unmapping(const void* start, size_t size) {
+  scripts::before_unmapping(pages_of(start, size));
   if (is_mapped_for_host(start)) {
     if (const Inside inside; inside && heap->trim_newest_mapping(pages_of(start, size))) return true;
   }

@@ -9,6 +9,7 @@
 #include "runtime/loader/loaded_objects.h"
 #include "runtime/loader/next.h"
 #include "runtime/process/process.h"
+#include "runtime/scripts/scripts.h"
 #include "runtime/signals/new_threads.h"
 
 #include <sys/single_threaded.h>
@@ -42,6 +43,7 @@ STANCH_EXPORT int pthread_attr_setsigmask_np(pthread_attr_t* attributes, const s
 STANCH_EXPORT int pthread_create(pthread_t* thread, const pthread_attr_t* attributes, void* (*body)(void*),
                                  void* argument) noexcept {
   mode_hooks.stop_trapping(attributes, sizeof *attributes);
+  scripts::before_new_thread();
   if (const Inside inside; inside && __libc_single_threaded != 0 && process::is_routing()) {
     pressure::read_before_first_thread();
     // Go's runtime neither allocates nor maps through libc, so nothing else would ever tell us that it grows.

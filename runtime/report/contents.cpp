@@ -15,6 +15,7 @@
 #include "runtime/report/growth_account.h"
 #include "runtime/report/health.h"
 #include "runtime/report/timeline.h"
+#include "runtime/scripts/scripts.h"
 #include "runtime/sites/site_table.h"
 #include "runtime/stacks/stack_json.h"
 #include "runtime/stacks/stacks.h"
@@ -140,6 +141,7 @@ void write_site(JsonWriter& json, const Site& site) {
   json.key("policy").value(site.is_promoted() ? "age-segregated" : site.key.is_mapping ? "kernel" : "jemalloc");
   json.key("jemalloc_bytes").value(site.bytes_in_jemalloc());
   if (site.key.is_mapping) json.key("kernel_bytes").value(site.bytes_from_kernel());
+  if (site.has_many_callers) json.key("has_many_callers").value(true);
   if (site.bytes_in_common() != 0) json.key("common_bytes").value(site.bytes_in_common());
   if (site.gross_size() != site.size()) json.key("reclaimed_bytes").value(site.pool->losses.saved_bytes.load());
   json.key("bytes_per_hour").value(site.trend.per_hour(site.gross_size(), now()));
@@ -237,6 +239,7 @@ void write_contents(JsonWriter& json, const KeeperStatus* keeper) {
       write_point(json, present());
     });
     write_sites(json);
+    scripts::write(json);
     errors::write(json.key("errors"));
     write_modules(json.key("modules"));
     json.key("spans").array(

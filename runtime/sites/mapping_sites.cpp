@@ -28,6 +28,15 @@ SiteKey key_of_mapping(StackFrame caller, size_t size) {
 /// Spans that the host has partly unmapped or protected stay in RAM, so they are only a cost.
 bool spoils_its_spans(const Pool& pool) { return pool.exempt_bytes > std::max(pool.span_bytes / 2, 8 * kMiB); }
 
+void note_callers(Site& site, StackFrame caller) {
+  if (site.has_many_callers) return;
+  std::array<Step, 2 * kSiteDepth> steps;
+  uint64_t hash = 0;
+  for (Walker walker; const Step& step : walker.walk(caller, steps)) hash = scramble(hash + step.return_address);
+  site.has_many_callers = site.callers_hash != 0 && site.callers_hash != hash;
+  site.callers_hash = hash;
+}
+
 bool lock_briefly(Mutex& mutex) STANCH_LOCKING(try_acquire_capability(true, mutex)) {
   for (int spin = 0; spin < 2000; ++spin, __builtin_ia32_pause()) {
     if (!mutex.is_locked() && mutex.try_lock()) return true;
@@ -50,6 +59,7 @@ Pool* SiteTable::pool_for_mapping(StackFrame caller, size_t size) {
   Pool* pool = site != nullptr ? site->route.load() : nullptr;
   if (pool != nullptr) {
     site->trend.note(site->size(), now());
+    note_callers(*site, caller);
     site->stays_unpromoted = site->stays_unpromoted || spoils_its_spans(*pool) || is_in_purging_module(*site);
     if (site->stays_unpromoted || (site->has_emptied() && !pressure::overflows(size))) demote(*site);
     pool = site->route;

@@ -48,6 +48,9 @@ struct Site : boost::intrusive::set_base_hook<boost::intrusive::link_mode<boost:
   // For reports.
   arena::Owned<DeepStack> stack;  ///< From when it first holds enough to be worth listing.
   Trend trend;                    ///< Of gross_size().
+  /// A site that maps memory is known by one frame. If the frames beyond it vary, no one stack is to blame.
+  uint64_t callers_hash = 0;
+  bool has_many_callers = false;
 
   /// Estimates, from the samples. Those that are large objects count as its own pool's.
   [[nodiscard]] uint64_t bytes_in_common() const {

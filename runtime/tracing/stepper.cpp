@@ -240,9 +240,10 @@ bool run(ucontext_t& context, uintptr_t fault, Prepare prepare) {
              prepare();
              steps.go(traced_space.traps(fault) ? fault : 0);
              why::search_if_needed();
-             if (options.mode == Mode::kWhy && !is_following() && why::can_afford_watchpoints() &&
-                 thread.equip() != nullptr)
-               thread.equip()->watchpoints.watch(why::follower().recent_holders());
+             constexpr std::array<uintptr_t, 4> kNone{};
+             if (options.mode == Mode::kWhy && !is_following() && thread.equip() != nullptr)
+               thread.equip()->watchpoints.watch(why::can_afford_watchpoints() ? why::follower().recent_holders()
+                                                                               : kNone);
            }
            steps.report();
          });

@@ -171,6 +171,7 @@ void freeing(uintptr_t begin, size_t size, StackId site, uint64_t note, StackFra
   teardown::freed(site, size);
   if (note != 0) {
     Sample& sample = follower().samples()[note - 1];
+    if (stepper::is_following()) follower().note_freed(sample);
     sample.was_traced = traced_space.traps(std::exchange(sample.begin, 0));
     if (static_cast<size_t>(site) < teardown::sites().size())
       sample.freed_in_run = teardown::sites()[static_cast<size_t>(site)].run_began_at();

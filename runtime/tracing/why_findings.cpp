@@ -66,6 +66,7 @@ void write_growth(TraceWriter& writer) {
 
 void before_scan() {
   follower().note_gap();
+  follower().pass_over_borrowed_copies();
   // A pointer that is still where it was put has gone with the object that it is in, if that is lost.
   follower().for_each_holder([](Sample& sample, uintptr_t address) { sample.last_holder = address; });
 }

@@ -112,6 +112,19 @@ TEST_CASE("verdict: a held leak's time is the disk's and then the headroom's, an
       "not holding a leak of 3.5 GiB an hour: the disk limit is reached. It will reach its memory limit in 3 min."));
 }
 
+TEST_CASE("verdict: a restart comes earlier where some process has much to read back as it ends") {
+  health::Facts facts;
+  facts.growth = facts.ram_growth = {1.0 * kMiB, Evidence::kLong, 0};
+  facts.limit = 192 * kMiB;
+  facts.headroom = 24 * kMiB;
+  CHECK_FALSE(health::judge(facts).needs_restart);
+  facts.others_most_held = 64 * kMiB;
+  CHECK(health::judge(facts).needs_restart);
+  facts.others_most_held = kTiB;
+  facts.headroom = 50 * kMiB;
+  CHECK_FALSE(health::judge(facts).needs_restart);
+}
+
 TEST_CASE("verdict: thrashing needs a restart only once it has lasted") {
   health::Facts facts;
   facts.period = 30s;

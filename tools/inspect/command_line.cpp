@@ -98,14 +98,16 @@ void add_trace_views(CLI::App& app, Request& request) {
   GraphRequest& wanted = request.graph;
   CLI::App& graph = add_command(app, request, "graph", "Draw a trace's heap for Graphviz, roll it back, or check it");
   graph.add_option("file", wanted.file, "A trace from stanch trace")->required()->type_name("FILE");
-  graph.add_option("--at", wanted.moment, "A time, a mark or end (default: before the final frees)")
+  graph
+      .add_option("--at", wanted.moment,
+                  "A time, a mark or end (default: before the teardown, or for --check the whole trace)")
       ->type_name("MOMENT");
   graph
       .add_option("--check", wanted.constraints,
-                  "points SITE+OFFSET SITE, mirror SITE+OFFSET SITE+OFFSET, or acyclic SITE+OFFSET")
+                  "points SITE+OFFSET SITE, mirror SITE+OFFSET SITE+OFFSET, acyclic SITE+OFFSET, or bounds SITE")
       ->type_name("CONSTRAINT")
       ->allow_extra_args(false);
-  graph.add_option("--fold", wanted.fold_above, "Fold by site above N nodes (default 200)")->type_name("N");
+  graph.add_option("--fold", wanted.fold_above, "Fold by type above N nodes (default 200)")->type_name("N");
   graph.add_flag_callback(
       "--all", [&] { wanted.fold_above = SIZE_MAX; }, "Never fold");
   graph.add_flag("--freed", wanted.with_freed, "Also show the freed nodes that nothing points to");

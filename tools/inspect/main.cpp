@@ -12,6 +12,7 @@
 #include "tools/inspect/input/service.h"
 #include "tools/inspect/input/source.h"
 #include "tools/inspect/input/words.h"
+#include "tools/inspect/symbols/arenas.h"
 
 namespace stanch::inspect {
 namespace {
@@ -75,6 +76,7 @@ void show(Request& request) {
       return;
     }
     if (report.live) watched = report.pid;
+    if (request.view == "sites") name_arenas(report, symbolizer, request.display.full_stacks);
     const std::optional<uint64_t> site = request.display.site;
     if (first && site && std::ranges::find(report.sites, *site, &Site::id) == report.sites.end()) {
       throw Failure("there is no site " + std::to_string(*site) + "; \"stanch-inspect sites\" lists them");
@@ -93,15 +95,20 @@ void show(Request& request) {
 
 std::string exported(const Request& request) {
   Symbolizer symbolizer;
-  if (request.view == "report")
-    return html_page(load_service(request.targets, !request.is_alone), request.profile_file, symbolizer);
+  const auto service = [&] {
+    Report report = load_service(request.targets, !request.is_alone);
+    name_arenas(report, symbolizer, false);
+    return report;
+  };
+  if (request.view == "report") return html_page(service(), request.profile_file, symbolizer);
   if (request.view == "pprof") {
     if (request.output.empty() && isatty(STDOUT_FILENO) != 0)
       throw Failure("a heap profile is not text; name a file with --output");
-    return heap_profile(load_service(request.targets, !request.is_alone), symbolizer);
+    return heap_profile(service(), symbolizer);
   }
   std::vector<Report> reports = request.targets.empty() ? load_every_process() : std::vector<Report>();
   for (const std::string& target : request.targets) reports.push_back(load_report(target));
+  for (Report& report : reports) name_arenas(report, symbolizer, false);
   return metrics_text(reports, symbolizer);
 }
 

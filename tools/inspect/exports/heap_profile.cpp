@@ -38,7 +38,9 @@ class ProfileWriter {
                                      {"stale_space", "bytes"},
                                      {"spilled_space", "bytes"}})
       add(kSampleType, {string(type), string(unit)});
-    Message(bytes_).add_uint64(kDefaultSampleType, string("inuse_space"));
+    // A script's stacks account for the same bytes as the sites do, so they have a type of their own.
+    if (has_lines_) add(kSampleType, {string("script_space"), string("bytes")});
+    Message(bytes_).add_uint64(kDefaultSampleType, string(has_lines_ ? "script_space" : "inuse_space"));
     Message(bytes_).add_int64(kTimeNanos,
                               std::min<int64_t>(report_.unix_time, INT64_MAX / 1'000'000'000) * 1'000'000'000);
     // pprof takes the first mapping for the program.
@@ -51,7 +53,15 @@ class ProfileWriter {
       }
     }
     const Totals totals(report_);
-    for (const Site& site : report_.sites) add_sample(site, totals.by_site.at(site.id));
+    for (const Site& site : report_.sites) {
+      const Holdings& held = totals.by_site.at(site.id);
+      const uint64_t objects = site.object_size != 0 ? held.live / site.object_size : 1;
+      add_sample(site.stack, {objects, held.live, held.stale(), held.spilled, 0}, site.policy);
+    }
+    if (has_lines_) {
+      for (const ScriptStack& each : report_.script->stacks)
+        add_sample(each.stack, {0, 0, 0, 0, each.kept_bytes}, "script");
+    }
     return std::move(bytes_);
   }
 
@@ -81,7 +91,8 @@ class ProfileWriter {
 
   uint64_t location(const ReturnAddress& address) {
     const uint64_t mapping = address.module ? *address.module + 1 : 0;
-    const auto [known, is_new] = locations_.try_emplace({mapping, address.offset}, locations_.size() + 1);
+    const auto [known, is_new] = locations_.try_emplace(
+        {mapping, address.offset, address.named ? address.named->text() : ""}, locations_.size() + 1);
     if (!is_new) return known->second;
     std::string bytes = numbers({known->second, mapping, mapping * kModuleSpacing + address.offset});
     const std::string module =
@@ -96,23 +107,23 @@ class ProfileWriter {
     return known->second;
   }
 
-  void add_sample(const Site& site, const Holdings& held) {
+  void add_sample(const std::vector<ReturnAddress>& stack, const std::array<uint64_t, 5>& values,
+                  const std::string& policy) {
     enum SampleField : uint8_t { kLocations = 1, kValues, kLabel };
     std::string bytes;
-    for (const ReturnAddress& address : site.stack) Message(bytes).add_uint64(kLocations, location(address));
-    for (const uint64_t value :
-         {site.object_size != 0 ? held.live / site.object_size : 1, held.live, held.stale(), held.spilled})
-      Message(bytes).add_uint64(kValues, value);
-    Message(bytes).add_message(kLabel, numbers({string("policy"), string(site.policy)}));
+    for (const ReturnAddress& address : stack) Message(bytes).add_uint64(kLocations, location(address));
+    for (const uint64_t value : std::span(values).first(has_lines_ ? 5 : 4)) Message(bytes).add_uint64(kValues, value);
+    Message(bytes).add_message(kLabel, numbers({string("policy"), string(policy)}));
     Message(bytes_).add_message(kSample, bytes);
   }
 
   const Report& report_;
   Symbolizer& symbolizer_;
+  const bool has_lines_ = report_.script && !report_.script->stacks.empty();
   std::string bytes_;
   std::map<std::string, uint64_t> strings_;
   std::map<std::pair<std::string, std::string>, uint64_t> functions_;
-  std::map<std::pair<uint64_t, uint64_t>, uint64_t> locations_;
+  std::map<std::tuple<uint64_t, uint64_t, std::string>, uint64_t> locations_;
 };
 
 std::string gzip(const std::string& bytes) {

@@ -8,6 +8,7 @@
 #include "tools/inspect/input/health.h"
 #include "tools/inspect/input/words.h"
 #include "tools/inspect/views/profile_view.h"
+#include "tools/inspect/views/script_lines.h"
 #include "tools/inspect/views/shares.h"
 #include "tools/inspect/views/totals.h"
 
@@ -66,11 +67,13 @@ std::string stack_of(const Json& frames, const char* label = "") {
   std::string whole;
   for (const Json& frame : frames) {
     const auto text = [&](const char* name) { return frame[name].is_string() ? frame[name].get<std::string>() : ""; };
-    const std::string place =
-        !text("file").empty() ? text("file") + ':' + frame["line"].dump() : text("module") + '+' + text("offset");
+    const std::string place = !text("file").empty()
+                                  ? text("file") + (frame["line"].is_null() ? "" : ':' + frame["line"].dump())
+                              : text("offset").empty() ? ""
+                                                       : text("module") + '+' + text("offset");
     if (frame["is_users"] == true) users = as_text(short_name(text("function")) + ' ' + place);
     whole += as_text(text("function") + ' ' + place) + '\n';
-    if (text("function") == "main") break;
+    if (text("function") == "main" && !text("offset").empty()) break;
   }
   return whole.empty() ? "" : "<details><summary>" + (label + users) + "</summary><pre>" + whole + "</pre></details>";
 }
@@ -110,13 +113,27 @@ std::string sites_table(std::span<const SiteGroup> groups, StackPrinter& stacks)
   for (const SiteGroup& group : groups.first(std::min(groups.size(), kMostRows))) {
     rows += cells({std::to_string(group.id()), group.key, growth_text(group.growth_per_hour),
                    size_text(group.bytes.live), size_text(group.bytes.saved()), group.sizes_text(),
-                   stack_of(stacks.json(group.largest().stack)) + group.finding()});
+                   stack_of(stacks.json(group.largest().stack)) + group.finding() +
+                       (group.largest().is_arena ? ' ' + as_text(kArenaNote) : "")});
   }
   const std::string more =
       "<p>These are the first " + std::to_string(kMostRows) + " of " + std::to_string(groups.size()) + ".</p>";
   return table({"site", "key", "growth/hour", "allocated", "saved", "objects", "place and finding"}, rows,
                "No site holds enough to be listed.") +
          (groups.size() > kMostRows ? more : "");
+}
+
+std::string lines_table(const Report& report, StackPrinter& stacks) {
+  const std::vector<ScriptLine> lines = ranked_lines(report);
+  std::string rows;
+  for (const ScriptLine& line : std::span(lines).first(std::min(lines.size(), kMostRows))) {
+    Json frames = stacks.json(line.largest->stack);
+    for (Json& frame : frames)
+      frame["is_users"] = frame["file"] == line.place->file && frame["line"] == line.place->line;
+    rows += cells({growth_text(line.growth_per_hour), size_text(line.kept_bytes),
+                   stack_of(frames) + (line.is_doubtful() ? kDoubtfulLine : "")});
+  }
+  return report.script ? table({"growth/hour", "kept", "line"}, rows, "No line keeps enough to be listed.") : "";
 }
 
 std::string profile_table(const std::string& path) {
@@ -158,6 +175,9 @@ std::string html_page(const Report& report, const std::string& profile, Symboliz
     page += "\n<section id=\"" + id + "\"><h2>" + title + "</h2>\n" + content + "</section>";
   };
   add("ram", "RAM against the limit", html::limit_chart(report));
+  const std::string note = note_on_lines(report, std::span(groups).first(std::min(groups.size(), kMostRows)));
+  if (report.script || !note.empty())
+    add("lines", "Lines of the script", lines_table(report, stacks) + "<p>" + as_text(note) + "</p>");
   add("holders", "Where the process grows", shares_table(report));
   add("memory", "Memory of the growing sites, over time", html::memory_chart(report));
   add("timeline", "What each site would hold without Stanch, over time", html::sites_chart(report, groups, stacks));

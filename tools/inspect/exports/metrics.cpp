@@ -5,6 +5,7 @@
 #include "tools/inspect/exports/exports.h"
 #include "tools/inspect/input/words.h"
 #include "tools/inspect/symbols/stacks.h"
+#include "tools/inspect/views/script_lines.h"
 #include "tools/inspect/views/site_groups.h"
 
 namespace stanch::inspect {
@@ -96,6 +97,12 @@ void add_process(Families& families, const Report& report, Symbolizer& symbolize
     if (!report.spill_dir.empty()) add("disk_limit_bytes", "Where spilling stops.", report.keeper->disk_limit_bytes);
     add("mappings", "The process's mappings.", report.keeper->mappings);
     add("mappings_limit", "Where merging and spilling stop.", report.keeper->mapping_budget);
+  }
+
+  const std::vector<ScriptLine> lines = ranked_lines(report);
+  for (const ScriptLine& line : std::span(lines).first(std::min(lines.size(), kSitesForEachProcess))) {
+    families.add("line_kept_bytes", "What the first lines of a script keep.",
+                 labels + ',' + label("place", line.text()), std::to_string(line.kept_bytes));
   }
 
   std::vector<SiteGroup> groups = ranked_groups(report, totals, symbolizer);

@@ -23,9 +23,35 @@ KeeperFacts read_keeper(const Value& json) {
 
 Site read_site(const Value& json, const Code& code) {
   const auto bytes = [&](const char* name) { return json.contains(name) ? number(json, name) : 0; };
-  return {number(json, "id"),    number(json, "object_size"), text(json, "policy"),    number(json, "jemalloc_bytes"),
-          bytes("cyclic_bytes"), bytes("kernel_bytes"),       bytes("common_bytes"),   rate(json, "bytes_per_hour"),
-          stack(json, code),     bytes("reused_bytes"),       bytes("reclaimed_bytes")};
+  return {number(json, "id"),
+          number(json, "object_size"),
+          text(json, "policy"),
+          number(json, "jemalloc_bytes"),
+          bytes("cyclic_bytes"),
+          bytes("kernel_bytes"),
+          bytes("common_bytes"),
+          rate(json, "bytes_per_hour"),
+          stack(json, code),
+          bytes("reused_bytes"),
+          bytes("reclaimed_bytes"),
+          json.contains("kernel_bytes"),
+          json.contains("has_many_callers")};
+}
+
+Script read_script(const Value& json, const Code& code) {
+  Script script{text(json, "interpreter"), number(json, "recycled_bytes")};
+  for (const Value& each : collection(json, "stacks")) {
+    const uint64_t kept = number(each, "kept_bytes");
+    ScriptStack read{kept, number(each, "recyclable_bytes", kept), rate(each, "bytes_per_hour"), stack(each, code)};
+    for (const Value& frame : collection(each, "frames")) {
+      read.stack.emplace_back().named = std::make_shared<NamedFrame>(
+          NamedFrame{text(frame, "function"), text(frame, "file"), static_cast<int>(number(frame, "line", INT32_MAX)),
+                     member(frame, "is_library") == true});
+    }
+    if (read.stack.empty() || !read.stack.back().named) throw Damage("a stack of the script has no frames");
+    script.stacks.push_back(std::move(read));
+  }
+  return script;
 }
 
 Error read_error(const Value& json, const Code& code) {
@@ -137,6 +163,7 @@ Report read_report(const Value& json) {
   if (json.contains("holders")) report.shares = read_shares(json["holders"]);
   report.modules = modules(json);
   for (const Value& site : collection(json, "sites")) report.sites.push_back(read_site(site, report));
+  if (json.contains("script")) report.script = read_script(json["script"], report);
   if (json.contains("common_pools")) {
     for (const Value& pool : collection(json, "common_pools"))
       report.reclaimed_in_common[number(pool, "slot_size")] = number(pool, "reclaimed_bytes");

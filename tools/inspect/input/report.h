@@ -2,6 +2,7 @@
 #pragma once
 
 #include <map>
+#include <memory>
 #include <optional>
 #include <stdexcept>
 #include <string>
@@ -31,10 +32,25 @@ struct Code {
   std::string root;  ///< Goes before a module's path, for a process in another mount namespace.
 };
 
+/// A frame that has no address: a line of a script, or the name of an arena.
+struct NamedFrame {
+  std::string function;
+  std::string file{};
+  int line = 0;
+  bool is_library = false;
+
+  bool operator==(const NamedFrame&) const = default;
+  [[nodiscard]] std::string text() const { return function + ' ' + file + ':' + std::to_string(line); }
+};
+
 struct ReturnAddress {
   std::optional<size_t> module;
   uint64_t offset = 0;
   bool is_exact = false;  ///< It is the address of an instruction that was interrupted.
+  std::shared_ptr<const NamedFrame> named{};
+
+  /// An offset that lies within the call, or within the instruction that was interrupted.
+  [[nodiscard]] uint64_t instruction() const { return offset - (is_exact ? 0 : 1); }
 };
 
 struct Site {
@@ -49,6 +65,23 @@ struct Site {
   std::vector<ReturnAddress> stack;
   uint64_t reused_bytes = 0;  ///< Leaked into a cyclic buffer, and since overlaid.
   uint64_t reclaimed_bytes = 0;
+  bool is_mapping = false;
+  bool has_many_callers = false;
+  bool is_arena = false;  ///< Its stack begins with the arena's name (tools/inspect/symbols/arenas.h).
+};
+
+/// What one call stack of a script keeps.
+struct ScriptStack {
+  uint64_t kept_bytes = 0;
+  uint64_t recyclable_bytes = 0;  ///< The part in objects that another line may have taken over.
+  int64_t bytes_per_hour = 0;
+  std::vector<ReturnAddress> stack;  ///< The native caller of malloc if there is one, and then the script's frames.
+};
+
+struct Script {
+  std::string interpreter;
+  uint64_t recycled_bytes = 0;  ///< Kept in objects that are known to have passed from one line to another.
+  std::vector<ScriptStack> stacks{};
 };
 
 struct Span {
@@ -142,6 +175,7 @@ struct Report : Code {
   std::optional<MemoryFacts> memory;
   std::vector<Share> shares;  ///< Empty if they could not be told.
   std::vector<Site> sites;
+  std::optional<Script> script;
   std::map<uint64_t, uint64_t> reclaimed_in_common;  ///< By the size of the slots.
   std::vector<Span> spans;
   std::vector<Error> errors;

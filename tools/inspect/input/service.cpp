@@ -34,6 +34,11 @@ class Merger {
       for (auto* stack : {&error.stack, &error.allocated, &error.freed}) renumber(*stack);
       whole_.errors.push_back(std::move(error));
     }
+    if (part.script) {
+      if (!whole_.script) whole_.script = Script{part.script->interpreter};
+      whole_.script->recycled_bytes += part.script->recycled_bytes;
+      for (ScriptStack& each : part.script->stacks) renumber(each.stack), whole_.script->stacks.push_back(each);
+    }
     for (Moment& moment : part.timeline) {
       std::map<uint64_t, uint64_t> renumbered;
       for (const auto& [site, bytes] : moment.site_bytes) renumbered[ids[site]] += bytes;
@@ -67,6 +72,7 @@ class Merger {
                              &Site::reused_bytes, &Site::reclaimed_bytes})
       sum.*field += site.*field;
     sum.bytes_per_hour += site.bytes_per_hour;
+    sum.has_many_callers = sum.has_many_callers || site.has_many_callers;
     if (sum.policy == "jemalloc" || sum.policy == "kernel") sum.policy = site.policy;
     return sum.id;
   }

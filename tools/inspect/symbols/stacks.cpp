@@ -14,9 +14,14 @@ Json or_null(const std::string& text) { return text.empty() ? Json() : Json(text
 
 std::string StackPrinter::place(const Frame& frame, const char* gap) {
   const auto& [address, source, owner] = frame;
+  if (address.named) {
+    return printable(source.function) +
+           (source.file.empty() ? "" : gap + printable(source.file) + ':' + std::to_string(source.line));
+  }
   const std::string function =
       source.function.empty() ? "" : printable(is_full_ ? source.function : short_name(source.function)) + gap;
-  if (!source.file.empty()) return function + printable(source.file) + ':' + std::to_string(source.line);
+  if (!source.file.empty())
+    return function + printable(source.file) + (source.line != 0 ? ':' + std::to_string(source.line) : "");
   if (!address.module) return function + hex_text(address.offset);
   stripped_.insert(*address.module);
   return function + printable(std::string(file_name_of(code_.modules[*address.module].path))) + '+' +
@@ -33,7 +38,7 @@ Frames StackPrinter::shown(std::span<const Frame> frames, size_t depth) const {
   for (const Frame& frame : frames) {
     if (!is_full_ && kept.size() >= depth && &frame > user) break;
     if (is_full_ || frame.is_worth_showing() || !user->is_worth_showing()) kept.push_back(frame);
-    if (frame.source.function == "main") break;
+    if (frame.source.function == "main" && !frame.address.named) break;
   }
   return kept;
 }
@@ -58,10 +63,10 @@ Json StackPrinter::json(std::span<const Frame> frames) const {
     const Module module = address.module ? code_.modules[*address.module] : Module{};
     all.push_back({{"function", or_null(source.function)},
                    {"file", or_null(source.file)},
-                   {"line", source.file.empty() ? Json() : Json(source.line)},
+                   {"line", source.file.empty() || source.line == 0 ? Json() : Json(source.line)},
                    {"inlined", source.inlined},
                    {"module", or_null(module.path)},
-                   {"offset", hex_text(address.offset)},
+                   {"offset", address.named ? Json() : Json(hex_text(address.offset))},
                    {"build_id", or_null(module.build_id)},
                    {"is_users", false}});
   }

@@ -1,7 +1,6 @@
 #include "tools/inspect/symbols/symbolizer.h"
 
 #include <cxxabi.h>
-#include <dwarf.h>
 #include <elfutils/libdwfl.h>
 
 #include <filesystem>
@@ -9,6 +8,7 @@
 #include <span>
 
 #include "base/text.h"
+#include "tools/inspect/symbols/dwarf.h"
 
 namespace stanch::inspect {
 namespace {
@@ -27,32 +27,6 @@ const char* name_of(Dwarf_Die& function) {
   // A C function's linkage name is an internal alias, such as glibc's __GI_strdup.
   return linkage_name != nullptr && std::string_view(linkage_name).starts_with("_Z") ? linkage_name
                                                                                      : dwarf_diename(&function);
-}
-
-Dwarf_Word number_in(Dwarf_Die& entry, unsigned name) {
-  Dwarf_Attribute attribute;
-  Dwarf_Word value = 0;
-  dwarf_formudata(dwarf_attr(&entry, name, &attribute), &value);
-  return value;
-}
-
-/// Less its qualifiers and typedefs. Nothing for void.
-std::optional<Dwarf_Die> type_of(Dwarf_Die& entry) {
-  Dwarf_Attribute attribute;
-  Dwarf_Die type;
-  if (dwarf_formref_die(dwarf_attr_integrate(&entry, DW_AT_type, &attribute), &type) == nullptr ||
-      dwarf_peel_type(&type, &type) != 0)
-    return std::nullopt;
-  return type;
-}
-
-template <class Test>
-bool has_child(Dwarf_Die& parent, Test test) {
-  Dwarf_Die child;
-  for (int end = dwarf_child(&parent, &child); end == 0; end = dwarf_siblingof(&child, &child)) {
-    if (test(child)) return true;
-  }
-  return false;
 }
 
 void note_signature(SourceFrame& frame, Dwarf_Die& unit, Dwarf_Die& function) {
@@ -138,6 +112,28 @@ class Symbolizer::Image {
     return frames;
   }
 
+  Scopes scopes_at(Dwarf_Addr address) {
+    Scopes scopes;
+    Dwarf_Die* unit = module_ != nullptr ? find_unit(address, scopes.bias) : nullptr;
+    if (unit == nullptr) return scopes;
+    scopes.unit = *unit;
+    find_functions(*unit, address - scopes.bias, scopes.functions);
+    std::ranges::reverse(scopes.functions);
+    return scopes;
+  }
+
+  std::optional<uint64_t> address_of(std::string_view function) {
+    std::optional<uint64_t> found;
+    for (int index = module_ != nullptr ? dwfl_module_getsymtab(module_) : 0; index-- > 0;) {
+      GElf_Sym symbol{};
+      GElf_Addr address = 0;
+      const char* name = dwfl_module_getsym_info(module_, index, &symbol, &address, nullptr, nullptr, nullptr);
+      if (name == nullptr || name != function || symbol.st_shndx == SHN_UNDEF) continue;
+      if (std::exchange(found, address).value_or(address) != address) return std::nullopt;
+    }
+    return found;
+  }
+
  private:
   bool open(const std::string& path, const std::string& build_id) {
     static constexpr Dwfl_Callbacks kCallbacks{dwfl_build_id_find_elf, dwfl_standard_find_debuginfo, nullptr, nullptr};
@@ -181,6 +177,7 @@ class Symbolizer::Image {
       set_name(frames.back(), name_of(function));
       note_signature(frames.back(), unit, function);
       if (const char* name = dwarf_diename(&function)) frames.back().bare_name = name;
+      dwarf_decl_line(&function, &frames.back().function_line);
       Dwarf_Attribute attribute;
       if (const char* directory = dwarf_formstring(dwarf_attr(&unit, DW_AT_comp_dir, &attribute)))
         frames.back().directory = directory;
@@ -198,7 +195,7 @@ class Symbolizer::Image {
   std::map<Dwarf_Addr, std::vector<SourceFrame>> described_;
 };
 
-std::optional<std::string> Symbolizer::source_line(const SourceFrame& frame, int line) {
+const std::vector<std::string>& Symbolizer::source_of(const SourceFrame& frame) {
   constexpr uintmax_t kLargestSource = 64 << 20;
   const std::filesystem::path path = std::filesystem::path(frame.directory) / frame.file;
   const auto [known, is_new] = sources_.try_emplace(path);
@@ -207,8 +204,7 @@ std::optional<std::string> Symbolizer::source_line(const SourceFrame& frame, int
     std::ifstream file(path);
     for (std::string text; std::getline(file, text);) known->second.emplace_back(trim(text));
   }
-  if (line < 1 || static_cast<size_t>(line) > known->second.size()) return std::nullopt;
-  return known->second[static_cast<size_t>(line) - 1];
+  return known->second;
 }
 
 Symbolizer::Symbolizer() = default;
@@ -216,11 +212,25 @@ Symbolizer::~Symbolizer() = default;
 
 const std::vector<SourceFrame>& Symbolizer::describe(const Code& code, const ReturnAddress& address) {
   static const std::vector<SourceFrame> nameless(1);
-  if (!address.module) return nameless;
-  const Module& module = code.modules[*address.module];
+  if (const NamedFrame* named = address.named.get())
+    return named_.try_emplace(named->text(), 1, SourceFrame{"", named->function, named->file, named->line})
+        .first->second;
+  return address.module ? image_of(code, *address.module).describe(address.instruction()) : nameless;
+}
+
+Symbolizer::Image& Symbolizer::image_of(const Code& code, size_t index) {
+  const Module& module = code.modules[index];
   std::unique_ptr<Image>& image = images_[module.build_id + module.path];
   if (!image) image = std::make_unique<Image>(module, code.root);
-  return image->describe(address.offset - (address.is_exact ? 0 : 1));
+  return *image;
+}
+
+Scopes Symbolizer::scopes_at(const Code& code, const ReturnAddress& address) {
+  return address.module ? image_of(code, *address.module).scopes_at(address.instruction()) : Scopes{};
+}
+
+std::optional<uint64_t> Symbolizer::address_of(const Code& code, size_t module, std::string_view function) {
+  return image_of(code, module).address_of(function);
 }
 
 }  // namespace stanch::inspect

@@ -54,8 +54,10 @@ Frames frames_of(std::span<const ReturnAddress> stack, const Code& code, Symboli
   bool may_be_wrapper = stack.empty() || !stack.front().is_exact;
   for (const ReturnAddress& address : stack) {
     for (const SourceFrame& frame : symbolizer.describe(code, address)) {
-      frames.push_back(
-          {address, frame, owner_of(frame, address.module ? code.modules[*address.module].path : "", may_be_wrapper)});
+      const Owner owner =
+          address.named ? (address.named->is_library ? Owner::kSystemLibrary : Owner::kUser)
+                        : owner_of(frame, address.module ? code.modules[*address.module].path : "", may_be_wrapper);
+      frames.push_back({address, frame, owner});
       may_be_wrapper = may_be_wrapper && frames.back().owner != Owner::kUser;
     }
   }

@@ -2,6 +2,7 @@
 
 #include "base/text.h"
 #include "tools/inspect/input/words.h"
+#include "tools/inspect/traces/moments.h"
 
 namespace stanch::inspect {
 namespace {
@@ -38,14 +39,15 @@ Constraint::Constraint(const std::string& text, const Trace& trace, Symbolizer& 
   const std::string_view verb = take_word(rest);
   const std::string_view first = take_word(rest);
   const std::string_view second = take_word(rest);
-  kind_ = same_letters(verb, "points") ? Kind::kPoints : same_letters(verb, "mirror") ? Kind::kMirror : Kind::kAcyclic;
-  if ((kind_ == Kind::kAcyclic && !same_letters(verb, "acyclic")) || first.empty() ||
-      second.empty() != (kind_ == Kind::kAcyclic) || !trim(rest).empty())
+  constexpr std::array<std::string_view, 4> kVerbs{"points", "mirror", "acyclic", "bounds"};
+  const auto* found = std::ranges::find_if(kVerbs, [&](std::string_view each) { return same_letters(verb, each); });
+  kind_ = static_cast<Kind>((found - kVerbs.begin()) % kVerbs.size());
+  if (found == kVerbs.end() || first.empty() || second.empty() != (kind_ >= Kind::kAcyclic) || !trim(rest).empty())
     throw Failure(text_ +
-                  " is not a constraint: expected \"points SITE+OFFSET SITE\", \"mirror SITE+OFFSET SITE+OFFSET\" or "
-                  "\"acyclic SITE+OFFSET\"");
-  first_ = member_named(first, true, symbolizer);
-  if (kind_ != Kind::kAcyclic) second_ = member_named(second, kind_ == Kind::kMirror, symbolizer);
+                  " is not a constraint: expected \"points SITE+OFFSET SITE\", \"mirror SITE+OFFSET SITE+OFFSET\", "
+                  "\"acyclic SITE+OFFSET\" or \"bounds SITE\"");
+  first_ = member_named(first, kind_ != Kind::kBounds, symbolizer);
+  if (kind_ < Kind::kAcyclic) second_ = member_named(second, kind_ == Kind::kMirror, symbolizer);
 }
 
 Constraint::Member Constraint::member_named(std::string_view word, bool has_offset, Symbolizer& symbolizer) const {
@@ -125,7 +127,43 @@ std::optional<Violation> Constraint::cycle_in(const Graph& graph) const {
   return oldest;
 }
 
+std::optional<Violation> Constraint::overflow_in(const Graph& graph) const {
+  std::optional<Violation> first;
+  for (size_t from = 0; const Overflow& each : graph.overflows()) {
+    const Node& node = graph.node(each.from);
+    if (!first_.sites.contains(node.site) || (first && each.from != from)) continue;
+    from = each.from;
+    first = {first ? first->since : each.stored, false,
+             "it ran past the end of " + name_of(node) + ", which has " + size_text(node.size) +
+                 (each.into != 0 ? ", into " + name_of(graph.node(each.into)) : "")};
+  }
+  return first;
+}
+
+uint64_t Constraint::time_to_check(bool splits) const {
+  constexpr uint64_t kMostNodesChecked = 5'000'000;
+  constexpr uint64_t kLastingEvents = 4 * kTransientEvents;
+  if (kind_ == Kind::kBounds) return trace_.end_time;
+  const uint64_t teardown = time_before_teardown(trace_);
+  Graph graph(trace_, 0, splits);
+  std::optional<uint64_t> broken_at;
+  uint64_t next_look = 0;
+  trace_.replay([&](const Record& record) {
+    if (record.time > teardown) return false;
+    graph.apply(record);
+    if (record.time < next_look && record.time != teardown) return true;
+    next_look = record.time + std::max(kTransientEvents, teardown * graph.nodes().size() / kMostNodesChecked);
+    // The teardown's own first stores may come just before its first free.
+    const std::optional<Violation> violation = violation_in(graph);
+    if (violation && violation->since.time + (record.time == teardown ? 2 : kLastingEvents) < record.time)
+      broken_at = record.time;
+    return !broken_at;
+  });
+  return broken_at.value_or(trace_.end_time);
+}
+
 std::optional<Violation> Constraint::violation_in(const Graph& graph) const {
+  if (kind_ == Kind::kBounds) return overflow_in(graph);
   if (kind_ == Kind::kAcyclic) return cycle_in(graph);
   std::optional<Violation> oldest;
   for (const Node& node : graph.nodes()) {
@@ -140,7 +178,8 @@ std::optional<Violation> Constraint::violation_in(const Graph& graph) const {
 std::optional<Violation> Constraint::first_lasting_violation(uint64_t time, bool splits) const {
   constexpr uint64_t kMostReplayedEvents = 30'000'000;
   std::optional<Violation> found = violation_in(Graph(trace_, time, splits));
-  for (uint64_t replayed = 0; found && replayed < kMostReplayedEvents; replayed += found->since.time) {
+  for (uint64_t replayed = 0; found && kind_ != Kind::kBounds && replayed < kMostReplayedEvents;
+       replayed += found->since.time) {
     const uint64_t before = found->since.time - 1;
     std::optional<Violation> earlier = violation_in(Graph(trace_, before, splits));
     // What is young may be this same operation's work in progress, which in turn may have replaced older damage.

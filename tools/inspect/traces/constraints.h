@@ -17,11 +17,15 @@ class Constraint {
   /// Throws a Failure that says what is wrong with `text`.
   Constraint(const std::string& text, const Trace& trace, Symbolizer& symbolizer);
 
+  /// The first time at which it is broken, and not just by an operation that is under way or by the teardown. It is the
+  /// end of the trace if there is none.
+  [[nodiscard]] uint64_t time_to_check(bool splits) const;
+
   /// Nothing if it holds at `time`.
   [[nodiscard]] std::optional<Violation> first_lasting_violation(uint64_t time, bool splits) const;
 
  private:
-  enum class Kind : uint8_t { kPoints, kMirror, kAcyclic };
+  enum class Kind : uint8_t { kPoints, kMirror, kAcyclic, kBounds };
   struct Member {
     std::set<uint64_t> sites;
     uint64_t offset = 0;
@@ -30,6 +34,7 @@ class Constraint {
   [[nodiscard]] Member member_named(std::string_view word, bool has_offset, Symbolizer& symbolizer) const;
   /// The oldest.
   [[nodiscard]] std::optional<Violation> violation_in(const Graph& graph) const;
+  [[nodiscard]] std::optional<Violation> overflow_in(const Graph& graph) const;
   [[nodiscard]] std::optional<Violation> cycle_in(const Graph& graph) const;
   [[nodiscard]] std::optional<Violation> check_field(const Graph& graph, const Node& node, const Member& from,
                                                      const Member& to) const;

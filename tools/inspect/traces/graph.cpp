@@ -13,7 +13,7 @@ constexpr uint64_t kWord = 8;
 
 }  // namespace
 
-Graph::Graph(const Trace& trace, uint64_t time, bool splits) : splits_(splits) {
+Graph::Graph(const Trace& trace, uint64_t time, bool splits) : trace_(trace), splits_(splits) {
   trace.replay([&](const Record& record) {
     if (record.time <= time) apply(record);
     return record.time <= time;
@@ -79,6 +79,36 @@ void Graph::store(const Record& record) {
   }
 }
 
+size_t Graph::whole_at(uint64_t address) const {
+  const Node* found = node_at(address);
+  return found == nullptr ? 0 : found->kind == Node::Kind::kPart ? found->block : found->id;
+}
+
+/// The trace has no registers, so a store is known to come from a node if it begins there, or goes on from stores that
+/// did. Blocks have gaps between them, so one that lands just past a block has come from that.
+void Graph::look_for_overflow(const Record& record) {
+  constexpr uint64_t kGap = 32;
+  constexpr uint64_t kLongestOverlap = 128;
+  const size_t first = whole_at(record.address);
+  const size_t last = whole_at(record.address + std::max<uint64_t>(record.size, 1) - 1);
+  const auto is_same_statement = [&] {
+    const Stack one = trace_.own_part(record.stack);
+    const Stack other = trace_.own_part(run_.stack);
+    return record.stack == run_.stack ? run_.stores > 1
+                                      : one.size() < trace_.stack(record.stack).size() && !one.empty() &&
+                                            !other.empty() && one.front().offset == other.front().offset;
+  };
+  const bool is_next = run_.node != 0 && run_.end - record.address <= kLongestOverlap;
+  const bool goes_on = is_next && (first == run_.node ? record.stack == run_.stack : is_same_statement());
+  size_t from = goes_on ? run_.node : first;
+  for (uint64_t back = 1; from == 0 && back <= kGap; ++back) from = whole_at(record.address - back);
+  run_ = {from, record.stack, record.address + record.size, goes_on ? run_.stores + 1 : 1};
+  // A pool's own code writes between its pieces, and across them.
+  if (from == 0 || last == from || node(from).is_pool) return;
+  const size_t into = last != node(from).block ? last : 0;
+  if (overflowed_.emplace(from, into != 0).second) overflows_.push_back({{record.time, record.stack}, from, into});
+}
+
 void Graph::move(const Record& record) {
   const size_t from = find(blocks_, record.source);
   const size_t to = find(blocks_, record.address);
@@ -94,7 +124,8 @@ void Graph::apply(const Record& record) {
   if (record.tag == Tag::kAllocate) add(Node::Kind::kBlock, record.address, record.size, record.stack, act);
   if (record.tag == Tag::kFree) free(blocks_, record);
   if (record.tag == Tag::kUndeclare) free(declared_, record);
-  if (record.tag == Tag::kStore) store(record);
+  if (record.tag == Tag::kStore) look_for_overflow(record), store(record);
+  if (record.tag != Tag::kStore && record.tag != Tag::kLoad) run_ = {};
   if (record.tag == Tag::kMove) move(record);
   if (record.tag != Tag::kDeclare) return;
   size_t block = find(blocks_, record.address);

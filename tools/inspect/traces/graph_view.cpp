@@ -1,8 +1,11 @@
 #include <nlohmann/json.hpp>
+#include <regex>
 
 #include "base/text.h"
 #include "tools/inspect/input/words.h"
 #include "tools/inspect/traces/constraints.h"
+#include "tools/inspect/traces/moments.h"
+#include "tools/inspect/traces/node_types.h"
 #include "tools/inspect/traces/trace_views.h"
 
 namespace stanch::inspect {
@@ -12,22 +15,6 @@ using trace::Tag;
 
 constexpr std::array kNodeKinds{"block", "declared", "part"};
 constexpr std::array kEventNames{"allocate", "declare", "free", "undeclare", "move", "load", "store", "store", "mark"};
-
-uint64_t time_of(const Trace& trace, const std::string& moment) {
-  if (moment == "end") return trace.end_time;
-  if (!moment.empty() && moment.find_first_not_of("0123456789") == std::string::npos)
-    return std::min(leading_number(moment).value_or(UINT64_MAX), trace.end_time);
-  std::optional<uint64_t> time;
-  trace.replay([&](const Record& record) {
-    const bool builds = record.tag == Tag::kStore || record.tag == Tag::kAllocate || record.tag == Tag::kDeclare ||
-                        record.tag == Tag::kMove;
-    if (moment.empty() ? builds : record.tag == Tag::kMark && record.bytes == moment) time = record.time;
-    return true;
-  });
-  if (!time && !moment.empty())
-    throw Failure(Line(Quoted{moment}, " is not a time, a mark in the trace, or end").c_str());
-  return time.value_or(0);
-}
 
 std::string dot_string(const std::string& text) {
   std::string quoted = "\"";
@@ -42,7 +29,8 @@ std::string dot_string(const std::string& text) {
 
 class GraphPrinter {
  public:
-  GraphPrinter(const Trace& trace, Symbolizer& symbolizer) : trace_(trace), stacks_(trace, symbolizer) {}
+  GraphPrinter(const Trace& trace, Symbolizer& symbolizer)
+      : trace_(trace), symbolizer_(symbolizer), stacks_(trace, symbolizer) {}
 
   std::string statement(uint64_t stack) {
     const auto [known, is_new] = statements_.try_emplace(stack, "unknown");
@@ -51,7 +39,7 @@ class GraphPrinter {
   }
   StackPrinter& stacks() { return stacks_; }
 
-  /// {"sites", "nodes", "edges"}. Folded, each node is a site.
+  /// {"sites", "nodes", "edges", "overflows"}. A folded graph has "boxes" in the place of its nodes.
   Json describe(const Graph& graph, const GraphRequest& request) {
     std::vector<bool> is_shown(graph.nodes().size() + 1);
     for (const auto& [address, field] : graph.fields())
@@ -69,17 +57,25 @@ class GraphPrinter {
     Json json{{"folded", shown > request.fold_above},
               {"sites", Json::array()},
               {"nodes", Json::array()},
-              {"edges", Json::array()}};
+              {"edges", Json::array()},
+              {"overflows", Json::array()}};
+    for (const Overflow& each : graph.overflows()) {
+      json["overflows"].push_back({{"from", each.from},
+                                   {"to", each.into != 0 ? Json(each.into) : Json()},
+                                   {"time", each.stored.time},
+                                   {"statement", statement(each.stored.stack)}});
+    }
+    const NodeTypes types(graph, trace_, symbolizer_);
     for (const auto& [site, totals] : sites)
       json["sites"].push_back({{"id", site},
                                {"statement", statement(site)},
                                {"nodes", totals.first},
                                {"bytes", totals.second},
                                {"stack", stacks_.json(trace_.stack(site))}});
-    if (shown > request.fold_above) return fold_edges(graph, json["edges"]), json;
+    if (shown > request.fold_above) return fold(graph, types, is_shown, json), json;
 
     for (const Node& node : graph.nodes()) {
-      if (is_shown[node.id]) json["nodes"].push_back(node_json(node));
+      if (is_shown[node.id]) json["nodes"].push_back(node_json(node, types));
     }
     for (const auto& [address, field] : graph.fields()) {
       const Node* from = graph.node_at(address);
@@ -87,6 +83,7 @@ class GraphPrinter {
       if (from == nullptr || to == nullptr) continue;
       json["edges"].push_back({{"from", from->id},
                                {"offset", address - from->address},
+                               {"field", or_null(types.field_of(*from, address - from->address))},
                                {"to", to->id},
                                {"to_offset", field.value - to->address},
                                {"dangling", to->freed.has_value()},
@@ -97,11 +94,15 @@ class GraphPrinter {
   }
 
  private:
-  Json node_json(const Node& node) {
+  static Json or_null(const std::string& text) { return text.empty() ? Json() : Json(text); }
+
+  Json node_json(const Node& node, const NodeTypes& types) {
     const auto id_or_null = [](size_t id) { return id != 0 ? Json(id) : Json(); };
     return {
         {"id", node.id},
         {"kind", kNodeKinds[static_cast<size_t>(node.kind)]},
+        {"type", or_null(types.type_of(node))},
+        {"text", or_null(types.text_of(node).value_or(""))},
         {"address", hex_text(node.address)},
         {"size", node.size},
         {"site", node.site},
@@ -113,28 +114,48 @@ class GraphPrinter {
         {"moved_from", id_or_null(node.moved_from)}};
   }
 
-  void fold_edges(const Graph& graph, Json& edges) {
-    std::map<std::tuple<uint64_t, uint64_t, bool, std::string>, std::pair<uint64_t, uint64_t>> folded;
+  /// One box for each type, or else for each allocating statement, and one edge for each field between two boxes.
+  void fold(const Graph& graph, const NodeTypes& types, const std::vector<bool>& is_shown, Json& json) {
+    std::map<std::string, size_t> box_named;
+    std::vector<size_t> box_of(is_shown.size());
+    Json& boxes = json["boxes"] = Json::array();
+    for (const Node& node : graph.nodes()) {
+      if (!is_shown[node.id]) continue;
+      const std::string type = types.type_of(node);
+      const std::string name = type.empty() ? statement(node.site) : type;
+      const size_t index = box_of[node.id] = box_named.try_emplace(name, boxes.size()).first->second;
+      if (index == boxes.size())
+        boxes.push_back({{"id", index + 1}, {"name", name}, {"type", or_null(type)}, {"nodes", 0}, {"bytes", 0}});
+      Json& box = boxes[index];
+      box["nodes"] = box["nodes"].get<uint64_t>() + (node.freed ? 0 : 1);
+      box["bytes"] = box["bytes"].get<uint64_t>() + (node.freed ? 0 : node.size);
+    }
+    static const std::regex subscript(R"(\[\d+\])");
+    std::map<std::tuple<size_t, size_t, bool, std::string>, std::pair<uint64_t, Act>> folded;
     for (const auto& [address, field] : graph.fields()) {
       const Node* from = graph.node_at(address);
       const Node* to = graph.target_of(field);
       if (from == nullptr || to == nullptr) continue;
-      auto& [count, time] = folded[{from->site, to->site, to->freed.has_value(), statement(field.stored.stack)}];
+      std::string name = types.field_of(*from, address - from->address);
+      if (name.find('[') != std::string::npos) name = std::regex_replace(name, subscript, "[]");
+      auto& [count, last] = folded[{box_of[from->id], box_of[to->id], to->freed.has_value(), name}];
       ++count;
-      time = std::max(time, field.stored.time);
+      if (field.stored.time > last.time) last = field.stored;
     }
     for (const auto& [key, totals] : folded) {
-      const auto& [from, to, dangling, where] = key;
-      edges.push_back({{"from", from},
-                       {"to", to},
-                       {"count", totals.first},
-                       {"dangling", dangling},
-                       {"time", totals.second},
-                       {"statement", where}});
+      const auto& [from, to, dangling, name] = key;
+      json["edges"].push_back({{"from", from + 1},
+                               {"to", to + 1},
+                               {"field", or_null(name)},
+                               {"count", totals.first},
+                               {"dangling", dangling},
+                               {"time", totals.second.time},
+                               {"statement", statement(totals.second.stack)}});
     }
   }
 
   const Trace& trace_;
+  Symbolizer& symbolizer_;
   StackPrinter stacks_;
   std::map<uint64_t, std::string> statements_;
 };
@@ -148,25 +169,33 @@ void print_dot(std::ostream& out, const Json& graph) {
                     (graph["complete"] == true ? "" : "; the trace ends early"))
       << ";\n  node [shape=box, fontsize=10];\n  edge [fontsize=9];\n";
   const bool folded = graph["folded"];
-  for (const Json& site : folded ? graph["sites"] : Json::array()) {
-    out << "  n" << site["id"] << " [shape=box3d, label="
-        << dot_string("site " + site["id"].dump() + ": " + site["nodes"].dump() + " nodes, " +
-                      size_text(site["bytes"]) + '\n' + site["statement"].get<std::string>())
+  const auto text = [](const Json& value, const std::string& otherwise) {
+    return value.is_null() ? otherwise : value.get<std::string>();
+  };
+  for (const Json& box : folded ? graph["boxes"] : Json::array()) {
+    out << "  n" << box["id"] << " [shape=box3d, label="
+        << dot_string(text(box["name"], "") + '\n' + box["nodes"].dump() + " nodes, " + size_text(box["bytes"]))
         << "];\n";
   }
   for (const Json& node : graph["nodes"]) {
-    std::string label = "node " + node["id"].dump() + " of site " + node["site"].dump() + ", " +
-                        size_text(node["size"]) + '\n' + act(node);
+    const std::string title = node["text"].is_null() ? text(node["type"], "") : '"' + text(node["text"], "") + '"';
+    std::string label = title + (title.empty() ? "node " : "\nnode ") + node["id"].dump() + " of site " +
+                        node["site"].dump() + ", " + size_text(node["size"]) + '\n' + act(node);
     for (const auto& [name, words] :
          {std::pair{"block", "\nin node "}, {"reuses", "\nreuses node "}, {"moved_from", "\nmoved from node "}})
       label += node[name].is_null() ? "" : words + node[name].dump();
+    for (const Json& overflow : graph["overflows"]) {
+      if (overflow["from"] == node["id"])
+        label += "\nOVERFLOWS " + (overflow["to"].is_null() ? "" : "into node " + overflow["to"].dump() + ' ') +
+                 act(overflow);
+    }
     if (!node["freed"].is_null()) label += "\nfreed " + act(node["freed"]);
     out << "  n" << node["id"] << " [label=" << dot_string(label)
         << (node["freed"].is_null() ? "];\n" : ", style=dashed, color=gray];\n");
   }
   for (const Json& edge : graph["edges"]) {
-    const std::string label =
-        (folded ? edge["count"].dump() + " x, last " : '+' + edge["offset"].dump() + ' ') + act(edge);
+    const std::string label = folded ? text(edge["field"], "") + " x" + edge["count"].dump()
+                                     : text(edge["field"], '+' + edge["offset"].dump()) + '\n' + act(edge);
     out << "  n" << edge["from"] << " -> n" << edge["to"] << " [label=" << dot_string(label)
         << (edge["dangling"] == true ? ", color=red];\n" : "];\n");
   }
@@ -202,16 +231,22 @@ Json list_events(std::ostream& out, const Trace& trace, uint64_t time, GraphPrin
   return json ? Json{{"events", std::move(events)}} : Json();
 }
 
-Json check(std::ostream& out, const Trace& trace, uint64_t time, GraphRequest& request, Symbolizer& symbolizer,
+Json check(std::ostream& out, const Trace& trace, uint64_t asked_time, GraphRequest& request, Symbolizer& symbolizer,
            bool json) {
   GraphPrinter printer(trace, symbolizer);
   Json results = Json::array();
   for (const std::string& text : request.constraints) {
-    const std::optional<Violation> violation =
-        Constraint(text, trace, symbolizer).first_lasting_violation(time, request.splits);
+    const Constraint constraint(text, trace, symbolizer);
+    const uint64_t time = request.moment.empty() ? constraint.time_to_check(request.splits) : asked_time;
+    const std::optional<Violation> violation = constraint.first_lasting_violation(time, request.splits);
     request.is_broken = request.is_broken || violation;
     Json& result = results.emplace_back(Json{{"constraint", text}, {"holds", !violation}});
-    if (!json) out << printable(text) << (violation ? ": broken" : ": holds") << " at time " << time << '\n';
+    if (!json)
+      out << printable(text)
+          << (violation                ? ": broken at"
+              : request.moment.empty() ? ": holds up to"
+                                       : ": holds at")
+          << " time " << time << '\n';
     if (!violation) continue;
     const char* act = violation->is_free ? "free" : "store";
     const Stack stack = trace.own_part(violation->since.stack);
@@ -224,7 +259,7 @@ Json check(std::ostream& out, const Trace& trace, uint64_t time, GraphRequest& r
         << printer.statement(violation->since.stack) << "\n  " << violation->text << '\n';
     printer.stacks().print(out, stack);
   }
-  return json ? Json{{"time", time}, {"constraints", std::move(results)}} : Json();
+  return json ? Json{{"time", asked_time}, {"constraints", std::move(results)}} : Json();
 }
 
 }  // namespace
@@ -233,7 +268,8 @@ Json show_graph(std::ostream& out, GraphRequest& request, bool json) {
   const Trace trace(request.file);
   Symbolizer symbolizer;
   GraphPrinter printer(trace, symbolizer);
-  const uint64_t time = time_of(trace, request.lists_events && request.moment.empty() ? "end" : request.moment);
+  const bool covers_all = request.lists_events || !request.constraints.empty();
+  const uint64_t time = time_of(trace, covers_all && request.moment.empty() ? "end" : request.moment);
   if (request.lists_events) return list_events(out, trace, time, printer, json);
   if (!request.constraints.empty()) return check(out, trace, time, request, symbolizer, json);
   Json graph{{"time", time}, {"end_time", trace.end_time}, {"complete", trace.ending == trace::Ending::kExited}};

@@ -1,24 +1,15 @@
 #include "tools/inspect/traces/samples.h"
 
 #include <algorithm>
-#include <cctype>
+
+#include "tools/inspect/symbols/tail_calls.h"
+#include "tools/inspect/traces/returns.h"
 
 namespace stanch::inspect {
 namespace {
 
 using trace::Loss;
 using trace::Tag;
-
-bool has_word(std::string_view line, std::string_view word) {
-  line = line.substr(0, line.find("//"));
-  const auto is_letter = [&](size_t at) {
-    return at < line.size() && (std::isalnum(static_cast<unsigned char>(line[at])) != 0 || line[at] == '_');
-  };
-  for (size_t at = 0; (at = line.find(word, at)) != std::string_view::npos; ++at) {
-    if (!is_letter(at - 1) && !is_letter(at + word.size())) return true;
-  }
-  return false;
-}
 
 bool is_closed(const std::vector<CycleLink>& cycle) {
   return !cycle.empty() && std::ranges::count(cycle, 0, &CycleLink::order) == 0;
@@ -49,7 +40,7 @@ class Gatherer {
     } else if (record.tag == Tag::kLink && wants_chain_) {
       site_->chain.push_back({static_cast<trace::Root>(n[0]), n[1], n[2], n[3], n[4]});
     } else if (record.tag == Tag::kExit && follows_exits_ && sample_ != nullptr) {
-      read_exit(static_cast<trace::Result>(n[0]), trace_.stack(n[1]), n[2]);
+      read_exit(static_cast<trace::Result>(n[0]), n[1], n[2]);
     } else if (record.tag == Tag::kCycleLink && sample_ != nullptr) {
       sample_->cycle.push_back({n[0], n[1], n[2], n[3], n[4], n[5] != 0});
     }
@@ -69,19 +60,27 @@ class Gatherer {
                                                                                                 : 0),
                                                        .is_unused = !is_lost && n[5] == 0 && n[6] != 0,
                                                        .container = loss >= Loss::kContainerFreed ? n[4] : 0});
+    site_id_ = n[0];
     if (loss == Loss::kDropped) leave_inlined_makers(sample_->place, n[0]);
+    if (loss == Loss::kContainerFreed && !trace_.stack(n[3]).empty()) {
+      const auto [known, is_new] = tail_calls_.try_emplace(n[3]);
+      if (is_new) known->second = frames_lost_to_tail_calls(trace_.stack(n[3]).front(), trace_, symbolizer_);
+      sample_->place.insert(sample_->place.begin(), known->second.begin(), known->second.end());
+    }
     follows_exits_ = loss != Loss::kUnknown && loss != Loss::kContainerLost;
   }
 
-  /// An inlined function that has made the object and returns a pointer has handed it to its caller, with no return to
-  /// see.
+  /// An inlined function that has made the object and returns it has handed it to its caller, with no return to see.
   void leave_inlined_makers(Frames& place, uint64_t site) {
     const Frames makers = frames(site);
     while (place.size() > 1 && place.front().source.inlined &&
-           place.front().source.returns > SourceFrame::Returns::kNoPointer &&
-           std::ranges::any_of(makers,
-                               [&](const Frame& maker) { return maker.source.symbol == place.front().source.symbol; }))
+           place.front().source.returns > SourceFrame::Returns::kNoPointer) {
+      const auto maker =
+          std::ranges::find(makers, place.front().source.symbol, [](const Frame& each) { return each.source.symbol; });
+      if (maker == makers.end() || !returns_.may_return_object(*maker)) return;
+      if (maker->owner == Frame::Owner::kUser) sample_->inlined_maker = maker->source.function;
       place.erase(place.begin());
+    }
   }
 
   void read_growth(uint64_t bytes, uint64_t blocks) {
@@ -93,8 +92,9 @@ class Gatherer {
   }
 
   /// A function that returns nothing leaves only a dead copy in the register for results.
-  void read_exit(trace::Result result, const Stack& trail, uint64_t caller) {
+  void read_exit(trace::Result result, uint64_t trail_id, uint64_t caller) {
     using enum SourceFrame::Returns;
+    const Stack& trail = trace_.stack(trail_id);
     const SourceFrame::Returns returns =
         trail.empty() ? kUnknown : symbolizer_.describe(trace_, trail.front()).back().returns;
     follows_exits_ = result != trace::Result::kNo &&
@@ -102,41 +102,25 @@ class Gatherer {
     if (follows_exits_) {
       sample_->loss = Loss::kDropped;
       sample_->place = frames(caller);
+      sample_->inlined_maker.clear();
     } else if (sample_->loss == Loss::kDropped || sample_->loss == Loss::kOutOfScope ||
                sample_->loss == Loss::kRemoved) {
-      name_the_return(trail, caller);
+      name_the_return(trail_id, caller);
     }
   }
 
-  /// Compilers send every return through the function's last line, so the statement is the one that ran before that.
-  void name_the_return(const Stack& trail, uint64_t caller) {
-    std::optional<Frame> found;
-    for (const ReturnAddress& address : trail) {
-      Frame frame = stacks_.frames({&address, 1}).back();
-      const std::string text = symbolizer_.source_line(frame.source, frame.source.line).value_or("}");
-      if (text.starts_with('}') && !has_word(text, "return")) continue;
-      if (found && frame.source.line == found->source.line) continue;
-      // The jump of a bare return is part of the test before it.
-      if (const std::string next = symbolizer_.source_line(frame.source, frame.source.line + 1).value_or("");
-          has_word(text, "if") && !has_word(text, "return") && !has_word(text, "goto") &&
-          (next.starts_with("return") || next.starts_with("goto")))
-        ++frame.source.line;
-      const std::string statement = symbolizer_.source_line(frame.source, frame.source.line).value_or("");
-      if (has_word(statement, "goto") || (!found && has_word(statement, "return"))) found = frame;
-      // Before the function's last return, there may have been a jump past the free.
-      if (!found || found->source.line != frame.source.line || has_word(statement, "goto") ||
-          !follows_label(frame.source))
-        break;
-    }
-    if (!found || found->owner != Frame::Owner::kUser) return;
+  /// Failing a return statement, a pointer that was only in a register is best known by its last use.
+  void name_the_return(uint64_t trail, uint64_t caller) {
+    const auto [known, is_new] = found_returns_.try_emplace({trail, caller, site_id_});
+    if (is_new) known->second = returns_.find(trace_.stack(trail), trace_.stack(caller), trace_.stack(site_id_));
+    const std::optional<ReturnFinder::Return>& found = known->second;
+    const bool is_statement = found && !found->is_closing_brace && found->frames.front().source.line != 0;
+    if (!found || (!is_statement && sample_->loss != Loss::kOutOfScope)) return;
     sample_->place = frames(caller);
-    sample_->place.insert(sample_->place.begin(), *found);
+    sample_->place.insert(sample_->place.begin(), found->frames.begin(), found->frames.end());
     sample_->loss = Loss::kOutOfScope;
-    sample_->is_early_return = true;
-  }
-
-  bool follows_label(const SourceFrame& frame) {
-    return symbolizer_.source_line(frame, frame.line - 1).value_or("").ends_with(':');
+    sample_->is_early_return = !found->is_closing_brace;
+    sample_->inlined_maker.clear();
   }
 
   /// Objects that count their references are lost by the store that closes their cycle. A structure with back pointers
@@ -171,7 +155,11 @@ class Gatherer {
   const Trace& trace_;
   StackPrinter& stacks_;
   Symbolizer& symbolizer_;
+  ReturnFinder returns_{stacks_, symbolizer_};
+  std::map<std::array<uint64_t, 3>, std::optional<ReturnFinder::Return>> found_returns_;
+  std::map<uint64_t, Frames> tail_calls_;
   std::map<uint64_t, SiteEvidence> sites_;
+  uint64_t site_id_ = 0;
   SiteEvidence* site_ = nullptr;
   SampleVerdict* sample_ = nullptr;
   bool wants_chain_ = false;

@@ -33,6 +33,7 @@ struct SampleVerdict {
   bool is_unused = false;          ///< It was forgotten without being touched at all.
   bool is_indirect = false;        ///< It went with a lost object.
   uint64_t container = 0;          ///< The site of the object that was freed or lost.
+  std::string inlined_maker{};     ///< A function that may or may not have returned the object to `place`.
   std::vector<CycleLink> cycle{};  ///< If every store was seen, the one that closed it comes last.
 };
 

@@ -10,7 +10,7 @@ Json show_why(std::ostream& out, const std::vector<std::string>& files, const st
 
 struct GraphRequest {
   std::string file;
-  std::string moment;  ///< A time, a mark or "end". Empty for just before the final frees.
+  std::string moment;  ///< A time, a mark or "end". Empty for just before the teardown.
   std::vector<std::string> constraints;
   size_t fold_above = 200;  ///< Nodes.
   bool with_freed = false;

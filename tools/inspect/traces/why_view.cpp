@@ -1,4 +1,5 @@
 #include <cmath>
+#include <list>
 #include <nlohmann/json.hpp>
 
 #include "tools/inspect/input/words.h"
@@ -28,9 +29,13 @@ class WhyPrinter {
   WhyPrinter(const Trace& trace, StackPrinter& stacks, Symbolizer& symbolizer)
       : trace_(trace), stacks_(stacks), symbolizer_(symbolizer) {}
 
-  void print(std::ostream& out, const Explanation& each) {
+  /// Findings of several processes are the same if these are.
+  std::string identity(const Explanation& each) { return heading(each) + '\n' + place(each.sites.front()); }
+
+  void print(std::ostream& out, const Explanation& each, size_t processes) {
     out << std::llround(each.bytes) << " bytes in " << std::llround(each.blocks) << " blocks " << heading(each)
         << "\n  " << evidence(each);
+    if (processes > 1) out << "\n  That is the sum of " << processes << " processes which have this finding.";
     if (each.was_emptied) out << "\n  They piled up until the program ended, and were freed only then.";
     if (each.indirect_bytes >= 1)
       out << "\n  " << std::llround(each.indirect_bytes) << " of the bytes went with the objects that point to them.";
@@ -115,6 +120,13 @@ class WhyPrinter {
     }
     std::string count = std::to_string(each.agreeing) + " of " + std::to_string(each.samples) + " samples agree.";
     if (!each.is_lost) return count;
+    if (const SourceFrame& source = user_frame(each.place).source; !source.file.empty() && source.line == 0)
+      return count +
+             " It was lost in that function. The statement cannot be told from optimised code, or without the source.";
+    if (!each.inlined_maker.empty()) {
+      return count + " It was made in " + printable(short_name(each.inlined_maker)) +
+             ", which is inlined there. Either that returned without it, or its result was kept nowhere.";
+    }
     if (each.is_early_return) return count + " The function returned there, and its last pointer went out of scope.";
     if (is_closed_by_a_store(each))
       return count +
@@ -158,34 +170,71 @@ class WhyPrinter {
   Symbolizer& symbolizer_;
 };
 
+struct Process {
+  Process(const std::string& file, Symbolizer& symbolizer, bool full_stacks)
+      : trace(file),
+        stacks(trace, symbolizer, full_stacks),
+        printer(trace, stacks, symbolizer),
+        findings(explain(trace, stacks, symbolizer)),
+        repeats(findings.size(), 1) {}
+
+  Trace trace;
+  StackPrinter stacks;
+  WhyPrinter printer;
+  std::vector<Explanation> findings;
+  std::vector<size_t> repeats;  ///< How many processes have each.
+};
+
+/// Adds each finding of the newest process to an earlier process's that is the same, and takes it away.
+void fold_newest(std::list<Process>& processes, std::map<std::string, std::pair<Process*, size_t>>& first_with) {
+  Process& newest = processes.back();
+  std::vector<Explanation> own;
+  for (Explanation& each : newest.findings) {
+    const auto [process, index] =
+        first_with.try_emplace(newest.printer.identity(each), &newest, own.size()).first->second;
+    if (process == &newest) {
+      own.push_back(std::move(each));
+      continue;
+    }
+    Explanation& sum = process->findings[index];
+    for (const auto field : {&Explanation::bytes, &Explanation::blocks, &Explanation::indirect_bytes})
+      sum.*field += each.*field;
+    sum.agreeing += each.agreeing;
+    sum.samples += each.samples;
+    ++process->repeats[index];
+  }
+  newest.findings = std::move(own);
+  if (newest.findings.empty()) processes.pop_back();
+}
+
 }  // namespace
 
 Json show_why(std::ostream& out, const std::vector<std::string>& files, const std::vector<int>& running,
               const Display& display, bool json) {
   Symbolizer symbolizer;
-  Json processes = Json::array();
-  bool has_shown = false;
+  std::list<Process> read;
+  std::map<std::string, std::pair<Process*, size_t>> first_with;
   bool is_whole = true;
   for (const std::string& file : files) {
-    const Trace trace(file);
-    is_whole = is_whole && trace.ending;
-    StackPrinter stacks(trace, symbolizer, display.full_stacks);
-    WhyPrinter printer(trace, stacks, symbolizer);
-    const std::vector<Explanation> all = explain(trace, stacks, symbolizer);
-    const auto shown =
-        std::span(all).first(std::min(all.size(), display.rows.value_or(json ? SIZE_MAX : kExplanationRows)));
+    is_whole = read.emplace_back(file, symbolizer, display.full_stacks).trace.ending && is_whole;
+    if (!json) fold_newest(read, first_with);
+  }
+  Json processes = Json::array();
+  const bool has_shown = !read.empty();
+  for (Process& each : read) {
+    const size_t shown = std::min(each.findings.size(), display.rows.value_or(json ? SIZE_MAX : kExplanationRows));
     if (json) {
-      Json& leaks = processes.emplace_back(Json{{"pid", trace.pid}, {"program", trace.program}})["leaks"] =
+      Json& leaks = processes.emplace_back(Json{{"pid", each.trace.pid}, {"program", each.trace.program}})["leaks"] =
           Json::array();
-      for (const Explanation& each : shown) leaks.push_back(printer.json(each));
+      for (size_t index = 0; index < shown; ++index) leaks.push_back(each.printer.json(each.findings[index]));
       continue;
     }
-    if (all.empty()) continue;
-    out << (std::exchange(has_shown, true) ? "\n" : "") << printable(trace.program) << ", pid " << trace.pid << '\n';
-    for (const Explanation& each : shown) printer.print(out << '\n', each);
-    if (shown.size() < all.size())
-      out << '\n' << shown.size() << " of " << all.size() << " findings; --top N lists more.\n";
-    stacks.print_stripped(out);
+    out << (&each != &read.front() ? "\n" : "") << printable(each.trace.program) << ", pid " << each.trace.pid << '\n';
+    for (size_t index = 0; index < shown; ++index)
+      each.printer.print(out << '\n', each.findings[index], each.repeats[index]);
+    if (shown < each.findings.size())
+      out << '\n' << shown << " of " << each.findings.size() << " findings; --top N lists more.\n";
+    each.stacks.print_stripped(out);
   }
   if (!json && !has_shown && !is_whole) out << "The part of the trace that is there has no findings.\n";
   if (!json && !has_shown && is_whole)

@@ -14,7 +14,7 @@ using profile::Finding;
 using profile::Policy;
 
 constexpr size_t kProfileRows = 10;
-constexpr std::array kFindingNames{"untrained", "one-size", "unbounded", "too-short",
+constexpr std::array kFindingNames{"untrained", "one-size", "fixed",     "unbounded", "too-short",
                                    "unsampled", "bounded",  "reachable", "lost"};
 
 struct Judged {
@@ -23,6 +23,12 @@ struct Judged {
 
   [[nodiscard]] profile::TrainingRun largest_run() const {
     return site->runs.empty() ? profile::TrainingRun{} : site->runs[site->runs.size() - 1];
+  }
+  /// How many more objects it kept in its largest run than in its smallest.
+  [[nodiscard]] uint64_t growth() const {
+    return verdict.leaks && verdict.finding > Finding::kFixed
+               ? largest_run().live - std::min(largest_run().live, site->runs[0].live)
+               : 0;
   }
   [[nodiscard]] bool is_bounded() const { return verdict.finding >= Finding::kBounded; }
   [[nodiscard]] bool is_notable() const { return site->is_guarded || verdict.leaks || verdict.policy != Policy::kAuto; }
@@ -62,6 +68,8 @@ std::string reason_for(const Judged& judged) {
       return "No training run has reached it.";
     case Finding::kOneSize:
       return "Its bound is " + bound + " so far, but its runs are too alike in size to show that it holds.";
+    case Finding::kFixed:
+      return "It allocates no more when there is more work, as a table that is built at start-up does.";
     case Finding::kUnbounded:
       return "It has no bound: larger runs touch older objects.";
     case Finding::kTooShort:
@@ -187,6 +195,7 @@ Json show_profile(std::ostream& out, const ProfileRequest& request, const Displa
     throw Failure("there is no site " + std::to_string(*display.site) + " in the profile");
   std::ranges::stable_sort(sites, std::greater{}, [](const Judged& each) {
     return std::tuple(each.is_notable(), each.site->pinned != Policy::kAuto,
+                      static_cast<double>(each.growth()) * static_cast<double>(each.site->largest),
                       static_cast<double>(each.largest_run().live) * static_cast<double>(each.site->largest),
                       each.largest_run().bytes);
   });

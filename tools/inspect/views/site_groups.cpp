@@ -25,8 +25,10 @@ void rank(std::vector<SiteGroup>& groups, const Report& report) {
 /// A module counts by its file's name, since its number and its address differ from process to process.
 uint64_t hash_of_module(const ReturnAddress& address, const Report& report) {
   uint64_t hash = 0;
-  for (const char letter : address.module ? file_name_of(report.modules[*address.module].path) : "")
-    hash = scramble(hash + static_cast<uint8_t>(letter));
+  const std::string_view name = address.named    ? std::string_view(address.named->function)
+                                : address.module ? file_name_of(report.modules[*address.module].path)
+                                                 : "";
+  for (const char letter : name) hash = scramble(hash + static_cast<uint8_t>(letter));
   return hash;
 }
 
@@ -38,11 +40,12 @@ std::string key_of(const std::vector<uint64_t>& part) {
 
 std::vector<uint64_t> telling_part(const Site& site, const Report& report, Symbolizer& symbolizer) {
   constexpr size_t kLeastDepth = 4;
+  constexpr size_t kArenaDepth = 2;  // Its name, and its call for memory.
   const Frames frames = frames_of(site.stack, report, symbolizer);
   std::vector<uint64_t> part;
   bool has_users = frames.empty();
   for (const ReturnAddress& address : site.stack) {
-    if (has_users && part.size() >= 2 * kLeastDepth) break;
+    if (site.is_arena ? part.size() >= 2 * kArenaDepth : has_users && part.size() >= 2 * kLeastDepth) break;
     part.insert(part.end(), {hash_of_module(address, report), address.offset});
     has_users = has_users || address.offset == user_frame(frames).address.offset;
   }

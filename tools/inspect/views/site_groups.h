@@ -22,6 +22,9 @@ struct SiteGroup {
   [[nodiscard]] std::string sizes_text() const;
 };
 
+inline constexpr const char* kArenaNote =
+    "Whichever caller runs out asks for an arena's next block, so the callers do not show what leaks.";
+
 /// One for each site. The likeliest leak comes first.
 std::vector<SiteGroup> ranked_sites(const Report& report, const Totals& totals);
 

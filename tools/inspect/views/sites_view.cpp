@@ -4,6 +4,7 @@
 #include <span>
 
 #include "tools/inspect/input/words.h"
+#include "tools/inspect/views/script_lines.h"
 #include "tools/inspect/views/shares.h"
 #include "tools/inspect/views/site_groups.h"
 #include "tools/inspect/views/views.h"
@@ -31,12 +32,16 @@ void print_sites(std::ostream& out, const Report& report, const Display& display
   const Totals totals(report);
   const std::vector<SiteGroup> rows = chosen(ranked_groups(report, totals, symbolizer), display);
   out << headline(report) << "\n\n";
+  StackPrinter stacks(report, symbolizer, display.full_stacks);
+  const size_t shown = std::min(rows.size(), display.rows.value_or(kSiteRows));
+  if (!display.site) print_lines(out, report, display, stacks);
+  if (const std::string note = note_on_lines(report, std::span(rows).first(shown)); !note.empty())
+    out << note << "\n\n";
   if (rows.empty()) {
     out << "No site holds enough to be listed.\n";
     return print_shares(out, report);
   }
 
-  const size_t shown = std::min(rows.size(), display.rows.value_or(kSiteRows));
   std::vector<std::vector<std::string>> cells{
       {"site", "key", "growth/hour", "allocated", "out of RAM", "objects", "finding"}};
   const auto add = [&](const std::string& name, const std::string& key, const std::string& growth,
@@ -58,7 +63,6 @@ void print_sites(std::ostream& out, const Report& report, const Display& display
                               size_text((index < shown ? rows[index].bytes : totals.all).ended()));
   }
   const std::vector<std::string> lines = tabulate(cells, std::string(cells.front().size() - 1, '>') + '<');
-  StackPrinter stacks(report, symbolizer, display.full_stacks);
   out << lines.front() << '\n';
   for (size_t index = 0; index < shown; ++index) {
     out << (display.colour ? "\x1b[1m" : "") << lines[index + 1] << (display.colour ? "\x1b[0m\n" : "\n");
@@ -67,6 +71,7 @@ void print_sites(std::ostream& out, const Report& report, const Display& display
           << size_text(bytes.live + bytes.gaps) << " of pages.\n";
     }
     stacks.print(out, rows[index].largest().stack, kSiteFrames);
+    if (rows[index].largest().is_arena) out << "      " << kArenaNote << '\n';
   }
   out << lines.back() << '\n';
   if (shown < rows.size()) out << '\n' << shown << " of " << rows.size() << " sites; --top N or --all lists more.\n";
@@ -92,12 +97,14 @@ Json sites_json(const Report& report, const Display& display, Symbolizer& symbol
       entry["growth_bytes_per_hour"] = row.growth_per_hour;
       entry.update(holdings_json(row.bytes));
       entry["place"] = stacks.statement(site.stack);
+      entry["is_arena"] = site.is_arena;
       if (!are_groups) entry["stack"] = stacks.json(site.stack);
     }
     return entries;
   };
   return {{"totals", holdings_json(totals.all)},
           {"holders", shares_json(report)},
+          {"lines", lines_json(report, display, stacks)},
           {"sites", list(ranked_sites(report, totals), false)},
           {"groups", list(ranked_groups(report, totals, symbolizer), true)}};
 }
