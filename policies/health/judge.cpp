@@ -15,7 +15,7 @@ using State = Verdict::State;
 /// its limit never has one. What is left is its time to drain.
 constexpr uint64_t kLimitPerMargin = 12;
 /// A process with pages on the disk takes longer to end, since an interpreter sweeps its heap several times as it
-/// exits. It is given one second for each so many bytes there, in up to a quarter of the limit.
+/// exits. It is given one more second for each so many bytes there, in up to a quarter of the limit.
 constexpr double kDrainedBytesPerSecond = 2 * kMiB;
 /// A slow leak may go on until half of that margin is left, or this much time.
 constexpr double kAmpleSeconds = 3600;
@@ -45,7 +45,7 @@ uint64_t margin_for(const Facts& facts) {
   const double seconds =
       static_cast<double>(std::max(facts.held_bytes, facts.others_most_held)) / kDrainedBytesPerSecond;
   const double growth = seconds * (facts.growth->bytes_per_second + facts.others_growth);
-  return std::clamp(static_cast<uint64_t>(growth), least, facts.limit / 4);
+  return std::min(least + static_cast<uint64_t>(growth), facts.limit / 4);
 }
 
 std::optional<double> seconds_to_limit(const Facts& facts) {
