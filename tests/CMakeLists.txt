@@ -110,7 +110,7 @@ endforeach()
 foreach(class operating.Service operating.Restarts growth.OutOfReach growth.Interpreters training.Bounds training.Buffers training.Proof training.Profiles leaks.AtExit leaks.Live
               errors.Stores errors.Crashes errors.Loops errors.Checking errors.StockPrograms
               tracing.Why tracing.Watchpoints tracing.Graphs tracing.Hosts tracing.Uninitialised tracing.Header
-              diagnosis.DeadCopies diagnosis.Containers diagnosis.Habits adopting.Exports adopting.Installed manual.Manual manual.Training
+              optimised.Lines scripts.Scripts diagnosis.DeadCopies diagnosis.Containers diagnosis.Habits adopting.Exports adopting.Installed manual.Manual manual.Training
               toolchains.Valgrind)
   string(REPLACE "." ": " name ${class})
   add_python_test(${name} ${class} auto)

@@ -116,6 +116,10 @@ void prepare_for(size_t size) {
 }
 
 void require_keeper() { required = true; }
+void want_keeper() {
+  if (!kept_ahead_of_need.exchange(true)) owed = true;
+}
+
 bool is_accompanied() { return required; }
 
 void start_ahead_of_need() {

@@ -38,6 +38,8 @@ void require_keeper();
 bool is_accompanied();
 /// Starts one now and keeps it, because none could be started later.
 void start_ahead_of_need();
+/// The same at the next attend(), for a caller that may not wait.
+void want_keeper();
 /// Has the keeper call `work(keeper, argument)`, for a thread that is inside the runtime and needs a file or a pause.
 /// False, with nothing done, if no keeper gets to it soon.
 bool run_on_keeper(void (*work)(Keeper&, void*), void* argument);

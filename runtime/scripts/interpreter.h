@@ -23,6 +23,9 @@ struct Interpreter {
   bool (*is_ending)();
   /// How many collections have begun. Null if objects are freed as soon as they are unused.
   uint64_t (*collections)() = nullptr;
+  /// A word that changes when one of its own objects dies, for an interpreter that does not report that. It may be
+  /// null.
+  uint64_t (*identity)(const void* object) = nullptr;
   /// It is called outside malloc, as the host starts a thread. It may be null.
   void (*before_new_thread)() = nullptr;
 };

@@ -56,23 +56,33 @@ Account* Ledger::find_or_add(std::string_view stack, CodeAddress native) {
   return account.release();
 }
 
-bool Ledger::add(const void* object, uint64_t bytes, std::string_view stack, CodeAddress native,
-                 std::optional<uint64_t> collections) {
-  collections_ = collections;
+void Ledger::note_collections(uint64_t count, uint64_t (*identity)(const void* object)) {
+  if (std::exchange(collections_, count) == count || identity == nullptr) return;
+  samples.for_each([&](const void* object, Sample& sample) {
+    const uint32_t age = static_cast<uint32_t>(count) - sample.collections;
+    if (sample.identity == 0 ||
+        age < std::max(kLeastCollections, sample.checked_at_age + sample.checked_at_age / 2 + 1))
+      return;
+    sample.checked_at_age = age;
+    if (identity(object) != sample.identity) samples.remove(object);
+  });
+}
+
+bool Ledger::add(const void* object, uint64_t bytes, uint64_t identity, std::string_view stack, CodeAddress native) {
   const Time time = now();
   if (time - settled_ > kSettlingInterval) settle();
   Account* account = find_or_add(stack, native);
   if (account == nullptr) return false;
   const uint64_t weight = std::max(bytes, account->kept_bytes / kBytesPerLeastWeight);
   return random_.below(weight) < bytes &&
-         samples.add(object, {account, weight, time, static_cast<uint32_t>(collections.value_or(0))});
+         samples.add(object, {account, weight, time, identity, static_cast<uint32_t>(collections_.value_or(0))});
 }
 
 void Ledger::settle() {
   settled_ = now();
   recycled_bytes_ = 0;
   for (Account& account : accounts_) account.sampled_bytes = account.kept_bytes = account.recyclable_bytes = 0;
-  samples.for_each([&](Sample& sample) {
+  samples.for_each([&](const void* /*object*/, Sample& sample) {
     sample.account->sampled_bytes += sample.bytes;
     if (settled_ - sample.born < kLeastAge ||
         (collections_ && static_cast<uint32_t>(*collections_) - sample.collections < kLeastCollections))

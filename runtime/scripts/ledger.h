@@ -35,7 +35,9 @@ struct Sample {
   Account* account = nullptr;
   uint64_t bytes = 0;  ///< What it stands for.
   Time born{};
-  uint32_t collections = 0;  ///< At its birth.
+  uint64_t identity = 0;        ///< As the interpreter gave it at its birth, or 0.
+  uint32_t collections = 0;     ///< At its birth.
+  uint32_t checked_at_age = 0;  ///< In collections.
   Kind kind{};
 };
 
@@ -43,9 +45,12 @@ inline constinit SampleTable<Sample> samples;
 
 class Ledger {
  public:
-  /// False if the object is passed over, and others stand for it. `collections` is nothing where there is no collector.
-  bool add(const void* object, uint64_t bytes, std::string_view stack, CodeAddress native,
-           std::optional<uint64_t> collections);
+  /// False if the object is passed over, and others stand for it.
+  bool add(const void* object, uint64_t bytes, uint64_t identity, std::string_view stack, CodeAddress native);
+
+  /// For an interpreter with a collector, on a thread that may read its objects. Once after each collection, it drops
+  /// the samples that have lost their identity. Older ones are read ever more rarely, since they may be out of RAM.
+  void note_collections(uint64_t count, uint64_t (*identity)(const void* object));
 
   /// Adds the members of a report's "script".
   void write(JsonWriter& json);

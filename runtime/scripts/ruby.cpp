@@ -81,7 +81,15 @@ void read_stack(ScriptStack& stack) {
   }
 }
 
-/// A hook for frees would double the cost. A sample is known to be dead when its slot is used again, or unmapped.
+/// An object's type and class.
+uint64_t identity(const void* object) {
+  constexpr Value kTypeMask = 0x1f;
+  const auto* words = static_cast<const Value*>(object);
+  return (words[0] & kTypeMask) | words[1] << 5;
+}
+
+/// A hook for frees would double the cost. A sample is known to be dead when its slot is used again, is unmapped, or
+/// has lost its identity.
 void on_new_object(Value /*data*/, void* event) {
   const Value value = api.object_of(event);
   const void* object = pointer_at(value);
@@ -124,6 +132,7 @@ constinit const Interpreter kRuby{"Ruby",
                                   ruby::read_stack,
                                   [] { return ruby::phase == ruby::Phase::kEnded; },
                                   []() -> uint64_t { return ruby::api.collections(); },
+                                  ruby::identity,
                                   ruby::before_new_thread};
 
 }  // namespace stanch::scripts

@@ -49,10 +49,12 @@ class SampleTable {
     }
   }
 
+  /// Calls `visit(object, sample)` for each.
   template <class Visit>
   void for_each(Visit visit) {
     for (size_t index = 0; index < kPlaces; ++index) {
-      if (tags_[index].load(std::memory_order_relaxed) != 0) visit(places_[index].sample);
+      if (tags_[index].load(std::memory_order_relaxed) != 0)
+        visit(pointer_at(places_[index].address.load(std::memory_order_relaxed)), places_[index].sample);
     }
   }
 

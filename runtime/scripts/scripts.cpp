@@ -3,6 +3,7 @@
 #include "base/child_reset.h"
 #include "base/counters.h"
 #include "base/log.h"
+#include "policies/keeper/keeper_thread.h"
 #include "runtime/process/process.h"
 #include "runtime/scripts/interpreter.h"
 #include "runtime/sites/site_table.h"
@@ -40,19 +41,18 @@ void find_interpreter(const ElfImage& image) {
   }
 }
 
-bool add_sample(const void* object, uint64_t bytes, CodeAddress native) {
+bool add_sample(const void* object, uint64_t bytes, bool is_own, CodeAddress native) {
   ScriptStack stack;
-  std::optional<uint64_t> collections;
   ++readers;
-  if (const Interpreter* interpreter = loaded; interpreter != nullptr && !interpreter->is_ending()) {
-    interpreter->read_stack(stack);
-    if (!stack.text().empty() && interpreter->collections != nullptr) collections = interpreter->collections();
-  }
+  const Interpreter* interpreter = loaded;
+  if (interpreter != nullptr && !interpreter->is_ending()) interpreter->read_stack(stack);
   --readers;
   if (stack.text().empty()) return false;
   count(Counter::kScriptSamples);
   const Lock lock(stacks_mutex);
-  return ledger->add(object, bytes, stack.text(), native, collections);
+  if (interpreter->collections != nullptr) ledger->note_collections(interpreter->collections(), interpreter->identity);
+  const uint64_t identity = is_own && interpreter->identity != nullptr ? interpreter->identity(object) : 0;
+  return ledger->add(object, bytes, identity, stack.text(), native);
 }
 
 /// A reader needs microseconds. One that takes longer has been stopped, perhaps by the thread that waits here.
@@ -72,8 +72,11 @@ void attend(StackFrame caller) {
   if (image && loaded == nullptr && !say_unknown_build.was_said()) find_interpreter(*image);
   const Interpreter* interpreter = loaded;
   if (!image || interpreter == nullptr || image->bias() != interpreter_bias) return;
-  interpreter->attend(site_table->bytes_mapped_by_kernel() + counter(Counter::kMappedBytes) >= kMappedBeforeFollowing ||
-                      now() - process::started() >= kTimeBeforeFollowing);
+  const bool follows_objects =
+      site_table->bytes_mapped_by_kernel() + counter(Counter::kMappedBytes) >= kMappedBeforeFollowing ||
+      now() - process::started() >= kTimeBeforeFollowing;
+  interpreter->attend(follows_objects);
+  if (follows_objects) keeper_thread::want_keeper();  // It is the keeper that answers stanch-inspect.
 }
 
 void sample_allocation(const void* object, uint64_t bytes, StackFrame caller) {
@@ -81,7 +84,7 @@ void sample_allocation(const void* object, uint64_t bytes, StackFrame caller) {
   const CodeAddress native = modules.locate(caller.return_address());
   const bool is_interpreters = native.module() == nullptr || native.module()->bias == interpreter_bias;
   samples.remove(object);
-  add_sample(object, bytes, is_interpreters ? CodeAddress{} : native);
+  add_sample(object, bytes, false, is_interpreters ? CodeAddress{} : native);
 }
 
 bool sample_object(const void* object, size_t size, size_t true_size) {
@@ -94,7 +97,7 @@ bool sample_object(const void* object, size_t size, size_t true_size) {
     draw = object_sampler.draw(size, sample_cost.load() * kPeriodPerCost, 0, now);
     bytes_until_sample = static_cast<int64_t>(object_sampler.countdown());
   }
-  const bool is_added = draw.ordinary != 0 && add_sample(object, draw.ordinary * true_size / size, {});
+  const bool is_added = draw.ordinary != 0 && add_sample(object, draw.ordinary * true_size / size, true, {});
   sample_cost = (sample_cost.load() * 15 + std::min<Duration>(now() - began, 50us)) / 16;
   return is_added;
 }
@@ -105,9 +108,14 @@ void forget(const void* object) {
 }
 
 void before_unmapping(PageRange range) {
+  const Interpreter* interpreter = loaded;
   // As it ends, an interpreter unmaps the frames of threads that are still running native code.
-  if (const Interpreter* interpreter = loaded; interpreter != nullptr)
-    interpreter->is_ending() ? wait_for_readers() : samples.remove_all_in(range);
+  if (interpreter != nullptr && interpreter->is_ending()) return wait_for_readers();
+  if (interpreter == nullptr || interpreter->identity == nullptr) return;
+  if (const Inside inside; inside) {
+    const Lock lock(stacks_mutex);
+    samples.remove_all_in(range);
+  }
 }
 
 void before_unloading() {

@@ -7,6 +7,7 @@ from xml.etree import ElementTree
 from support import ISOLATED, STANCH, ProgramTest
 
 QUICK = ["test_posix", "test_fork1", "test_mmap", "test_ctypes"]
+WITH_SCRIPTS = ["env", "RUNTIME_SCRIPTS=on", *STANCH]
 JEMALLOC = ["env", "LD_PRELOAD=libjemalloc.so.2"]
 
 # The tests run beside a leak, so that pages are spilled, and keep being parked and swapped, while they do.
@@ -47,14 +48,14 @@ class CPython(ProgramTest):
             with self.subTest(module):
                 expected, _ = self.passed(JEMALLOC, module)
                 self.assertTrue(expected)
-                for allocator in ("malloc", "pymalloc"):
-                    self.assertEqual(expected - self.passed(STANCH, module, allocator)[0], set(), allocator)
+                for wrap, allocator in (STANCH, "malloc"), (WITH_SCRIPTS, "pymalloc"):
+                    self.assertEqual(expected - self.passed(wrap, module, allocator)[0], set(), allocator)
 
     if os.environ.get("STANCH_FULL"):
         def test_every_module(self):
             for module in self.run_to_end("/usr/bin/python3", "-m", "test", "--list-tests").stdout.split():
                 with self.subTest(module):
-                    names, has_passed = self.passed(ISOLATED + STANCH, module, "pymalloc")
+                    names, has_passed = self.passed(ISOLATED + WITH_SCRIPTS, module, "pymalloc")
                     print(f"{module}: {len(names)} tests pass", flush=True)
                     if not has_passed:
                         self.assertEqual(self.passed(ISOLATED + JEMALLOC, module, "pymalloc")[0] - names, set())

@@ -140,6 +140,31 @@ class Graphs(ProgramTest):
         self.assertIn("absent", self.inspect("graph", "stanch.trace", "--check", "acyclic absent+0", status=1))
         self.assertIn("acyclic", self.inspect("graph", "stanch.trace", "--check", "tidy new_node", status=1))
 
+    def test_a_tree_has_its_types_fields_and_strings_before_its_teardown_and_folds_by_type(self):
+        for compiler, level in ("gcc", "-O0"), ("gcc", "-O2"), ("clang", "-O2"):
+            with self.subTest(compiler=compiler, level=level):
+                program = self.compile("tree.c", level, "-fno-builtin", compiler=compiler)
+                self.stanch("trace", program, "small")
+                graph = self.graph()
+                self.assertEqual(sorted((node["type"], node["text"]) for node in graph["nodes"]), [("expression", None)] * 7 + [("string", "plus")] * 7)
+                self.assertEqual({edge["field"] for edge in graph["edges"]}, {"operands[0]", "operands[1]", "symbol.name"})
+                self.stanch("trace", program, "large")
+                graph = self.graph()
+                self.assertEqual([(box["name"], box["nodes"]) for box in graph["boxes"]], [("expression", 511), ("string", 511)])
+                self.assertEqual([(edge["field"], edge["count"]) for edge in graph["edges"]], [("operands[]", 510), ("symbol.name", 511)])
+                self.assertEqual(self.inspect("graph", "stanch.trace", "--check=bounds *").split()[2], "holds")
+
+    def test_a_check_covers_the_whole_trace_and_finds_overflows(self):
+        def broken(fault, constraint):
+            self.stanch("trace", self.compile("tree.c", "-O0", "-fno-builtin"), fault)
+            output = self.run_to_end(BUILD / "stanch-inspect", "graph", "stanch.trace", "--json", "--check", constraint, status=3).stdout
+            return json.loads(output)["constraints"][0]
+        self.assertEqual(broken("last", "points parse+8 parse")["act"], "free")
+        for fault, constraint in ("mended", "acyclic parse+0"), ("block", "bounds *"), ("piece", "bounds *"):
+            with self.subTest(fault):
+                self.assertEqual(broken(fault, constraint)["stack"][0]["line"], line_of("tree.c", fault))
+        self.assertEqual([each["to"] is None for each in self.graph()["overflows"]], [False])
+
     def test_a_million_stores_are_compact_and_fold(self):
         self.trace("stores", 1_000_000, level="-O2")
         self.assertLess((self.dir / "stanch.trace").stat().st_size, 32_000_000)
@@ -154,9 +179,9 @@ class Graphs(ProgramTest):
 
     def test_graphviz_draws_it(self):
         self.trace("list", "freed")
-        for flags in ([], ["--fold=3"]):
+        for flags, label in ([], "insert_after"), (["--fold=3"], "next x"):
             picture = self.run_to_end("dot", "-Tsvg", input=self.inspect("graph", "stanch.trace", *flags)).stdout
-            self.assertIn("insert_after", picture)
+            self.assertIn(label, picture)
 
     def test_a_pool_is_split_as_it_declares_or_where_pointers_point(self):
         def kinds(*flags):

@@ -49,6 +49,33 @@ class Bounds(Trained):
             "by_kernel": (7, "lost", "cyclic"), "rare": (2, "lost", "cyclic"), "rarely_deep": (900, "lost", "cyclic"),
             "journal": (1, "reachable", "age-segregated")})
 
+    def train_source(self, source):
+        (self.dir / "own.c").write_text("#include <stdlib.h>\n#include <unistd.h>\nvoid *volatile kept[72], *volatile lost;\n" + source)
+        program = self.compile(self.dir / "own.c", "-O0")
+        for rounds in 3000, 6000:
+            self.stanch("train", "--profile=profile", program, rounds)
+        return program
+
+    def test_a_table_from_start_up_is_no_leak_and_one_stale_pointer_decides_nothing(self):
+        self.train_source("""int main(int argc, char **argv) {
+            for (int i = 0; i < 70; i++) kept[i] = calloc(1, 8000);
+            for (int i = 0; i < atoi(argv[1]); i++) kept[70 + (i == 1000)] = malloc(7);
+        }""")
+        profile = self.json("profile", "profile")
+        self.assertEqual([(site["finding"], site["leaks"], site["proven"]) for site in profile["sites"]], [("lost", True, True), ("fixed", False, False)])
+        self.assertGreater(profile["sites"][0]["runs"][-1]["held"], 4000)
+        self.assertEqual(profile["totals"]["leaks_that_need_training"], 0)
+
+    @needs_root
+    def test_a_helper_of_another_user_does_not_ask_for_a_new_profile(self):
+        program = self.train_source("""int main(int argc, char **argv) {
+            for (int i = 0; i < 3000; i++) lost = malloc(32);
+            if (argc > 2 && fork() == 0 && setuid(65534) == 0) execl("/bin/true", "true", NULL);
+            wait(NULL);
+        }""")
+        self.assertEqual(self.stanch("run", "--profile=profile", program, 1, "helper").stderr, "")
+        self.assertIn("another build or program", self.stanch("run", "--profile=profile", "true").stderr)
+
     def test_one_size_of_run_is_not_enough(self):
         self.train("3", rounds=(2000, 2100))
         self.assertIn("It needs a run in which it allocates at least 4000 times", self.inspect("profile", "profile"))

@@ -55,6 +55,20 @@ bool ReturnFinder::may_return_object(const Frame& allocation) {
          may_hand_over(body_of(allocation.source), allocation.source.line, std::nullopt);
 }
 
+void ReturnFinder::name_last_free(Frame& frame) {
+  const std::vector<Statement>& body = body_of(frame.source);
+  std::vector<int> lines;
+  for (const Statement& each : body) {
+    const auto leaves = [&](size_t next) {
+      return body[next].kind == Statement::Kind::kEnd || body[next].kind == Statement::Kind::kReturn;
+    };
+    const bool calls = each.kind != Statement::Kind::kCondition && (each.has("(") || each.has("delete"));
+    if (calls && std::ranges::any_of(each.next, leaves))
+      lines.push_back(each.has("free") || each.has("delete") ? each.first_line : 0);
+  }
+  if (frame.source.line == 0 && lines.size() == 1) frame.source.line = lines.front();
+}
+
 std::optional<ReturnFinder::Return> ReturnFinder::find(const Stack& trail, const Stack& caller, const Stack& site) {
   if (trail.empty()) return std::nullopt;
   // If this call has made the object, the site shows in which inlined function. A tail call's return does not.

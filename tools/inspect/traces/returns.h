@@ -25,6 +25,9 @@ class ReturnFinder {
   /// Whether a function that has allocated an object at this frame's line may hand it to its caller on some path.
   bool may_return_object(const Frame& allocation);
 
+  /// Gives a frame that has no line that of its function's last statement, if that alone could be a jump to free.
+  void name_last_free(Frame& frame);
+
  private:
   const std::vector<Statement>& body_of(const SourceFrame& frame);
   /// Those in the first of `chain`, which is inlined into the others, from the trail's entry `oldest` on.

@@ -65,6 +65,7 @@ class Gatherer {
     if (loss == Loss::kContainerFreed && !trace_.stack(n[3]).empty()) {
       const auto [known, is_new] = tail_calls_.try_emplace(n[3]);
       if (is_new) known->second = frames_lost_to_tail_calls(trace_.stack(n[3]).front(), trace_, symbolizer_);
+      if (is_new && !known->second.empty()) returns_.name_last_free(known->second.front());
       sample_->place.insert(sample_->place.begin(), known->second.begin(), known->second.end());
     }
     follows_exits_ = loss != Loss::kUnknown && loss != Loss::kContainerLost;
