@@ -2,12 +2,16 @@
 import re
 import subprocess
 import tempfile
+import time
 from collections.abc import Iterator
 from pathlib import Path
 
-from aging import LEAKS
-from contenders import BENCH, BUILD, JEMALLOC, Contender, stanch
-from rows import Plan, Row, compare, take_turns
+from aging import LEAKS, UNPRIVILEGED_LEAKS
+from contenders import BENCH, BUILD, JEMALLOC, PLAIN, Contender, stanch
+from interpreters import PROGRAMS
+from rows import Plan, Row, take_turns
+from services import HEAPS
+from stock import BATCH
 
 SCALE = 0.1  # Valgrind is slow.
 
@@ -51,9 +55,16 @@ def faults(plan: Plan) -> Iterator[Row]:
 
 
 def why(plan: Plan) -> Iterator[Row]:
-    """What stanch why costs. Its first finding is printed on standard error."""
+    """What stanch why costs, from start to end, against five times the plain run and two seconds. It prints its first finding."""
     ours = stanch("stanch why", "why", "--top=1")
-    for name in LEAKS:
-        if plan.only in name:
-            runs = take_turns(name, [JEMALLOC, ours], plan.repeat, lambda contender: contender.leak(name, 1))
-            yield from compare(name, runs, "seconds", "seconds", 5 if name in ("jq-ltrimstr", "sqlite-unfinalized") else None)
+
+    def timed(command: list[str]) -> float:
+        began = time.monotonic()
+        subprocess.run(command, check=True, stdout=subprocess.DEVNULL)
+        return time.monotonic() - began
+
+    for name in (name for name in (*UNPRIVILEGED_LEAKS, *HEAPS, *BATCH, *PROGRAMS) if plan.only in name):
+        program = (BATCH | PROGRAMS).get(name)
+        plain, explained = (timed([*each.prefix, *program] if program else each.leak_command(name, plan.scale / 8, "PACE=0", "INTERVAL=1e6"))
+                            for each in (PLAIN, ours))
+        yield Row(name, ours.name, "seconds, to 5 x plain + 2", explained, explained / (5 * plain + 2), 1)

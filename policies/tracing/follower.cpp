@@ -324,11 +324,17 @@ void Follower::stored(uintptr_t address, size_t size, uintptr_t instruction, uin
   }
 }
 
-bool Follower::holds_pointers(uintptr_t begin, size_t size) {
+void Follower::forget_holders(uintptr_t begin, size_t size) {
+  for (auto holder = holders_.lower_bound(begin); holder != holders_.end() && holder->address < begin + size;)
+    holder = let_go(holder, Loss::kUnknown, {});
+}
+
+bool Follower::holds_pointers(uintptr_t begin, size_t size, bool looks_inside) {
   constexpr size_t kLongestLook = 4 * kKiB;
   if (const auto known = holders_.lower_bound(begin); known != holders_.end() && known->address < begin + size)
     return true;
-  for (uintptr_t at = round_up(begin, kWord); at + kWord <= begin + std::min(size, kLongestLook); at += kWord) {
+  for (uintptr_t at = round_up(begin, kWord); looks_inside && at + kWord <= begin + std::min(size, kLongestLook);
+       at += kWord) {
     if (sample_at(word_at(at)) != nullptr) return true;
   }
   return false;

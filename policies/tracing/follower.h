@@ -41,8 +41,10 @@ class Follower {
 
   /// An object of `site` is being freed by the call that has just been made.
   void freeing(uintptr_t begin, size_t size, StackId site, const CallStack& calls);
-  /// Whether that would be of interest.
-  bool holds_pointers(uintptr_t begin, size_t size);
+  /// Whether that would be of interest. Unless it `looks_inside`, only the pointers that are known count.
+  bool holds_pointers(uintptr_t begin, size_t size, bool looks_inside);
+  /// The same object is being freed, and there is no time to find out from where.
+  void forget_holders(uintptr_t begin, size_t size);
   /// Takes note of the pointers in a range, for which nothing was seen to be stored.
   void adopt(uintptr_t begin, size_t size);
 

@@ -65,7 +65,7 @@ void after_call(uintptr_t address, size_t written, void* context) {
 TimeBudget& budget() { return *time_budget; }
 
 void start() {
-  options.mode == Mode::kWhy     ? time_budget.construct(now(), 1s, 35)
+  options.mode == Mode::kWhy     ? time_budget.construct(now(), process::was_forked() ? 300ms : 700ms, 35)
   : options.mode == Mode::kCheck ? time_budget.construct(TimeBudget::by_processor_time(300ms, 50))
                                  : time_budget.construct(now(), 3s, 400);
 }

@@ -46,7 +46,7 @@ constinit StackId origin_stack{};
 CallStack* unwound(uintptr_t first, StackFrame frame, bool keeps_first) {
   if (thread.equip() == nullptr) return nullptr;
   thread.calls = &thread.equip()->calls;
-  static constinit BoundedVector<CallStack::Call, 64> found;  // Too large for a thread's stack.
+  static constinit BoundedVector<CallStack::Unwound, 64> found;  // Too large for a thread's stack.
   found.clear();
   this_thread.walker.visit_frames_from(first, frame, [&](const Step& step, StackFrame at) {
     if (std::exchange(keeps_first, true)) found.push_back({step.return_address, at.sp});

@@ -180,7 +180,7 @@ void copy(void* to, const void* from, size_t size) {
     traced_space.traps(source) ? void(std::ranges::copy(traced_space.states(source, size), states.begin()))
                                : void(std::ranges::fill(states, ByteState::kInitialised));
   }
-  if (is_explaining()) why::follower().adopt(target, size);
+  if (is_explaining()) why::copied(target, size);
   if (!is_writing() || !traced_space.traps(target)) return;
   traced_space.traps(source)
       ? trace_writer->record(Tag::kMove, Address{source}, Address{target}, size)

@@ -20,6 +20,11 @@ namespace {
 constexpr uint64_t kFirstBurst = 2'000'000;
 constexpr uint64_t kLongBurst = 30'000;
 
+/// How much of the budget may be gone, in percent, for each object that is freed still to be searched for pointers to
+/// samples, and for the free of one that is known to have some still to be placed.
+constexpr unsigned kShareOfSearches = 100;
+constexpr unsigned kShareOfContainers = 180;
+
 constexpr uint32_t kFirstSamples = 4;
 constexpr uint32_t kEnoughSamples = 24;
 /// A larger object may be a coroutine's stack, so it is sampled only once its site is seen to leak.
@@ -178,10 +183,16 @@ void freeing(uintptr_t begin, size_t size, StackId site, uint64_t note, StackFra
   }
   if (stepper::is_following()) follower().forget_dead_frames(caller.sp);
   const uint64_t burst = burst_after(is_waiting() ? stacks.capture(this_thread.walker, caller, 2) : StackId::kNone);
-  const bool is_container = !follower().samples().empty() && follower().holds_pointers(begin, size);
-  if (const CallStack* calls = is_container ? stepper::calls_at(caller) : nullptr)
-    follower().freeing(begin, size, site, *calls);
+  if (!follower().samples().empty() && follower().holds_pointers(begin, size, used() < kShareOfSearches)) {
+    const TimeBudget::Charge charge(accesses::budget());
+    const CallStack* calls = used() < kShareOfContainers ? stepper::calls_at(caller) : nullptr;
+    calls != nullptr ? follower().freeing(begin, size, site, *calls) : follower().forget_holders(begin, size);
+  }
   stepper::follow(caller, burst);
+}
+
+void copied(uintptr_t target, size_t size) {
+  if (used() < kShareOfContainers) follower().adopt(target, size);
 }
 
 void search_if_needed() {

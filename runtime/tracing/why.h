@@ -26,6 +26,9 @@ void allocated(uintptr_t begin, size_t size, StackId site, uint64_t* note, Stack
 /// `note` is 0 unless it was a sample.
 void freeing(uintptr_t begin, size_t size, StackId site, uint64_t note, StackFrame caller);
 
+/// realloc has copied an object there.
+void copied(uintptr_t target, size_t size);
+
 /// Whether stepping must stop at once.
 bool is_over_budget();
 /// They go on where stepping has had to stop.
