@@ -66,14 +66,16 @@ Pool* proven_pool(profile::RoutedSite& site, size_t size, size_t alignment, Stac
   return present;
 }
 
-void reuse_lost_slots(const proof::Findings& findings) {
+uint64_t reuse_lost_slots(const proof::Findings& findings) {
+  uint64_t bytes = 0;
   stalled = false;
   for_each_proven_pool([](Pool& pool) { heap->trim_buffer(pool); });
-  findings.for_each([](const proof::Finding& finding) {
+  findings.for_each([&](const proof::Finding& finding) {
     Losses& losses = finding.pool->losses;
     if (!losses.is_cyclic) return;
     losses.examined_bytes += (finding.lost_objects + finding.kept_objects) * finding.object_size;
     losses.used_bytes += finding.kept_objects * finding.object_size;
+    bytes += finding.lost_objects * finding.object_size;
     count(Counter::kSkippedSlots, finding.kept_objects);
     if (finding.lost_objects != 0) heap->reuse_lost(finding.span, finding.lost_slots());
   });
@@ -81,6 +83,7 @@ void reuse_lost_slots(const proof::Findings& findings) {
   for (profile::RoutedSite& site : profile::routed_sites) {
     if (site.proven != nullptr) demote_if_keeping(site);
   }
+  return bytes;
 }
 
 void let_all_age() {

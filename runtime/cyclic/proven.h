@@ -19,8 +19,8 @@ inline Cursor* ready_cursor(const profile::RoutedSite& site, size_t size) {
 
 // The rest is for the keeper.
 
-/// Also demotes the sites that keep many.
-void reuse_lost_slots(const proof::Findings& findings);
+/// Returns the size of those slots. It also demotes the sites that keep many.
+uint64_t reuse_lost_slots(const proof::Findings& findings);
 void let_all_age();
 /// No scan can be had. The buffers age, and the next findings make their sites cyclic again.
 void note_stall();

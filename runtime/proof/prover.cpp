@@ -89,7 +89,7 @@ void Prover::finish(const Keeper& keeper) {
     return scan_.conclude();
   }
   const Duration cpu_time = read_clock(CLOCK_THREAD_CPUTIME_ID);
-  if (heap->cyclic_turnover() != 0) cyclic::reuse_lost_slots(*findings);
+  const uint64_t reusable_bytes = heap->cyclic_turnover() != 0 ? cyclic::reuse_lost_slots(*findings) : 0;
   uint64_t lost_bytes = 0;
   if (options.reclaim) {
     findings->for_each([&](const Finding& finding) {
@@ -108,7 +108,7 @@ void Prover::finish(const Keeper& keeper) {
   cost_ += read_clock(CLOCK_THREAD_CPUTIME_ID) - cpu_time;
   count(Counter::kScanMicroseconds, static_cast<uint64_t>(cost_ / 1us));
   const Duration held = scan_.paused_time();
-  pace_.note_scan(began_, now(), Pace::weigh(held, cost_ - held, options.reclaim ? lost_bytes : 0),
+  pace_.note_scan(began_, now(), Pace::weigh(held, cost_ - held, lost_bytes + reusable_bytes),
                   lost_bytes > new_bytes_ / 8);
 }
 
