@@ -16,15 +16,10 @@ set(CMAKE_EXPORT_COMPILE_COMMANDS ON)
 include_directories(${PROJECT_SOURCE_DIR})
 add_compile_options(-Wall -Wextra $<$<CXX_COMPILER_ID:Clang>:-Wthread-safety> $<$<BOOL:${STANCH_WERROR}>:-Werror>)
 
-if(POLICY CMP0167)
-  cmake_policy(SET CMP0167 NEW) # Boost describes itself.
-endif()
-find_package(Boost 1.74 REQUIRED)
-find_library(ZYDIS_LIBRARY Zydis REQUIRED)
-execute_process(COMMAND ${CMAKE_OBJDUMP} -p ${ZYDIS_LIBRARY} OUTPUT_VARIABLE zydis_header COMMAND_ERROR_IS_FATAL ANY)
-string(REGEX MATCH "libZydis[.]so[.]([0-9.]+)" ZYDIS_NAME "${zydis_header}")
-set(ZYDIS_PACKAGE libzydis${CMAKE_MATCH_1})
-add_compile_definitions(STANCH_ZYDIS_NAME="${ZYDIS_NAME}")
+include(cmake/Processor.cmake)
+# Only headers are used of Boost and a few others, so one copy serves every processor.
+find_path(BOOST_INCLUDE boost/intrusive/set.hpp REQUIRED)
+include_directories(SYSTEM ${BOOST_INCLUDE})
 find_library(URING_ARCHIVE liburing.a REQUIRED)
 include(cmake/Jemalloc.cmake)
 
@@ -32,14 +27,15 @@ include(cmake/Jemalloc.cmake)
 # thread-local storage that needs no call into the loader. Unwind tables stay, for the host's exceptions and debuggers.
 function(add_layer name)
   file(GLOB_RECURSE sources CONFIGURE_DEPENDS ${name}/*.cpp ${name}/*.S)
-  add_library(${name} OBJECT ${sources})
+  list(FILTER sources EXCLUDE REGEX "/${name}/(${FOR_OTHER_PROCESSORS})/")
+  add_library(${name} OBJECT ${sources} ${ARGN})
   set_target_properties(${name} PROPERTIES POSITION_INDEPENDENT_CODE ON CXX_VISIBILITY_PRESET hidden)
-  target_compile_options(${name} PRIVATE -U_FORTIFY_SOURCE -fcf-protection=none -fno-strict-aliasing
+  target_compile_options(${name} PRIVATE -U_FORTIFY_SOURCE ${PROCESSOR_FLAGS} -fno-strict-aliasing
     -fasynchronous-unwind-tables -ffunction-sections
     $<$<COMPILE_LANGUAGE:CXX>:-fno-exceptions -fno-rtti -fno-threadsafe-statics -ftls-model=initial-exec -fno-plt>)
   # Copying a StackFrame as one vector would stall on the two stores that made it.
   target_compile_options(${name} PRIVATE $<$<COMPILE_LANGUAGE:CXX>:-fno-tree-slp-vectorize ${STANCH_LIBRARY_FLAGS}>)
-  target_link_libraries(${name} PUBLIC Boost::headers)
+  target_compile_options(${name} PRIVATE $<$<COMPILE_LANGUAGE:CXX>:-include ${OLD_SYMBOLS_HEADER}>)
   # The standard headers take most of the time, so a folder's files are compiled as one. Their private names must differ.
   set_target_properties(${name} PROPERTIES UNITY_BUILD ON UNITY_BUILD_MODE GROUP)
   list(FILTER sources INCLUDE REGEX "[.]cpp$")
@@ -52,9 +48,11 @@ function(add_layer name)
   endforeach()
 endfunction()
 
-foreach(layer base uffd policies runtime)
-  add_layer(${layer})
-endforeach()
+add_layer(base cpu/${PROCESSOR}/base.S)
+add_layer(uffd)
+add_layer(policies)
+add_layer(runtime cpu/${PROCESSOR}/entry.S cpu/${PROCESSOR}/wrappers.S)
+configure_file(runtime/exports.map exports.map @ONLY)
 
 add_library(base_for_programs STATIC $<TARGET_OBJECTS:base>)
 # The runtime steps aside from a program that has a bare clone in it, as the parts of base/ that start threads do.
@@ -62,11 +60,12 @@ target_link_options(base_for_programs INTERFACE -Wl,--gc-sections)
 
 function(add_runtime_library name)
   add_library(${name} SHARED ${ARGN})
-  target_link_libraries(${name} PRIVATE base uffd policies runtime ${URING_ARCHIVE} jemalloc_renamed)
+  target_link_libraries(${name} PRIVATE base uffd policies runtime ${URING_ARCHIVE} jemalloc_renamed
+    -Wl,--no-as-needed -l:libpthread.so.0 -l:libdl.so.2 -Wl,--as-needed)
   # Symbols are bound at load, because our threads cannot run the loader's lazy resolver.
   target_link_options(${name} PRIVATE -nodefaultlibs -Wl,--as-needed,-z,defs,-z,now,-z,nodelete,-z,noexecstack
-    -Wl,--version-script=${PROJECT_SOURCE_DIR}/runtime/exports.map)
-  set_target_properties(${name} PROPERTIES LINK_DEPENDS ${PROJECT_SOURCE_DIR}/runtime/exports.map)
+    -Wl,--version-script=${PROJECT_BINARY_DIR}/exports.map)
+  set_target_properties(${name} PROPERTIES LINK_DEPENDS ${PROJECT_BINARY_DIR}/exports.map)
 endfunction()
 
 add_runtime_library(stanch_library)

@@ -17,7 +17,7 @@ void init_clock() {
   const uintptr_t header = getauxval(AT_SYSINFO_EHDR);
   if (header == 0) return;
   const ElfImage vdso(pointer_at(header));
-  if (const Elf64_Sym* symbol = vdso.find_symbol("__vdso_clock_gettime")) {
+  if (const Elf64_Sym* symbol = vdso.find_symbol(cpu::kClockInVdso)) {
     vdso_clock_gettime = reinterpret_cast<ReadClock>(vdso.bias() + symbol->st_value);
   }
 }

@@ -13,8 +13,8 @@
 #include "base/kernel/proc.h"
 #include "base/spare_stack.h"
 
-/// In sequence_x86_64.S. The call is made only if `*current` still points to stanch_sequence, which the kernel undoes
-/// whenever it takes the processor from the thread. Otherwise the result is kPreempted.
+/// In the processor's base.S. The call is made only if `*current` still points to stanch_sequence, which the kernel
+/// undoes whenever it takes the processor from the thread. Otherwise the result is kPreempted.
 extern "C" long stanch_call_in_sequence(long number, const long* arguments, const void* current);
 extern "C" [[gnu::visibility("hidden")]] const rseq_cs stanch_sequence;
 
@@ -22,7 +22,7 @@ namespace stanch {
 namespace {
 
 constexpr long kPreempted = -4096;
-constexpr uint32_t kSequenceSignature = 0x53053053;
+
 /// The least that the kernel copies.
 constexpr int kAlwaysCopied = 64;
 constexpr int kMarkSignal = 61;
@@ -126,7 +126,7 @@ int DescriptorTable::separate(bool is_shared) {
     copied = std::clamp<rlim_t>(limit.rlim_cur, 1024, 1 << 20);
   }
   for (rlim_t fd = 0; fd < copied; ++fd) close_or_keep(static_cast<int>(fd));
-  has_sequence_ = static_cast<bool>(sys::call(SYS_rseq, &sequence_, sizeof sequence_, 0, kSequenceSignature));
+  has_sequence_ = static_cast<bool>(sys::call(SYS_rseq, &sequence_, sizeof sequence_, 0, cpu::kSequenceSignature));
   return set_mark();
 }
 

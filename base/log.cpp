@@ -43,7 +43,7 @@ FileIdentity identify(int fd) {
 
 bool put(int fd, const Entry& entry) {
   pollfd room{fd, POLLOUT, 0};
-  if (sys::call(SYS_poll, &room, 1, 0).value == 0) return false;
+  if (sys::poll({&room, 1}, 0).value == 0) return false;
 
   const BlockedSignals blocked;
   SignalSet already_pending = 0;
@@ -125,7 +125,7 @@ void write_passage(std::string_view text) {
   }
   for (pollfd room{fd, POLLOUT, 0}; fd >= 0 && !text.empty();) {
     const sys::Result written = sys::call(SYS_write, fd, text.data(), text.size());
-    if (!written && (written.error() != EAGAIN || !sys::call(SYS_poll, &room, 1, -1))) return;
+    if (!written && (written.error() != EAGAIN || !sys::poll({&room, 1}, -1))) return;
     text.remove_prefix(written ? static_cast<size_t>(written.value) : 0);
   }
 }

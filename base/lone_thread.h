@@ -1,7 +1,6 @@
 #pragma once
 
-#include <sys/single_threaded.h>
-
+#include "base/libc.h"
 #include "base/signals.h"
 #include "base/spare_stack.h"
 
@@ -11,7 +10,7 @@ namespace stanch {
 /// host with other threads, which could take or close the number of a descriptor that we have open.
 template <class Body>
 bool run_if_alone(Body body) {
-  if (__libc_single_threaded == 0 || sys::is_forbidden(SYS_openat)) return false;
+  if (!libc::is_single_threaded() || sys::is_forbidden(SYS_openat)) return false;
   const BlockedSignals uninterrupted;
   return call_on_spare_stack([&] { body(); });
 }

@@ -1,12 +1,11 @@
 // The runtime's lock. It calls no libc, uses no thread-local storage, and its zero state is unlocked.
 #pragma once
 
-#include <sys/single_threaded.h>
-
 #include <optional>
 #include <utility>
 
 #include "base/futex.h"
+#include "base/libc.h"
 #include "base/lock_order.h"
 #include "base/signals.h"
 
@@ -30,7 +29,7 @@ class STANCH_LOCKING(capability("mutex")) Mutex {
   static void block_signals_from_now_on() { blocks_signals_.store(true, std::memory_order_relaxed); }
 
   void lock() STANCH_LOCKING(acquire_capability()) UNCHECKED_LOCKING {
-    const bool blocks = blocks_signals_.load(std::memory_order_relaxed) && __libc_single_threaded == 0 &&
+    const bool blocks = blocks_signals_.load(std::memory_order_relaxed) && !libc::is_single_threaded() &&
                         (rank_ == LockRank::kStacks || rank_ == LockRank::kHeap || rank_ == LockRank::kArena);
     blocks && !held_for_my_fork() ? acquire_blocking_signals() : acquire();
   }
@@ -94,7 +93,7 @@ class STANCH_LOCKING(capability("mutex")) Mutex {
   }
 
   [[gnu::noinline]] void lock_contended() {
-    for (int spin = 0; spin < 100 && is_locked(); ++spin) __builtin_ia32_pause();
+    for (int spin = 0; spin < 100 && is_locked(); ++spin) cpu::relax();
     while (state_.exchange(kContended, std::memory_order_acquire) != kFree) wait_while_equal(state_, kContended);
     lock_order::note_taken(rank_);
   }

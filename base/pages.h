@@ -1,6 +1,7 @@
 // Sizes, and ranges of whole pages.
 #pragma once
 
+#include <sys/auxv.h>
 #include <algorithm>
 #include <cstddef>
 #include <cstdint>
@@ -12,7 +13,9 @@ inline constexpr size_t kMiB = size_t{1} << 20;
 inline constexpr size_t kGiB = size_t{1} << 30;
 inline constexpr size_t kTiB = size_t{1} << 40;
 
+/// The only size of page that the runtime works with. Under another it leaves the process to jemalloc.
 inline constexpr size_t kPageSize = 4 * kKiB;
+inline size_t kernels_page_size() { return getauxval(AT_PAGESZ); }
 /// The unit in which address space is handed out.
 inline constexpr size_t kBlockSize = 64 * kKiB;
 /// What one page table maps. Replacing a whole chunk frees its table.

@@ -1,24 +1,9 @@
 #include "base/signals.h"
 
-// Unwinders recognise a signal frame by these exact bytes and gdb by this name, provided that no unwind entry covers
-// them or the byte before.
-asm(R"(
-  .pushsection .text
-  nop
-  .type __restore_rt, @function
-__restore_rt:
-  movq $15, %rax
-  syscall
-  .size __restore_rt, . - __restore_rt
-  .popsection
-)");
-extern "C" [[gnu::visibility("hidden")]] void return_from_signal() asm("__restore_rt");
-
 namespace stanch {
 
 SignalAction SignalAction::calling(SignalHandler handler) {
-  constexpr unsigned long kHasRestorer = 0x04000000;
-  return {handler, SA_SIGINFO | SA_RESTART | SA_ONSTACK | kHasRestorer, return_from_signal, ~SignalSet{0}};
+  return {handler, SA_SIGINFO | SA_RESTART | SA_ONSTACK | cpu::kRestorerFlag, cpu::kSignalRestorer, ~SignalSet{0}};
 }
 
 SignalAction SignalAction::of(int signal) {

@@ -14,11 +14,7 @@ void call_on_stack(PageRange stack, Body body) {
       &body, [](void* argument) { (*static_cast<Body*>(argument))(); }, stack.end());
 }
 
-[[gnu::always_inline]] inline uintptr_t current_stack_pointer() {
-  uintptr_t pointer = 0;
-  asm volatile("mov %%rsp, %0" : "=r"(pointer));
-  return pointer;
-}
+[[gnu::always_inline]] inline uintptr_t current_stack_pointer() { return cpu::stack_pointer(); }
 
 inline Mapping make_spare_stack() { return {arena::map(kMiB), kMiB}; }
 

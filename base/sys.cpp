@@ -1,5 +1,6 @@
 #include "base/sys.h"
 
+#include <linux/futex.h>
 #include <array>
 #include <atomic>
 
@@ -35,11 +36,7 @@ bool must_call_through_libc() {
     errno = saved;
     return result;
   }
-  register long r10 asm("r10") = d;
-  register long r8 asm("r8") = e;
-  register long r9 asm("r9") = f;
-  asm volatile("syscall" : "+a"(number) : "D"(a), "S"(b), "d"(c), "r"(r10), "r"(r8), "r"(r9) : "rcx", "r11", "memory");
-  return number;
+  return cpu::system_call(number, a, b, c, d, e, f);
 }
 
 Result call_unrefused(long number, const Arguments& arguments) {
@@ -47,6 +44,21 @@ Result call_unrefused(long number, const Arguments& arguments) {
     return {ours->call(number, arguments)};
   const auto [a, b, c, d, e, f] = arguments;
   return {raw(number, a, b, c, d, e, f)};
+}
+
+Result advise(PageRange range, int advice) {
+  const Result result = call(SYS_madvise, range.begin, range.size, advice);
+  const bool populates = advice == MADV_POPULATE_READ || advice == MADV_POPULATE_WRITE;
+  if (result.error() != EINVAL || !populates || raw(SYS_madvise, 0, 0, advice) == 0) return result;
+  // The kernel does the touching, so a page that cannot be had gives an error and no signal. It writes by adding 0.
+  for (size_t index = 0; index < range.pages(); ++index) {
+    const long page = word(range.page(index));
+    const bool is_there = is_readable(address_of(range.page(index))) &&
+                          (advice == MADV_POPULATE_READ || raw(SYS_futex, page, FUTEX_WAKE_OP_PRIVATE, 0, 0, page,
+                                                               FUTEX_OP(FUTEX_OP_ADD, 0, 0, 0)) >= 0);
+    if (!is_there) return Result::failure(EFAULT);
+  }
+  return {};
 }
 
 void forbid(long number) { forbidden[number].store(true, std::memory_order_relaxed); }

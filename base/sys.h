@@ -8,14 +8,18 @@
 #include <sys/mman.h>
 #include <sys/syscall.h>
 
+#include <fcntl.h>
+#include <poll.h>
 #include <array>
 #include <atomic>
 #include <cerrno>
 #include <cstddef>
 #include <cstdint>
+#include <span>
 #include <type_traits>
 
 #include "base/pages.h"
+#include "cpu/basics.h"
 
 namespace stanch::sys {
 
@@ -80,7 +84,14 @@ inline std::byte* map_anonymous(size_t size, void* at = nullptr, int flags = 0) 
       .pointer();
 }
 inline Result unmap(PageRange range) { return call(SYS_munmap, range.begin, range.size); }
-inline Result advise(PageRange range, int advice) { return call(SYS_madvise, range.begin, range.size, advice); }
+/// Where the kernel lacks MADV_POPULATE_READ and MADV_POPULATE_WRITE, as before Linux 5.14, it has each page touched.
+Result advise(PageRange range, int advice);
+/// A negative `milliseconds` waits for ever.
+inline Result poll(std::span<pollfd> sources, long milliseconds) {
+  timespec time{milliseconds / 1000, milliseconds % 1000 * 1'000'000};
+  return call(SYS_ppoll, sources.data(), sources.size(), milliseconds >= 0 ? &time : nullptr, nullptr, 0);
+}
+inline Result rename(const char* from, const char* to) { return call(SYS_renameat, AT_FDCWD, from, AT_FDCWD, to); }
 
 /// Whether eight bytes at `address` can be read. The kernel copies the mask in before it rejects the operation.
 inline bool is_readable(uintptr_t address) {

@@ -15,6 +15,9 @@ namespace stanch {
 /// Prints as the C library's description of an errno.
 struct Errno {
   int value;
+
+  /// Null for a number that has none.
+  [[nodiscard]] const char* description() const;
 };
 
 /// Prints a user's text Escaped, in quotes, and cut to a readable length.
@@ -64,7 +67,7 @@ class Text {
     return *this << std::string_view(digits.data(), std::to_chars(digits.begin(), digits.end(), number).ptr);
   }
   Text& operator<<(Errno error) {
-    const char* description = strerrordesc_np(error.value);
+    const char* description = error.description();
     return description != nullptr ? *this << description : *this << "error " << error.value;
   }
   Text& operator<<(Bytes bytes) {

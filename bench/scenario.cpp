@@ -190,6 +190,7 @@ void pauses() {
   }
 }
 
+#ifdef __x86_64__
 /// The fewest that `call` takes, counted with the trap flag.
 template <class Call>
 long count_instructions(Call call) {
@@ -213,6 +214,9 @@ void instructions() {
   std::cout << "malloc " << count_instructions([](int turn) { objects[turn] = malloc(64); }) - harness << '\n';
   std::cout << "free " << count_instructions([](int turn) { free(objects[turn]); }) - harness << '\n';
 }
+#else
+void instructions() {}
+#endif
 
 /// Of the other threads, while this one sleeps.
 long wake_ups() {

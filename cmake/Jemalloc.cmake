@@ -8,8 +8,13 @@ foreach(name malloc calloc realloc free posix_memalign aligned_alloc memalign va
   list(APPEND renames --redefine-sym ${name}=jemalloc_${name})
 endforeach()
 # Defined in runtime/api/jemalloc_imports.cpp.
-foreach(name mmap munmap madvise mprotect syscall _Unwind_Backtrace _Unwind_GetIP)
+foreach(name mmap munmap madvise mprotect syscall pthread_mutex_init pthread_cond_init _Unwind_Backtrace _Unwind_GetIP)
   list(APPEND renames --redefine-sym ${name}=stanch_for_jemalloc_${name})
+endforeach()
+
+foreach(symbol ${OLD_SYMBOLS})
+  string(REGEX REPLACE "@.*" "" name ${symbol})
+  list(APPEND renames --redefine-sym ${name}=${symbol})
 endforeach()
 
 set(renamed ${PROJECT_BINARY_DIR}/libjemalloc_renamed.a)
@@ -17,7 +22,7 @@ add_custom_command(
   OUTPUT ${renamed}
   COMMAND ${CMAKE_OBJCOPY} ${renames} ${JEMALLOC_ARCHIVE} ${renamed}
   COMMAND ${CMAKE_AR} ds ${renamed} jemalloc_cpp.pic.o # Its operators would need libstdc++.
-  DEPENDS ${JEMALLOC_ARCHIVE} ${CMAKE_CURRENT_LIST_FILE}
+  DEPENDS ${JEMALLOC_ARCHIVE} ${CMAKE_CURRENT_LIST_FILE} ${OLD_SYMBOLS_HEADER}
   COMMENT "Renaming jemalloc's entry points"
   VERBATIM)
 add_custom_target(rename_jemalloc DEPENDS ${renamed})

@@ -94,7 +94,7 @@ template <void* (*Fallback)(size_t)>
 template <void* (*Fallback)(size_t)>
 [[gnu::always_inline]] inline void* allocate_filtered(size_t size, StackFrame caller) {
   if (size <= kLargestTabled) [[likely]] {
-    const Routes::Node* node = routes.follow(fast_site_class(size), caller.sp);
+    const Routes::Node* node = routes.follow(fast_site_class(size), caller);
     if (node == nullptr) return Fallback(size);
     if (Cursor* cursor = this_thread.heap.ready_cursor(node->cursor_index.load(std::memory_order_relaxed))) [[likely]] {
       return cursor->pop();

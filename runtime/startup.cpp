@@ -8,16 +8,16 @@
 #include "base/options.h"
 #include "base/spare_stack.h"
 #include "base/thread.h"
+#include "policies/emulator/faulting.h"
 #include "policies/keeper/keeper_thread.h"
-#include "policies/x86/zydis.h"
 #include "runtime/api/operators.h"
 #include "runtime/cyclic/buffers.h"
+#include "runtime/development/modes/call_checks.h"
+#include "runtime/development/modes/ending.h"
+#include "runtime/development/modes/modes.h"
 #include "runtime/host/fork.h"
 #include "runtime/host/precautions.h"
 #include "runtime/leaks/leak_service.h"
-#include "runtime/modes/call_checks.h"
-#include "runtime/modes/ending.h"
-#include "runtime/modes/modes.h"
 #include "runtime/oblivious/bad_access.h"
 #include "runtime/oblivious/loop_watch.h"
 #include "runtime/process/mode_hooks.h"
@@ -73,13 +73,25 @@ void start(char** environment) {
   // A setuid program takes no orders from its caller's environment.
   read_options(options, getauxval(AT_SECURE) != 0 ? nullptr : environment, log::write);
   init_clock();
+  if (options.mode != Mode::kOff && kernels_page_size() != kPageSize) {
+    log::write(Line("this kernel has pages of ", Bytes{kernels_page_size()},
+                    ", and Stanch works only with 4K; this process is left to jemalloc")
+                   .view());
+    options.mode = Mode::kOff;
+  }
+  if (options.mode >= Mode::kCheck && !cpu::kHasWholeEmulator) {
+    log::write(Line("the mode ", kModeNames[static_cast<size_t>(options.mode)],
+                    " needs x86-64; this process is left to jemalloc")
+                   .view());
+    options.mode = Mode::kOff;
+  }
   refuse_huge_pages_for_tables();
   if (options.mode == Mode::kOff) return;
 
   const bool is_production = options.is_production();
   const bool is_observing = options.mode == Mode::kObserve;
   if (is_observing) options.reclaim = false, options.profile = {};
-  if (!is_production || options.oblivious() >= Oblivious::kWrites || !options.profile.empty()) x86::zydis.load();
+  if (!is_production || options.oblivious() >= Oblivious::kWrites || !options.profile.empty()) emulator::load();
   Thread::note_cpus();
   look_for_kubernetes(environment);
   process::prepare();

@@ -4,8 +4,6 @@ include(doctest)
 # The compiler must not reason its way out of the allocations that a test makes.
 add_compile_options(-fno-builtin -fsized-deallocation -g1)
 
-
-
 add_runtime_library(stanch-faulty support/faults.cpp)
 set_target_properties(stanch-faulty PROPERTIES CXX_VISIBILITY_PRESET hidden)
 target_compile_options(stanch-faulty PRIVATE -fno-exceptions)
@@ -13,7 +11,7 @@ target_compile_options(stanch-faulty PRIVATE -fno-exceptions)
 add_library(test_main STATIC support/main.cpp)
 target_link_libraries(test_main PUBLIC doctest::doctest)
 
-add_library(test_leak STATIC support/leak.cpp)
+add_library(test_leak STATIC support/leak.cpp support/${PROCESSOR}.S)
 target_compile_options(test_leak PRIVATE -O3 -fPIC)
 target_link_libraries(test_leak PUBLIC base_for_programs)
 
@@ -41,9 +39,11 @@ target_link_libraries(leaky_preload PRIVATE test_leak)
 add_library(mapper SHARED fixtures/mapper.cpp)
 add_library(ring MODULE fixtures/ring.cpp)
 target_link_libraries(ring PRIVATE ${URING_ARCHIVE})
-foreach(call fork madvise futex)
-  add_library(bare_${call} MODULE fixtures/bare_call.cpp)
-  target_compile_definitions(bare_${call} PRIVATE CALL=SYS_${call})
+foreach(call fork=stanch::test::kForkCall madvise=SYS_madvise futex=SYS_futex)
+  string(REPLACE = ";" call ${call})
+  list(POP_FRONT call name)
+  add_library(bare_${name} MODULE fixtures/bare_call.cpp)
+  target_compile_definitions(bare_${name} PRIVATE CALL=${call})
 endforeach()
 add_executable(uploader fixtures/uploader.cpp)
 add_executable(checkpointed fixtures/checkpointed.cpp)
@@ -66,10 +66,13 @@ doctest_discover_tests(hosted_tests PROPERTIES SKIP_REGULAR_EXPRESSION "SKIPPED:
 # The layers without the entry points, which would take over the test's own malloc.
 add_library(layers_for_tests STATIC $<TARGET_OBJECTS:base> $<TARGET_OBJECTS:uffd> $<TARGET_OBJECTS:policies>
   "$<FILTER:$<TARGET_OBJECTS:runtime>,INCLUDE,/(unity_(loader|unwind|stacks|sites)_|jemalloc_imports)>")
-target_link_libraries(layers_for_tests PUBLIC Boost::headers ${URING_ARCHIVE} -Wl,--undefined=stanch_for_jemalloc_mmap jemalloc_renamed)
+target_link_libraries(layers_for_tests PUBLIC ${URING_ARCHIVE} -Wl,--undefined=stanch_for_jemalloc_mmap jemalloc_renamed)
 
 file(GLOB unit_sources CONFIGURE_DEPENDS unit/*.cpp)
-add_executable(unit_tests ${unit_sources})
+if(NOT PROCESSOR STREQUAL x86_64)
+  list(FILTER unit_sources EXCLUDE REGEX "/emulator_test")
+endif()
+add_executable(unit_tests ${unit_sources} support/${PROCESSOR}.S)
 target_compile_options(unit_tests PRIVATE -O1)
 target_link_libraries(unit_tests PRIVATE test_main layers_for_tests)
 doctest_discover_tests(unit_tests PROPERTIES SKIP_REGULAR_EXPRESSION "SKIPPED:.*Status: SUCCESS")
@@ -80,7 +83,7 @@ foreach(kind uffd old-kernel shared reclaim)
     SKIP_REGULAR_EXPRESSION "SKIPPED:")
 endforeach()
 
-if(NOT CMAKE_BUILD_TYPE STREQUAL Debug)
+if(PROCESSOR STREQUAL x86_64 AND NOT CMAKE_BUILD_TYPE STREQUAL Debug)
   add_test(NAME "fast path: its instructions are those on record" WORKING_DIRECTORY ${CMAKE_CURRENT_SOURCE_DIR}
            COMMAND sh -c "./fast-path \"$0\" | diff golden/fast_path.txt -" $<TARGET_FILE:stanch_library>)
 endif()

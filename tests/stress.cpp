@@ -19,6 +19,7 @@
 #include "base/kernel/userfaultfd.h"
 #include "tests/support/hidden.h"
 #include "tests/support/leak.h"
+#include "tests/support/processor.h"
 
 extern "C" [[gnu::weak]] void* mallocx(size_t size, int flags);
 
@@ -156,7 +157,9 @@ class Worker {
   void start_child() {
     if (child_ != 0) expect_clean_exit(child_);
     const bool may_allocate = below(2) == 0;
-    child_ = may_allocate ? fork() : below(2) == 0 ? _Fork() : static_cast<pid_t>(syscall(SYS_fork));
+    child_ = may_allocate    ? fork()
+             : below(2) == 0 ? _Fork()
+                             : static_cast<pid_t>(syscall(kForkCall, SIGCHLD, 0, 0, 0, 0));
     EXPECT(child_ >= 0);
     if (child_ != 0) return;
     for (int round = 0; may_allocate && round < 4; ++round) replace(batches_[below(kBatches)]);

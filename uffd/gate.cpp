@@ -29,7 +29,8 @@ STANCH_RESET_IN_CHILD constexpr ChildReset kResetGate{reset_gate_in_child};
 
 }  // namespace
 
-bool is_closed() { return state.load(std::memory_order_relaxed) >= kOneClosing; }
+// Sequentially consistent: a caller sets its mark and then asks, while a closer closes and then looks for marks.
+bool is_closed() { return state.load() >= kOneClosing; }
 
 Pass::Pass() {
   uint32_t open = 0;

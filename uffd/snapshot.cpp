@@ -1,6 +1,5 @@
 #include "uffd/snapshot.h"
 
-#include <cpuid.h>
 #include <sys/resource.h>
 #include <sys/wait.h>
 
@@ -21,14 +20,6 @@ constinit std::atomic<bool> host_hides_memory{false};
 
 bool may_be_the_hosts_data(const proc::MapsLine& mapping) {
   return !mapping.is_device_or_ours() && !arena::holds(mapping.range.begin);
-}
-
-/// The host may keep memory under a protection key that the keeper's thread has no right to.
-void open_protection_keys() {
-  std::array<unsigned, 4> features{};
-  if (__get_cpuid_count(7, 0, features.data(), &features[1], &features[2], &features[3]) != 0 &&
-      (features[2] & bit_OSPKE) != 0)
-    asm volatile("wrpkru" : : "a"(0), "c"(0), "d"(0) : "memory");
 }
 
 /// Mappings that a fork would leave out or wipe.
@@ -67,7 +58,7 @@ class HiddenMemory {
 [[noreturn]] void run_in_copy(const Pause& pause, Snapshot::Body body, void* argument) {
   // If memory runs short, the copy should go before the host does.
   sys::call(SYS_write, Descriptor::open("/proc/self/oom_score_adj", O_WRONLY).get(), "1000", 4);
-  open_protection_keys();
+  cpu::open_protection_keys();  // The host may keep memory under one that the keeper's thread has no right to.
   Vector<StoppedThread> threads;
   for (const RollCall::Entry& entry : pause ? Pause::threads() : std::span<const RollCall::Entry>()) {
     if (!entry.exempt) threads.push_back({entry.stack_pointer, entry.thread_pointer});

@@ -12,7 +12,7 @@ using State = Wire::State;
 int Tripwires::start() {
   if (thread_.started()) return 0;
   if (process_id_ != sys::process_id()) return EAGAIN;
-  if (sys::is_forbidden(SYS_ioctl) || sys::is_forbidden(SYS_poll) || sys::is_forbidden(SYS_mremap)) return EPERM;
+  if (sys::is_forbidden(SYS_ioctl) || sys::is_forbidden(SYS_ppoll) || sys::is_forbidden(SYS_mremap)) return EPERM;
   if (!doorbell_.make()) return ENOMEM;
   started_ = 0;
   stopping_ = false;
@@ -144,7 +144,7 @@ void Tripwires::serve() {
   wake(started_);
   while (!failed && !stopping_) {
     pollfd source{uffd.get(), POLLIN, 0};
-    if (!sys::call(SYS_poll, &source, 1, -1)) sleep_for(100us);
+    if (!sys::poll({&source, 1}, -1)) sleep_for(100us);
     if (uffd_msg message; channel.read(message)) answer(channel, pointer_at(message.arg.pagefault.address));
   }
 }

@@ -4,10 +4,10 @@
 #include <sys/auxv.h>
 #include <sys/uio.h>
 
-#include "base/bare_calls.h"
 #include "base/files.h"
 #include "base/kernel/proc.h"
 #include "base/random.h"
+#include "cpu/bare_calls.h"
 
 namespace stanch {
 namespace {
@@ -51,7 +51,7 @@ bool read_module(UnseenCalls& found, PageRange head, const proc::MapsLine& code)
   });
   return has_read_head && for_each_piece_of(code.range, code.offset, code.name, [&](std::span<const std::byte> piece) {
            for_each_bare_call(piece, [&](BareCall call) {
-             found.forks |= call.is_any_of({SYS_fork});
+             found.forks |= call.is_any_of({cpu::kForkCall});
              found.sets_up_ring |= call.is_any_of({SYS_io_uring_setup, SYS_io_setup});
              found.has_known_ring |= !is_liburing && call.is_any_of({SYS_io_uring_setup});
              found.registers_buffers |= !is_liburing && call.is_any_of({SYS_io_uring_register});

@@ -49,9 +49,10 @@ constexpr auto kUsedCalls = std::to_array<UsedCall>({
     OPTIONAL(mincore),
     OPTIONAL(userfaultfd),
     OPTIONAL(ioctl),
-    OPTIONAL(poll),
+    OPTIONAL(ppoll),
     OPTIONAL(io_uring_setup),
     OPTIONAL(io_uring_enter),
+    OPTIONAL(io_uring_register),
     OPTIONAL(fallocate),
     OPTIONAL(fadvise64),
     OPTIONAL(memfd_create),
@@ -79,14 +80,14 @@ constexpr auto kUsedCalls = std::to_array<UsedCall>({
     OPTIONAL(getsockopt),
     OPTIONAL(wait4),
     OPTIONAL(readlinkat),
-    OPTIONAL(uname),
+
     OPTIONAL(socket),
     OPTIONAL(bind),
     OPTIONAL(listen),
     OPTIONAL(accept4),
     OPTIONAL(sendmsg),
     OPTIONAL(geteuid),
-    OPTIONAL(rename),
+    OPTIONAL(renameat),
     OPTIONAL(getcwd),
     OPTIONAL(setsockopt),
     OPTIONAL(flock),
@@ -146,7 +147,7 @@ std::optional<bool> evaluate_jump(const sock_filter& step, std::optional<uint32_
 std::optional<uint32_t> evaluate_step(const sock_filter& step, std::optional<uint32_t> accumulator, long number) {
   if (step.code == (BPF_LD | BPF_W | BPF_ABS)) {
     if (step.k == offsetof(seccomp_data, nr)) return static_cast<uint32_t>(number);
-    if (step.k == offsetof(seccomp_data, arch)) return AUDIT_ARCH_X86_64;
+    if (step.k == offsetof(seccomp_data, arch)) return cpu::kSeccompArchitecture;
   }
   if (step.code == (BPF_ALU | BPF_AND | BPF_K) && accumulator) return *accumulator & step.k;
   return std::nullopt;

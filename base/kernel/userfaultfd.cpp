@@ -1,15 +1,13 @@
 #include "base/kernel/userfaultfd.h"
 
 #include "base/kernel/proc.h"
-#include "base/kernel/version.h"
 
 namespace stanch {
 namespace {
 
 /// The first kernels with UFFDIO_MOVE mishandle a page that is in the swap cache, and ours are the likeliest to be.
-bool may_trust_move() {
-  return kernel_version() >= KernelVersion{6, 16} || proc::number("/proc/meminfo", "SwapTotal:") == 0;
-}
+/// That fault cannot be tried for safely.
+bool may_trust_move() { return proc::number("/proc/meminfo", "SwapTotal:") == 0; }
 
 Userfaultfd create() {
   constexpr int kFlags = O_CLOEXEC | O_NONBLOCK;

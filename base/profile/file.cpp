@@ -68,7 +68,7 @@ Problem Update::commit(const Profile& profile) {
   sys::call(SYS_fchmod, file.get(), old.st_mode & 0777);
   int error = write_whole(file, text.view());
   if (error == 0) error = sys::call(SYS_fdatasync, file.get()).error();
-  if (error == 0) error = sys::call(SYS_rename, temporary.c_str(), path_.c_str()).error();
+  if (error == 0) error = sys::rename(temporary.c_str(), path_.c_str()).error();
   if (error == 0) return {};
   sys::call(SYS_unlinkat, AT_FDCWD, temporary.c_str(), 0);
   return Problem(0, "cannot write ", Quoted{temporary.view()}, " to replace it: ", Errno{error});

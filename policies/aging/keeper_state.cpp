@@ -3,7 +3,7 @@
 #include <sys/resource.h>
 
 #include "base/aging_parameters.h"
-#include "base/kernel/version.h"
+#include "base/kernel/pinning.h"
 #include "base/options.h"
 #include "policies/heap/heap.h"
 #include "policies/heap/sharing.h"
@@ -191,7 +191,7 @@ bool KeeperState::may_move_objects_of(const Span& span) {
   const UnseenCalls unseen = survey.unseen_calls();
   // Before Linux 6.5, io_uring refuses any buffer that is in a mapping of a file.
   return !(unseen.advises && span.run.largest_object >= kPageSize) &&
-         !(unseen.registers_buffers && kernel_version() < KernelVersion{6, 5});
+         !(unseen.registers_buffers && !pins_private_file_pages());
 }
 
 Sharing KeeperState::sharing_for(const Span& span) {

@@ -1,6 +1,6 @@
 #include "policies/aging/supplier.h"
 
-#include "base/kernel/version.h"
+#include "base/kernel/pinning.h"
 #include "base/options.h"
 #include "policies/heap/heap.h"
 #include "policies/heap/sharing.h"
@@ -35,7 +35,7 @@ void Supplier::step() {
     abandon();
     // Older kernels do pin a shared page, and a private copy of it would part from the device's.
     const bool may_be_pinned =
-        counter(Counter::kSharedBytes) != 0 && kernel_version() < KernelVersion{6, 5} && Survey::has_pinned_pages();
+        counter(Counter::kSharedBytes) != 0 && Survey::has_pinned_pages() && !pins_private_file_pages();
     if (!may_be_pinned) sharing::make_all_private();
     return;
   }

@@ -14,14 +14,15 @@ constexpr uint64_t low_bits(size_t count) { return count >= 64 ? ~uint64_t{0} : 
 class Busy {
  public:
   explicit Busy(uint32_t& state) : state_(state) {
-    state_ += 257;
+    __atomic_store_n(&state_, state_ + 257, __ATOMIC_RELAXED);
+    std::atomic_thread_fence(std::memory_order_release);
     std::atomic_signal_fence(std::memory_order_seq_cst);
   }
   Busy(const Busy&) = delete;
   Busy& operator=(const Busy&) = delete;
   ~Busy() {
     std::atomic_signal_fence(std::memory_order_seq_cst);
-    --state_;
+    __atomic_store_n(&state_, state_ - 1, __ATOMIC_RELEASE);
   }
 
  private:
@@ -98,7 +99,7 @@ void Cursor::populate(size_t end_slot) {
   if (now() - std::exchange(last_fresh_block_, now()) > 100ms) return;
   // The file is mapped for random access, so without this the kernel would add its pages to the cache one by one.
   if (span_->run.shared.load(std::memory_order_relaxed)) sys::advise({range.begin + from, to - from}, MADV_WILLNEED);
-  sys::advise({range.begin + from, to - from}, MADV_POPULATE_WRITE);
+  sys::call(SYS_madvise, range.begin + from, to - from, MADV_POPULATE_WRITE);
 }
 
 Allocation Cursor::take_fresh_slots() {
@@ -161,12 +162,9 @@ Allocation Cursor::refill() {
       if (next_fresh_ < span_->slots) return take_fresh_slots();
       retire();
     }
-    bool fresh = false;
-
-    span_ = heap->activate(pool_, next_span_size(most), *this, owner_, fresh);
+    span_ = heap->activate(pool_, next_span_size(most), *this, owner_, next_fresh_);
     if (span_ == nullptr) return {};
-    if (fresh) last_fresh_span_ = now();
-    next_fresh_ = fresh ? 0 : span_->slots;
+    if (next_fresh_ == 0) last_fresh_span_ = now();
     left_to_take_ = 0;
   }
 }

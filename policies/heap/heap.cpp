@@ -75,10 +75,10 @@ Span* Heap::find_room(Pool& pool) {
   return nullptr;
 }
 
-Span* Heap::activate(Pool& pool, size_t size, Cursor& cursor, OwnerId owner, bool& fresh) {
+Span* Heap::activate(Pool& pool, size_t size, Cursor& cursor, OwnerId owner, uint32_t& next_fresh) {
   const Lock lock(mutex_);
   Span* span = find_room(pool);
-  fresh = span == nullptr;
+  const bool fresh = span == nullptr;
   if (fresh) {
     const size_t slot_size = class_size(pool.size_class) + pool.padding_bytes();
     const Place place = take_place(pool, size, size);
@@ -109,8 +109,9 @@ Span* Heap::activate(Pool& pool, size_t size, Cursor& cursor, OwnerId owner, boo
   }
   const size_t room = fresh ? span->slots : static_cast<size_t>(span->freed_count.load(std::memory_order_relaxed));
   note_handed_out(*span, room, room * span->slot_size);
+  std::atomic_ref(next_fresh).store(fresh ? 0 : span->slots, std::memory_order_relaxed);
+  __atomic_store_n(&span->cursor, &cursor, __ATOMIC_RELEASE);
   span->state = State::kActive;
-  __atomic_store_n(&span->cursor, &cursor, __ATOMIC_RELAXED);
   span->owner.store(owner, std::memory_order_relaxed);
   span->pool->active_bytes += span->run.range.size;
   return span;
@@ -300,8 +301,9 @@ Heap::Exemption Heap::exempt_unlocked(PageRange range, std::atomic<bool> Run::*f
     found.holds_slabs |= is_new && span.use == Span::Use::kSlabs;
     if (flag == &Run::stays_private && span.pool != nullptr) span.pool->stays_private = true;
     if (flag == &Run::exempt && is_new && span.mapped != nullptr) span.pool->exempt_bytes += span.run.range.size;
-    found.claimed |= span.state == State::kClaimed;
-    found.file_backed |= span.run.file_backed;
+    // In this order: the keeper makes a span file-backed before it gives up its claim.
+    found.claimed |= std::atomic_ref(span.state).load() == State::kClaimed;
+    found.file_backed |= std::atomic_ref(span.run.file_backed).load();
   });
   return found;
 }

@@ -27,8 +27,9 @@ class Heap {
 
   // ---- Spans of slots (heap.cpp)
 
-  /// A span for a cursor of `pool`: a roomy one if there is one, or else a new one of `size`, which sets `fresh`.
-  Span* activate(Pool& pool, size_t size, Cursor& cursor, OwnerId owner, bool& fresh);
+  /// A span for a cursor of `pool`: a roomy one if there is one, or else a new one of `size`.
+  /// It sets the cursor's `next_fresh` before another thread can find the cursor, to 0 if the span is new.
+  Span* activate(Pool& pool, size_t size, Cursor& cursor, OwnerId owner, uint32_t& next_fresh);
   /// If not `adoptable`, no cursor takes the span up again until the keeper says so.
   void retire(Span& span, bool adoptable = true);
 

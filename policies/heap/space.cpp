@@ -117,7 +117,7 @@ bool Space::take_at(PageRange range) {
 
 void Space::assign(PageRange range, Span* span) {
   std::atomic<Span*>* entry = heap_range.table + (address_of(range.begin) - heap_range.base) / kBlockSize;
-  for (size_t block = 0; block < range.size / kBlockSize; ++block) entry[block].store(span, std::memory_order_relaxed);
+  for (size_t block = 0; block < range.size / kBlockSize; ++block) entry[block].store(span, std::memory_order_release);
 }
 
 bool Space::wipe(PageRange range, bool remap) {

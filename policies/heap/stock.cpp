@@ -73,8 +73,8 @@ void Heap::note_origin(Span& span, const Place& place) {
   span.run.segment = segment_of_stock(span.run.range.begin);
   span.run.file_backed = true;
   span.run.mark_shared();
-  // A fork that could not take the heap's lock may have looked for shared spans a moment ago.
-  if (gate::is_closed()) sharing::make_private(span.run.range);
+  // A fork that could not take the heap's lock may have looked for shared spans a moment ago. So may a first io_uring.
+  if (gate::is_closed() || !may_share_objects_of(span.pool->largest_object())) sharing::make_private(span.run.range);
 }
 
 void Heap::set_supply(Supply supply) {

@@ -39,7 +39,7 @@ Keeper::Keeper() : state_(keeper_thread::setup.may_park_or_share) {
 
 Monitor* Keeper::start_monitor() {
   const bool is_wanted = options.uffd && keeper_thread::setup.may_park_or_share && !Monitor::is_barred();
-  if (!is_wanted || sys::is_forbidden(SYS_ioctl) || sys::is_forbidden(SYS_poll) || Survey::is_overcommit_strict())
+  if (!is_wanted || sys::is_forbidden(SYS_ioctl) || sys::is_forbidden(SYS_ppoll) || Survey::is_overcommit_strict())
     return nullptr;
   Userfaultfd uffd = Userfaultfd::open();
   if (uffd.descriptor && monitor_.emplace(std::move(uffd)).error() != 0) monitor_.reset();

@@ -1,5 +1,5 @@
 #include "policies/leaks/marker.h"
-#include "policies/tracing/traced_space.h"
+#include "policies/tracked/traced_space.h"
 
 namespace stanch::leaks {
 namespace {

@@ -1,9 +1,9 @@
 #include "policies/leaks/objects.h"
 
+#include "policies/development/training/rows.h"
 #include "policies/heap/census.h"
 #include "policies/heap/cursor.h"
-#include "policies/tracing/traced_space.h"
-#include "policies/training/rows.h"
+#include "policies/tracked/traced_space.h"
 
 namespace stanch::leaks {
 namespace {

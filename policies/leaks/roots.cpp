@@ -3,7 +3,7 @@
 #include "base/kernel/proc.h"
 #include "policies/heap/space.h"
 #include "policies/heap/span.h"
-#include "policies/tracing/traced_space.h"
+#include "policies/tracked/traced_space.h"
 #include "uffd/residency.h"
 
 namespace stanch::leaks {
@@ -84,8 +84,7 @@ uintptr_t start_of_live_part(const Area& area, const RootSources& sources) {
   uintptr_t start = UINTPTR_MAX;
   bool has_thread = false;
   for (const StoppedThread& thread : sources.threads) {
-    constexpr size_t kRedZone = 128;
-    for (const uintptr_t pointer : {thread.stack_pointer, thread.interrupted_at - kRedZone}) {
+    for (const uintptr_t pointer : {thread.stack_pointer, thread.interrupted_at - cpu::kRedZone}) {
       if (area.range.contains(pointer_at(pointer))) start = std::min(start, pointer);
     }
     has_thread = has_thread || thread.thread_pointer == record;

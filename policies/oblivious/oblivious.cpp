@@ -1,13 +1,12 @@
 #include "policies/oblivious/oblivious.h"
 
+#include "policies/emulator/page_rights.h"
 #include "policies/guard/checker.h"
-#include "policies/x86/page_rights.h"
 
 namespace stanch::oblivious {
 namespace {
 
 using Kind = Incident::Kind;
-using Form = x86::Instruction::Form;
 
 /// Rinard and others' sequence: mostly 0 and 1, which end most loops, and in time every small number.
 uint8_t manufacture() {
@@ -16,14 +15,14 @@ uint8_t manufacture() {
   return static_cast<uint8_t>(turn % 3 != 2 ? turn % 3 : 2 + turn / 3 % 254);
 }
 
-class TolerantMemory final : public x86::Memory {
+class TolerantMemory final : public emulator::Memory {
  public:
   TolerantMemory(Tolerance tolerance, Handling& handling) : tolerance_(tolerance), handling_(handling) {}
 
   bool read(uintptr_t address, std::span<std::byte> into, Purpose purpose) override {
     bool refused = false;
-    x86::for_each_page_part(address, into.size(), [&](uintptr_t at, size_t offset, size_t size) {
-      if (rights_.can_read(at)) return x86::copy_operand(&into[offset], pointer_at(at), size);
+    emulator::for_each_page_part(address, into.size(), [&](uintptr_t at, size_t offset, size_t size) {
+      if (rights_.can_read(at)) return emulator::copy_operand(&into[offset], pointer_at(at), size);
       std::ranges::fill(into.subspan(offset, size), std::byte{0});
       if (purpose != Purpose::kUpdate) note(Kind::kInvalidRead, address, into.size(), at);
       if (is_guard_address(at)) {
@@ -42,7 +41,7 @@ class TolerantMemory final : public x86::Memory {
   }
 
   void write(uintptr_t address, std::span<const std::byte> bytes) override {
-    x86::for_each_page_part(address, bytes.size(), [&](uintptr_t at, size_t offset, size_t size) {
+    emulator::for_each_page_part(address, bytes.size(), [&](uintptr_t at, size_t offset, size_t size) {
       const bool is_remembered = tolerance_.remembers && is_guard_address(at);
       if (!rights_.can_write(at)) {
         if (is_remembered) checker->remember(at, bytes.subspan(offset, size));
@@ -52,13 +51,13 @@ class TolerantMemory final : public x86::Memory {
       if (const Tracked object = is_guard_address(at) ? Tracked::at(pointer_at(at)) : Tracked{}) {
         if (is_remembered) {
           object.record->was_overrun = true;
-          return x86::copy_operand(pointer_at(at), bytes.data() + offset, size);
+          return emulator::copy_operand(pointer_at(at), bytes.data() + offset, size);
         }
         const uintptr_t first = std::clamp(address_of(object.begin()), at, at + size);
         size = std::clamp(address_of(object.end()), first, at + size) - first;
         offset += first - std::exchange(at, first);
       }
-      x86::copy_operand(pointer_at(at), bytes.data() + offset, size);
+      emulator::copy_operand(pointer_at(at), bytes.data() + offset, size);
     });
   }
 
@@ -95,20 +94,8 @@ class TolerantMemory final : public x86::Memory {
 
   Tolerance tolerance_;
   Handling& handling_;
-  x86::PageRights rights_;
+  emulator::PageRights rights_;
 };
-
-/// Where no stub can run, a store that changes no register can still be stepped over.
-bool skip_plain_store(const x86::Instruction& instruction, const x86::Registers& registers, TolerantMemory& memory) {
-  const x86::Instruction::Operand& operand = instruction.memory;
-  if (instruction.form != Form::kMemory || !operand.is_written || operand.is_read ||
-      (instruction.writes | instruction.flags_written | instruction.vectors_written) != 0) {
-    return false;
-  }
-  if (memory.drop_run(instruction.operand_address(registers), operand.size) != operand.size) return false;
-  registers.rip() = instruction.next();
-  return true;
-}
 
 }  // namespace
 
@@ -117,20 +104,10 @@ bool is_guard_address(uintptr_t address) {
   return span != nullptr && span->is_guarded;
 }
 
-bool overflows_stack(const x86::Instruction& instruction, const x86::Registers& registers) {
-  constexpr uintptr_t kBelowStackPointer = 64 * kKiB;
-  const uintptr_t stack_pointer = registers[x86::kRsp];
-  const bool pushes = instruction.form == Form::kPush || instruction.form == Form::kCall;
-  const bool is_near = stack_pointer - instruction.operand_address(registers) < kBelowStackPointer;
-  return !x86::PageRights().can_write(stack_pointer - (pushes ? sizeof(void*) : 0)) ||
-         (instruction.memory.size != 0 && is_near && instruction.form != Form::kString) ||
-         (instruction.memory.base == x86::kRsp && instruction.memory.index == x86::kNoRegister);
-}
-
-Handling handle(x86::Instruction& instruction, const x86::Registers& registers, Tolerance tolerance) {
+Handling handle(const emulator::Faulting& instruction, Tolerance tolerance) {
   Handling handling;
   TolerantMemory memory(tolerance, handling);
-  handling.is_done = emulate(instruction, registers, memory) || skip_plain_store(instruction, registers, memory);
+  handling.is_done = instruction.carry_out(memory);
   return handling;
 }
 

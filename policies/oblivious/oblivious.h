@@ -4,16 +4,13 @@
 
 #include "base/bounded_vector.h"
 #include "base/clock.h"
+#include "policies/emulator/faulting.h"
 #include "policies/guard/incident.h"
-#include "policies/x86/emulate.h"
 
 namespace stanch::oblivious {
 
 /// Whether `address` is on one of the checker's inaccessible pages, or at least near a guarded object.
 bool is_guard_address(uintptr_t address);
-
-/// A store to the stack's guard, or any access once the stack pointer has left the stack.
-bool overflows_stack(const x86::Instruction& instruction, const x86::Registers& registers);
 
 struct Handling {
   bool is_done = false;
@@ -29,7 +26,7 @@ struct Tolerance {
 };
 
 /// The caller holds tracked_mutex.
-Handling handle(x86::Instruction& instruction, const x86::Registers& registers, Tolerance tolerance);
+Handling handle(const emulator::Faulting& instruction, Tolerance tolerance);
 
 /// Counts faults against a steady rate and a burst. Plain logic.
 class Storm {

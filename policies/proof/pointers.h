@@ -1,17 +1,16 @@
 // Finding what may be a pointer into the heap, at any alignment and under any tag in its high bits. Plain logic.
 #pragma once
 
-#include <emmintrin.h>
-
 #include <algorithm>
 #include <bit>
 #include <cstring>
 
 #include "base/pages.h"
+#include "cpu/vectors.h"
 
 namespace stanch::proof {
 
-/// An address has 47 bits, so this many of its bytes tell.
+/// An address in our heap has 47 bits, so this many of its bytes tell.
 inline constexpr size_t kPointerBytes = 6;
 
 /// Calls `visit(address)` at least once for each address in `targets` that `size` bytes hold. It reads no others.
@@ -26,7 +25,7 @@ template <class Visit>
     const uintptr_t address = uintptr_t{high & 0x7fffU} << 32 | low;
     if (address - address_of(targets.begin) <= targets.size) visit(address);
   };
-  constexpr size_t kStep = sizeof(__m128i);
+  constexpr size_t kStep = 16;
   constexpr size_t kWindow = kStep + kPointerBytes - 1;
   if (size < kWindow) {
     for (size_t offset = 0; offset + kPointerBytes <= size; ++offset) look_at(offset);
@@ -34,14 +33,10 @@ template <class Visit>
   }
 
   // The top two bytes rule out nearly everything, for sixteen offsets at a time. Doubling them drops the tag's bit.
-  const auto top_of = [](const std::byte* address) { return static_cast<int16_t>(address_of(address) >> 32 << 1); };
-  const __m128i lowest = _mm_set1_epi16(top_of(targets.begin));
-  const __m128i width = _mm_set1_epi16(static_cast<int16_t>(top_of(targets.end()) - top_of(targets.begin)));
-  const auto candidates = [&](size_t offset) {
-    const __m128i tops = _mm_slli_epi16(_mm_loadu_si128(reinterpret_cast<const __m128i*>(bytes + offset + 4)), 1);
-    const __m128i excess = _mm_subs_epu16(_mm_sub_epi16(tops, lowest), width);
-    return static_cast<unsigned>(_mm_movemask_epi8(_mm_cmpeq_epi16(excess, _mm_setzero_si128()))) & 0x5555;
-  };
+  const auto top_of = [](const std::byte* address) { return static_cast<uint16_t>(address_of(address) >> 32 << 1); };
+  const uint16_t lowest = top_of(targets.begin);
+  const auto width = static_cast<uint16_t>(top_of(targets.end()) - lowest);
+  const auto candidates = [&](size_t offset) { return cpu::doubled_in_range(bytes + offset + 4, lowest, width); };
   for (size_t offset = 0;; offset = std::min(offset + kStep, size - kWindow)) {
     for (unsigned found = candidates(offset) | candidates(offset + 1) << 1; found != 0; found &= found - 1)
       look_at(offset + static_cast<size_t>(std::countr_zero(found)));

@@ -9,7 +9,7 @@
 
 extern "C" {
 #pragma GCC visibility push(hidden)
-/// `vectors` is null if the instruction uses none. In stubs_x86_64.S.
+/// `vectors` is null if the instruction uses none. In stubs.S.
 void stanch_run_stub(greg_t* registers, const void* stub, void* vectors, uint64_t features);
 void stanch_stub_return();
 #pragma GCC visibility pop

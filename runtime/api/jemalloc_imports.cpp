@@ -2,9 +2,11 @@
 //
 // Its memory calls go straight to the kernel, because another preload's wrapper could allocate while jemalloc holds its
 // locks. Its profiler gets an unwinder only if the host has loaded one.
+#include <pthread.h>
 #include <algorithm>
 #include <atomic>
 #include <cerrno>
+#include <new>
 
 #include "base/kernel/memory_split.h"
 #include "base/random.h"
@@ -80,6 +82,10 @@ long stanch_for_jemalloc_madvise(long at, long size, int advice) {
 long stanch_for_jemalloc_mprotect(long at, long size, int protection) {
   return with_errno(sys::raw(SYS_mprotect, at, size, protection));
 }
+
+// Our own wrappers of these two would look up libc's, which can allocate. jemalloc asks only for the default kinds.
+int stanch_for_jemalloc_pthread_mutex_init(pthread_mutex_t* mutex) { return new (mutex) pthread_mutex_t{}, 0; }
+int stanch_for_jemalloc_pthread_cond_init(pthread_cond_t* condition) { return new (condition) pthread_cond_t{}, 0; }
 
 int stanch_for_jemalloc__Unwind_Backtrace(void* visit, void* argument) {
   constexpr int kEndOfStack = 5;

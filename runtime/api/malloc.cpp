@@ -1,4 +1,4 @@
-// The C library's allocation functions. Those that take a StackFrame are entered through entry_x86_64.S.
+// The C library's allocation functions. Those that take a StackFrame are entered through entry.S.
 #include <cerrno>
 
 #include "runtime/api/allocate.h"
@@ -74,7 +74,7 @@ void* stanch_malloc_sampled(size_t size, StackFrame caller) {
   return allocate_slowly<plain_malloc>(size, caller, Reason::kSample);
 }
 
-static_assert(offsetof(HeapRange, base) == 0 && offsetof(HeapRange, screened) == 8, "entry_x86_64.S reads these");
+static_assert(offsetof(HeapRange, base) == 0 && offsetof(HeapRange, screened) == 8, "entry.S reads these");
 void stanch_free_screened(void* object) { free_screened(object); }
 
 void* stanch_calloc(size_t count, size_t size, StackFrame caller) {
@@ -126,10 +126,11 @@ void* stanch_memalign(size_t alignment, size_t size, StackFrame caller) {
   return alignment <= SIZE_MAX / 2 + 1 ? allocate_aligned(size, std::bit_ceil(alignment), caller) : fail(EINVAL);
 }
 
-void* stanch_valloc(size_t size, StackFrame caller) { return allocate_aligned(size, kPageSize, caller); }
+void* stanch_valloc(size_t size, StackFrame caller) { return allocate_aligned(size, kernels_page_size(), caller); }
 
 void* stanch_pvalloc(size_t size, StackFrame caller) {
-  return size <= PTRDIFF_MAX ? allocate_aligned(round_up(size, kPageSize), kPageSize, caller) : fail(ENOMEM);
+  const size_t page = kernels_page_size();
+  return size <= PTRDIFF_MAX ? allocate_aligned(round_up(size, page), page, caller) : fail(ENOMEM);
 }
 
 }  // extern "C"

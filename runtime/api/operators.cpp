@@ -139,7 +139,7 @@ using stanch::general_delete;
 using stanch::Tag;
 using std::align_val_t;
 
-// Each operator new is in entry_x86_64.S.
+// Each operator new is in entry.S.
 void operator delete(void* object) noexcept { general_delete<"_ZdlPv">(object); }
 void operator delete[](void* object) noexcept { general_delete<"_ZdaPv">(object); }
 void operator delete(void* object, size_t size) noexcept { general_delete<"_ZdlPvm">(object, size); }

@@ -59,7 +59,10 @@ STANCH_EXPORT int close_range(unsigned first, unsigned last, int flags) noexcept
 }
 
 STANCH_EXPORT void closefrom(int first) noexcept {
+  // A glibc before 2.34 has none, and a program that looks for it finds ours.
+  const int saved_errno = std::exchange(errno, 0);
   next().closefrom(first);
+  if (std::exchange(errno, saved_errno) == ENOSYS) sys::call(SYS_close_range, std::max(first, 0), ~0U, 0);
   after_closing(static_cast<unsigned>(std::max(first, 0)), ~0U);
 }
 

@@ -41,7 +41,11 @@ STANCH_EXPORT void _exit(int status) {
 STANCH_EXPORT void stanch_quick_exit(int status) noexcept { exit_quickly(next().quick_exit, status); }
 STANCH_EXPORT void stanch_old_quick_exit(int status) noexcept { exit_quickly(next().old_quick_exit, status); }
 STANCH_VERSION(stanch_quick_exit, "quick_exit@@GLIBC_2.24");
+#if STANCH_HAS_OLD_INTERFACES
 STANCH_VERSION(stanch_old_quick_exit, "quick_exit@GLIBC_2.10");
+#else
+STANCH_VERSION(stanch_old_quick_exit, "quick_exit@" STANCH_FIRST_GLIBC);
+#endif
 
 STANCH_EXPORT void _Exit(int status) noexcept { _exit(status); }
 

@@ -53,7 +53,7 @@ void before_clone(unsigned long flags) {
     step_aside("another process shares this one's memory");
 }
 
-/// For wrappers_x86_64.S, which cannot get control back in the child.
+/// For wrappers.S, which cannot get control back in the child.
 extern "C" void stanch_before_bare_clone(unsigned long flags) {
   (flags & CLONE_VM) != 0 ? before_clone(flags) : step_aside("the program forks onto a new stack through syscall()");
 }

@@ -59,7 +59,7 @@ void redirect_libc() {
 
 }  // namespace
 
-/// Returns the function that wrappers_x86_64.S then jumps to.
+/// Returns the function that wrappers.S then jumps to.
 extern "C" decltype(Next::dlopen) stanch_before_dlopen(int flags) {
   if ((flags & RTLD_DEEPBIND) != 0) redirect_libc();
   // A library's initialisers run before dlopen returns, and may be what leaks. So this thread looks at every

@@ -36,13 +36,17 @@ STANCH_EXPORT int stanch_pthread_cond_init(pthread_cond_t* condition, const pthr
   return next().pthread_cond_init(condition, attributes);
 }
 
+#if STANCH_HAS_OLD_INTERFACES
 /// This one cannot be shared between processes.
 STANCH_EXPORT int stanch_old_pthread_cond_init(pthread_cond_t* condition,
                                                const pthread_condattr_t* attributes) noexcept {
   return next().old_pthread_cond_init(condition, attributes);
 }
 STANCH_VERSION(stanch_pthread_cond_init, "pthread_cond_init@@GLIBC_2.3.2");
-STANCH_VERSION(stanch_old_pthread_cond_init, "pthread_cond_init@GLIBC_2.2.5");
+STANCH_VERSION(stanch_old_pthread_cond_init, "pthread_cond_init@" STANCH_FIRST_GLIBC);
+#else
+STANCH_VERSION(stanch_pthread_cond_init, "pthread_cond_init@@" STANCH_FIRST_GLIBC);
+#endif
 
 STANCH_EXPORT int pthread_rwlock_init(pthread_rwlock_t* lock, const pthread_rwlockattr_t* attributes) noexcept {
   before_init(lock, attributes, pthread_rwlockattr_getpshared);

@@ -1,11 +1,10 @@
 // Calls by which the host maps, unmaps and moves pages.
 #include "runtime/host/mappings.h"
 
-#include <sys/single_threaded.h>
-
 #include <sys/shm.h>
 #include <cstdarg>
 
+#include "base/libc.h"
 #include "base/log.h"
 #include "policies/keeper/keeper_thread.h"
 #include "runtime/host/anonymous.h"
@@ -29,7 +28,8 @@ bool routes_mappings() { return process::is_routing() && !mode_hooks.tracks_obje
 
 /// The pages that the kernel would take the arguments for, or none.
 PageRange pages_of(const void* start, size_t size) {
-  const bool is_valid = address_of(start) % kPageSize == 0 && size < kTiB * 128 && address_of(start) < kTiB * 128;
+  const bool is_valid =
+      address_of(start) % kPageSize == 0 && size < cpu::kEndOfUserSpace && address_of(start) < cpu::kEndOfUserSpace;
   return is_valid ? PageRange::covering(start, size) : PageRange();
 }
 
@@ -109,7 +109,7 @@ bool Remapping::prepare() const {
   }
   // The kernel moves or extends only one mapping, and a spill file's would go on showing blocks that we give to others.
   // Copying would lose another thread's writes, which a program may rely on where it does not let the pages move.
-  if ((flags & MREMAP_MAYMOVE) == 0 && __libc_single_threaded == 0) return false;
+  if ((flags & MREMAP_MAYMOVE) == 0 && !libc::is_single_threaded()) return false;
   const bool has_attributes = may_have_attributes(source);
   before_changing_pages(start, size);
   return make_one_anonymous_mapping(source, has_attributes);

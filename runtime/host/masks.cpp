@@ -1,6 +1,7 @@
 // Calls under which signals are blocked without sigprocmask. A touch of a traced object would then kill the process.
 #include "runtime/host/masks.h"
 
+#include "base/libc.h"
 #include "base/options.h"
 #include "base/pressure.h"
 #include "policies/keeper/keeper_thread.h"
@@ -11,8 +12,6 @@
 #include "runtime/process/process.h"
 #include "runtime/scripts/scripts.h"
 #include "runtime/signals/new_threads.h"
-
-#include <sys/single_threaded.h>
 
 namespace stanch {
 namespace {
@@ -44,12 +43,18 @@ STANCH_EXPORT int pthread_create(pthread_t* thread, const pthread_attr_t* attrib
                                  void* argument) noexcept {
   mode_hooks.stop_trapping(attributes, sizeof *attributes);
   scripts::before_new_thread();
-  if (const Inside inside; inside && __libc_single_threaded != 0 && process::is_routing()) {
+  if (const Inside inside; inside && libc::is_single_threaded() && process::is_routing()) {
     pressure::read_before_first_thread();
     // Go's runtime neither allocates nor maps through libc, so nothing else would ever tell us that it grows.
     if (options.is_production() && find_definer("_cgo_topofstack")) keeper_thread::start_ahead_of_need();
   }
+  libc::has_started_no_thread = 0;
   return next().pthread_create(thread, attributes, signals::passing_on_mask(body, attributes), argument);
+}
+
+STANCH_EXPORT int thrd_create(thrd_t* thread, thrd_start_t body, void* argument) {
+  libc::has_started_no_thread = 0;
+  return next().thrd_create(thread, body, argument);
 }
 
 STANCH_EXPORT int stanch_timer_create(clockid_t clock, sigevent* event, timer_t* timer) noexcept {
@@ -59,7 +64,9 @@ STANCH_EXPORT int stanch_old_timer_create(clockid_t clock, sigevent* event, time
   return before_timer(event), next().old_timer_create(clock, event, timer);
 }
 STANCH_VERSION(stanch_timer_create, "timer_create@@GLIBC_2.34");
+#if STANCH_HAS_OLD_INTERFACES
 STANCH_VERSION(stanch_timer_create, "timer_create@GLIBC_2.3.3");
-STANCH_VERSION(stanch_old_timer_create, "timer_create@GLIBC_2.2.5");
+#endif
+STANCH_VERSION(stanch_old_timer_create, "timer_create@" STANCH_FIRST_GLIBC);
 
 }  // namespace stanch

@@ -56,11 +56,13 @@ STANCH_EXPORT int stanch_old_lio_listio(int mode, aiocb* const* list, int count,
   return next().old_lio_listio(mode, noted(list, count, mode == LIO_NOWAIT ? event : nullptr), count, event);
 }
 STANCH_VERSION(stanch_lio_listio, "lio_listio@@GLIBC_2.34");
-STANCH_VERSION(stanch_lio_listio, "lio_listio@GLIBC_2.4");
-STANCH_VERSION(stanch_old_lio_listio, "lio_listio@GLIBC_2.2.5");
 STANCH_VERSION(stanch_lio_listio, "lio_listio64@@GLIBC_2.34");
+#if STANCH_HAS_OLD_INTERFACES
+STANCH_VERSION(stanch_lio_listio, "lio_listio@GLIBC_2.4");
 STANCH_VERSION(stanch_lio_listio, "lio_listio64@GLIBC_2.4");
-STANCH_VERSION(stanch_old_lio_listio, "lio_listio64@GLIBC_2.2.5");
+#endif
+STANCH_VERSION(stanch_old_lio_listio, "lio_listio@" STANCH_FIRST_GLIBC);
+STANCH_VERSION(stanch_old_lio_listio, "lio_listio64@" STANCH_FIRST_GLIBC);
 
 STANCH_EXPORT int getaddrinfo_a(int mode, gaicb** list, int count, sigevent* event) {
   note_event(mode == GAI_NOWAIT ? event : nullptr);

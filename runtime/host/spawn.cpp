@@ -39,10 +39,15 @@ int spawn(pid_t* child, const char* path, const posix_spawn_file_actions_t* acti
     return spawn<&Next::original>(child, path, actions, attributes, arguments, environment);                     \
   }                                                                                                              \
   STANCH_VERSION(stanch_##original, symbol)
+#if STANCH_HAS_OLD_INTERFACES
 STANCH_SPAWN(posix_spawn, "posix_spawn@@GLIBC_2.15");
 STANCH_SPAWN(posix_spawnp, "posix_spawnp@@GLIBC_2.15");
-STANCH_SPAWN(old_posix_spawn, "posix_spawn@GLIBC_2.2.5");
-STANCH_SPAWN(old_posix_spawnp, "posix_spawnp@GLIBC_2.2.5");
+STANCH_SPAWN(old_posix_spawn, "posix_spawn@" STANCH_FIRST_GLIBC);
+STANCH_SPAWN(old_posix_spawnp, "posix_spawnp@" STANCH_FIRST_GLIBC);
+#else
+STANCH_SPAWN(posix_spawn, "posix_spawn@@" STANCH_FIRST_GLIBC);
+STANCH_SPAWN(posix_spawnp, "posix_spawnp@@" STANCH_FIRST_GLIBC);
+#endif
 #undef STANCH_SPAWN
 
 STANCH_EXPORT int system(const char* command) {

@@ -195,7 +195,7 @@ long trap_calls(const Call& call) {
 
 long dispatch(const Call& call) {
   switch (call.number) {
-    case SYS_fork:
+    case cpu::kForkCall:
       return clone_process(call, 0);
     case SYS_clone:
       return clone_process(call, call.size(0));
@@ -264,10 +264,10 @@ long dispatch(const Call& call) {
       return close_descriptors(call, 0, 0);
     case SYS_close_range:
       return close_descriptors(call, 0, 1);
-    case SYS_dup2:
+    case cpu::kDup2Call:
     case SYS_dup3:
       return close_descriptors(call, 1, 1);
-    case SYS_open:
+    case cpu::kOpenCall:
       before_opening(call.integer(1));
       break;
     case SYS_openat:
@@ -294,7 +294,7 @@ long dispatch(const Call& call) {
     case SYS_waitid:
       before_wait(call.integer(0) != P_ALL && call.integer(0) != P_PGID, call.integer(3));
       break;
-    case SYS_epoll_wait:
+    case cpu::kEpollWaitCall:
     case SYS_epoll_pwait:
     case SYS_epoll_pwait2:
     case SYS_rt_sigtimedwait:

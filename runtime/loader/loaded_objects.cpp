@@ -42,6 +42,20 @@ void* find_beside(std::string_view landmark, std::string_view name) {
   return reinterpret_cast<void*>(address);
 }
 
+void* find_in_another(std::string_view name, const char* version) {
+  uintptr_t address = 0;
+  for_each_object([&](const ElfImage& image) {
+    if (is_ours(image) || image.find_symbol(name) == nullptr) return false;
+    image.for_each_symbol([&](const Elf64_Sym& symbol, std::string_view each, std::string_view its_version) {
+      // The program's own would be a wrapper too, and would call ours again.
+      if (each == name && !its_version.empty() && (version == nullptr || its_version == version))
+        address = image.bias() + symbol.st_value;
+    });
+    return address != 0;
+  });
+  return reinterpret_cast<void*>(address);
+}
+
 bool is_defined_between_us_and_libc(std::string_view name) {
   bool is_past_us = false;
   bool defined = false;

@@ -21,6 +21,9 @@ std::optional<ElfImage> find_definer(std::string_view name);
 /// The address of `name` in the first object that defines both it and `landmark`, or null.
 void* find_beside(std::string_view landmark, std::string_view name);
 
+/// The address of `name` in an object other than this library, or null. A null `version` stands for any.
+void* find_in_another(std::string_view name, const char* version);
+
 /// Whether the program, or a library preloaded ahead of this one, defines any of `names`.
 bool is_any_defined_before_us(std::span<const char* const> names);
 

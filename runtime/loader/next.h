@@ -24,6 +24,7 @@
 #include <netdb.h>
 #include <pty.h>
 #include <sys/wait.h>
+#include <threads.h>
 #include <csignal>
 #include <cstdint>
 #include <cstdio>
@@ -50,7 +51,7 @@ extern "C" int __openat64_2(int, const char*, int);
   X(pthread_barrier_init) X(sem_init)                                                                \
   X(dlopen) X(dlclose) X(sigaltstack) X(swapcontext)                                                            \
   X(sigaction) X(signal) X(__sysv_signal) X(sigprocmask) X(pthread_sigmask)                                     \
-  X(sigsuspend) X(pselect) X(ppoll) X(pthread_attr_setsigmask_np) X(pthread_create) X(timer_create)             \
+  X(sigsuspend) X(pselect) X(ppoll) X(pthread_attr_setsigmask_np) X(pthread_create) X(thrd_create) X(pthread_attr_getsigmask_np) X(timer_create)             \
   X(epoll_pwait) X(epoll_pwait2) X(syscall) X(ioctl) X(fopen) X(fopen64)                                    \
   X(setrlimit) X(setrlimit64) X(prlimit) X(prlimit64) X(wait3) X(wait4) X(waitpid) X(waitid) \
   X(epoll_wait) X(sigtimedwait) X(semtimedop) X(setsockopt) \

@@ -14,6 +14,7 @@ namespace {
 /// Runs `change` with the `size` bytes at `place` writable.
 template <class Change>
 void change_image(const ElfImage& image, const void* place, size_t size, Change change) {
+  const size_t page_size = kernels_page_size();
   int protection = 0;
   bool is_sealed = false;
   for (const Elf64_Phdr& segment : image.segments()) {
@@ -22,9 +23,10 @@ void change_image(const ElfImage& image, const void* place, size_t size, Change 
     if (segment.p_type == PT_LOAD)
       protection = PROT_READ | ((segment.p_flags & PF_X) != 0 ? PROT_EXEC : 0) |
                    ((segment.p_flags & PF_W) != 0 ? PROT_WRITE : 0);
-    if (segment.p_type == PT_GNU_RELRO) is_sealed = address_of(place) < round_down(begin + segment.p_memsz, kPageSize);
+    if (segment.p_type == PT_GNU_RELRO) is_sealed = address_of(place) < round_down(begin + segment.p_memsz, page_size);
   }
-  const PageRange pages = PageRange::covering(place, size);
+  const uintptr_t first = round_down(address_of(place), page_size);
+  const PageRange pages{pointer_at(first), round_up(address_of(place) + size, page_size) - first};
   if (protection == 0 || !sys::call(SYS_mprotect, pages.begin, pages.size, protection | PROT_WRITE)) return;
   change();
   sys::call(SYS_mprotect, pages.begin, pages.size, is_sealed ? PROT_READ : protection);
@@ -49,9 +51,7 @@ void rebind(std::span<const Redirection> redirections) {
       for (const Elf64_Rela& relocation : table) {
         const auto type = ELF64_R_TYPE(relocation.r_info);
         auto* slot = reinterpret_cast<uintptr_t*>(image.bias() + relocation.r_offset);
-        if ((type != R_X86_64_JUMP_SLOT && type != R_X86_64_GLOB_DAT && type != R_X86_64_64) ||
-            address_of(slot) % sizeof *slot != 0)
-          continue;
+        if (std::ranges::count(cpu::kAddressRelocations, type) == 0 || address_of(slot) % sizeof *slot != 0) continue;
         // memcpy and memmove may be one function, so the name counts too.
         const auto found = std::ranges::find_if(wanted, [&](const Redirection& each) {
           return each.from == *slot && each.name == image.name_of(relocation);

@@ -1,15 +1,13 @@
 #include "runtime/oblivious/bad_access.h"
 
-#include <dlfcn.h>
-
 #include "base/counters.h"
+#include "base/libc.h"
 #include "base/log.h"
 #include "base/options.h"
+#include "policies/emulator/page_rights.h"
 #include "policies/guard/checker.h"
 #include "policies/keeper/keeper_thread.h"
 #include "policies/oblivious/oblivious.h"
-#include "policies/x86/page_rights.h"
-#include "policies/x86/zydis.h"
 #include "runtime/errors/error_stack.h"
 #include "runtime/errors/errors.h"
 #include "runtime/loader/loaded_objects.h"
@@ -24,7 +22,7 @@
 namespace stanch::oblivious {
 namespace {
 
-using Form = x86::Instruction::Form;
+using emulator::Faulting;
 
 constinit Storm storm;
 constinit log::Once say_storm;
@@ -36,17 +34,10 @@ constinit std::atomic<bool> host_relies_on_faults{false};
 /// A crash handler may restore the default action and return. The crash is then its decision.
 constinit thread_local uintptr_t last_left_to_host = 0;
 
-bool is_in_a_module(uintptr_t address) {
-  dl_find_object module;
-  return _dl_find_object(pointer_at(address), &module) == 0;
-}
-
-bool is_canonical(uintptr_t address) { return (address + (uintptr_t{1} << 47)) >> 48 == 0; }
-
 /// A protected page that belongs to no module may be a collector's write barrier.
-bool may_go_ahead_of_host(const siginfo_t& info, uintptr_t rip) {
+bool may_go_ahead_of_host(const siginfo_t& info, uintptr_t instruction) {
   if (options.oblivious() != Oblivious::kAll || host_relies_on_faults) return false;
-  if (!is_in_a_module(rip)) host_relies_on_faults = true;
+  if (!is_in_a_module(instruction)) host_relies_on_faults = true;
   return !host_relies_on_faults && (info.si_code != SEGV_ACCERR || is_in_a_module(address_of(info.si_addr)));
 }
 
@@ -58,32 +49,14 @@ bool hit_a_guard(const siginfo_t& info) {
   return !object.is_live() || !GuardPages::pages_of(object).contains(info.si_addr);
 }
 
-/// A general protection fault names no address, and has other causes too.
-bool has_wild_operand(const x86::Instruction& instruction, const x86::Registers& registers) {
-  if (instruction.form == Form::kString)
-    return !is_canonical(registers[x86::kRdi]) || !is_canonical(registers[x86::kRsi]);
-  const uintptr_t address = instruction.operand_address(registers);
-  return instruction.form == Form::kScatter ||
-         (instruction.memory.size != 0 &&
-          !(is_canonical(address) && is_canonical(address + instruction.memory.size - 1)));
-}
-
 /// glibc's memset and memmove compute addresses below their destination, which wrap near null and make their loops
-/// endless. There every byte would be dropped anyway, so the call returns. Both are leaves with their result in rax.
-void abandon_copy_to_null(uintptr_t faulted_at, const x86::Registers& registers) {
+/// endless. There every byte would be dropped anyway, so the call returns. Both are leaves that keep their result at
+/// hand.
+void abandon_copy_to_null(uintptr_t faulted_at, mcontext_t& context) {
   const bool is_in_one = are_in_one_function(faulted_at, reinterpret_cast<uintptr_t>(&memset)) ||
                          are_in_one_function(faulted_at, reinterpret_cast<uintptr_t>(&memmove));
-  const FrameRule rule = rule_cache.find(registers.rip() + 1);
-  if (!is_in_one || registers[x86::kRax] >= kNearNull || rule.base != FrameRule::Base::kStackPointer ||
-      rule.offset != sizeof(void*))
-    return;
-  registers.rip() = StackFrame{registers[x86::kRsp], 0}.return_address();
-  registers[x86::kRsp] += sizeof(void*);
-}
-
-/// Nobody stores to a fixed address but to crash, as an assertion does.
-bool crashes_on_purpose(const x86::Instruction& instruction) {
-  return instruction.memory.is_written && instruction.memory.is_absolute;
+  if (is_in_one && cpu::result_of(context) < kNearNull && rule_cache.find(cpu::instruction_of(context) + 1).is_leaf())
+    cpu::return_from_leaf(context);
 }
 
 /// A loop that fills a null array would go on into a program that is loaded low.
@@ -97,20 +70,21 @@ bool marches_into_memory(uintptr_t address) {
 class Fault {
  public:
   Fault(const siginfo_t& info, ucontext_t& context, bool is_guarded)
-      : info_(info), registers_(context.uc_mcontext), is_guarded_(is_guarded) {}
+      : info_(info), context_(context.uc_mcontext), is_guarded_(is_guarded) {}
 
   bool handle() {
-    x86::Instruction* instruction = x86::fetch(registers_.rip());
-    if (is_guarded_ && (instruction == nullptr || is_random_guard())) {
-      return open_guard_page(instruction != nullptr ? instruction->memory.size : 1);
-    }
-    if (instruction == nullptr) {
-      if (!x86::zydis) say_no_emulator("an invalid access cannot be dropped, since " STANCH_ZYDIS_NAME " is missing");
+    const std::optional<Faulting> instruction = Faulting::at(context_);
+    if (is_guarded_ && (!instruction || is_random_guard()))
+      return open_guard_page(instruction ? instruction->operand_size : 1);
+    if (!instruction) {
+      if (const char* library = emulator::missing_library())
+        say_no_emulator("an invalid access cannot be dropped, since ", library, " is missing");
       return false;
     }
-    if (address() - registers_.rip() < instruction->length) return false;
-    if (!is_guarded_ && (overflows_stack(*instruction, registers_) || crashes_on_purpose(*instruction))) return false;
-    if (info_.si_code == SI_KERNEL && !has_wild_operand(*instruction, registers_)) return false;
+    if (address() - instruction->address < instruction->length) return false;
+    if (!is_guarded_ && (instruction->overflows_stack || instruction->crashes_on_purpose)) return false;
+    // Such a fault names no address, and has other causes too.
+    if (info_.si_code == SI_KERNEL && !instruction->has_wild_operand) return false;
     if (!storm.admit(now(), is_guarded_)) {
       if (is_guarded_ && mode_hooks.tracks_objects) return open_guard_page();
       say_storm("invalid accesses come faster than ", Storm::kPerSecond,
@@ -119,16 +93,16 @@ class Fault {
     }
     if (info_.si_code == SEGV_MAPERR && marches_into_memory(address())) return false;
     // Another thread may have mended the page meanwhile.
-    if (info_.si_code != SI_KERNEL && x86::PageRights().can_write(address())) return true;
+    if (info_.si_code != SI_KERNEL && emulator::PageRights().can_write(address())) return true;
 
-    const StackId stack = stacks.capture_interrupted(this_thread.walker, registers_.context(), Stacks::kUsualDepth);
+    const StackId stack = stacks.capture_interrupted(this_thread.walker, context_, Stacks::kUsualDepth);
     const Handling handling = carry_out(*instruction);
     for (const Incident& incident : handling.incidents) {
       if (handling.is_done || is_guarded_ || errors::log_in_full != nullptr)
         errors::report(incident, stack, handling.is_done);
     }
-    if (handling.is_done && info_.si_code == SEGV_MAPERR && address() < kNearNull && instruction->memory.is_written)
-      abandon_copy_to_null(instruction->address, registers_);
+    if (handling.is_done && info_.si_code == SEGV_MAPERR && address() < kNearNull && instruction->is_store)
+      abandon_copy_to_null(instruction->address, context_);
     return handling.is_done;
   }
 
@@ -143,9 +117,8 @@ class Fault {
 
   /// Reports the access, and lets it land.
   bool open_guard_page(uint8_t size = 1) {
-    constexpr greg_t kWasWrite = 2;
-    const bool is_write = (registers_.context().gregs[REG_ERR] & kWasWrite) != 0;
-    const StackId stack = stacks.capture_interrupted(this_thread.walker, registers_.context(), Stacks::kUsualDepth);
+    const bool is_write = cpu::has_faulted_on_write(context_);
+    const StackId stack = stacks.capture_interrupted(this_thread.walker, context_, Stacks::kUsualDepth);
     Handling handling;
     {
       const Lock lock(tracked_mutex);
@@ -164,31 +137,30 @@ class Fault {
     for (Incident& incident : handling.incidents) incident.has_landed = handling.is_done;
   }
 
-  Handling carry_out(x86::Instruction& instruction) {
+  Handling carry_out(const Faulting& instruction) {
     const Lock lock(tracked_mutex);
     Handling handling;
     if (options.oblivious() != Oblivious::kOff)
       handling = oblivious::handle(
-          instruction, registers_,
-          {.answers_all = options.oblivious() == Oblivious::kAll, .remembers = mode_hooks.tracks_objects});
+          instruction, {.answers_all = options.oblivious() == Oblivious::kAll, .remembers = mode_hooks.tracks_objects});
     if (!is_guarded_) return handling;
 
     const Tracked object = Tracked::at(info_.si_addr);
     if (object) checker->suspect(object.record->stack);
-    if (handling.is_done || (instruction.form >= Form::kCall && !handling.incidents.empty())) return handling;
-    let_through(handling, instruction.memory.is_written, instruction.memory.size);
+    if (handling.is_done || (instruction.transfers_control && !handling.incidents.empty())) return handling;
+    let_through(handling, instruction.is_store, instruction.operand_size);
     return handling;
   }
 
   const siginfo_t& info_;
-  const x86::Registers registers_;
+  mcontext_t& context_;
   const bool is_guarded_;
 };
 
 }  // namespace
 
 void start() {
-  // A failing disk raises SIGBUS, and so does an address that is not canonical if it is based on rbp.
+  // A failing disk raises SIGBUS, and so does an address that is not canonical if it is based on the frame pointer.
   signals::take_over(SIGBUS, look_at_fault, signals::Urgency::kUnlessBlocked);
   // With no guard page and no store to drop, a fault is ours only in a child that lacks its shared spans. That is no
   // reason to keep the program from blocking the signal.
@@ -202,18 +174,19 @@ void start() {
 bool look_at_fault(int signal, const siginfo_t& info, ucontext_t& context, bool host_has_handler) {
   if (signals::mend_shared_span(signal, info, context)) return true;
   if (info.si_code <= 0) return loops::answer(info, context);
-  const auto rip = static_cast<uintptr_t>(context.uc_mcontext.gregs[REG_RIP]);
+  const uintptr_t instruction = cpu::instruction_of(context.uc_mcontext);
   const bool is_bad_address =
       info.si_code == SI_KERNEL || (signal == SIGSEGV && (info.si_code == SEGV_MAPERR || info.si_code == SEGV_ACCERR));
   // A fault in the allocator means that its own records are damaged.
-  if (!is_bad_address || our_extent().contains(pointer_at(rip))) return false;
+  if (!is_bad_address || our_extent().contains(pointer_at(instruction))) return false;
 
   const bool is_guarded = hit_a_guard(info);
-  if (!is_guarded && host_has_handler && !may_go_ahead_of_host(info, rip)) {
-    last_left_to_host = rip;
+  if (!is_guarded && host_has_handler && !may_go_ahead_of_host(info, instruction)) {
+    last_left_to_host = instruction;
     return false;
   }
-  if (!is_guarded && (options.oblivious() < Oblivious::kWrites || (!host_has_handler && last_left_to_host == rip)))
+  if (!is_guarded &&
+      (options.oblivious() < Oblivious::kWrites || (!host_has_handler && last_left_to_host == instruction)))
     return false;
 
   bool is_handled = false;

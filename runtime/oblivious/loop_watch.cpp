@@ -3,7 +3,7 @@
 #include "base/counters.h"
 #include "base/kernel/proc.h"
 #include "base/options.h"
-#include "policies/oblivious/loop_escape.h"
+#include "policies/emulator/loop_escape.h"
 #include "runtime/errors/error_stack.h"
 #include "runtime/errors/errors.h"
 #include "runtime/loader/loaded_objects.h"
@@ -87,6 +87,7 @@ oblivious::Company company() {
 }  // namespace
 
 void watch() {
+  if (!cpu::kHasWholeEmulator) return;
   if (options.oblivious() != Oblivious::kAll || !signals::owns(SIGSEGV) || now() < next_round) return;
   next_round = now() + kRound;
   // After one escape, the next walk of the same list will need another.
@@ -111,16 +112,16 @@ void watch() {
 
 bool answer(const siginfo_t& info, ucontext_t& context) {
   if (info.si_code != SI_QUEUE || info.si_errno != kOurMark) return false;
-  const x86::Registers registers(context.uc_mcontext);
+
   const BlockedSignals uninterrupted;
   const Inside inside;
   if (!inside) return true;
   error_stack::enter_blocked([&] {
     count(Counter::kLoopChecks);
     const std::optional<Incident> escape =
-        oblivious::escape_loop(registers, company, static_cast<size_t>(info.si_value.sival_int));
+        oblivious::escape_loop(context.uc_mcontext, company, static_cast<size_t>(info.si_value.sival_int));
     if (escape)
-      errors::report(*escape, stacks.capture_interrupted(this_thread.walker, registers.context(), Stacks::kUsualDepth));
+      errors::report(*escape, stacks.capture_interrupted(this_thread.walker, context.uc_mcontext, Stacks::kUsualDepth));
   });
   return true;
 }

@@ -1,4 +1,4 @@
-// Finds the threads that may be in an endless loop, and has each look at itself (policies/oblivious/loop_escape.h).
+// Finds the threads that may be in an endless loop, and has each look at itself (policies/emulator/loop_escape.h).
 #pragma once
 
 #include <ucontext.h>

@@ -1,5 +1,5 @@
 // All that the rest of the runtime knows of the modes for development: train, check, why and trace. A mode fills the
-// table in at start-up (runtime/modes/). In production it stays as it is here, and does nothing.
+// table in at start-up (runtime/development/modes/). In production it stays as it is here, and does nothing.
 #pragma once
 
 #include "policies/heap/heap.h"

@@ -6,6 +6,7 @@
 
 #include "base/child_reset.h"
 #include "base/kernel/clone.h"
+#include "base/libc.h"
 #include "base/log.h"
 #include "base/pressure.h"
 #include "base/process_growth.h"
@@ -24,7 +25,7 @@ namespace {
 
 /// Whether the locks can be trusted. Null before start-up. It points into a page that a fork wipes, so a child that no
 /// hook told of its birth finds out here.
-constinit std::atomic<bool>* sound = nullptr;
+constinit std::atomic<std::atomic<bool>*> sound{nullptr};
 constinit std::atomic<bool> sound_without_wiping{true};
 constinit std::atomic<bool> frozen{false};
 constinit std::atomic<bool> routing{false};
@@ -89,8 +90,7 @@ void after_fork(void (*finish)()) {
 
 }  // namespace
 
-Inside::Inside()
-    : entered_(!this_thread.inside && ((sound != nullptr && sound->load(std::memory_order_relaxed)) || recover())) {
+Inside::Inside() : entered_(!this_thread.inside && ((sound != nullptr && *sound) || recover())) {
   if (entered_) this_thread.inside = true;
 }
 
@@ -125,7 +125,7 @@ void take_readings() {
   process_growth::refresh_from_host();
 }
 
-bool is_routing() { return routing.load(std::memory_order_relaxed); }
+bool is_routing() { return routing.load(std::memory_order_acquire); }
 void stop_routing() { routing = false; }
 
 bool owns_memory() { return process_id == sys::process_id(); }
@@ -151,7 +151,7 @@ bool may_stop_keeper() { return routing && fork_depth == 0 && owns_memory(); }
 
 bool before_fork(bool waits_for_child) UNCHECKED_LOCKING {
   // A collector that stopped this thread with the heap locked could not unmap what we have given it.
-  if (fork_depth == 0 && !waits_for_child && counter(Counter::kMappedBytes) != 0 && __libc_single_threaded == 0)
+  if (fork_depth == 0 && !waits_for_child && counter(Counter::kMappedBytes) != 0 && !libc::is_single_threaded())
     mask_before_fork = set_signal_mask(kEverySignal);
   const auto uninterrupted = block_signals();
   if (fork_depth++ != 0 || sound == nullptr) return true;

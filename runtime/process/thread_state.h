@@ -6,7 +6,7 @@
 #include "runtime/sites/sampler.h"
 #include "runtime/unwind/walker.h"
 
-/// Bytes until this thread's next sample. entry_x86_64.S counts it down too.
+/// Bytes until this thread's next sample. entry.S counts it down too.
 extern "C" constinit thread_local uint64_t stanch_countdown;
 
 namespace stanch {

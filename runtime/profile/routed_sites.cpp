@@ -2,6 +2,7 @@
 
 #include <dlfcn.h>
 
+#include "base/libc.h"
 #include "base/log.h"
 #include "base/options.h"
 #include "base/profile/file.h"
@@ -130,7 +131,7 @@ void forget_unloaded_code() {
   for (const stanch::Module*& module : bound_to) {
     // Another thread may be unloading it, so nothing of it is read.
     dl_find_object found;
-    if (module != nullptr && (_dl_find_object(module->start, &found) != 0 || found.dlfo_map_start != module->start))
+    if (module != nullptr && (!libc::find_object(module->start, found) || found.dlfo_map_start != module->start))
       module = nullptr;
   }
   tree.unbind([](uint16_t index) { return bound_to[index] != nullptr; });

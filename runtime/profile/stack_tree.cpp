@@ -54,14 +54,14 @@ void StackTree::bind(uint16_t index, const Module& module) {
   set_strides();
 }
 
-/// A stride loses track of rbp, so it is for nodes under which no frame can need it.
+/// A stride loses track of the frame pointer, so it is for nodes under which no frame can need it.
 void StackTree::set_strides() {
   Vector<bool> needs_bp;
   if (!needs_bp.resize(size_)) return;
   for (size_t at = size_; at-- > 0;) {
     Node& node = nodes_[at];
     const bool is_plain = node.address >= kPageSize && node.rule.base == FrameRule::Base::kStackPointer;
-    const bool keeps_bp = is_plain && (node.rule.saved_bp == 0 || !needs_bp[at]);
+    const bool keeps_bp = is_plain && (!node.rule.saves_bp() || !needs_bp[at]);
     if (node.has_children && node.site == 0 && keeps_bp && node.rule.offset > 0)
       node.stride = static_cast<uint32_t>(node.rule.offset);
     if (details_[at].parent != 0 && node.has_children && (!is_plain || needs_bp[at]))

@@ -45,7 +45,7 @@ class StackTree {
         if (node->to_sibling == 0) return best;
         node += node->to_sibling;
       } else if (const uint32_t stride = node->stride.load(std::memory_order_relaxed)) [[likely]] {
-        frame.sp += stride;
+        frame = node->rule.stride_from(frame, stride);
         ++node;
       } else {
         if (!node->has_children) return node;

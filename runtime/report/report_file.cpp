@@ -57,7 +57,7 @@ int replace(const Path& path, std::string_view text) {
   const Path temporary(path.view(), '.', sys::process_id(), ".tmp");
   sys::call(SYS_unlinkat, AT_FDCWD, temporary.c_str(), 0);
   int error = write_whole(Descriptor::open(temporary.c_str(), O_WRONLY | O_CREAT | O_EXCL, 0600), text);
-  if (error == 0) error = sys::call(SYS_rename, temporary.c_str(), path.c_str()).error();
+  if (error == 0) error = sys::rename(temporary.c_str(), path.c_str()).error();
   if (error != 0) sys::call(SYS_unlinkat, AT_FDCWD, temporary.c_str(), 0);
   return error;
 }

@@ -53,9 +53,10 @@ void take_default_action(int signal, siginfo_t* info, void* context) {
     // A second signal does not wait, in case the thread never leaves.
     if (this_thread.inside && std::exchange(this_thread.put_off_signal, signal) == 0) return;
   }
-  const greg_t interrupted_at = context != nullptr ? static_cast<ucontext_t*>(context)->uc_mcontext.gregs[REG_RSP] : 0;
-  mode_hooks.end({ModeHooks::Ending::By::kSignal, current_stack_pointer(), ends_mode(signal) ? signal : 0,
-                  static_cast<uintptr_t>(interrupted_at)});
+  const uintptr_t interrupted_at =
+      context != nullptr ? cpu::stack_pointer_of(static_cast<ucontext_t*>(context)->uc_mcontext) : 0;
+  mode_hooks.end(
+      {ModeHooks::Ending::By::kSignal, current_stack_pointer(), ends_mode(signal) ? signal : 0, interrupted_at});
   if (dumps_core(signal) && process::owns_memory()) prepare_for_core();
   // The signal arrives again as this handler returns, so the core shows the original registers and cause.
   SignalAction{}.install(signal);

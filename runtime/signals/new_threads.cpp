@@ -4,6 +4,7 @@
 #include <atomic>
 #include <utility>
 
+#include "runtime/loader/next.h"
 #include "runtime/signals/actions.h"
 
 namespace stanch::signals {
@@ -28,7 +29,8 @@ constexpr auto kPrologues = []<size_t... Index>(std::index_sequence<Index...>) {
 
 ThreadBody passing_on_mask(ThreadBody body, const pthread_attr_t* attributes) {
   sigset_t own;
-  if (!is_believed_blocked(SIGSEGV) || (attributes != nullptr && pthread_attr_getsigmask_np(attributes, &own) == 0))
+  if (!is_believed_blocked(SIGSEGV) ||
+      (attributes != nullptr && next().pthread_attr_getsigmask_np(attributes, &own) == 0))
     return body;
   for (size_t index = 0; index < kBodies; ++index) {
     if (ThreadBody known = nullptr; bodies[index].compare_exchange_strong(known, body) || known == body)

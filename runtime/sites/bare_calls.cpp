@@ -4,7 +4,7 @@
 
 #include <algorithm>
 
-#include "base/bare_calls.h"
+#include "cpu/bare_calls.h"
 #include "runtime/stacks/modules.h"
 
 namespace stanch {

@@ -38,7 +38,7 @@ void note_callers(Site& site, StackFrame caller) {
 }
 
 bool lock_briefly(Mutex& mutex) STANCH_LOCKING(try_acquire_capability(true, mutex)) {
-  for (int spin = 0; spin < 2000; ++spin, __builtin_ia32_pause()) {
+  for (int spin = 0; spin < 2000; ++spin, cpu::relax()) {
     if (!mutex.is_locked() && mutex.try_lock()) return true;
   }
   return false;

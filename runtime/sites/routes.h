@@ -11,7 +11,7 @@
 #include "runtime/unwind/walker.h"
 
 /// Indexed by the low 16 bits of a return address: how many promoted sites start there, and in the top bit, whether
-/// it is special. entry_x86_64.S reads it too.
+/// it is special. entry.S reads it too.
 extern "C" std::array<std::atomic<uint8_t>, 1 << 16> stanch_route_filter;
 
 namespace stanch {
@@ -24,7 +24,7 @@ class Routes {
       uint64_t salt = 0;
       Site* site;  ///< In a leaf.
     };
-    uint32_t stride = 0;  ///< From this return address to the next, if rsp alone decides it; otherwise 0.
+    uint32_t stride = 0;  ///< From this return address to the next, if the stack pointer alone decides it; otherwise 0.
     std::atomic<uint32_t> cursor_index{0};  ///< In a leaf, while its site is promoted.
     FrameRule rule;                         ///< Without a caller in a leaf.
   };
@@ -38,18 +38,18 @@ class Routes {
   static bool is_special(StackFrame caller) { return (filter(caller) & kSpecial) != 0; }
   static bool may_match(StackFrame caller) { return (filter(caller) & ~kSpecial) != 0; }
 
-  /// Follows the stack while rsp alone says where the next frame is. Null if no promoted site matches; otherwise a
-  /// leaf, or a node that needs rbp, for which the answer is match()'s.
-  [[nodiscard]] const Node* follow(SizeClass size_class, uintptr_t sp) const {
+  /// Follows the stack while the stack pointer alone says where the next frame is. Null if no promoted site matches;
+  /// otherwise a leaf, or a node that needs the frame pointer, for which the answer is match()'s.
+  [[nodiscard]] const Node* follow(SizeClass size_class, StackFrame frame) const {
     uint64_t salt = salt_of(size_class);
 #pragma GCC unroll 3
     for (size_t depth = 1; depth < kSiteDepth; ++depth) {
-      const Node* node = find(salt + StackFrame{sp, 0}.return_address());
+      const Node* node = find(salt + frame.return_address());
       if (node == nullptr || node->stride == 0) return node;
-      sp += node->stride;
+      frame = node->rule.stride_from(frame, node->stride);
       salt = node->salt;
     }
-    return find(salt + StackFrame{sp, 0}.return_address());
+    return find(salt + frame.return_address());
   }
 
   /// The leaf of the promoted site that `frame` belongs to, or null.
@@ -59,8 +59,9 @@ class Routes {
     for (size_t depth = 1; depth < kSiteDepth; ++depth) {
       if (node == nullptr || !node->rule.has_caller()) break;
       if (node->rule.is_classic()) {
-        if (!FrameRule::is_plausible(frame, frame.bp + 8)) return nullptr;
-        frame = {frame.bp + 8, *reinterpret_cast<const uintptr_t*>(frame.bp)};
+        const std::optional<StackFrame> next = FrameRule::classic_step(frame);
+        if (!next) return nullptr;
+        frame = *next;
       } else {
         const uintptr_t sp = node->stride != 0 ? frame.sp + node->stride : node->rule.next_sp(frame);
         if (sp == 0) return nullptr;
@@ -87,7 +88,8 @@ class Routes {
   static constexpr uint64_t kErased = 1;
   static constexpr size_t kOverrun = 64;  ///< Probes never wrap; the last node stays empty and ends them.
 
-  /// Return addresses have 47 bits, so a key names its parent and address exactly. The low part spreads the children.
+  /// Return addresses have at most 48 bits, so a key names its parent and address exactly. The low part spreads the
+  /// children.
   static constexpr uint64_t salt_of(size_t id) { return id * ((uint64_t{1} << 48) + 0x9e5 * sizeof(Node)); }
 
   /// These bits of a key are already an offset in bytes, which saves the allocation path a shift at each frame.

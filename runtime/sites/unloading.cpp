@@ -1,6 +1,7 @@
 // Sites whose code is unloaded, and loaded again: at the same address or another, they go on where they left off.
 #include <dlfcn.h>
 
+#include "base/libc.h"
 #include "runtime/sites/site_table.h"
 
 namespace stanch {
@@ -8,7 +9,7 @@ namespace {
 
 bool is_loaded(uintptr_t return_address) {
   dl_find_object found;
-  return _dl_find_object(pointer_at(return_address - 1), &found) == 0;
+  return libc::find_object(pointer_at(return_address - 1), found);
 }
 
 /// The first of the key's frames whose module has gone.

@@ -5,6 +5,7 @@
 
 #include "base/elf_image.h"
 #include "base/files.h"
+#include "base/libc.h"
 #include "base/option_values.h"
 #include "base/options.h"
 #include "base/random.h"
@@ -43,7 +44,7 @@ void identify(const ElfImage& image, Module& module) {
 
 std::optional<ElfImage> image_holding(uintptr_t return_address) {
   dl_find_object found;
-  if (_dl_find_object(pointer_at(return_address - 1), &found) != 0) return std::nullopt;
+  if (!libc::find_object(pointer_at(return_address - 1), found)) return std::nullopt;
   return image_of(*found.dlfo_link_map, found.dlfo_map_start);
 }
 
@@ -64,7 +65,7 @@ CodeAddress Modules::locate(uintptr_t return_address) {
   if (known != all().end()) return within(known);
 
   dl_find_object found;
-  arena::Owned<Module> module(_dl_find_object(call, &found) == 0 ? arena::create<Module>() : nullptr);
+  arena::Owned<Module> module(libc::find_object(call, found) ? arena::create<Module>() : nullptr);
   if (!module) return {return_address, 0, 0};
   module->bias = found.dlfo_link_map->l_addr;
   module->start = found.dlfo_map_start;

@@ -29,8 +29,7 @@ StackId Stacks::capture(Walker& walker, StackFrame frame, size_t depth) {
 }
 
 StackId Stacks::capture_interrupted(Walker& walker, const mcontext_t& context, size_t depth) {
-  const auto value = [&](int name) { return static_cast<uintptr_t>(context.gregs[name]); };
-  return capture_from(walker, value(REG_RIP) + 1, {value(REG_RSP) - sizeof(void*), value(REG_RBP)}, depth, true);
+  return capture_from(walker, cpu::instruction_of(context) + 1, StackFrame::interrupted(context), depth, true);
 }
 
 StackId Stacks::keep(std::span<const uintptr_t> return_addresses, bool is_exact) {

@@ -3,10 +3,8 @@
 namespace stanch {
 namespace {
 
-// DWARF's numbers for the x86-64 registers.
-constexpr uint64_t kRbp = 6;
-constexpr uint64_t kRsp = 7;
-constexpr uint64_t kReturnAddress = 16;
+constexpr uint64_t kFramePointer = FrameRule::kFramePointerColumn;
+constexpr uint64_t kReturnAddress = FrameRule::kReturnAddressColumn;
 
 enum Operation : uint8_t {
   kNop = 0x00,
@@ -29,6 +27,7 @@ enum Operation : uint8_t {
   kDefineFrameSigned = 0x12,
   kDefineFrameOffsetSigned = 0x13,
   kValueExpression = 0x16,
+  kToggleSigning = 0x2d,  // Of the return address, whose signature is dropped anyway.
   kArgumentsSize = 0x2e,
   // These three carry an operand in their low six bits.
   kAdvance = 0x40,
@@ -56,11 +55,13 @@ bool CallFrameProgram::run(const uint8_t* begin, const uint8_t* end) {
 }
 
 void CallFrameProgram::place(uint64_t name, int64_t where) {
-  if (name == kRbp) row_.bp = where;
+  if (name == kFramePointer) row_.bp = where;
   if (name == kReturnAddress) row_.return_address = where;
 }
 
-void CallFrameProgram::restore(uint64_t name) { place(name, name == kRbp ? initial_.bp : initial_.return_address); }
+void CallFrameProgram::restore(uint64_t name) {
+  place(name, name == kFramePointer ? initial_.bp : initial_.return_address);
+}
 
 bool CallFrameProgram::execute(DwarfReader& reader) {
   const auto operation = reader.fixed<uint8_t>();
@@ -84,6 +85,7 @@ bool CallFrameProgram::execute_extended(uint8_t operation, DwarfReader& reader) 
   uint64_t name = 0;
   switch (operation) {
     case kNop:
+    case kToggleSigning:
       break;
     case kAdvance1:
       location_ += reader.fixed<uint8_t>() * code_unit_;
@@ -154,14 +156,11 @@ bool CallFrameProgram::execute_extended(uint8_t operation, DwarfReader& reader) 
 }
 
 FrameRule CallFrameProgram::rule() const {
-  const bool known_base = row_.base_register == kRsp || row_.base_register == kRbp;
-  const bool sane_offset = row_.offset >= 8 && row_.offset <= INT32_MAX;
-  const bool bp_in_frame =
-      row_.bp <= 0 && row_.bp >= INT16_MIN && (row_.base_register == kRbp || -row_.bp <= row_.offset);
-  if (!known_base || !sane_offset || !bp_in_frame || row_.return_address != -8)
-    return {.base = FrameRule::Base::kOutermost};
-  return {static_cast<int32_t>(row_.offset), static_cast<int16_t>(row_.bp),
-          row_.base_register == kRsp ? FrameRule::Base::kStackPointer : FrameRule::Base::kFramePointer};
+  using Base = FrameRule::Base;
+  const bool is_on_stack_pointer = row_.base_register == FrameRule::kStackPointerColumn;
+  if (!is_on_stack_pointer && row_.base_register != kFramePointer) return {.base = Base::kOutermost};
+  return FrameRule::of(is_on_stack_pointer ? Base::kStackPointer : Base::kFramePointer, row_.offset, row_.bp,
+                       row_.return_address);
 }
 
 }  // namespace stanch

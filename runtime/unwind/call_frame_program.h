@@ -27,7 +27,7 @@ class CallFrameProgram {
     uint64_t base_register = 0;  ///< 0 also if an expression gives the frame address.
     int64_t offset = 0;
     int64_t bp = kUnchanged;  ///< An offset from the frame address, kUnchanged or kLost.
-    int64_t return_address = kLost;
+    int64_t return_address = kUnchanged;
   };
 
   bool execute(DwarfReader& reader);

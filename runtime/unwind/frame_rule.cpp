@@ -7,6 +7,7 @@
 #include <span>
 #include <string_view>
 
+#include "base/libc.h"
 #include "runtime/unwind/call_frame_program.h"
 
 namespace stanch {
@@ -63,7 +64,8 @@ std::optional<CommonEntry> read_common_entry(const uint8_t* at) {
       common.pointer_encoding = reader.fixed<uint8_t>();
     } else if (letter == 'L') {
       reader.skip(1);
-    } else if (letter == 'P' ? !reader.pointer(reader.fixed<uint8_t>()) : letter != 'z') {
+    } else if (letter == 'P' ? !reader.pointer(reader.fixed<uint8_t>())
+                             : std::string_view("zBG").find(letter) == std::string_view::npos) {
       return std::nullopt;  // Among them 'S', a signal frame, whose caller is wherever the signal struck.
     }
   }
@@ -94,7 +96,7 @@ FrameRule rule_from_entry(const uint8_t* entry, uintptr_t address) {
 bool are_in_one_function(uintptr_t one, uintptr_t other) {
   const auto entry_of = [](uintptr_t address) {
     dl_find_object object;
-    return _dl_find_object(reinterpret_cast<void*>(address), &object) == 0
+    return libc::find_object(reinterpret_cast<void*>(address), object)
                ? search_index(static_cast<const uint8_t*>(object.dlfo_eh_frame), address)
                : nullptr;
   };
@@ -104,7 +106,7 @@ bool are_in_one_function(uintptr_t one, uintptr_t other) {
 FrameRule find_frame_rule(uintptr_t return_address) {
   const uintptr_t call = return_address - 1;  // A call that never returns may be its function's last instruction.
   dl_find_object object;
-  if (_dl_find_object(reinterpret_cast<void*>(call), &object) != 0) return {};
+  if (!libc::find_object(reinterpret_cast<void*>(call), object)) return {};
   const uint8_t* entry = search_index(static_cast<const uint8_t*>(object.dlfo_eh_frame), call);
   return entry != nullptr ? rule_from_entry(entry, call) : kOutermost;
 }

@@ -34,14 +34,14 @@ class LastStack {
     walker.visit_frames(frame, [&](const Step& step, StackFrame at) {
       while (kept != 0 && frames_[kept - 1].sp < at.sp) --kept;
       if (kept != 0 && frames_[kept - 1].sp == at.sp && fresh_.size() + kept <= kDeepest) {
-        const size_t changed = find_change(kept, at.bp);
+        const size_t changed = find_change(kept, step.return_address, at.bp);
         has_joined = changed == kept;
         if (has_joined) return false;
         kept = changed;
       }
       const FrameRule rule = step.rule;
       fresh_.push_back({at.sp, step.return_address, rule.base == FrameRule::Base::kFramePointer ? at.bp : 0,
-                        rule.saved_bp != 0 ? rule.saved_bp_at(rule.next_sp(at)) : 0, 0});
+                        rule.saved_bp_at(rule.next_sp(at)), rule.return_address_at(rule.next_sp(at)), 0});
       return !fresh_.full();
     });
     size_ = has_joined ? kept : 0;
@@ -62,16 +62,18 @@ class LastStack {
     uintptr_t return_address;
     uintptr_t bp;           ///< 0 unless it says where the next frame is.
     uintptr_t saved_bp_at;  ///< 0 if the next frame has the same.
-    uint64_t hash;          ///< From here outwards.
+    uintptr_t next_address_at;
+    uint64_t hash;  ///< From here outwards.
   };
 
   /// The index of the innermost of the first `count` that a walk would no longer find, or `count`.
-  [[nodiscard]] size_t find_change(size_t count, uintptr_t bp) const {
+  [[nodiscard]] size_t find_change(size_t count, uintptr_t return_address, uintptr_t bp) const {
     for (size_t index = count; index-- > 0;) {
       const Frame& frame = frames_[index];
-      if (StackFrame{frame.sp, bp}.return_address() != frame.return_address || (frame.bp != 0 && frame.bp != bp))
-        return index;
-      if (frame.saved_bp_at != 0 && index != 0) bp = *reinterpret_cast<const uintptr_t*>(frame.saved_bp_at);
+      if (return_address != frame.return_address || (frame.bp != 0 && frame.bp != bp)) return index;
+      if (index == 0) break;
+      return_address = StackFrame::return_address_in(frame.next_address_at);
+      if (frame.saved_bp_at != 0) bp = *reinterpret_cast<const uintptr_t*>(frame.saved_bp_at);
     }
     return count;
   }

@@ -18,12 +18,11 @@ bool is_all_readable(uintptr_t begin, uintptr_t end) {
 }  // namespace
 
 FrameRule RuleCache::learn(uintptr_t return_address, FrameRule rule) {
-  const uint64_t word = return_address / kSets << kRuleBits | static_cast<uint64_t>(-rule.saved_bp / 8 & 0xff) << 20 |
-                        (static_cast<uint64_t>(rule.offset) & 0xffff8) | static_cast<uint64_t>(rule.base);
-  const FrameRule packed = unpack(word);
-  if (packed.offset != rule.offset || packed.saved_bp != rule.saved_bp || return_address >> 47 != 0) return rule;
+  const uintptr_t key = FrameRule::key_of(return_address);
+  const uint64_t word = key / kSets << kRuleBits | rule.packed();
+  if (FrameRule::unpacked(word) != rule || key >> 47 != 0) return rule;
   uint64_t carried = word;
-  for (std::atomic<uint64_t>& entry : sets_[return_address % kSets]) {
+  for (std::atomic<uint64_t>& entry : sets_[key % kSets]) {
     const uint64_t displaced = entry.load(std::memory_order_relaxed);
     entry.store(std::exchange(carried, displaced), std::memory_order_relaxed);
     if (displaced >> kRuleBits == word >> kRuleBits) break;

@@ -1,5 +1,6 @@
 // The careful stack walk. It learns each return address's rule once, and checks every address that it reads, so it
-// survives coroutine stacks, JIT frames and junk in rbp. It takes no lock, and is safe in a signal handler.
+// survives coroutine stacks, JIT frames and junk in the frame pointer. It takes no lock, and is safe in a signal
+// handler.
 #pragma once
 
 #include <array>
@@ -21,10 +22,11 @@ struct Step {
 class RuleCache {
  public:
   FrameRule find(uintptr_t return_address) {
-    for (const std::atomic<uint64_t>& entry : sets_[return_address % kSets]) {
+    const uintptr_t key = FrameRule::key_of(return_address);
+    for (const std::atomic<uint64_t>& entry : sets_[key % kSets]) {
       const uint64_t word = entry.load(std::memory_order_relaxed);
-      if (word >> kRuleBits == return_address / kSets) [[likely]] {
-        return unpack(word);
+      if (word >> kRuleBits == key / kSets) [[likely]] {
+        return FrameRule::unpacked(word);
       }
     }
     return learn(return_address, find_frame_rule(return_address));
@@ -38,11 +40,6 @@ class RuleCache {
  private:
   static constexpr size_t kSets = 2048;
   static constexpr int kRuleBits = 28;
-
-  static FrameRule unpack(uint64_t word) {
-    return {static_cast<int32_t>(word & 0xffff8), static_cast<int16_t>(-8 * static_cast<int>(word >> 20 & 0xff)),
-            static_cast<FrameRule::Base>(word & 7)};
-  }
 
   std::array<std::array<std::atomic<uint64_t>, 4>, kSets> sets_{};
 };
@@ -66,7 +63,11 @@ class Walker {
     Step step{first, rule_cache.find(first)};
     while (visit(step, frame) && step.rule.has_caller()) {
       const uintptr_t sp = step.rule.next_sp(frame);
-      if (sp == 0 || (step.rule.saved_bp != 0 && !is_readable(step.rule.saved_bp_at(sp))) || !is_readable(sp))
+      const uintptr_t bp_at = step.rule.saved_bp_at(sp);
+      const uintptr_t address_at = step.rule.return_address_at(sp);
+      // A return address that is still in a register is the caller's only in the function that was interrupted.
+      if (sp == 0 || (bp_at != 0 && !is_readable(bp_at)) ||
+          (address_at != 0 ? !is_readable(address_at) : step.return_address == frame.return_address()))
         return false;
       frame = step.rule.step(frame, sp);
       step = {frame.return_address(), rule_cache.find(frame.return_address())};

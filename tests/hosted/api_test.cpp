@@ -203,11 +203,17 @@ TEST_CASE("api: jemalloc's entry points take parked and spilled objects") {
 TEST_CASE("api: the library needs no C++ runtime and exports only what it replaces") {
   const std::string library = built("libstanch.so");
   CHECK(run_command({}, "readelf -d " + library + " | grep -q 'NEEDED.*libc.so'").succeeded());
-  CHECK(!run_command({}, "readelf -d " + library + " | grep NEEDED | grep -Ev 'lib[cm].so|libZydis|ld-linux'")
+  CHECK(!run_command({}, "readelf -d " + library + " | grep NEEDED | grep -Ev 'lib(c|m|dl|pthread).so|ld-linux'")
              .succeeded());
   CHECK(!run_command({}, "nm -D " + library +
                              " | grep -v stanch_request_v1 | grep -E 'Unwind|stanch|je_|io_uring|_ZN|_ZSt|gxx'")
              .succeeded());
+}
+
+TEST_CASE("api: the library needs no symbol that is newer than glibc 2.31") {
+  const std::string needed = "objdump -p " + built("libstanch.so") + " | sed -n '/Version References/,$p' | grep -E ";
+  CHECK(run_command({}, needed + "GLIBC_2.17").succeeded());
+  CHECK(!run_command({}, needed + "'GLIBC_(2.3[2-9]|2.[4-9][0-9]|ABI|PRIVATE)'").succeeded());
 }
 
 }  // namespace

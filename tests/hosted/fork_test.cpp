@@ -11,11 +11,12 @@
 
 #include "base/kernel/userfaultfd.h"
 #include "tests/support/hosted.h"
+#include "tests/support/processor.h"
 
 namespace stanch::test {
 namespace {
 
-pid_t fork_by_instruction() { return static_cast<pid_t>(sys::raw(SYS_fork)); }
+pid_t fork_by_instruction() { return static_cast<pid_t>(sys::raw(kForkCall, SIGCHLD, 0, 0, 0, 0)); }
 
 /// Lets one process wait for another to say that it may go on.
 class Cue {
@@ -34,7 +35,7 @@ class Cue {
 
 TEST_CASE("fork: through fork, _Fork and syscall") {
   const std::vector<std::function<pid_t()>> ways{
-      fork, _Fork, [] { return static_cast<pid_t>(syscall(SYS_fork)); },
+      fork, _Fork, [] { return static_cast<pid_t>(syscall(kForkCall, SIGCHLD, 0, 0, 0, 0)); },
       [] { return static_cast<pid_t>(syscall(SYS_clone, SIGCHLD, 0, 0, 0, 0)); }};
   for (const auto& way : ways) {
     at_every_stage([&](Leak& leak, const Stage&) {

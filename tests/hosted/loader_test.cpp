@@ -14,30 +14,14 @@
 #include "base/elf_image.h"
 #include "base/sys.h"
 #include "tests/support/hosted.h"
+#include "tests/support/processor.h"
 
 extern "C" {
 void __deregister_frame(void*);
 void __register_frame(void*);
 decltype(posix_spawn) old_posix_spawn;
-
-// Calls malloc with rbp and the unwind table at odds: the table says that rbp holds the frame, and it holds `junk`.
-void* allocate_with_junk_in_rbp(size_t size, uintptr_t junk);
 }
-asm(R"(
-  .symver old_posix_spawn, posix_spawn@GLIBC_2.2.5
-  .pushsection .text
-allocate_with_junk_in_rbp:
-  .cfi_startproc
-  push %rbp
-  .cfi_def_cfa rbp, 16
-  .cfi_offset rbp, -16
-  mov %rsi, %rbp
-  call malloc@PLT
-  pop %rbp
-  ret
-  .cfi_endproc
-  .popsection
-)");
+asm(".symver old_posix_spawn, posix_spawn@" STANCH_FIRST_GLIBC);
 
 namespace stanch::test {
 namespace {
@@ -177,6 +161,7 @@ TEST_CASE("loader: a program that was linked against an old posix_spawn still ru
     const std::array<char*, 2> arguments{path.data(), nullptr};
     pid_t child = 0;
     EXPECT(posix_spawn(&child, path.c_str(), nullptr, nullptr, arguments.data(), environ) == ENOEXEC);
+    if (!STANCH_HAS_OLD_INTERFACES) return;
     EXPECT(old_posix_spawn(&child, path.c_str(), nullptr, nullptr, arguments.data(), environ) == 0);
     expect_clean_exit(child);
   });
@@ -251,7 +236,7 @@ TEST_CASE("unwinding: with junk in rbp") {
     expect_to_spill({.allocate = [&](size_t size) {
       // Small numbers, wild ones, and addresses on and just past the stack.
       const std::array<uintptr_t, 3> kinds{++junk, junk * 0x9e3779b97f4a7c15, here + junk % 100'000 * 8};
-      return allocate_with_junk_in_rbp(size, kinds[junk % kinds.size()]);
+      return allocate_with_junk_as_frame_pointer(size, kinds[junk % kinds.size()]);
     }});
   });
 }

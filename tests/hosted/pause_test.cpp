@@ -23,6 +23,7 @@
 
 #include "base/kernel/proc.h"
 #include "tests/support/hosted.h"
+#include "tests/support/processor.h"
 #include "tests/support/sandbox.h"
 
 namespace stanch::test {
@@ -152,11 +153,11 @@ TEST_CASE("pause: a threaded leak needs none, and a thread in a bare epoll_wait 
       epoll_event event{};
       const int poller = epoll_create1(0);
       waiter = gettid();
-      sys::raw(SYS_epoll_wait, poller, sys::word(&event), 1, 100'000);
+      sys::raw(kEpollWaitCall, poller, sys::word(&event), 1, 100'000);
       EXPECT(false);
     }).detach();
     EVENTUALLY(waiter != 0 &&
-               proc::number(Path("/proc/self/task/", waiter.load(), "/syscall").c_str()) == SYS_epoll_wait);
+               proc::number(Path("/proc/self/task/", waiter.load(), "/syscall").c_str()) == kEpollWaitCall);
     const auto sleeps = [&] {
       return proc::number(Path("/proc/self/task/", waiter.load(), "/status").c_str(), "voluntary_ctxt_switches:");
     };

@@ -13,6 +13,7 @@
 
 #include "base/kernel/proc.h"
 #include "tests/support/hosted.h"
+#include "tests/support/processor.h"
 #include "tests/support/sandbox.h"
 
 namespace stanch::test {
@@ -76,7 +77,7 @@ TEST_CASE("sharing: a leak that forks all the time goes on leaving RAM with no p
 TEST_CASE("sharing: the child of a bare fork can read its heap, and cannot write to its parent's") {
   with_shared_object([](Leak& leak, size_t index) {
     in_child([&] { EXPECT(leak.is_intact()), leak.rewrite(index), leak.free_all(); },
-             [] { return static_cast<pid_t>(sys::raw(SYS_fork)); });
+             [] { return static_cast<pid_t>(sys::raw(kForkCall, SIGCHLD, 0, 0, 0, 0)); });
     EXPECT(permissions_of(leak[index]) == "rw-s" && lseek(STDERR_FILENO, 0, SEEK_END) > 0);
   });
 }
@@ -95,7 +96,8 @@ TEST_CASE("sharing: a fork whose child would lack spans fails, by whichever call
     EXPECT(sys::raw(SYS_prlimit64, 0, RLIMIT_AS, sys::word(&none)) == 0);
     int master = -1;
     EXPECT(fork() == -1 && errno == ENOMEM && _Fork() == -1 && errno == ENOMEM);
-    EXPECT(syscall(SYS_fork) == -1 && errno == ENOMEM && forkpty(&master, nullptr, nullptr, nullptr) == -1);
+    EXPECT(syscall(kForkCall, SIGCHLD, 0, 0, 0, 0) == -1 && errno == ENOMEM &&
+           forkpty(&master, nullptr, nullptr, nullptr) == -1);
     EXPECT(clone([](void*) { return 0; }, leak[0], SIGCHLD, nullptr) == -1 && errno == ENOMEM);
     const rlimit any{RLIM_INFINITY, RLIM_INFINITY};
     EXPECT(setrlimit(RLIMIT_AS, &any) == 0 && leak.is_intact(index));

@@ -1,11 +1,11 @@
 // Keeping an object's only pointer where a careless scan would not look.
 #pragma once
 
-#include <sys/syscall.h>
-
 #include <atomic>
 #include <cstdint>
 #include <ctime>
+
+#include "tests/support/processor.h"
 
 namespace stanch::test {
 
@@ -20,14 +20,7 @@ class Hidden {
   /// Sleeps until `done`, with the address in one general register, or one vector register, and nowhere else.
   void hold_in_register(bool is_vector, std::atomic<int>& holders, const std::atomic<bool>& done) const {
     const timespec nap{0, 1'000'000};
-    asm volatile(
-        "mov %[bits], %%r12; not %%r12; test %[vector], %[vector]; jz 1f; movq %%r12, %%xmm9; xor %%r12d, %%r12d;"
-        "1: lock incl (%[holders]);"
-        "2: mov %[call], %%eax; syscall; cmpb $0, (%[done]); je 2b; xor %%r12d, %%r12d; pxor %%xmm9, %%xmm9"
-        :
-        : [bits] "r"(bits_), [vector] "r"(is_vector), [holders] "r"(&holders), [done] "r"(&done),
-          [call] "i"(SYS_nanosleep), "D"(&nap), "S"(0)
-        : "rax", "rcx", "r11", "r12", "xmm9", "memory");
+    hold_complement(&nap, bits_, is_vector, &holders, &done);
   }
 
  private:

@@ -9,6 +9,7 @@
 #include "base/options.h"
 #include "policies/aging/fingerprint.h"
 #include "runtime/report/timeline.h"
+#include "tests/support/processor.h"
 #include "uffd/spill/lineage.h"
 
 namespace stanch::test {
@@ -33,7 +34,7 @@ TEST_CASE("lineage: a generation has an heir exactly while a child that was fork
   std::deque<std::pair<pid_t, Lineage::Generation>> children;
   for (int round = 0; round < 100 || !children.empty(); ++round) {
     if (round < 100 && children.size() < 6 && random() % 2 == 0) {
-      const auto child = static_cast<pid_t>(sys::raw(SYS_fork));
+      const auto child = static_cast<pid_t>(sys::raw(kForkCall, SIGCHLD, 0, 0, 0, 0));
       if (child == 0) _exit(pause());
       children.emplace_back(child, lineage.current());
     } else if (!children.empty()) {

@@ -109,6 +109,7 @@ TEST_CASE("verdict: each piece of evidence is needed for a cyclic site") {
     for (TrainingRun* run : {&small, &large}) {
       run->*field = run->allocations * share;
       run->held = std::max(run->held, run->blind);
+      if (run->held == run->allocations) run->lost = run->live / 3;
     }
     return verdict_of({small, large}, rule);
   };

@@ -7,21 +7,10 @@
 #include <random>
 
 #include "runtime/sites/routes.h"
+#include "tests/support/processor.h"
 
 namespace stanch::test {
 namespace {
-
-/// Calls `visit(frame)` with its own caller's frame, as the runtime's entry points do.
-extern "C" void with_frame(void (*visit)(StackFrame));
-asm(R"(
-  .pushsection .text
-with_frame:
-  mov %rdi, %rax
-  mov %rsp, %rdi
-  mov %rbp, %rsi
-  jmp *%rax
-  .popsection
-)");
 
 /// Recurses through frames of several shapes, chosen by the digits of `path`, and ends in with_frame().
 void descend(uint64_t path, void (*visit)(StackFrame));
@@ -85,8 +74,9 @@ TEST_CASE("routes: match exactly the stacks that were added and not removed") {
 
       const Routes::Node* leaf = routes.match(key.size_class, frame);
       REQUIRE((leaf != nullptr ? leaf->site : nullptr) == (site.is_promoted() ? &site : nullptr));
-      const Routes::Node* quick = routes.follow(key.size_class, frame.sp);
+      const Routes::Node* quick = routes.follow(key.size_class, frame);
       REQUIRE(
+
           (leaf == nullptr ? quick == nullptr || quick->cursor_index == 0 : quick == leaf || quick->rule.has_caller()));
       REQUIRE((leaf == nullptr || Routes::may_match(frame)));
       matches += leaf != nullptr ? 1 : 0;

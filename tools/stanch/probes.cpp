@@ -8,6 +8,7 @@
 #include <sys/wait.h>
 #include <unistd.h>
 
+#include <sys/utsname.h>
 #include <csignal>
 
 #include "base/kernel/memory_limit.h"
@@ -15,7 +16,6 @@
 #include "base/kernel/seccomp.h"
 #include "base/kernel/spill_file.h"
 #include "base/kernel/userfaultfd.h"
-#include "base/kernel/version.h"
 #include "base/kernel/watchpoint.h"
 #include "base/options.h"
 #include "tools/stanch/run.h"
@@ -62,18 +62,26 @@ Finding probe_library() {
 }
 
 Finding probe_emulator() {
+#ifdef STANCH_ZYDIS_NAME
   if (dlopen(STANCH_ZYDIS_NAME, RTLD_NOW) != nullptr) return {"emulator", true, STANCH_ZYDIS_NAME};
   return {"emulator",
           false,
           STANCH_ZYDIS_NAME " is missing, so enforce mode drops no write, and why, trace and --uninit do not work",
           {"install " STANCH_ZYDIS_NAME ", from the system that Stanch was built on"}};
+#else
+  return {"emulator", true, "built in, for dropped writes; check, why and trace need x86-64"};
+#endif
 }
 
 Finding probe_kernel() {
-  const KernelVersion version = kernel_version();
-  const std::string name = say("Linux ", version.major, '.', version.minor);
-  if (version >= KernelVersion{6, 1}) return {"kernel", true, name};
-  return {"kernel", false, name + " is older than any that Stanch supports", {"use Linux 6.1 or later"}};
+  utsname system{};
+  uname(&system);
+  const std::string name = say("Linux ", system.release, " on ", cpu::kName);
+  if (kernels_page_size() == kPageSize) return {"kernel", true, name};
+  return {"kernel",
+          false,
+          say(name, " has pages of ", Bytes{kernels_page_size()}, ", so Stanch leaves every process to jemalloc"),
+          {"use a kernel with pages of 4K"}};
 }
 
 Finding probe_userfaultfd() {

@@ -13,6 +13,7 @@
 #include "base/profile/file.h"
 #include "base/profile/verdict.h"
 #include "base/text.h"
+#include "cpu/basics.h"
 #include "tools/stanch/probes.h"
 
 namespace stanch::tools {
@@ -59,7 +60,7 @@ const char* obstacle_to_preloading(const fs::path& program) {
   std::ifstream file(program, std::ios::binary);
   Elf64_Ehdr header{};
   if (!read_at(file, 0, header) || std::memcmp(header.e_ident, ELFMAG, SELFMAG) != 0) return nullptr;
-  if (header.e_machine != EM_X86_64) return "is not an x86-64 program";
+  if (header.e_machine != cpu::kElfMachine) return "is for another kind of processor";
 
   struct stat status {};
   stat(program.c_str(), &status);

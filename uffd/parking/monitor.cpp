@@ -93,7 +93,7 @@ void Monitor::supervise() {
   next_supervision_ = now() + kPatience / 2;
   pollfd faults{parking_.descriptor(), POLLIN, 0};
   const std::optional<uint64_t> rounds =
-      sys::call(SYS_poll, &faults, 1, 0).value > 0 ? std::optional(rounds_.load()) : std::nullopt;
+      sys::poll({&faults, 1}, 0).value > 0 ? std::optional(rounds_.load()) : std::nullopt;
   if (std::exchange(rounds_when_waited_for_, rounds) != rounds || !rounds) return;
   thread_.signal(SIGCONT);
   stand_in([&] {
@@ -113,8 +113,7 @@ void Monitor::serve_until_stopped() {
     std::array<pollfd, 3> sources{{{pipe_out_.get(), POLLIN, 0},
                                    {parking_.descriptor(), POLLIN, 0},
                                    {parking_.fork_brake_descriptor(), POLLIN, 0}}};
-    if (!sys::call(SYS_poll, sources.data(), sources.size(), Parking::any() ? kDebuggerInterval / 1ms : -1))
-      sleep_for(100us);
+    if (!sys::poll(sources, Parking::any() ? kDebuggerInterval / 1ms : -1)) sleep_for(100us);
     if (std::array<char, 64> bytes{}; sources[0].revents != 0) {
       sys::raw(SYS_read, pipe_out_.get(), sys::word(bytes.data()), bytes.size());
       errand_.run();

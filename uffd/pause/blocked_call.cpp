@@ -6,38 +6,28 @@
 
 #include <algorithm>
 #include <cerrno>
-#include <tuple>
+
+#include "cpu/basics.h"
 
 namespace stanch {
 namespace {
 
-constexpr auto kResuming = std::to_array<long>(
-    {SYS_futex, SYS_nanosleep, SYS_clock_nanosleep, SYS_restart_syscall, SYS_poll, SYS_ppoll, SYS_select, SYS_pselect6,
-     SYS_pause, SYS_rt_sigsuspend, SYS_wait4, SYS_waitid, SYS_msgrcv, SYS_futex_waitv, SYS_mq_timedreceive});
+constexpr auto kResuming =
+    std::to_array<long>({SYS_futex, SYS_nanosleep, SYS_clock_nanosleep, SYS_restart_syscall, cpu::kPollCall, SYS_ppoll,
+                         cpu::kSelectCall, SYS_pselect6, cpu::kPauseCall, SYS_rt_sigsuspend, SYS_wait4, SYS_waitid,
+                         SYS_msgrcv, SYS_futex_waitv, SYS_mq_timedreceive});
 
 // The transfers fail only on a socket that has a timeout. An ioctl does as it waits for a terminal to drain.
 constexpr auto kRepeatable = std::to_array<long>(
-    {SYS_epoll_wait,   SYS_epoll_pwait,    SYS_epoll_pwait2, SYS_rt_sigtimedwait, SYS_semop,   SYS_semtimedop,
-     SYS_io_getevents, SYS_io_uring_enter, SYS_read,         SYS_readv,           SYS_write,   SYS_writev,
-     SYS_recvfrom,     SYS_recvmsg,        SYS_recvmmsg,     SYS_sendto,          SYS_sendmsg, SYS_sendmmsg,
-     SYS_sendfile,     SYS_accept,         SYS_accept4,      SYS_connect,         SYS_ioctl,   SYS_io_pgetevents});
+    {cpu::kEpollWaitCall, SYS_epoll_pwait,    SYS_epoll_pwait2, SYS_rt_sigtimedwait, SYS_semop,   SYS_semtimedop,
+     SYS_io_getevents,    SYS_io_uring_enter, SYS_read,         SYS_readv,           SYS_write,   SYS_writev,
+     SYS_recvfrom,        SYS_recvmsg,        SYS_recvmmsg,     SYS_sendto,          SYS_sendmsg, SYS_sendmmsg,
+     SYS_sendfile,        SYS_accept,         SYS_accept4,      SYS_connect,         SYS_ioctl,   SYS_io_pgetevents});
 
 }  // namespace
 
-BlockedCall BlockedCall::in(const user_regs_struct& registers) {
-  return {static_cast<long>(registers.orig_rax),
-          {registers.rdi, registers.rsi, registers.rdx, registers.r10, registers.r8, registers.r9}};
-}
-
-void BlockedCall::load_into(user_regs_struct& registers) const {
-  registers.orig_rax = UINT64_MAX;  // No call is under way, so the kernel restarts none.
-  registers.rax = static_cast<uint64_t>(number);
-  load_arguments_into(registers);
-}
-
-void BlockedCall::load_arguments_into(user_regs_struct& registers) const {
-  std::tie(registers.rdi, registers.rsi, registers.rdx, registers.r10, registers.r8, registers.r9) =
-      std::tuple_cat(arguments);
+bool BlockedCall::is_epoll_wait() const {
+  return number == cpu::kEpollWaitCall || number == SYS_epoll_pwait || number == SYS_epoll_pwait2;
 }
 
 uint64_t BlockedCall::socket_flags() const {
@@ -60,11 +50,17 @@ bool BlockedCall::may_be_cut_short() const {
   return (socket_flags() & MSG_WAITALL) != 0 || std::ranges::find(kTransfers, number) != kTransfers.end();
 }
 
+bool BlockedCall::can_be_continued() const {
+  constexpr std::array kOthers{SYS_recvfrom, SYS_recvmsg,  SYS_write,     SYS_writev,          SYS_sendto,
+                               SYS_sendmsg,  SYS_sendfile, SYS_getrandom, SYS_copy_file_range, SYS_pread64};
+  return is_read() || std::ranges::count(kOthers, number) != 0;
+}
+
 bool BlockedCall::can_be_repeated() const { return std::ranges::find(kRepeatable, number) != kRepeatable.end(); }
 
 bool BlockedCall::is_endless() const {
   switch (number) {
-    case SYS_epoll_wait:
+    case cpu::kEpollWaitCall:
     case SYS_epoll_pwait:
       return static_cast<int>(arguments[3]) < 0;
     case SYS_epoll_pwait2:
@@ -82,7 +78,7 @@ bool BlockedCall::is_endless() const {
 std::optional<BlockedCall::Timeout> BlockedCall::timeout() const {
   if (is_endless()) return std::nullopt;
   switch (number) {
-    case SYS_epoll_wait:
+    case cpu::kEpollWaitCall:
     case SYS_epoll_pwait:
       return Timeout{3, true, 0};
     case SYS_epoll_pwait2:

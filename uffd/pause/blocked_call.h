@@ -4,7 +4,6 @@
 // fail with EINTR all the same (signal(7) lists them), and a transfer that has begun returns a short count.
 #pragma once
 
-#include <sys/user.h>
 #include <array>
 #include <cstdint>
 #include <optional>
@@ -15,24 +14,20 @@ struct BlockedCall {
   long number = -1;
   std::array<uint64_t, 6> arguments{};
 
-  /// The call that a stopped thread is in, or has just made.
-  static BlockedCall in(const user_regs_struct& registers);
-  /// Sets the registers for a syscall instruction that makes this call.
-  void load_into(user_regs_struct& registers) const;
-
-  void load_arguments_into(user_regs_struct& registers) const;
-
   /// The MSG_ flags of a send or a receive, and otherwise 0.
   [[nodiscard]] uint64_t socket_flags() const;
   /// Whether the thread cannot tell that it was stopped while asleep in this call. That leaves out reads.
   [[nodiscard]] bool resumes_by_itself() const;
   /// Whether it is a read, which resumes by itself on a pipe or on an object such as an eventfd.
   [[nodiscard]] bool is_read() const;
+  [[nodiscard]] bool is_epoll_wait() const;
   /// Whether it waits for a connection or a message. That resumes by itself unless the socket has a timeout.
   [[nodiscard]] bool waits_for_socket() const;
 
   /// Whether it may have moved some bytes already, and would then return early.
   [[nodiscard]] bool may_be_cut_short() const;
+  /// Whether it is a transfer whose rest can be asked for with another call.
+  [[nodiscard]] bool can_be_continued() const;
 
   /// Whether the call has done nothing if it fails with EINTR, so that it can be made again.
   [[nodiscard]] bool can_be_repeated() const;

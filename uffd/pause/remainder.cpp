@@ -6,13 +6,13 @@
 #include <sys/sysmacros.h>
 #include <sys/wait.h>
 
+#include "base/clock.h"
 #include "base/kernel/proc.h"
 #include "base/signals.h"
 
 namespace stanch {
 namespace {
 
-constexpr size_t kSyscallLength = 2;
 constexpr int kSyscallStop = SIGTRAP | 0x80;
 
 bool takes_vector(long number) { return number == SYS_readv || number == SYS_writev; }
@@ -58,9 +58,7 @@ size_t Remainder::asked_bytes() const {
 
 bool Remainder::choose_first_step() {
   const bool receives = call_.is_read() || call_.number == SYS_recvfrom || call_.number == SYS_recvmsg;
-  constexpr std::array kOthers{SYS_write,    SYS_writev,    SYS_sendto,          SYS_sendmsg,
-                               SYS_sendfile, SYS_getrandom, SYS_copy_file_range, SYS_pread64};
-  if (!receives && std::ranges::count(kOthers, call_.number) == 0) return false;
+
   wanted_ = asked_bytes();
   step_ = Step::kTransfer;
   if (done_ >= wanted_ || (call_.socket_flags() & (MSG_DONTWAIT | MSG_PEEK | MSG_OOB | MSG_ERRQUEUE)) != 0)
@@ -150,45 +148,29 @@ bool Remainder::start_step() {
   const uint64_t fd = call_.arguments[0];
   option_size_ = sizeof option_;
   readable_ = {static_cast<int>(fd), POLLIN, 0};
+  patience_ = to_timespec(100ms * terminal_.c_cc[VTIME]);
   const auto ask_option = [&](uint64_t name) {
     return BlockedCall{SYS_getsockopt, {fd, SOL_SOCKET, name, address_of(&option_), address_of(&option_size_)}};
   };
-  const BlockedCall call =
-      step_ == Step::kAskLeastBytes   ? ask_option(SO_RCVLOWAT)
-      : step_ == Step::kAskSocketType ? ask_option(SO_TYPE)
-      : step_ == Step::kAskTerminal   ? BlockedCall{SYS_ioctl, {fd, TCGETS, address_of(&terminal_)}}
-      : step_ == Step::kAwaitByte
-          ? BlockedCall{SYS_poll, {address_of(&readable_), 1, uint64_t{100} * terminal_.c_cc[VTIME]}}
-          : next_transfer();
+  const BlockedCall call = step_ == Step::kAskLeastBytes   ? ask_option(SO_RCVLOWAT)
+                           : step_ == Step::kAskSocketType ? ask_option(SO_TYPE)
+                           : step_ == Step::kAskTerminal ? BlockedCall{SYS_ioctl, {fd, TCGETS, address_of(&terminal_)}}
+                           : step_ == Step::kAwaitByte
+                               ? BlockedCall{SYS_ppoll, {address_of(&readable_), 1, address_of(&patience_)}}
+                               : next_transfer();
   if (step_ != Step::kTransfer && sys::is_forbidden(call.number)) return false;
-  user_regs_struct registers = registers_;
-  call.load_into(registers);
-  registers.rip -= kSyscallLength;
   is_in_call_ = false;
-  return sys::raw(SYS_ptrace, PTRACE_SETREGS, thread_, 0, sys::word(&registers)) == 0 &&
-         sys::raw(SYS_ptrace, PTRACE_SYSCALL, thread_) == 0;
+  return tracee_.make_call(call) && sys::raw(SYS_ptrace, PTRACE_SYSCALL, thread_) == 0;
 }
 
-bool Remainder::begin(int process, int thread, const user_regs_struct& registers) {
+bool Remainder::begin(int process, const Tracee& tracee, const BlockedCall& call) {
   *this = {};
   process_ = process;
-  thread_ = thread;
-  registers_ = registers;
-  call_ = BlockedCall::in(registers);
-  done_ = registers.rax;
-  // The other ways into the kernel number their calls differently.
-  const auto came_by_syscall = [&] {
-    uint64_t code = 0;
-    return sys::raw(SYS_ptrace, PTRACE_PEEKTEXT, thread, sys::word(registers.rip - kSyscallLength), sys::word(&code)) ==
-               0 &&
-           (code & 0xffff) == 0x050f;
-  };
-  return static_cast<long>(done_) > 0 && choose_first_step() && came_by_syscall() && start_step();
-}
-
-bool Remainder::is_handled(int signal) const {
-  const Text<64> status("/proc/", process_, "/status");
-  return (proc::number(status.c_str(), "SigCgt:", 16).value_or(kEverySignal) & signal_bit(signal)) != 0;
+  thread_ = tracee.id();
+  tracee_ = tracee;
+  call_ = call;
+  done_ = static_cast<size_t>(tracee.result());
+  return tracee.result() > 0 && choose_first_step() && start_step();
 }
 
 bool Remainder::go_on(int status, bool gives_up) {
@@ -201,14 +183,13 @@ bool Remainder::go_on(int status, bool gives_up) {
       if (gives_up) sys::raw(SYS_ptrace, PTRACE_INTERRUPT, thread_);
       return resume();
     }
-    user_regs_struct after{};
-    sys::raw(SYS_ptrace, PTRACE_GETREGS, thread_, 0, sys::word(&after));
-    if (note_result(static_cast<long>(after.rax)) && !gives_up && start_step()) return true;
-  } else if (!gives_up && (is_event ? WSTOPSIG(status) == SIGTRAP : !is_handled(signal))) {
+    const std::optional<Tracee> after = Tracee::read(process_, thread_);
+    if (after && note_result(after->result()) && !gives_up && start_step()) return true;
+  } else if (!gives_up &&
+             (is_event ? WSTOPSIG(status) == SIGTRAP : (tracee_.handled_signals() & signal_bit(signal)) == 0)) {
     return resume();  // A traced thread is woken even by a signal that the program ignores.
   }
-  registers_.rax = done_;
-  sys::raw(SYS_ptrace, PTRACE_SETREGS, thread_, 0, sys::word(&registers_));
+  tracee_.give_result(static_cast<long>(done_));
   sys::raw(SYS_ptrace, PTRACE_DETACH, thread_, 0, signal);
   return false;
 }

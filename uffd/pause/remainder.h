@@ -7,18 +7,17 @@
 
 #include <poll.h>
 #include <sys/socket.h>
-#include <sys/user.h>
 #include <termios.h>
 
-#include "uffd/pause/blocked_call.h"
+#include "uffd/pause/tracee.h"
 
 namespace stanch {
 
 class Remainder {
  public:
-  /// For a stopped thread with these registers. True if its call may have been cut short. The thread is then running
-  /// again, and each of its stops is for go_on().
-  bool begin(int process, int thread, const user_regs_struct& registers);
+  /// For a stopped thread that has just made `call`. True if its call may have been cut short. The thread is then
+  /// running again, and each of its stops is for go_on().
+  bool begin(int process, const Tracee& tracee, const BlockedCall& call);
   /// `status` is wait's. Returns false once the thread has its result and is detached, or has gone.
   bool go_on(int status, bool gives_up);
 
@@ -36,11 +35,10 @@ class Remainder {
   /// The part of the call's buffers that comes `offset` bytes in. Its length is 0 past their end.
   [[nodiscard]] iovec piece_at(size_t offset) const;
   [[nodiscard]] size_t asked_bytes() const;
-  [[nodiscard]] bool is_handled(int signal) const;
 
   int process_ = 0;
   int thread_ = 0;
-  user_regs_struct registers_{};
+  Tracee tracee_;
   BlockedCall call_;
   Step step_{};
   bool is_in_call_ = false;
@@ -52,6 +50,7 @@ class Remainder {
   socklen_t option_size_ = 0;
   termios terminal_{};
   pollfd readable_{};
+  timespec patience_{};
   iovec piece_{};
   msghdr message_{};
 };

@@ -33,39 +33,47 @@ struct ThreadStatus {
 };
 
 /// A terminal's timeout starts afresh, and a FUSE server is told of the interruption.
-bool resumes_reads(const Text<64>& thread, uint64_t fd) {
-  std::array<char, 16> target{};
-  const Text<80> link(thread.view(), "/fd/", static_cast<int>(fd));
-  sys::call(SYS_readlinkat, AT_FDCWD, link.c_str(), target.data(), target.size() - 1);
-  const std::string_view name = target.data();
+bool resumes_reads(std::string_view name) {
   return name.starts_with("pipe:") || name.starts_with("anon_inode:") ||
          (name.starts_with("socket:") && !timeouts::may_be_on_sockets());
 }
 
 }  // namespace
 
-std::optional<RollCall::Activity> RollCall::activity_of(int process, int id) {
-  using enum Activity;
-  const Text<64> thread("/proc/", process, "/task/", id);
-  std::optional<Activity> activity;
+Text<32> RollCall::file_of(int process, int id, uint64_t descriptor) {
+  std::array<char, 32> target{};
+  const Text<80> link("/proc/", process, "/task/", id, "/fd/", static_cast<int>(descriptor));
+  sys::call(SYS_readlinkat, AT_FDCWD, link.c_str(), target.data(), target.size() - 1);
+  return Text<32>(target.data());
+}
+
+std::optional<BlockedCall> RollCall::call_of(int process, int id) {
+  std::optional<BlockedCall> call;
   // "running", or "NUMBER ARG1 ... ARG6 SP PC" with all but the first in hexadecimal. Outside a call, the number is -1.
-  proc::for_each_line(Text<80>(thread.view(), "/syscall").c_str(), [&](std::string_view line) {
-    const std::optional<uint64_t> number = leading_number(take_until(line, ' '));
-    BlockedCall call{static_cast<long>(number.value_or(-1))};
-    for (uint64_t& argument : call.arguments) {
+  proc::for_each_line(Text<80>("/proc/", process, "/task/", id, "/syscall").c_str(), [&](std::string_view line) {
+    call = {static_cast<long>(leading_number(take_until(line, ' ')).value_or(-1))};
+    for (uint64_t& argument : call->arguments) {
       take_until(line, 'x');
       argument = take_number(line, 16).value_or(0);
     }
-    const bool resumes = call.resumes_by_itself() || (call.is_read() && resumes_reads(thread, call.arguments[0])) ||
-                         (call.waits_for_socket() && !timeouts::may_be_on_sockets());
-    const bool ends_on_time = call.is_endless() || (call.timeout() && timeouts::is_noted(id));
-    activity = !number                   ? kRunning
-               : resumes                 ? kResumingWait
-               : ends_on_time            ? kRepeatedWait
-               : call.may_be_cut_short() ? kTransfer
-                                         : kOtherWait;
   });
-  return activity;
+  return call;
+}
+
+void RollCall::look_at(int process, Entry& entry) {
+  using enum Activity;
+  const std::optional<BlockedCall> seen = call_of(process, entry.id);
+  if (!seen) return;
+  const BlockedCall& call = entry.call = *seen;
+  const bool resumes = call.resumes_by_itself() ||
+                       (call.is_read() && resumes_reads(file_of(process, entry.id, call.arguments[0]).view())) ||
+                       (call.waits_for_socket() && !timeouts::may_be_on_sockets());
+  const bool ends_on_time = call.is_endless() || (call.timeout() && timeouts::is_noted(entry.id));
+  entry.activity = call.number == -1         ? kRunning
+                   : resumes                 ? kResumingWait
+                   : ends_on_time            ? kRepeatedWait
+                   : call.may_be_cut_short() ? kTransfer
+                                             : kOtherWait;
 }
 
 bool RollCall::add(int id, int our_thread) {
@@ -79,7 +87,9 @@ bool RollCall::add(int id, int our_thread) {
   entry.exempt = status.dead || status.io_worker;
   entry.is_traced_by_another = status.traced;
   entry.sleeps = status.sleeps;
-  if (!entry.exempt) entry.activity = activity_of(sys::process_id(), id).value_or(Activity::kOtherWait);
+  if (entry.exempt) return status.known;
+  entry.activity = Activity::kOtherWait;
+  look_at(sys::process_id(), entry);
   return status.known;
 }
 

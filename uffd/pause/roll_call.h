@@ -6,6 +6,9 @@
 #include <optional>
 #include <span>
 
+#include "base/text.h"
+#include "uffd/pause/blocked_call.h"
+
 namespace stanch {
 
 class RollCall {
@@ -24,6 +27,7 @@ class RollCall {
     bool exempt = false;  ///< It runs no host code: it is ours, or has exited.
     bool is_traced_by_another = false;
     Activity activity{};
+    BlockedCall call;     ///< That it was last seen asleep in.
     uint64_t sleeps = 0;  ///< How often it has given up the processor.
 
     // Filled in as it stops.
@@ -42,8 +46,12 @@ class RollCall {
     kUnknown     ///< The threads cannot be listed.
   };
 
-  /// Nothing if the caller may not know.
-  static std::optional<Activity> activity_of(int process, int id);
+  /// The call that a thread is in. Its number is -1 if there is none. Nothing if the caller may not know.
+  static std::optional<BlockedCall> call_of(int process, int id);
+  /// The start of what /proc calls one of its descriptors.
+  static Text<32> file_of(int process, int id, uint64_t descriptor);
+  /// Brings the entry's activity and call up to date, if the caller may know them.
+  static void look_at(int process, Entry& entry);
 
   void clear() { size_ = 0; }
   /// Adds the threads that are not yet on the list. `our_thread` and the caller are exempt.

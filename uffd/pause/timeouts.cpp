@@ -1,6 +1,5 @@
 #include "uffd/pause/timeouts.h"
 
-#include <sys/ptrace.h>
 #include <sys/socket.h>
 
 #include <bit>
@@ -14,9 +13,6 @@ namespace stanch::timeouts {
 namespace {
 
 using std::chrono::microseconds;
-
-/// The kernel's own result for "make the call again, unless a signal handler runs first".
-constexpr long kRestartUnlessHandled = -514;
 
 // The low bits of a thread's id choose its note. The note holds the other bits, below the time in microseconds.
 constexpr int kIndexBits = 14;
@@ -108,11 +104,8 @@ void note_socket_option(int level, int name) {
 
 bool may_be_on_sockets() { return sockets_have_timeouts.load(std::memory_order_relaxed); }
 
-void resume_wait(const RollCall::Entry& thread, user_regs_struct registers) {
-  BlockedCall call = BlockedCall::in(registers);
-  if (static_cast<long>(registers.rax) != -EINTR || !call.can_be_repeated()) return;
-
-  long result = kRestartUnlessHandled;
+void resume_wait(const RollCall::Entry& thread, const Tracee& tracee, BlockedCall call) {
+  if (tracee.result() != -EINTR) return;
   const std::optional<BlockedCall::Timeout> timeout = call.timeout();
   const std::optional<Duration> length = timeout ? length_of(call, *timeout) : std::nullopt;
   if (const std::optional<Time> began = start_of_wait(thread.id); began && timeout && length) {
@@ -121,15 +114,13 @@ void resume_wait(const RollCall::Entry& thread, user_regs_struct registers) {
     const Duration asked = timeout->is_in_milliseconds ? std::chrono::ceil<std::chrono::milliseconds>(left) : left;
     call.arguments[timeout->argument] = argument_for(asked, *timeout, thread);
     note_of(thread.id) = note_for(thread.id, time + left - asked);  // The rounding must not add up.
-    call.load_arguments_into(registers);
   } else if (timeout && length) {
-    if (note_repetition(thread) >= *length) result = timeout->result;
+    if (note_repetition(thread) >= *length) return tracee.give_result(timeout->result);
   } else if (!timeout && !call.is_endless()) {
     if (call.waits_for_socket() || call.is_read()) sockets_have_timeouts = true;  // The socket was inherited.
     resting_until = std::max(resting_until, now() + 2 * note_repetition(thread));
   }
-  registers.rax = static_cast<uint64_t>(result);
-  sys::raw(SYS_ptrace, PTRACE_SETREGS, thread.id, 0, sys::word(&registers));
+  tracee.repeat_unless_handled(call);
 }
 
 Time rest_until() { return resting_until; }

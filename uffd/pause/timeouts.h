@@ -4,12 +4,11 @@
 // the tracer makes the call again with the time that is left.
 #pragma once
 
-#include <sys/user.h>
-
 #include <atomic>
 
 #include "base/clock.h"
 #include "uffd/pause/roll_call.h"
+#include "uffd/pause/tracee.h"
 
 namespace stanch::timeouts {
 
@@ -37,7 +36,7 @@ void note_socket_option(int level, int name);
 bool may_be_on_sockets();
 
 /// For the tracer, as it lets a thread go.
-void resume_wait(const RollCall::Entry& thread, user_regs_struct registers);
+void resume_wait(const RollCall::Entry& thread, const Tracee& tracee, BlockedCall call);
 /// A timeout that starts afresh at every stop would never fire, so stops that can wait should do so until this time.
 Time rest_until();
 

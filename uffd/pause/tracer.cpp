@@ -178,7 +178,7 @@ int Tracer::seize_listed(uint8_t turn) {
   for (Entry& entry : roll_.entries()) {
     if (entry.is_accounted_for() || entry.is_seized || turn_of(entry, host_id_) > turn) continue;
     // On a busy machine the roll can be milliseconds old, so each thread is looked at once more, at the last moment.
-    entry.activity = RollCall::activity_of(host_id_, entry.id).value_or(entry.activity);
+    RollCall::look_at(host_id_, entry);
     if (entry.activity > most_) return ETIMEDOUT;
     const int error = sys::call(SYS_ptrace, PTRACE_SEIZE, entry.id, 0, PTRACE_O_TRACESYSGOOD).error();
     if (error != 0 && error != ESRCH) return error;
@@ -201,8 +201,8 @@ bool Tracer::collect_stops() {
 }
 
 void Tracer::note_stop(Entry& entry, int status) {
-  user_regs_struct general{};
-  if (!WIFSTOPPED(status) || sys::raw(SYS_ptrace, PTRACE_GETREGS, entry.id, 0, sys::word(&general)) != 0) {
+  const std::optional<Tracee> thread = WIFSTOPPED(status) ? Tracee::read(host_id_, entry.id) : std::nullopt;
+  if (!thread) {
     entry.is_seized = false;
     entry.exempt = true;
     return;
@@ -213,18 +213,10 @@ void Tracer::note_stop(Entry& entry, int status) {
       sys::raw(SYS_ptrace, PTRACE_CONT, entry.id, 0, WSTOPSIG(status));
     return;
   }
-  constexpr size_t kRedZone = 128;
-  entry.stack_pointer = general.rsp - kRedZone;
-  entry.thread_pointer = general.fs_base;
+  entry.stack_pointer = thread->stack_pointer() - cpu::kRedZone;
+  entry.thread_pointer = thread->thread_pointer();
   entry.stopped = true;
-  if (!saves_registers_) return;
-
-  std::array<uintptr_t, 2688 / sizeof(uintptr_t)> vectors{};  // The xsave area, as far as the last AVX-512 register.
-  iovec area{vectors.data(), sizeof vectors};
-  if (sys::raw(SYS_ptrace, PTRACE_GETREGSET, entry.id, NT_X86_XSTATE, sys::word(&area)) != 0)
-    sys::raw(SYS_ptrace, PTRACE_GETFPREGS, entry.id, 0, sys::word(vectors.data()));
-  registers_.append(std::bit_cast<std::array<uintptr_t, sizeof general / sizeof(uintptr_t)>>(general));
-  registers_.append(vectors);
+  if (saves_registers_) thread->save_registers(registers_);
 }
 
 void Tracer::release_all() {
@@ -241,14 +233,14 @@ void Tracer::release_all() {
 }
 
 void Tracer::let_go(Entry& entry) {
-  user_regs_struct registers{};
-  if (sys::raw(SYS_ptrace, PTRACE_GETREGS, entry.id, 0, sys::word(&registers)) == 0) {
+  const std::optional<Tracee> thread = Tracee::read(host_id_, entry.id);
+  if (const std::optional<BlockedCall> call = thread ? thread->interrupted_call(entry) : std::nullopt; thread && call) {
     auto* remainder = std::ranges::find(remainders_, 0, &Remainder::thread);
     if (remainder != remainders_.end()) {
-      if (remainder->begin(host_id_, entry.id, registers)) return;
+      if (remainder->begin(host_id_, *thread, *call)) return;
       *remainder = {};
     }
-    timeouts::resume_wait(entry, registers);
+    timeouts::resume_wait(entry, *thread, *call);
   }
   // That fails only if the thread has been killed, and then its tracer must reap it.
   if (sys::raw(SYS_ptrace, PTRACE_DETACH, entry.id) != 0) sys::raw(SYS_wait4, entry.id, 0, __WALL | WNOHANG);

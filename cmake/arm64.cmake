@@ -1,0 +1,11 @@
+# The toolchain for a cross build. tools/cross uses it.
+set(CMAKE_SYSTEM_NAME Linux)
+set(CMAKE_SYSTEM_PROCESSOR aarch64)
+set(CMAKE_CXX_COMPILER aarch64-linux-gnu-g++)
+cmake_path(SET root NORMALIZE ${CMAKE_CURRENT_LIST_DIR}/../build/roots/arm64)
+set(libraries ${root}/usr/lib/aarch64-linux-gnu)
+set(CMAKE_LIBRARY_PATH ${libraries})
+set(CMAKE_EXE_LINKER_FLAGS_INIT -Wl,-rpath-link,${libraries})
+set(CMAKE_SKIP_INSTALL_RPATH ON)
+set(CMAKE_PLATFORM_IMPLICIT_LINK_DIRECTORIES ${libraries})
+set(CMAKE_CROSSCOMPILING_EMULATOR qemu-aarch64-static -L ${root})
