@@ -25,7 +25,7 @@ describe_tool(stanch_launcher stanch)
 describe_tool(stanch_inspect stanch-inspect)
 
 set(CPACK_GENERATOR DEB TGZ)
-set(CPACK_PACKAGE_FILE_NAME stanch-${PROJECT_VERSION}-linux-x86_64)
+set(CPACK_PACKAGE_FILE_NAME stanch-${PROJECT_VERSION}-linux-${PROCESSOR})
 set(CPACK_PACKAGE_NAME stanch)
 set(CPACK_PACKAGE_DIRECTORY ${PROJECT_BINARY_DIR})
 set(CPACK_PACKAGE_CONTACT "The Stanch project" CACHE STRING "The package's maintainer")
@@ -34,6 +34,15 @@ set(CPACK_PACKAGE_DESCRIPTION "Preloaded into an unmodified service, Stanch move
 set(CPACK_STRIP_FILES ON)
 set(CPACK_DEBIAN_FILE_NAME DEB-DEFAULT)
 set(CPACK_DEBIAN_PACKAGE_SECTION admin)
-set(CPACK_DEBIAN_PACKAGE_SHLIBDEPS ON)
-set(CPACK_DEBIAN_PACKAGE_DEPENDS ${ZYDIS_PACKAGE}) # It is loaded, not linked.
+set(CPACK_DEBIAN_PACKAGE_ARCHITECTURE ${DEBIAN_ARCHITECTURE})
+if(CMAKE_CROSSCOMPILING)
+  # dpkg-shlibdeps knows only installed packages. Those for the other processor are of this machine's release.
+  execute_process(COMMAND getconf GNU_LIBC_VERSION OUTPUT_VARIABLE glibc)
+  string(REGEX MATCH "[0-9.]+" glibc "${glibc}")
+  string(REGEX MATCH "^[0-9]+" gcc ${CMAKE_CXX_COMPILER_VERSION})
+  set(CPACK_DEBIAN_PACKAGE_DEPENDS "libc6 (>= ${glibc}), libstdc++6 (>= ${gcc}), libgcc-s1, libdw1, zlib1g")
+else()
+  set(CPACK_DEBIAN_PACKAGE_SHLIBDEPS ON)
+  set(CPACK_DEBIAN_PACKAGE_DEPENDS ${ZYDIS_PACKAGE}) # It is loaded, not linked.
+endif()
 include(CPack)

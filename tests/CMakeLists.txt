@@ -3,6 +3,9 @@ include(doctest)
 
 # The compiler must not reason its way out of the allocations that a test makes.
 add_compile_options(-fno-builtin -fsized-deallocation -g1)
+if(PROCESSOR STREQUAL arm64)
+  add_compile_options(-mbranch-protection=pac-ret)
+endif()
 
 add_runtime_library(stanch-faulty support/faults.cpp)
 set_target_properties(stanch-faulty PROPERTIES CXX_VISIBILITY_PRESET hidden)
@@ -56,6 +59,9 @@ target_compile_definitions(small_frame PRIVATE FRAME_SIZE=256)
 target_compile_definitions(huge_frame PRIVATE FRAME_SIZE=524288)
 
 file(GLOB hosted_sources CONFIGURE_DEPENDS hosted/*.cpp)
+if(NOT PROCESSOR STREQUAL arm64)
+  list(FILTER hosted_sources EXCLUDE REGEX "/arm64_test")
+endif()
 add_executable(hosted_tests ${hosted_sources} support/hosted.cpp)
 target_compile_definitions(hosted_tests PRIVATE STANCH_BUILD_DIR="${PROJECT_BINARY_DIR}")
 target_compile_options(hosted_tests PRIVATE -O1)
@@ -105,6 +111,10 @@ foreach(class Limits FileSystems FailingDisk OldKernel Descriptors)
   add_python_test("virtual machine: ${class}" limits.${class} auto)
   set_tests_properties("virtual machine: ${class}" PROPERTIES TIMEOUT 700)
 endforeach()
+foreach(class Arm64 Arm64Programs Debian11)
+  add_python_test("platforms: ${class}" platforms.${class} auto)
+  set_tests_properties("platforms: ${class}" PROPERTIES TIMEOUT 900)
+endforeach()
 add_python_test("virtual machine: Recipes" recipes.Recipes auto)
 set_tests_properties("virtual machine: Recipes" PROPERTIES TIMEOUT 1300)
 foreach(class Views Sources Channel)
@@ -118,5 +128,5 @@ foreach(class operating.Service operating.Restarts growth.OutOfReach growth.Inte
   string(REPLACE "." ": " name ${class})
   add_python_test(${name} ${class} auto)
 endforeach()
-# Both run cpack, which runs the build.
-set_tests_properties("adopting: Installed" "manual: Manual" PROPERTIES RESOURCE_LOCK build)
+# Each of these runs the build.
+set_tests_properties("adopting: Installed" "manual: Manual" "platforms: Arm64" "platforms: Arm64Programs" PROPERTIES RESOURCE_LOCK build)

@@ -1,5 +1,6 @@
 #include "uffd/unseen_calls.h"
 
+#include <elf.h>
 #include <linux/futex.h>
 #include <sys/auxv.h>
 #include <sys/uio.h>
@@ -33,23 +34,62 @@ bool for_each_piece_of(PageRange range, uint64_t offset, std::string_view name, 
   return true;
 }
 
-/// `head` is the module's first mapping, which holds its notes and the names that it imports.
+/// The loader, and the libraries that had some of libc's system calls before glibc 2.34.
+bool is_part_of_glibc(std::string_view path) {
+  return std::ranges::any_of(std::array{"ld-linux", "ld-2.", "libpthread.so", "libpthread-2.", "librt.so", "librt-2."},
+                             [&](const char* start) { return file_name_of(path).starts_with(start); });
+}
+
+struct Extent {
+  uint64_t offset = 0;
+  size_t size = 0;
+};
+
+/// Where a module's file has the names that it imports and exports.
+std::optional<Extent> names_in(std::string_view name) {
+  const Descriptor file = Descriptor::open(Path(name).c_str(), O_RDONLY);
+  const auto read = [&](auto& into, uint64_t at) { return sys::call(SYS_pread64, file.get(), &into, sizeof into, at); };
+  Elf64_Ehdr header{};
+  std::array<Elf64_Phdr, 32> all_segments{};
+  std::array<Elf64_Dyn, 256> entries{};
+  if (!file || !read(header, 0) || !read(all_segments, header.e_phoff)) return std::nullopt;
+  const auto segments = std::span(all_segments).first(std::min<size_t>(header.e_phnum, all_segments.size()));
+  const auto dynamic = std::ranges::find(segments, uint32_t{PT_DYNAMIC}, &Elf64_Phdr::p_type);
+  if (dynamic == segments.end() || !read(entries, dynamic->p_offset)) return std::nullopt;
+  auto* const end = std::ranges::find(entries, DT_NULL, &Elf64_Dyn::d_tag);
+  const auto value_of = [&](int64_t tag) {
+    const auto* entry = std::ranges::find(entries.begin(), end, tag, &Elf64_Dyn::d_tag);
+    return entry != end ? entry->d_un.d_val : 0;
+  };
+  for (const Elf64_Phdr& segment : segments) {
+    const uint64_t into = value_of(DT_STRTAB) - segment.p_vaddr;
+    if (segment.p_type == PT_LOAD && into < segment.p_filesz && value_of(DT_STRSZ) != 0)
+      return Extent{segment.p_offset + into, std::min(value_of(DT_STRSZ), segment.p_filesz - into)};
+  }
+  return std::nullopt;
+}
+
+/// `head` is the module's first mapping, which holds its notes. It usually holds its names too, but often beside
+/// other text, such as libseccomp's list of every call.
 bool read_module(UnseenCalls& found, PageRange head, const proc::MapsLine& code) {
+  using namespace std::string_view_literals;
   // liburing has every call in it. What matters is whether another module uses them.
   const bool is_liburing = file_name_of(code.name).starts_with("liburing");
+  const auto has = [](std::span<const std::byte> piece, std::string_view text) {
+    return memmem(piece.data(), piece.size(), text.data(), text.size()) != nullptr;
+  };
   bool is_go = false;
-  const bool has_read_head = for_each_piece_of(head, 0, code.name, [&](std::span<const std::byte> piece) {
-    const auto has = [&](std::string_view text) {
-      return memmem(piece.data(), piece.size(), text.data(), text.size());
-    };
-    using namespace std::string_view_literals;
-    is_go = is_go || has("\4\0\0\0Go\0\0"sv) != nullptr;
+  const auto read_notes = [&](std::span<const std::byte> piece) { is_go = is_go || has(piece, "\4\0\0\0Go\0\0"sv); };
+  const auto read_names = [&](std::span<const std::byte> piece) {
     for (const std::string_view name :
          {"\0io_uring_register_buf"sv, "\0io_uring_setup_buf_ring"sv, "\0io_uring_register\0"sv})
-      found.registers_buffers |= !is_liburing && has(name) != nullptr;
-    found.has_known_ring |= !is_liburing && has("\0io_uring_queue_init"sv) != nullptr;
-  });
-  return has_read_head && for_each_piece_of(code.range, code.offset, code.name, [&](std::span<const std::byte> piece) {
+      found.registers_buffers |= !is_liburing && has(piece, name);
+    found.has_known_ring |= !is_liburing && has(piece, "\0io_uring_queue_init"sv);
+  };
+  const Extent names = names_in(code.name).value_or(Extent{0, head.size});
+  return for_each_piece_of({head.begin, std::min(head.size, 16 * kPageSize)}, 0, code.name, read_notes) &&
+         for_each_piece_of({head.begin + names.offset, names.size}, names.offset, code.name, read_names) &&
+         for_each_piece_of(code.range, code.offset, code.name, [&](std::span<const std::byte> piece) {
            for_each_bare_call(piece, [&](BareCall call) {
              found.forks |= call.is_any_of({cpu::kForkCall});
              found.sets_up_ring |= call.is_any_of({SYS_io_uring_setup, SYS_io_setup});
@@ -75,8 +115,8 @@ bool UnseenCalls::read_new_modules() {
     const proc::MapsLine line(text);
     if (line.offset == 0) head = line.range;
     const auto holds = [&](auto* function) { return line.range.contains(reinterpret_cast<const void*>(function)); };
-    const bool is_loader = file_name_of(line.name).starts_with("ld-linux");
-    if (!line.is_code_of_a_module() || holds(&getauxval) || holds(&read_module) || is_loader) return;
+
+    if (!line.is_code_of_a_module() || holds(&getauxval) || holds(&read_module) || is_part_of_glibc(line.name)) return;
     uint64_t hash = scramble(address_of(line.range.begin) + scramble(line.range.size));
     for (const char letter : line.name) hash = scramble(hash + static_cast<uint8_t>(letter));
     uint64_t& known = read_modules[hash % read_modules.size()];

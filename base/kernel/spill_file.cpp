@@ -47,12 +47,12 @@ bool keeps_pages_in_memory(const Descriptor& file) {
          sys::call(SYS_mincore, view.page(0), kPageSize, &is_resident) && (is_resident & 1) != 0;
 }
 
-/// Linux before 5.13 and gVisor refuse the calls. The file has two reserved pages. Returns 0, or else an errno.
+/// A sandbox may refuse the calls. The file has two reserved pages. Returns 0, or else an errno.
 int try_making_private(const Descriptor& file) {
   const Mapping shared = map_first_pages(file, 2 * kPageSize, MAP_SHARED);
   const Mapping witness = map_first_pages(file, 2 * kPageSize, MAP_SHARED);
-  const FileHandle handle(file.get());
-  if (!shared || !witness || !handle) return ENOMEM;
+  FileHandle handle;
+  if (!shared || !witness || !handle.open(file.get())) return ENOMEM;
   const PageRange page = shared.range().slice(1, 1);
   if (const int error = sys::advise(page, MADV_POPULATE_WRITE).error()) return error;
   *page.begin = std::byte{1};

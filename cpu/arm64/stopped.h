@@ -26,6 +26,8 @@ struct StoppedRegisters {
   [[nodiscard]] uintptr_t stack_pointer() const { return general.sp; }
   [[nodiscard]] static uintptr_t thread_pointer() { return 0; }
 
+  [[nodiscard]] std::array<uint64_t, 2> as_in_signal_frame() const { return {general.sp, general.pc}; }
+
   [[nodiscard]] uintptr_t call_address() const { return general.pc - kCallLength; }
   static bool is_call(uint64_t code) { return static_cast<uint32_t>(code) == 0xd4000001; }
 

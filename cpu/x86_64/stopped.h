@@ -29,6 +29,9 @@ struct StoppedRegisters {
   [[nodiscard]] uintptr_t stack_pointer() const { return general.rsp; }
   [[nodiscard]] uintptr_t thread_pointer() const { return general.fs_base; }
 
+  /// Two words that stand side by side in the frame of a signal that came at this instruction.
+  [[nodiscard]] std::array<uint64_t, 2> as_in_signal_frame() const { return {general.rsp, general.rip}; }
+
   /// Where the instruction is that made the call, if the thread has just made one.
   [[nodiscard]] uintptr_t call_address() const { return general.rip - kCallLength; }
   /// Whether `code` begins with the instruction for a call. The other ways into the kernel number their calls

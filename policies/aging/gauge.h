@@ -27,6 +27,7 @@ class Gauge {
   [[nodiscard]] size_t pages_read() const { return pages_read_; }
   [[nodiscard]] long all_disk_waits() const { return all_disk_waits_; }  ///< Since the keeper began.
   [[nodiscard]] bool has_read() const { return pages_read_ != 0; }
+  [[nodiscard]] bool has_just_rewritten() const { return now() - last_rewrite_ < 1s; }
 
  private:
   /// The kernel's counts for the process, less the keeper's own.

@@ -17,14 +17,20 @@ class Readahead {
   [[nodiscard]] bool is_on() const { return is_on_; }
 
  private:
+  struct Tally {
+    long faults = 0;
+    long waits = 0;
+    long pages_read = 0;
+  };
+
   void advise(int advice);
+  [[nodiscard]] bool has_paid() const;
 
   KeeperState& state_;
   const Gauge& gauge_;
   bool is_on_ = false;
   bool is_on_trial_ = false;
-  long faults_ = 0;  ///< Since the last verdict.
-  long waits_ = 0;
+  Tally tally_;      ///< Since the last verdict.
   Duration rest_{};  ///< Doubles with each trial that fails.
   Time next_trial_{};
 };

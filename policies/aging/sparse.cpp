@@ -1,6 +1,7 @@
 #include "policies/aging/sparse.h"
 
 #include "base/counters.h"
+#include "base/kernel/file_handle.h"
 
 namespace stanch {
 namespace {
@@ -19,6 +20,7 @@ size_t shortest_strip(const Survey& survey) {
 bool is_worth_merging(const Span& span) {
   if (span.is_large() || span.is_spent || span.slot_size >= kPageSize || live_slots(span) > span.slots / 2)
     return false;
+  if (!copies_file_mappings()) return false;  // Each alias of a frame is such a copy.
   if (span.age.slots_when_merged != 0 && live_slots(span) > span.age.slots_when_merged / 2U) return false;
   const size_t live_pages = span.live_pages().count();
   return live_pages >= 2 && live_slots(span) * span.slot_size <= live_pages * kPageSize / 2;

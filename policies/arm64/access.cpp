@@ -76,19 +76,12 @@ std::optional<Access> decode_pair(Fields fields) {
   return access;
 }
 
-/// The exclusive and the ordered ones, and compare-and-swap.
+/// The ordered ones, and compare-and-swap. An exclusive store can fail without a fault, so its loop might never end.
 std::optional<Access> decode_ordered(Fields fields) {
-  const bool is_exclusive = fields.at(23) == 0;
-  Access access = fields.access(fields.direction(), fields.at(30, 2));
-  if (fields.at(21) != 0 && !is_exclusive) {
-    access.kind = Kind::kUpdate;
-    access.registers[0] = fields.at(16, 5);
-    return access;
-  }
-  if (fields.at(21) != 0 && access.size < 4) return std::nullopt;
-  access.count = fields.at(21) != 0 ? 2 : 1;
-  if (is_exclusive && access.kind == Kind::kStore)
-    access.kind = Kind::kExclusiveStore, access.status = fields.at(16, 5);
+  if (fields.at(23) == 0) return std::nullopt;
+  if (fields.at(21) == 0) return fields.access(fields.direction(), fields.at(30, 2));
+  Access access = fields.access(Kind::kUpdate, fields.at(30, 2));
+  access.registers[0] = fields.at(16, 5);
   return access;
 }
 

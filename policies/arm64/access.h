@@ -15,9 +15,9 @@ struct Access {
   enum class Kind : uint8_t {
     kLoad,
     kStore,
-    kExclusiveStore,  ///< It also sets `status` to 0.
-    kUpdate,          ///< An atomic one. It loads the old value into its register.
-    kZeroing,         ///< Of the whole block around the address.
+
+    kUpdate,   ///< An atomic one. It loads the old value into its register.
+    kZeroing,  ///< Of the whole block around the address.
   };
 
   Kind kind{};
@@ -30,11 +30,10 @@ struct Access {
   std::array<uint8_t, 4> registers{};
   bool is_vector = false;
   uint8_t signed_to = 0;  ///< The width in bytes that a load extends its sign to, or 0.
-  uint8_t status = kRegister31;
 };
 
 /// `general` has x0 to x30, for an offset that is in a register. Nothing for any other instruction, and for the loads
-/// and stores that interleave vectors or are scalable.
+/// and stores that are exclusive, interleave vectors or are scalable.
 std::optional<Access> decode(uint32_t instruction, const std::array<uint64_t, 31>& general);
 
 /// Whether `earlier`, the instructions that lead up to an access, end by setting register `name` to a constant.

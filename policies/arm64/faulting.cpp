@@ -98,7 +98,6 @@ bool Faulting::carry_out(Memory& memory) const {
       std::memcpy(&bytes[index * access->size], &value, access->size);
     }
     memory.write(address_of(target.begin), bytes);
-    if (access->status != kRegister31) context->regs[access->status] = 0;
   }
   base_of(*context, *access) += static_cast<uint64_t>(access->writeback.value_or(0));
   context->pc += length;

@@ -1,6 +1,5 @@
 #include "policies/leaks/objects.h"
 
-#include "policies/development/training/rows.h"
 #include "policies/heap/census.h"
 #include "policies/heap/cursor.h"
 #include "policies/tracked/traced_space.h"
@@ -54,7 +53,8 @@ Objects::Objects(bool includes_slabs) {
 }
 
 Object Objects::describe(Tracked tracked) {
-  const Row* row = tracked.slab->style == Slab::Style::kWatched ? static_cast<const Row*>(tracked.slab) : nullptr;
+  const auto* row =
+      tracked.slab->style == Slab::Style::kWatched ? static_cast<const WatchedSlab*>(tracked.slab) : nullptr;
   const bool is_armed = row != nullptr && row->state == Wire::State::kArmed;
   return {tracked.begin(),
           tracked.record->size,

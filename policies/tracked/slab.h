@@ -4,6 +4,7 @@
 #include "base/size_class.h"
 #include "policies/heap/space.h"
 #include "policies/heap/span.h"
+#include "uffd/tripwires.h"
 
 namespace stanch {
 
@@ -35,7 +36,7 @@ struct Record {
 struct Slab {
   enum class Style : uint8_t {
     kPacked,
-    kWatched,  ///< It is a training Row.
+    kWatched,  ///< It is a WatchedSlab.
     kGuarded,  ///< Each slot is inaccessible but for a live object's pages.
     kTraced,   ///< It is in the traced space.
   };
@@ -59,6 +60,9 @@ struct Slab {
 
   [[nodiscard]] std::span<Record> used() const { return {records, fresh}; }
 };
+
+/// While its wire is armed, its bytes are in the wire's copy.
+struct WatchedSlab : Slab, Wire {};
 
 /// The tenant of a lent span that holds slabs.
 struct Region {

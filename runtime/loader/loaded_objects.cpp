@@ -4,6 +4,8 @@
 
 #include <algorithm>
 
+#include "cpu/basics.h"
+
 namespace stanch {
 namespace {
 
@@ -61,7 +63,9 @@ bool is_defined_between_us_and_libc(std::string_view name) {
   bool defined = false;
   for_each_object([&](const ElfImage& image) {
     if (!is_past_us) return is_past_us = is_ours(image), false;
-    return image.find_symbol("gnu_get_libc_version") != nullptr || (defined = image.find_symbol(name) != nullptr);
+    if (image.find_symbol("gnu_get_libc_version") != nullptr) return true;
+    // Before glibc 2.34, some of libc is in libraries of its own, such as libpthread.
+    return image.find_symbol(STANCH_FIRST_GLIBC) == nullptr && (defined = image.find_symbol(name) != nullptr);
   });
   return defined;
 }

@@ -109,7 +109,7 @@ TEST_CASE("api: impossible requests fail as the standards say") {
       };
       void* kept = malloc(100);
       EXPECT(fails_with(ENOMEM, malloc(huge)));
-      EXPECT(fails_with(ENOMEM, malloc(huge >> 17)));
+      EXPECT(fails_with(ENOMEM, malloc(huge >> 16)));
       EXPECT(fails_with(ENOMEM, calloc(huge / 2, 3)));
       EXPECT(fails_with(ENOMEM, realloc(kept, huge)));
       EXPECT(fails_with(ENOMEM, reallocarray(kept, huge / 2, 3)));

@@ -62,7 +62,7 @@ TEST_CASE("unloading: a site stays promoted when its library is loaded again, at
         addresses.insert(reinterpret_cast<void*>(plugin.allocate));
         for (int each = 0; each < 100; ++each) std::memset(plugin.allocate(1000), 1, 1000);
       }
-      if (load % 2 == 0) EXPECT(sys::map_anonymous(5 * kPageSize) != nullptr);
+      if (load % 2 == 0) EXPECT(sys::map_anonymous(40 * kPageSize) != nullptr);
       if (load == 100) promotions = counter("promotions");
     }
     EXPECT(addresses.size() > 50 && promotions != 0 && counter("promotions") <= promotions + 1);
@@ -221,15 +221,15 @@ TEST_CASE("unwinding: on a coroutine's stack that ends at a guard page, and on a
 
 TEST_CASE("unwinding: from JIT code") {
   with_and_without_uffd([] {
-    // sub $8, %rsp; call *%rsi; add $8, %rsp; ret
-    constexpr std::array<uint8_t, 11> kCode{0x48, 0x83, 0xec, 0x08, 0xff, 0xd6, 0x48, 0x83, 0xc4, 0x08, 0xc3};
+    const std::span code(call_with_no_table, end_of_call_with_no_table);
     void* page = mmap(nullptr, kPageSize, PROT_READ | PROT_WRITE | PROT_EXEC, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
-    auto* call = reinterpret_cast<void* (*)(size_t, void* (*)(size_t))>(std::memcpy(page, kCode.data(), kCode.size()));
+    auto* call = reinterpret_cast<void* (*)(size_t, void* (*)(size_t))>(std::memcpy(page, code.data(), code.size()));
+    __builtin___clear_cache(static_cast<char*>(page), static_cast<char*>(page) + code.size());
     expect_to_spill({.allocate = [&](size_t size) { return call(size, malloc); }});
   });
 }
 
-TEST_CASE("unwinding: with junk in rbp") {
+TEST_CASE("unwinding: with junk in the frame pointer") {
   with_and_without_uffd([] {
     uintptr_t junk = 0;
     const auto here = address_of(__builtin_frame_address(0));

@@ -114,19 +114,44 @@ TEST_CASE("sharing: a program that limits its own memory can still fork") {
   }
 }
 
+void refuse_mremap_with(uint32_t flag) {
+  EXPECT(install_filter({BPF_STMT(BPF_LD | BPF_W | BPF_ABS, offsetof(seccomp_data, nr)),
+                         BPF_JUMP(BPF_JMP | BPF_JEQ | BPF_K, SYS_mremap, 0, 4),
+                         BPF_STMT(BPF_LD | BPF_W | BPF_ABS, offsetof(seccomp_data, args) + 3 * sizeof(uint64_t)),
+                         BPF_JUMP(BPF_JMP | BPF_JEQ | BPF_K, MREMAP_MAYMOVE | flag, 1, 0),
+                         BPF_JUMP(BPF_JMP | BPF_JSET | BPF_K, MREMAP_DONTUNMAP, 0, 1),
+                         BPF_STMT(BPF_RET | BPF_K, SECCOMP_RET_ERRNO | EINVAL),
+                         BPF_STMT(BPF_RET | BPF_K, SECCOMP_RET_ALLOW)}));
+}
+
 TEST_CASE("sharing: none where the kernel cannot make a mapping private") {
   passes(spilled_without_uffd().settings, [] {
-    // Before Linux 5.13, MREMAP_DONTUNMAP is for anonymous memory alone.
-    EXPECT(install_filter({BPF_STMT(BPF_LD | BPF_W | BPF_ABS, offsetof(seccomp_data, nr)),
-                           BPF_JUMP(BPF_JMP | BPF_JEQ | BPF_K, SYS_mremap, 0, 3),
-                           BPF_STMT(BPF_LD | BPF_W | BPF_ABS, offsetof(seccomp_data, args) + 3 * sizeof(uint64_t)),
-                           BPF_JUMP(BPF_JMP | BPF_JSET | BPF_K, MREMAP_DONTUNMAP, 0, 1),
-                           BPF_STMT(BPF_RET | BPF_K, SECCOMP_RET_ERRNO | EINVAL),
-                           BPF_STMT(BPF_RET | BPF_K, SECCOMP_RET_ALLOW)}));
+    refuse_mremap_with(0);
     const Leak leak;
     leak.await_spill();
     EXPECT(counter("shared_bytes") == 0);
     in_child([&] { EXPECT(leak.is_intact()); });
+  });
+}
+
+TEST_CASE("sharing: where mappings cannot be copied, as before Linux 5.13, threads make spans private all the same") {
+  passes(spilled_without_uffd().settings, [] {
+    refuse_mremap_with(MREMAP_DONTUNMAP);
+    Leak leak(kPages);
+    leak.await_spill();
+    EXPECT(counter("shared_bytes") > 0);
+    std::vector<std::jthread> threads;
+    for (size_t first = 0; first < 4; ++first) {
+      threads.emplace_back([&, first] {
+        for (size_t index = first * 128; index < leak.count() / 2; index += 512)
+          EXPECT(mprotect(PageRange::covering(leak[index], 1).begin, kPageSize, PROT_READ | PROT_WRITE) == 0);
+      });
+    }
+    threads.clear();
+    in_child([&] {
+      for (size_t index = 0; index < leak.count(); ++index) std::memset(leak[index], 0, leak.object_size());
+    });
+    EXPECT(counter("made_private_bytes") > 0 && leak.is_intact());
   });
 }
 

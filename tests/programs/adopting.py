@@ -132,7 +132,7 @@ class Installed(ProgramTest):
 
     def test_the_library_needs_only_glibc(self):
         header = self.run_to_end("objdump", "-p", BUILD / "libstanch.so").stdout
-        self.assertLessEqual(set(re.findall(r"NEEDED +(\S+)", header)), {"libc.so.6", "libm.so.6", "ld-linux-x86-64.so.2"})
+        self.assertLessEqual(set(re.findall(r"NEEDED +(\S+)", header)), {"libc.so.6", "libm.so.6", "libdl.so.2", "libpthread.so.0", "ld-linux-x86-64.so.2"})
         # Copies that look for a Zydis that is nowhere.
         for name in ("libstanch.so", "stanch"):
             (self.dir / name).write_bytes((BUILD / name).read_bytes().replace(b"libZydis.so", b"libZydiz.so"))

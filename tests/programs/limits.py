@@ -1,4 +1,5 @@
 """Real cgroups and real disks, on Debian's kernel in the virtual machine."""
+import os
 import subprocess
 import unittest
 
@@ -8,8 +9,10 @@ STEADY = '"$STANCH_BUILD/tests/steady"'
 
 
 class VirtualMachine(unittest.TestCase):
+    settings = {}
+
     def in_vm(self, script):
-        result = subprocess.run([FIXTURES.parents[1] / "tools/vm"], input=script, capture_output=True, text=True)
+        result = subprocess.run([FIXTURES.parents[1] / "tools/vm"], input=script, capture_output=True, text=True, env=os.environ | self.settings)
         self.assertEqual(result.returncode, 0, result.stdout + result.stderr)
         return result.stdout
 

@@ -3,18 +3,22 @@
 
   .arch_extension lse
   .text
-  .globl with_frame, allocate_with_junk_as_frame_pointer, hold_complement
+  .globl with_frame, allocate_with_junk_as_frame_pointer, call_with_no_table, end_of_call_with_no_table, hold_complement
 
 with_frame:
+  .cfi_startproc
   mov x9, x0
   sub x10, sp, #8
-  stp x10, x29, [sp, #-48]!
+  stp x10, x29, [sp, #-32]!
+  .cfi_def_cfa_offset 32
   stp x30, x30, [sp, #16]
+  .cfi_offset x30, -8
   mov x0, sp
   blr x9
   ldr x30, [sp, #24]
-  add sp, sp, #48
+  add sp, sp, #32
   ret
+  .cfi_endproc
 
 allocate_with_junk_as_frame_pointer:
   .cfi_startproc
@@ -27,6 +31,13 @@ allocate_with_junk_as_frame_pointer:
   ldp x29, x30, [sp], #16
   ret
   .cfi_endproc
+
+call_with_no_table:
+  str x30, [sp, #-16]!
+  blr x1
+  ldr x30, [sp], #16
+  ret
+end_of_call_with_no_table:
 
 hold_complement:
   .cfi_startproc

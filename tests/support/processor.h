@@ -24,6 +24,9 @@ void with_frame(void (*visit)(StackFrame));
 /// Calls malloc while its unwind table says that the frame pointer holds the frame, and it holds `junk`.
 void* allocate_with_junk_as_frame_pointer(size_t size, uintptr_t junk);
 
+/// Code that can be copied anywhere. It calls its second argument with its first.
+extern const char call_with_no_table[], end_of_call_with_no_table[];  // NOLINT(modernize-avoid-c-arrays)
+
 /// Takes naps until `done`, with the complement of `bits` in one general or vector register, and nowhere else.
 void hold_complement(const timespec* nap, uintptr_t bits, bool is_vector, std::atomic<int>* holders,
                      const std::atomic<bool>* done);

@@ -2,7 +2,7 @@
 #include <sys/syscall.h>
 
   .text
-  .globl with_frame, allocate_with_junk_as_frame_pointer, hold_complement
+  .globl with_frame, allocate_with_junk_as_frame_pointer, call_with_no_table, end_of_call_with_no_table, hold_complement
 
 with_frame:
   mov %rdi, %rax
@@ -20,6 +20,13 @@ allocate_with_junk_as_frame_pointer:
   pop %rbp
   ret
   .cfi_endproc
+
+call_with_no_table:
+  sub $8, %rsp
+  call *%rsi
+  add $8, %rsp
+  ret
+end_of_call_with_no_table:
 
 hold_complement:
   .cfi_startproc

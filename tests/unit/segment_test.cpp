@@ -71,7 +71,7 @@ TEST_CASE("segment: a block keeps its bytes until no child can read it, and then
     REQUIRE(segment.has_vacated_blocks() == (std::ranges::count(model, kVacated, &ModelBlock::state) != 0));
     for (size_t index = 0; index < kBlocks; ++index) {
       std::byte found{};  // It stays zero past the end of the file.
-      const auto offset = static_cast<off_t>(index * kBlockSize + random.below(kBlockSize));
+      const auto offset = static_cast<off_t>(Segment::kFirstOffset + index * kBlockSize + random.below(kBlockSize));
       REQUIRE(pread(segment.descriptor(), &found, 1, offset) >= 0);
       REQUIRE(found == model[index].content);
     }

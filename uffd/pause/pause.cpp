@@ -5,6 +5,7 @@
 #include "base/options.h"
 #include "base/signals.h"
 #include "uffd/pause/timeouts.h"
+#include "uffd/pause/tracee.h"
 
 #include <sys/prctl.h>
 
@@ -137,6 +138,7 @@ void Pause::wait_in_malloc() {
 }
 
 bool Pause::stop_by_ptrace(Need need) {
+  Tracee::look_at_handlers();
   if (obstacle_to_ptrace(need)) return false;
   if (lasting == nullptr) own_tracer_.reset(arena::create<Tracer>(roll));
   tracer_ = own_tracer_ ? own_tracer_.get() : lasting.load();

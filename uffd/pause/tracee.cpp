@@ -9,6 +9,8 @@
 namespace stanch {
 namespace {
 
+constinit std::atomic<bool> handles_on_other_stacks{true};
+
 template <class Set>
 bool exchange_set(int request, int thread, int name, Set& set) {
   iovec area{&set, sizeof set};
@@ -61,6 +63,32 @@ std::optional<uint64_t> Tracee::recover_first_argument(long number) const {
   return shown && shown->number == number ? std::optional(shown->arguments[0]) : std::nullopt;
 }
 
+/// The handler's frame would still be below the stack pointer, unless it ran on another stack.
+bool Tracee::may_have_left_a_handler() const {
+  constexpr size_t kLargestFrame = 80 * kKiB;
+  if (handles_on_other_stacks) return true;
+  const uintptr_t top = round_down(stack_pointer(), sizeof(uint64_t));
+  uintptr_t bottom = top;
+  while (top - bottom < kLargestFrame && sys::is_readable(bottom - sizeof(uint64_t)))
+    bottom = round_down(bottom - 1, kPageSize);
+  const std::span below(reinterpret_cast<const uint64_t*>(bottom), reinterpret_cast<const uint64_t*>(top));
+  return !std::ranges::search(below, registers_.as_in_signal_frame()).empty();
+}
+
+void Tracee::look_at_handlers() {
+  if (Registers::kShowsWholeCall) return;
+  // The signals that dump core, which have a handler of ours, and two that libc uses. None is likely amid a call.
+  constexpr std::array kLeftOut{SIGSEGV, SIGBUS,  SIGILL,  SIGFPE,  SIGTRAP, SIGABRT,
+                                SIGSYS,  SIGQUIT, SIGXCPU, SIGXFSZ, 32,      33};
+  bool found = false;
+  for (int signal = 1; signal < NSIG && !found; ++signal) {
+    const SignalAction action = SignalAction::of(signal);
+    found = address_of(reinterpret_cast<void*>(action.handler)) > 1 && (action.flags & SA_ONSTACK) != 0 &&
+            std::ranges::count(kLeftOut, signal) == 0;
+  }
+  handles_on_other_stacks = found;
+}
+
 std::optional<BlockedCall> Tracee::interrupted_call(const RollCall::Entry& entry) const {
   BlockedCall call{registers_.number(), registers_.arguments()};
   const bool may_be_affected = result() == -EINTR ? call.can_be_repeated() : result() > 0 && call.can_be_continued();
@@ -75,11 +103,11 @@ std::optional<BlockedCall> Tracee::interrupted_call(const RollCall::Entry& entry
   if (!first) return std::nullopt;
   call.arguments[0] = *first;
   // A thread that has just returned from a signal handler to such a call looks the same, and its argument is then junk.
-  constexpr uint64_t kLibcsOwn = signal_bit(32) | signal_bit(33);
+
   const bool is_sure =
       (entry.call.number == call.number && entry.call.arguments[0] == *first) ||
       (call.is_epoll_wait() && RollCall::file_of(process_, id_, *first).view().starts_with("anon_inode:[eventpoll")) ||
-      (handled_signals() & ~kLibcsOwn) == 0;
+      !may_have_left_a_handler();
   return is_sure ? std::optional(call) : std::nullopt;
 }
 

@@ -10,6 +10,8 @@ namespace stanch {
 
 class Tracee {
  public:
+  /// For a thread of the process, before a pause. The tracer cannot ask about its signal handlers.
+  static void look_at_handlers();
   /// Nothing if the thread is not stopped.
   static std::optional<Tracee> read(int process, int thread);
 
@@ -38,6 +40,7 @@ class Tracee {
 
   [[nodiscard]] uint64_t signals_in_status(std::string_view label) const;
   [[nodiscard]] std::optional<uint64_t> recover_first_argument(long number) const;
+  [[nodiscard]] bool may_have_left_a_handler() const;
 
   int process_ = 0;
   int id_ = 0;

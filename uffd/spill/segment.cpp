@@ -18,8 +18,7 @@ Segment::Segment(Descriptor file, std::byte* region, DiskTraits traits)
 
 int Segment::reserve_for_sharing(PageRange range) {
   if (traits_.obstacle_to_sharing != nullptr || sys::is_forbidden(SYS_msync)) return EOPNOTSUPP;
-  if (!handle_) handle_ = FileHandle(descriptor());
-  if (!handle_) return ENOMEM;
+  if (!handle_.open(descriptor())) return ENOMEM;
   return sys::call(SYS_fallocate, descriptor(), FALLOC_FL_KEEP_SIZE, offset_of(range.begin), range.size).error();
 }
 

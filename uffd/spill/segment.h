@@ -16,6 +16,8 @@ namespace stanch {
 class Segment : public boost::intrusive::list_base_hook<boost::intrusive::link_mode<boost::intrusive::normal_link>> {
  public:
   static constexpr size_t kSize = 256 * kMiB;
+  /// The file begins with a hole, since a handle cannot map its first page.
+  static constexpr uint64_t kFirstOffset = round_up(FileHandle::kLeastOffset, kChunkSize);
 
   /// `file` is empty.
   Segment(Descriptor file, std::byte* region, DiskTraits traits);
@@ -23,7 +25,7 @@ class Segment : public boost::intrusive::list_base_hook<boost::intrusive::link_m
   [[nodiscard]] PageRange region() const { return region_; }
   [[nodiscard]] int descriptor() const { return file_.get(); }
   [[nodiscard]] uint64_t offset_of(const std::byte* address) const {
-    return address_of(address) - address_of(region_.begin);
+    return kFirstOffset + address_of(address) - address_of(region_.begin);
   }
   [[nodiscard]] Staging stage(PageRange range, Sharing sharing = Sharing::kPrivate) const {
     return {descriptor(), offset_of(range.begin), range.size, sharing};
@@ -33,7 +35,7 @@ class Segment : public boost::intrusive::list_base_hook<boost::intrusive::link_m
   /// or an errno: EOPNOTSUPP if this file cannot be shared.
   int reserve_for_sharing(PageRange range);
   /// Whether any of it has ever been reserved so. Then the kernel may hold dirty pages of it.
-  [[nodiscard]] bool is_shared() const { return static_cast<bool>(handle_); }
+  [[nodiscard]] bool is_shared() const { return handle_.is_open(); }
   /// As FileHandle::map_private, for the blocks of `range`. Any thread may call while `range` is shared.
   [[nodiscard]] size_t map_private(PageRange range) const { return handle_.map_private(offset_of(range.begin), range); }
 
@@ -91,7 +93,9 @@ class Segment : public boost::intrusive::list_base_hook<boost::intrusive::link_m
     Lineage::Generation vacated;     ///< When it was last mapped; 0 while it is occupied or free.
   };
 
-  [[nodiscard]] size_t first_block(PageRange range) const { return offset_of(range.begin) / kBlockSize; }
+  [[nodiscard]] size_t first_block(PageRange range) const {
+    return (offset_of(range.begin) - kFirstOffset) / kBlockSize;
+  }
 
   /// Calls `visit(range)` for each stretch of blocks that `wanted` accepts.
   template <class Wanted, class Visit>

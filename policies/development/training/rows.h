@@ -2,13 +2,12 @@
 #pragma once
 
 #include "policies/tracked/slab.h"
-#include "uffd/tripwires.h"
 
 namespace stanch {
 
 struct Series;
 
-struct Row : Slab, Wire {
+struct Row : WatchedSlab {
   Series* series = nullptr;
   uint32_t live = 0;
   bool is_untried = false;      ///< A sample that has not been armed yet.
