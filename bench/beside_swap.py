@@ -24,19 +24,22 @@ def pressure(kind: str, size_mb: int) -> str:
     return f"$WRAP $PRESSURE {kind} {size_mb}"
 
 
-def swap(plan: Plan) -> Iterator[Row]:
-    """Each leak has half of the memory that it needs. Stanch has no swap."""
-    kinds = {kind: pressure(kind, 2 * LIMIT_MB) for kind in SHARES_OF_SWAP if plan.only in kind}
+def swept_heaps(plan: Plan) -> Iterator[Row]:
+    """Real leaks that a collector or a hash table keeps walking, in half of the memory that they need."""
     leaks = {name: f"{WITHOUT_JEMALLOC if name.startswith('php') else ''} SCALE={scale} PACE=0 INTERVAL=1e6 python3 bench/leaks/{name.replace('-', '_')}.py"
              for name, scale in SWEPT_LEAKS.items() if plan.only in name}
-    yield from beside_swap(kinds, "")
-    yield from beside_swap(leaks, PACKAGES)
+    return beside_swap(leaks, PACKAGES, {})
 
 
-def beside_swap(commands: dict[str, str], packages: str) -> Iterator[Row]:
+def patterns(plan: Plan) -> Iterator[Row]:
+    """The five ways in which pressure.cpp touches its leak, in half of the memory that it needs."""
+    return beside_swap({kind: pressure(kind, 2 * LIMIT_MB) for kind in SHARES_OF_SWAP if plan.only in kind}, "", {})
+
+
+def beside_swap(commands: dict[str, str], packages: str, shared_mb: dict[str, int]) -> Iterator[Row]:
     remedies = ("swap", "zswap", *STANCHES)
     free = [results[0] for results in run_in_machines([[Trial("jemalloc", None, each)] for each in commands.values()], packages)]
-    limits = [result.get("peak_kb", 2048 * LIMIT_MB) / 2048 for result in free]
+    limits = [result.get("peak_kb", 2048 * LIMIT_MB) / 2048 + shared_mb.get(name, 0) for name, result in zip(commands, free)]
     batches = [[Trial(remedy, limit, command) for remedy in remedies] for command, limit in zip(commands.values(), limits)]
     for name, unlimited, results in zip(commands, free, run_in_machines(batches, packages)):
         if len({each.get("digest") for each in (unlimited, *results) if not each["killed"]}) > 1:
@@ -54,7 +57,7 @@ def beside_swap(commands: dict[str, str], packages: str) -> Iterator[Row]:
                       1 if is_ours and name in SHARES_OF_SWAP else None)
 
 
-def fits(plan: Plan) -> Iterator[Row]:
+def under_a_limit(plan: Plan) -> Iterator[Row]:
     """Programs that leak nothing, under a limit that they fill to a given share."""
     commands = {name: command for name, command in {"pressure": "", **HEALTHY}.items() if plan.only in name}
     sizing = [[Trial("jemalloc", None, command or "python3 bench/inputs/healthy.py size " + pressure("healthy", 48))]

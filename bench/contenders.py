@@ -5,7 +5,6 @@ import shlex
 import subprocess
 import sys
 from collections.abc import Sequence
-from ctypes.util import find_library
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -84,28 +83,32 @@ def relay_micro(case: str, contenders: Sequence[Contender]) -> list[Result]:
     return [result | {"ns": leg.seconds(result["began"], result["ended"]) * 1e9 / result["operations"]} for leg, result in zip(legs, results)]
 
 
-# The workloads leak in seconds what a service leaks in days, so pages go stale sooner too.
-_STANCH = (str(BUILD / "stanch"), "run", "--stale-ms=250")
-_EXPECTING_FALLBACK = (*_STANCH, "--log=off", "--")
+def stanch(name: str, command: str, *flags: str) -> Contender:
+    return Contender(name, (str(BUILD / "stanch"), command, *flags, "--"))
+
+
+def preloaded(name: str, *settings: str) -> Contender:
+    return Contender(name, ("env", f"LD_PRELOAD={BUILD / 'libstanch.so'}", *settings))
+
+
+def as_nobody(name: str, contender: Contender) -> Contender:
+    return Contender(name, ("setpriv", "--reuid=65534", "--regid=65534", "--clear-groups", *contender.prefix))
+
 
 # Debian's Redis links jemalloc, so glibc has to be preloaded like the others.
 GLIBC = Contender("glibc", ("env", "LD_PRELOAD=libc.so.6"))
 JEMALLOC = Contender("jemalloc", ("env", "LD_PRELOAD=libjemalloc.so.2"))
 JEMALLOC_AGAIN = Contender("jemalloc again", JEMALLOC.prefix)  # How far its ratio is from 1 is the noise.
-RIVALS = (GLIBC, JEMALLOC, Contender("mimalloc", ("env", f"LD_PRELOAD={find_library('mimalloc') or 'libmimalloc.so.2'}")),
-          Contender("tcmalloc", ("env", "LD_PRELOAD=libtcmalloc_minimal.so.4")))
-STANCH_AS_SHIPPED = Contender("stanch", ("env", f"LD_PRELOAD={BUILD / 'libstanch.so'}"))
-PLAIN = Contender("jemalloc, linked", (*STANCH_AS_SHIPPED.prefix, "RUNTIME_MODE=off"))
-STANCH = Contender("stanch", (*_STANCH, "--"))
-STANCH_NO_UFFD = Contender("stanch, no uffd", (*_STANCH, "--uffd=off", "--"))
-STANCH_NO_UFFD_AS_SHIPPED = Contender("stanch, no uffd", (*STANCH_AS_SHIPPED.prefix, "RUNTIME_UFFD=off"))
-STANCH_NO_DISK = Contender("stanch, no disk", (*_STANCH, "--spill-dir=none", "--"))
-STANCH_BARE = Contender("stanch, neither", (*_STANCH, "--spill-dir=none", "--uffd=off", "--"))
-AS_NOBODY = ("setpriv", "--reuid=65534", "--regid=65534", "--clear-groups")
-STANCH_AS_NOBODY = Contender("stanch, nobody", (*AS_NOBODY, *_EXPECTING_FALLBACK))
-STANCH_AS_USUAL = Contender("stanch, as usual", (*AS_NOBODY, *STANCH_AS_SHIPPED.prefix, "RUNTIME_LOG=off"))
-STANCH_CONTAINED = Contender("stanch, seccomp", (str(BUILD / "tests/contain"), "refuse", *_EXPECTING_FALLBACK))
+# PHP crashes under a preload of Debian's jemalloc, so its baseline is the one that is linked into Stanch.
+PLAIN = preloaded("jemalloc, linked", "RUNTIME_MODE=off")
+
+# A contender's name says every way in which it differs from the default options, as root.
+STANCH = preloaded("stanch")
+NOBODY = as_nobody("stanch, nobody", STANCH)
+# For workloads that leak in seconds what a service leaks in days.
+QUICK = preloaded("stanch, 250 ms", "RUNTIME_STALE_MS=250")
+QUICK_NOBODY = as_nobody("stanch, 250 ms, nobody", QUICK)
 
 
-def stanch(name: str, command: str, *flags: str) -> Contender:
-    return Contender(name, (str(BUILD / "stanch"), command, *flags, "--"))
+def baseline_of(leak: str) -> Contender:
+    return PLAIN if leak.startswith("php") else JEMALLOC

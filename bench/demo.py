@@ -4,7 +4,7 @@ import shutil
 import sys
 from concurrent.futures import ThreadPoolExecutor
 
-from contenders import GLIBC, STANCH, Result
+from contenders import GLIBC, QUICK, Result
 
 HEIGHT = 16
 
@@ -31,7 +31,7 @@ def main() -> int:
     print("jq 1.6 leaks whenever ltrimstr meets a missing field. Feeding it 1.2 million log records,")
     print("once plainly and once under Stanch. This takes about fifteen seconds.\n", flush=True)
     with ThreadPoolExecutor() as pool:
-        turns = [pool.submit(contender.leak, "jq-ltrimstr", scale=2) for contender in (GLIBC, STANCH)]
+        turns = [pool.submit(contender.leak, "jq-ltrimstr", scale=2) for contender in (GLIBC, QUICK)]
     plain, protected = (turn.result() for turn in turns)
     marks = paint("x", 31), paint("o", 32)
     print(chart(dict(zip(marks, (plain, protected)))), end="\n\n")

@@ -1,43 +1,29 @@
-"""The headline: every leak at once, spread over ten minutes, as an ordinary user and with the default options."""
-import subprocess
-import tempfile
+"""The README's experiment: real services under a memory limit, with no remedy, with swap and with Stanch."""
 from collections.abc import Iterator
-from contextlib import ExitStack
 
-from aging import UNPRIVILEGED_LEAKS
-from contenders import AS_NOBODY, JEMALLOC, PLAIN, STANCH_AS_USUAL, Contender, leak_result
-from rows import Plan, Row, agreeing, compare
-from services import HEAPS, OUT_OF_REACH
+from beside_swap import PACKAGES
+from rows import AnswersDiffer, Plan, Row
+from trials import Trial, run_in_machines
 
-SECONDS, INTERVAL, SCALE = 600, 10, 1.5
-OURS = Contender("stanch", STANCH_AS_USUAL.prefix)
-
-
-def baseline_of(name: str) -> Contender:
-    """PHP crashes under Debian's jemalloc, so it gets the one that is linked into Stanch."""
-    return Contender(JEMALLOC.name, (*AS_NOBODY, *(PLAIN if name.startswith("php") else JEMALLOC).prefix))
+REMEDIES = ("jemalloc", "swap", "stanch, nobody")
+# Each leak has a scale at which it keeps about 100 MB. Its limit is half of what it needs.
+LEAKS = {"redis-stream": 0.5, "jq-ltrimstr": 0.5, "sqlite-unfinalized": 0.3, "python-tls-session": 0.5, "mingled-sessions": 0.5,
+         "python-loggers": 0.4}
+HEALTHY, HEALTHY_FILL = "healthy python", 0.8
 
 
 def headline(plan: Plan) -> Iterator[Row]:
-    names = [name for name in (*UNPRIVILEGED_LEAKS, *HEAPS, *OUT_OF_REACH) if plan.only in name]
-    with ExitStack() as stack:
-        outputs = {(name, contender): stack.enter_context(tempfile.TemporaryFile()) for name in names for contender in (baseline_of(name), OURS)}
-        drivers = [subprocess.Popen(contender.leak_command(name, SCALE, f"PACE={SECONDS}", f"INTERVAL={INTERVAL}"), stdout=output)
-                   for (name, contender), output in outputs.items()]
-        for driver in drivers:
-            stack.callback(driver.terminate)
-        for driver, output in zip(drivers, outputs.values()):
-            if driver.wait() != 0:
-                raise subprocess.CalledProcessError(driver.returncode, driver.args)
-            output.seek(0)
-        results = {key: leak_result(output.read()) for key, output in outputs.items()}
-    for name in names:
-        baseline = baseline_of(name)
-        runs = agreeing(name, {contender: [results[name, contender]] for contender in (baseline, OURS)})
-        for contender, (result,) in runs.items():
-            curve = [round(kb / 1024, 1) for kb in result["held_readings_kb"]]
-            result["late_mb"] = curve[-1] - curve[len(curve) // 2]
-            yield Row(name, contender.name, "held at the end, MB", curve[-1], curve=curve)
-        for key, measure in (("held_growth_mb", "peak growth, held, MB"), ("late_mb", "growth in the second half, MB"),
-                             ("cpu_seconds", "CPU seconds"), ("faults", "page faults")):
-            yield from compare(name, runs, key, measure, None, baseline)
+    """Who lives, and at what share of the speed that they have with no limit."""
+    commands = {name: f"SCALE={scale} PACE=0 INTERVAL=1e6 READ_BACK=0 python3 bench/leaks/{name.replace('-', '_')}.py" for name, scale in LEAKS.items()}
+    commands = {name: command for name, command in (commands | {HEALTHY: "python3 bench/inputs/healthy.py python"}).items() if plan.only in name}
+    packages = f"{PACKAGES} jq sqlite3 libsqlite3-dev openssl"
+    free = [results[0] for results in run_in_machines([[Trial("jemalloc", None, each)] for each in commands.values()], packages)]
+    limits = [result["held_mb"] / HEALTHY_FILL if name == HEALTHY else result["peak_kb"] / 2048 for name, result in zip(commands, free)]
+    batches = [[Trial(remedy, limit, command) for remedy in REMEDIES] for command, limit in zip(commands.values(), limits)]
+    for name, unlimited, results in zip(commands, free, run_in_machines(batches, packages)):
+        if len({each.get("digest") for each in (unlimited, *results) if not each["killed"]}) > 1:
+            raise AnswersDiffer(name)
+        for remedy, result in zip(REMEDIES, results):
+            speed = 0 if result["killed"] else unlimited["seconds"] / result["seconds"]
+            is_ours = remedy.startswith("stanch")
+            yield Row(name, remedy, "speed, to no limit; 0 if killed", speed, at_least=(0.98 if name == HEALTHY else 0.01) if is_ours else None)

@@ -4,17 +4,18 @@ import subprocess
 from collections.abc import Iterator
 from functools import partial
 
-from contenders import PLAIN, STANCH_AS_SHIPPED, STANCH_NO_UFFD_AS_SHIPPED
+from contenders import NOBODY, PLAIN, STANCH
 from rows import Plan, Row, compare, share_turns
 from stock import INPUTS, TURNS, relay_batch
 
 PROGRAMS = {"python": ["env", "PYTHONHASHSEED=0", "/usr/bin/python3", str(INPUTS / "records.py")],
             "php": ["php", "-d", "memory_limit=-1", str(INPUTS / "records.php")]}
-CONTENDERS = (PLAIN, STANCH_AS_SHIPPED, STANCH_NO_UFFD_AS_SHIPPED)
+CONTENDERS = (PLAIN, STANCH, NOBODY)
 SERVING_SECONDS = 75  # Over two staleness periods.
 
 
 def interpreters(plan: Plan) -> Iterator[Row]:
+    """Python, PHP and a preforking server."""
     for name, command in PROGRAMS.items():
         if plan.only in name:
             runs = share_turns(name, CONTENDERS, TURNS * plan.repeat, partial(relay_batch, command))

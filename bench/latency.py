@@ -8,11 +8,11 @@ import time
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack
 
-from contenders import BUILD, JEMALLOC, JEMALLOC_AGAIN, STANCH, STANCH_NO_UFFD, Contender, Result
+from contenders import BUILD, JEMALLOC, JEMALLOC_AGAIN, QUICK, QUICK_NOBODY, Contender, Result
 from rows import Plan, Row, compare, share_turns
 from servers import redis
 
-CONTENDERS = (JEMALLOC, JEMALLOC_AGAIN, STANCH, STANCH_NO_UFFD)
+CONTENDERS = (JEMALLOC, JEMALLOC_AGAIN, QUICK, QUICK_NOBODY)
 TURNS, SPELLS, REQUESTS = 9, 80, 500  # Spells in a turn, and requests in a spell.
 PERCENTILES = {"median": 0.5, "99th percentile": 0.99, "99.9th percentile": 0.999}
 
@@ -47,6 +47,7 @@ class Client:
 
 
 def latency(plan: Plan) -> Iterator[Row]:
+    """Requests to a Redis that is spilling."""
     if plan.only not in "redis-stream":
         return
     with ExitStack() as stack:
@@ -59,6 +60,6 @@ def latency(plan: Plan) -> Iterator[Row]:
         runs = share_turns("redis-stream", CONTENDERS, TURNS * plan.repeat, client.turn)
         for measure, share in PERCENTILES.items():
             yield from compare("redis-stream", runs, measure, f"{measure}, us", 1.10 if share > 0.5 else None)
-        for contender in STANCH, STANCH_NO_UFFD:
+        for contender in QUICK, QUICK_NOBODY:
             status = json.loads(subprocess.check_output([BUILD / "stanch-inspect", "status", str(servers[contender].pid), "--json"]))
             yield Row("redis-stream", contender.name, "spilled meanwhile, MB", status["spilled_bytes"] / 2**20, at_least=100)

@@ -11,6 +11,7 @@ SECONDS = 1500
 
 
 def restarts(plan: Plan) -> Iterator[Row]:
+    """Services that Stanch cannot hold, under RUNTIME_RESTART, and the forecast of their end."""
     commands = {"gunicorn": f"gunicorn {SECONDS}", "node": f"node {SECONDS}", "forecast, node": "forecast node", "forecast, held": "forecast held"}
     trials = {name: [Trial(NOBODY, 192, f"python3 bench/inputs/supervised.py {command}")] for name, command in commands.items() if plan.only in name}
     for name, (result,) in zip(trials, run_in_machines(list(trials.values()), PACKAGES)):

@@ -4,7 +4,7 @@ import subprocess
 from collections.abc import Iterator
 
 from beside_swap import PACKAGES, STANCHES, beside_swap
-from contenders import AS_NOBODY, BUILD, JEMALLOC, STANCH_AS_NOBODY, STANCH_AS_SHIPPED, STANCH_NO_UFFD, Contender, Result
+from contenders import BUILD, JEMALLOC, QUICK, QUICK_NOBODY, Contender, Result
 from rows import Plan, Row, compare, take_turns
 from trials import Trial, run_in_machines
 
@@ -30,16 +30,17 @@ def servers(plan: Plan) -> Iterator[Row]:
     """Stock servers at 250 ms, and after four idle seconds."""
     for name, target in PEAKS.items():
         if plan.only in name:
-            runs = take_turns(name, [JEMALLOC, STANCH_NO_UFFD, STANCH_AS_NOBODY], plan.repeat, lambda each: each.leak(name, 1, settle=4))
+            runs = take_turns(name, [JEMALLOC, QUICK, QUICK_NOBODY], plan.repeat, lambda each: each.leak(name, 1, settle=4))
             yield from compare(name, runs, "held_growth_mb", "peak growth, held, MB", target)
             yield from compare(name, runs, "held_end_mb", "growth when idle, held, MB", 0.2)
 
 
-def squeezed(plan: Plan) -> Iterator[Row]:
-    """The two of those that touch their old entries, in half of the memory that they need."""
-    commands = {name: f"SCALE=0.5 PACE=0 INTERVAL=1e6 python3 bench/leaks/{name.replace('-', '_')}.py"
+def growing_servers(plan: Plan) -> Iterator[Row]:
+    """PostgreSQL and HAProxy, which touch their old entries, in half of the memory that they need."""
+    commands = {name: f"TMPDIR=/var/tmp SCALE=0.5 PACE=0 INTERVAL=1e6 python3 bench/leaks/{name.replace('-', '_')}.py"
                 for name, target in PEAKS.items() if target == 1 and plan.only in name}
-    return beside_swap(commands, f"{PACKAGES} haproxy")
+    # Their peaks leave out shared memory, of which PostgreSQL has 32 MB.
+    return beside_swap(commands, f"{PACKAGES} haproxy", {"postgres-relcache": 32})
 
 
 def shapes(plan: Plan) -> Iterator[Row]:
@@ -52,7 +53,7 @@ def shapes(plan: Plan) -> Iterator[Row]:
 
 def pauses(plan: Plan) -> Iterator[Row]:
     """What a forking server with many threads loses to pauses, and to its children on disk."""
-    ours = Contender("stanch, nobody", (*AS_NOBODY, *STANCH_AS_SHIPPED.prefix, "RUNTIME_LOG=off", "RUNTIME_STALE_MS=250"))
+    ours = QUICK_NOBODY
 
     def run(contender: Contender, *arguments: object) -> Result:
         result: Result = json.loads(subprocess.check_output([*contender.prefix, BUILD / "bench/server", *map(str, arguments)]))

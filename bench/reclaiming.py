@@ -1,4 +1,4 @@
-"""The suites for RUNTIME_RECLAIM=lost."""
+"""Ending leaks with RUNTIME_RECLAIM=lost."""
 import json
 import subprocess
 from collections.abc import Iterator
@@ -9,8 +9,8 @@ from rows import Plan, Row, compare, take_turns
 LOST = ("jq-ltrimstr", "python-tls-session", "go-cstring")
 REACHABLE = ("sqlite-unfinalized", "redis-stream", "redis-eval", "perl-cycles", "lua-sessions", "python-loggers", "php-libxml-errors",
              "php-monolog", "ruby-query-cache", "cxx-unordered-map", "java-deflater")
-BARE = stanch("stanch, reclaim", "run", "--reclaim=lost", "--spill-dir=none", "--uffd=off")
-WITH_DISK = stanch("stanch, reclaim", "run", "--reclaim=lost", "--stale-ms=250", "--log=off")
+BARE = stanch("stanch, reclaim, no disk", "run", "--reclaim=lost", "--spill-dir=none", "--uffd=off")
+WITH_DISK = stanch("stanch, reclaim, 250 ms", "run", "--reclaim=lost", "--stale-ms=250", "--log=off")
 
 
 def reclaim(plan: Plan) -> Iterator[Row]:

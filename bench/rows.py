@@ -30,7 +30,6 @@ class Row:
     at_least: float | None = None
     spread: tuple[float, float] | None = None  # The ratio's lower and upper quartile.
     interval: tuple[float, float] | None = None  # Holds the ratio with 95% confidence or more.
-    curve: list[float] | None = None  # MB at even intervals, for a chart.
 
     @property
     def met(self) -> bool | None:

@@ -1,5 +1,6 @@
 // scenario NAME: a synthetic host for one of the runtime's promises. It prints "KEY VALUE" lines, and for the key
-// "footprint" waits for a line while the driver measures it. It expects RUNTIME_STALE_MS=250.
+// "footprint" waits for a line while the driver measures it.  Those that wait for pages to go stale expect
+// RUNTIME_STALE_MS=250.
 #include <fcntl.h>
 #include <sys/mman.h>
 #include <sys/resource.h>
@@ -9,13 +10,13 @@
 #include <algorithm>
 #include <atomic>
 #include <chrono>
-#include <csignal>
 #include <cstdlib>
 #include <cstring>
 #include <fstream>
 #include <iostream>
 #include <map>
 #include <random>
+#include <string>
 #include <thread>
 #include <utility>
 #include <vector>
@@ -171,52 +172,21 @@ void sparse(size_t bytes, bool at_random) {
   std::printf("spare_mappings %d\ndigest %lu\n", spare, total % 1'000'003);
 }
 
-/// Aligned buffers are never shared, so without userfaultfd they need pauses.
-void pauses() {
-  std::vector<std::jthread> threads;
-  threads.reserve(15);
-  for (int sleeper = 0; sleeper < 15; ++sleeper) {
-    threads.emplace_back([](const std::stop_token& stop) {
-      while (!stop.stop_requested()) std::this_thread::sleep_for(20ms);
-    });
+/// Inserts 200 MB into a map that nothing ever trims, and times each insert.
+void leaking_map(size_t value_size) {
+  std::map<size_t, std::string> map;
+  std::vector<double> waits(200 * kMiB / (value_size + 100));
+  const auto began = Clock::now();
+  for (size_t key = 0; key < waits.size(); ++key) {
+    const auto asked = Clock::now();
+    map.try_emplace(key, value_size, 'x');
+    waits[key] = seconds_since(asked);
   }
-  for (int step = 0; step < 2000; ++step, std::this_thread::sleep_for(8ms)) {
-    Objects leak(kMiB / kObjectSize);
-    for (uint64_t*& object : leak) object = static_cast<uint64_t*>(aligned_alloc(kObjectSize, kObjectSize));
-    fill(leak, 1);
-  }
-  for (const char* name : {"pauses", "failed_pauses", "slow_pauses", "paused_us", "longest_pause_us"}) {
-    std::cout << name << ' ' << find_counter(name).value_or(0) << '\n';
-  }
+  std::cout << "seconds " << seconds_since(began);
+  std::ranges::sort(waits);
+  std::cout << "\np99_us " << waits[waits.size() / 100 * 99] * 1e6 << "\np999_us "
+            << waits[waits.size() / 1000 * 999] * 1e6 << "\ndigest " << map.size() << '\n';
 }
-
-#ifdef __x86_64__
-/// The fewest that `call` takes, counted with the trap flag.
-template <class Call>
-long count_instructions(Call call) {
-  static std::atomic<long> steps;
-  signal(SIGTRAP, [](int) { ++steps; });
-  long fewest = LONG_MAX;
-  for (int turn = 0; turn < 16; ++turn) {
-    steps = 0;
-    __builtin_ia32_writeeflags_u64(__builtin_ia32_readeflags_u64() | 0x100);
-    call(turn);
-    __builtin_ia32_writeeflags_u64(__builtin_ia32_readeflags_u64() & ~0x100ULL);
-    fewest = std::min(fewest, steps.load());
-  }
-  return fewest;
-}
-
-/// They include the call, its argument and the jump through the linkage table.
-void instructions() {
-  static std::array<void*, 16> objects;
-  const long harness = count_instructions([](int) {});
-  std::cout << "malloc " << count_instructions([](int turn) { objects[turn] = malloc(64); }) - harness << '\n';
-  std::cout << "free " << count_instructions([](int turn) { free(objects[turn]); }) - harness << '\n';
-}
-#else
-void instructions() {}
-#endif
 
 /// Of the other threads, while this one sleeps.
 long wake_ups() {
@@ -281,8 +251,8 @@ int main(int argc, char** argv) {
                                                     {"growing-table", growing_table},
                                                     {"rewrite", rewrite},
                                                     {"read-back", read_back},
-                                                    {"pauses", pauses},
-                                                    {"instructions", instructions},
+                                                    {"map-of-100", [] { leaking_map(100); }},
+                                                    {"map-of-1000", [] { leaking_map(1000); }},
                                                     {"idle", idle},
                                                     {"fork", fork_time},
                                                     {"20-gb", huge_leak},

@@ -2,11 +2,11 @@
 from collections.abc import Iterator
 from functools import partial
 
-from contenders import BENCH, STANCH_AS_SHIPPED, Contender, relay_leak
+from contenders import BENCH, STANCH, Contender, relay_leak
 from rows import Plan, Row, compare, share_turns
 
-WITHOUT = Contender("without the option", STANCH_AS_SHIPPED.prefix)
-WITH = Contender("stanch, scripts", (*STANCH_AS_SHIPPED.prefix, "RUNTIME_SCRIPTS=on"))
+WITHOUT = Contender("without the option", STANCH.prefix)
+WITH = Contender("stanch, scripts", (*STANCH.prefix, "RUNTIME_SCRIPTS=on"))
 # Some text of the line that leaks.
 CULPRITS = {"python-loggers": "service.getChild", "ruby-query-cache": "Post.where", "flask-native": "# The leak."}
 
@@ -18,6 +18,7 @@ def line_in_script(name: str, text: str) -> int:
 
 
 def script_lines(plan: Plan) -> Iterator[Row]:
+    """The top line for three leaks in scripts, and the time that finding it takes."""
     for name, text in CULPRITS.items():
         if plan.only in name:
             top = WITH.leak(name, 1, inspect=True)["sites"]["lines"][0]

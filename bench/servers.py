@@ -43,6 +43,7 @@ def serving(command: list[str], directory: str, address: Address) -> Iterator[in
 @contextmanager
 def redis(contender: Contender) -> Iterator[Server]:
     with tempfile.TemporaryDirectory() as directory:
+        Path(directory).chmod(0o777)  # The contender may change the user.
         path = f"{directory}/socket"
         client = ["redis-benchmark", "-s", path, "-n", "80000", "-r", "100000", "-d", "100", "-P", "8", "-t", "set,get,hset,lpush,lpop", "--csv"]
         with serving([*contender.prefix, "redis-server", "--port", "0", "--unixsocket", path, "--save", ""], directory, path) as pid:

@@ -1,8 +1,5 @@
-"""Stock programs that do not leak, and what Stanch costs a process whatever it does."""
+"""Stock programs that do not leak."""
 import hashlib
-import os
-import re
-import statistics
 import subprocess
 import tempfile
 import time
@@ -11,7 +8,7 @@ from contextlib import ExitStack
 from functools import partial
 from pathlib import Path
 
-from contenders import BENCH, JEMALLOC, JEMALLOC_AGAIN, RIVALS, STANCH, STANCH_AS_SHIPPED, Contender, Result
+from contenders import BENCH, JEMALLOC, JEMALLOC_AGAIN, STANCH, Contender, Result
 from leaks.footprint import effort_of, footprint_kb
 from relay import relay
 from rows import Plan, Row, compare, mean_of, ratios_of, share_turns, take_turns
@@ -60,66 +57,17 @@ def relay_clients(name: str, contenders: Sequence[Contender]) -> list[Result]:
     return results
 
 
-def time_programs(plan: Plan, contenders: Sequence[Contender], turns: int) -> Iterator[Row]:
+def stock_programs(plan: Plan) -> Iterator[Row]:
+    """Five batch jobs and two servers that do not leak."""
+    contenders = JEMALLOC, JEMALLOC_AGAIN, STANCH
     ratios: dict[Contender, list[list[float]]] = {contender: [] for contender in contenders}
     for name in (name for name in (*BATCH, *SERVERS) if plan.only in name):
-        runs = share_turns(name, contenders, turns, partial(relay_batch, BATCH[name]) if name in BATCH else partial(relay_clients, name))
-        yield from compare(name, runs, "seconds", "seconds", 1.03)
+        runs = share_turns(name, contenders, TURNS * plan.repeat, partial(relay_batch, BATCH[name]) if name in BATCH else partial(relay_clients, name))
+        yield from compare(name, runs, "seconds", "seconds", 1.02)
         yield from compare(name, runs, "faults", "page faults", None)
         for contender in contenders:
             ratios[contender].append(ratios_of(runs, "seconds", contender))
         if name in BATCH:
             runs = take_turns(name, contenders, 1, partial(weigh_batch, BATCH[name]))
         yield from compare(name, runs, "kb", "footprint, kB", round(max(1.03, 1 + 2048 / runs[JEMALLOC][0]["kb"]), 2))
-    yield from (mean_of(each, contender, 1.01 if contender == STANCH_AS_SHIPPED else None) for contender, each in ratios.items() if each)
-
-
-def stock(plan: Plan) -> Iterator[Row]:
-    return time_programs(plan, [JEMALLOC, JEMALLOC_AGAIN, STANCH_AS_SHIPPED], TURNS * plan.repeat)
-
-
-def rivals(plan: Plan) -> Iterator[Row]:
-    return time_programs(plan, RIVALS, plan.repeat)
-
-
-def count_instructions(command: list[str], contender: Contender) -> Result:
-    with tempfile.TemporaryDirectory() as directory:
-        output = subprocess.check_output(["valgrind", "--tool=cachegrind", "--cache-sim=no", "--trace-children=yes", f"--log-file={directory}/log",
-                                          f"--cachegrind-out-file={directory}/counts.%p", *contender.prefix, *command])
-        counts = [re.findall(r"summary: (\d+)", path.read_text())[0] for path in Path(directory).glob("counts.*")]
-    return {"millions": sum(map(int, counts)) / 1e6, "digest": hashlib.sha256(output).hexdigest()}
-
-
-def instructions(plan: Plan) -> Iterator[Row]:
-    """In user space, as Cachegrind counts them: a virtual machine may have no counters. Samples are spaced in time, so
-    there are several times as many as at full speed."""
-    for name in (name for name in BATCH if plan.only in name):
-        runs = take_turns(name, [JEMALLOC, STANCH_AS_SHIPPED], 1, partial(count_instructions, BATCH[name]))
-        yield from compare(name, runs, "millions", "millions of instructions", None)
-
-
-def start_once(contender: Contender) -> Result:
-    began = time.perf_counter()
-    os.waitpid(os.posix_spawnp(contender.prefix[0], [*contender.prefix, "true"], os.environ), 0)
-    return {"ms": (time.perf_counter() - began) * 1000, "digest": 0}
-
-
-def costs(plan: Plan) -> Iterator[Row]:
-    if plan.only in "start-up":
-        runs = take_turns("start-up", [*RIVALS, STANCH_AS_SHIPPED], 300 * plan.repeat, start_once)
-        yield from compare("start-up", runs, "ms", "ms", None)
-        extra = statistics.median(ours["ms"] - theirs["ms"] for ours, theirs in zip(runs[STANCH_AS_SHIPPED], runs[JEMALLOC]))
-        yield Row("start-up", "stanch", "ms over jemalloc's", extra, at_most=0.5)
-    for contender in [*RIVALS, STANCH_AS_SHIPPED] if plan.only in "instructions" else []:
-        result = contender.scenario("instructions")
-        yield from (Row("instructions", contender.name, call, result[call]) for call in ("malloc", "free"))
-    if plan.only in "idle":
-        result = STANCH.scenario("idle")
-        yield Row("idle", "stanch", "wake-ups in 5 s", result["fresh"], at_most=0)
-        yield Row("idle", "stanch", "the same, with a leak freed", result["freed"], at_most=0)
-    if plan.only in "fork":
-        yield from compare("fork", take_turns("fork", [JEMALLOC, STANCH], plan.repeat, lambda each: each.scenario("fork")), "ms", "ms, with 2 GB", 1)
-    if plan.only in "20-gb":
-        result = STANCH.scenario("20-gb")
-        yield Row("20-gb", "stanch", "peak growth, MB", (result["peak_kb"] - result["start_kb"]) / 1024, at_most=128)
-        yield Row("20-gb", "stanch", "mappings", result["mappings"], at_most=1000)
+    yield from (mean_of(each, contender, 1.00 if contender == STANCH else None) for contender, each in ratios.items() if each)

@@ -1,4 +1,4 @@
-"""The suites for training and cyclic buffers. The last two repeat experiments of Nguyen and Rinard's paper."""
+"""Training and cyclic buffers. The last two parts repeat experiments of Nguyen and Rinard's paper."""
 import json
 import re
 import subprocess
@@ -8,9 +8,9 @@ from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
 
-from aging import LEAKS
 from contenders import BUILD, JEMALLOC, Contender, Result, relay_leak, stanch
 from rows import Plan, Row, compare, share_turns, take_turns
+from workloads import DEBUGGED
 
 TRAINING_SCALES = (0.02, 0.04, 0.08)
 VALIDATION_SCALE = 0.32
@@ -50,19 +50,21 @@ def pinned(profile: Path, site: int, lines: str) -> Path:
 
 def workloads(plan: Plan) -> Iterator[tuple[str, Path]]:
     """Each with the place for its profile."""
-    for name in LEAKS:
+    for name in DEBUGGED:
         if plan.only in name:
             with tempfile.TemporaryDirectory() as directory:
                 yield name, Path(directory) / "profile"
 
 
 def training(plan: Plan) -> Iterator[Row]:
+    """The time that a run takes in train mode."""
     for name, profile in workloads(plan):
         runs = share_turns(name, [JEMALLOC, trainer(profile)], plan.repeat, partial(relay_leak, name, plan.scale / 4))
         yield from compare(name, runs, "seconds", "seconds", 3)
 
 
 def cyclic(plan: Plan) -> Iterator[Row]:
+    """Trained leaks in cyclic buffers, with no disk."""
     for name, profile in workloads(plan):
         if name in CYCLIC_TARGETS:
             runs = take_turns(name, [JEMALLOC, enforcer(train(name, profile))], plan.repeat,

@@ -85,16 +85,17 @@ UnseenCalls Survey::unseen_calls() {
   return searched_code_ == code_ ? found_in_code : UnseenCalls{true, true, true, true, true, false};
 }
 
-bool Survey::has_active_writers() {
+bool Survey::has_active_writers(bool minds_pins) {
   scan_descriptors();
-  if (contexts_noted_ != 0 || has_unknown_writers_ || device_descriptor_ || has_pinned_pages()) return true;
+  if (contexts_noted_ != 0 || has_unknown_writers_ || device_descriptor_ || (minds_pins && has_pinned_pages()))
+    return true;
   if (rings_noted_ == 0 && mapped_rings_ == 0 && rings_.count() == 0) return false;
   // A ring cannot be asked once its descriptor is closed. It pins memory that VmPin leaves out if it lives in the
   // host's own pages, and so has no mapping, or if it has been given a ring of buffers.
   const bool are_plain = descriptors_known_ && rings_.count() == mapped_rings_ &&
                          std::cmp_less_equal(rings_noted_.load(), mapped_rings_) &&
                          (rings_noted_ != 0 || found_in_code.has_known_ring) && searched_code_ == code_ &&
-                         !found_in_code.registers_buffers && !sharing_is_barred;
+                         !(minds_pins && (found_in_code.registers_buffers || sharing_is_barred));
   return !are_plain || !rings_.are_idle(host_directory().value_or(Text<64>()).view());
 }
 
@@ -104,9 +105,9 @@ bool Survey::has_writers_now() {
   return has_active_writers();
 }
 
-bool Survey::has_writers_despite(const Pause& /*pause*/) {
+bool Survey::has_writers_despite(const Pause& /*pause*/, bool minds_pins) {
   if (found_in_code.sets_up_ring || rings_noted_ != 0) next_descriptor_scan_ = {};
-  return has_active_writers();
+  return has_active_writers(minds_pins);
 }
 
 bool Survey::is_overcommit_strict() { return proc::number("/proc/sys/vm/overcommit_memory") == 2; }

@@ -49,8 +49,9 @@ class Survey {
 
   /// The same, except that a ring counts only while it has a request in flight.
   bool has_writers_now();
-  /// That again, as it is in this pause. It allocates nothing.
-  bool has_writers_despite(const Pause& pause);
+  /// That again, as it is in this pause. It allocates nothing. `minds_pins` is false for pages that the kernel would
+  /// not have pinned.
+  bool has_writers_despite(const Pause& pause, bool minds_pins = true);
   static bool has_pinned_pages();
   [[nodiscard]] bool has_rings() const { return mapped_rings_ != 0; }
 
@@ -84,7 +85,7 @@ class Survey {
   void read_limits();
   void read_credentials();
   void scan_descriptors();
-  bool has_active_writers();
+  bool has_active_writers(bool minds_pins = true);
 
   static inline constinit std::atomic<int> rings_noted_{0};
   static inline constinit std::atomic<int> contexts_noted_{0};  ///< Of those, the ones for kernel AIO.

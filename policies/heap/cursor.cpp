@@ -47,6 +47,7 @@ void Cursor::flush(size_t count) {
 }
 
 void Cursor::note_places() {
+  if (!checks_frees_) return;
   for (size_t index = 0; index < top_; ++index) places_[key_of(stack_[index])] = static_cast<uint8_t>(index);
 }
 

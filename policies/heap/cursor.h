@@ -5,6 +5,7 @@
 // fills its pages with survivors. The span retires when few slots come back.
 #pragma once
 
+#include "base/options.h"
 #include "base/random.h"
 #include "policies/heap/heap.h"
 
@@ -17,6 +18,7 @@ class Cursor {
 
   Cursor(Pool& pool, OwnerId owner)
       : key_shift_(static_cast<uint8_t>(std::bit_width(class_size(pool.size_class)) - 1)),
+        checks_frees_(options.mode != Mode::kHold),
         pool_(pool),
         owner_(owner),
         random_{address_of(this)} {}
@@ -24,19 +26,13 @@ class Cursor {
   [[nodiscard]] bool has_slot() const { return top_ != 0; }
   void* pop() { return stack_[--top_]; }
 
-  /// For an address in the active span. False if the stack is full, or the address may be no live object's.
+  /// For an address in the active span. False if the stack is full, or if frees are checked and the address may be no
+  /// live object's.
   bool push(const Span& span, void* object) {
-    const uint64_t product = (address_of(object) - address_of(span.run.range.begin)) * span.slot_reciprocal;
-    const size_t slot = product >> Span::kReciprocalShift;
     const size_t top = top_;
-    const size_t key = key_of(object);
-    const size_t place = places_[key];
-    const bool is_key_taken = (key_of(stack_[place]) == key ? place : SIZE_MAX) < top;
-    if (top == stack_.size() || is_key_taken || !span.is_slot_start(product) || slot >= next_fresh_ ||
-        span.is_marked_free(slot)) [[unlikely]] {
+    if (top == stack_.size() || (checks_frees_ && !vouch_for(span, object))) [[unlikely]] {
       return false;
     }
-    places_[key] = static_cast<uint8_t>(top);
     stack_[top] = object;
     __atomic_store_n(&top_, top + 1, __ATOMIC_RELEASE);
     return true;
@@ -78,6 +74,17 @@ class Cursor {
   [[nodiscard]] size_t key_of(const void* object) const {
     return address_of(object) >> key_shift_ & (places_.size() - 1);
   }
+  /// Whether the address is surely a live object's. If so, it is noted as the next on the stack.
+  bool vouch_for(const Span& span, const void* object) {
+    const uint64_t product = (address_of(object) - address_of(span.run.range.begin)) * span.slot_reciprocal;
+    const size_t slot = product >> Span::kReciprocalShift;
+    const size_t key = key_of(object);
+    const size_t place = places_[key];
+    const bool is_key_taken = (key_of(stack_[place]) == key ? place : SIZE_MAX) < top_;
+    if (is_key_taken || !span.is_slot_start(product) || slot >= next_fresh_ || span.is_marked_free(slot)) return false;
+    places_[key] = static_cast<uint8_t>(top_);
+    return true;
+  }
   void note_places();
   void flush(size_t count);
   bool take_freed_slots();
@@ -89,6 +96,7 @@ class Cursor {
   size_t top_ = 0;
   uint32_t next_fresh_ = 0;  ///< Slots from here on have never been used.
   const uint8_t key_shift_;
+  const bool checks_frees_;  ///< jemalloc checks none, so neither does the default mode.
   std::array<void*, 116> stack_{};
   /// Where each object is on the stack, by its key, which shows a double free. No two there share a key. Other entries
   /// are stale, since clearing one would slow pop() by half.

@@ -3,6 +3,7 @@
 #include <cstring>
 
 #include "base/bounded_vector.h"
+#include "base/kernel/pinning.h"
 #include "base/kernel/proc.h"
 #include "base/kernel/remap.h"
 #include "base/kernel/seccomp.h"
@@ -147,10 +148,13 @@ bool make_run_anonymous(Keeper& keeper, Run& run, Pause::Need need) {
   if (run.shared || !parts.resize(run.range.pages())) return false;
   sys::advise(run.range, MADV_WILLNEED);
   sys::advise(run.range, MADV_POPULATE_READ);  // Before the pause, which should not wait for the disk.
+  keeper.look_for_writers();
+  // Where io_uring refuses to pin the pages of a file, whatever it has pinned is elsewhere.
+  const bool may_be_pinned = pins_private_file_pages();
   for (int tries = need == Pause::Need::kOptional ? 1 : 8; tries-- > 0; sleep_for(1ms)) {
     const Pause pause(need);
     if (!pause) continue;
-    if (keeper.has_writers_despite(pause) || Pause::is_in_use(run.range)) break;
+    if (keeper.has_writers_despite(pause, may_be_pinned) || Pause::is_in_use(run.range)) break;
     // Until the pause, another thread could have changed a protection.
     parts.clear();
     if (!(run.has_attributes ? read_parts(run.range, parts) : parts.push_back({run.range, true, {}}))) break;

@@ -173,9 +173,11 @@ long register_memory(const Call& call) {
   // Before Linux 6.5, a buffer is refused if it is parked or in any mapping of a file.
   const auto* buffers = static_cast<const iovec*>(call.pointer(2));
   if ((result != -EOPNOTSUPP && result != -EFAULT) || (call.integer(1) & INT32_MAX) != 0) return result;
+  const Time deadline = now() + 1s;
   for (size_t index = 0; index < call.size(3) && sys::is_readable(address_of(&buffers[index].iov_len)); ++index) {
     const PageRange pages = PageRange::covering(buffers[index].iov_base, buffers[index].iov_len);
-    before_needing_anonymous_pages(pages.begin, pages.size);
+    // That takes a pause, for which the ring must have been seen to be idle for a while.
+    while (!before_needing_anonymous_pages(pages.begin, pages.size) && now() < deadline) sleep_for(50ms);
   }
   return call.make();
 }

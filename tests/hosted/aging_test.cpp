@@ -153,7 +153,12 @@ TEST_CASE("aging: writes to a parked span survive when only some of its pages ca
 
 TEST_CASE("aging: without userfaultfd, a table that is only read stays off the disk until the reading stops") {
   passes({"RUNTIME_STALE_MS=500", "RUNTIME_UFFD=off"}, [] {
-    const Leak table({.bytes = 12 * kMiB});
+    // It is allocated before it is filled, so that even a slow machine does not take it for one that keeps growing.
+    std::vector<void*> entries(12 * kKiB);
+    for (void*& entry : entries) entry = malloc(kKiB);
+    const Leak table({.object_size = kKiB, .bytes = 12 * kMiB, .allocate = [next = entries.begin()](size_t) mutable {
+                        return *next++;
+                      }});
     for (const Time until = now() + 3s; now() < until; std::this_thread::sleep_for(10ms)) EXPECT(table.is_intact());
     EXPECT(counter("examined_spans") > 0 && counter("disk_bytes") == 0);
     EVENTUALLY(counter("spilled_bytes") > table.bytes() / 2);

@@ -208,7 +208,7 @@ TEST_CASE("fork: with leaked FILEs, which libc touches in the child before any h
 TEST_CASE("fork: a host that forks all the time is still protected") {
   with_and_without_uffd(
       [] {
-        const Leak leak;
+        const Leak leak({.bytes = 10 * kMiB});
         EVENTUALLY((in_child([] {}), leak.resident_share() < 0.25 && counter("spilled_bytes") > leak.bytes() / 2));
         EXPECT(leak.is_intact());
       },

@@ -265,7 +265,7 @@ TEST_CASE("pause: no code runs on the host's stacks, however small") {
   if (!have_root()) return;
   passes(kPausing, [] {
     const PauseMaker pauses;
-    static std::array<char, 4096> signal_stack{};
+    static std::array<char, 5120> signal_stack{};  // The least that ARM64 allows.
     const stack_t stack{signal_stack.data(), 0, signal_stack.size()};
     EXPECT(sigaltstack(&stack, nullptr) == 0);
     const uint64_t before = counter("pauses");

@@ -352,6 +352,9 @@ TEST_CASE("containers: mincore is refused or punished, with the pagemap or witho
 }
 
 TEST_CASE("containers: a host that traps system calls from outside libc sees none of ours") {
+  if (!have(prctl(PR_SET_SYSCALL_USER_DISPATCH, PR_SYS_DISPATCH_OFF, 0, 0, 0) == 0,
+            "a kernel that dispatches system calls to the program"))
+    return;
   at_every_stage([](Leak& leak, const Stage&) {
     PageRange libc;
     proc::for_each_line("/proc/self/maps", [&](std::string_view text) {

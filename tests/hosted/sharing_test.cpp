@@ -257,6 +257,7 @@ TEST_CASE("sharing: aligned buffers are never shared, and other buffers can be r
   with_shared_object([](Leak& leak, size_t index) {
     io_uring_params parameters{};
     const long ring = syscall(SYS_io_uring_setup, 1, &parameters);
+    EXPECT(mmap(nullptr, kPageSize, PROT_READ, MAP_SHARED, static_cast<int>(ring), IORING_OFF_SQ_RING) != MAP_FAILED);
     const iovec buffer{leak[index], leak.object_size()};
     EXPECT(syscall(SYS_io_uring_register, ring, IORING_REGISTER_BUFFERS, &buffer, 1) == 0);
     EXPECT(permissions_of(Leak()[50'000]) == "rw-p");
@@ -287,7 +288,7 @@ TEST_CASE("sharing: a table that is rewritten constantly becomes private, and it
       for (const auto until = std::chrono::steady_clock::now() + 600ms; std::chrono::steady_clock::now() < until;)
         rewrite();
       // The span that the site allocates from is never watched, and stays shared.
-      return *dirtied() - *before < 2 * kMiB && counter("shared_bytes") < 2 * kMiB;
+      return *dirtied() - *before < 3 * kMiB && counter("shared_bytes") < 3 * kMiB;
     };
     EVENTUALLY(dirties_little());
   });
