@@ -3,7 +3,7 @@ import subprocess
 from collections.abc import Iterator
 from functools import partial
 
-from contenders import BUILD, GLIBC, JEMALLOC, NOBODY, relay_micro
+from contenders import BUILD, GLIBC, JEMALLOC, NOBODY, QUICK_NOBODY, relay_micro
 from rows import Plan, Row, compare, share_turns, take_turns
 
 CONTENDERS = (GLIBC, JEMALLOC, NOBODY)
@@ -13,7 +13,9 @@ def calls(plan: Plan) -> Iterator[Row]:
     """An allocation and its free, in each pattern of micro.cpp."""
     for case in subprocess.run([BUILD / "bench/micro"], check=True, capture_output=True, text=True).stdout.split():
         if plan.only in case:
-            runs = share_turns(case, CONTENDERS, 6 * plan.repeat, partial(relay_micro, case))
+            # With the default period, a site would take seconds to be promoted.
+            contenders = (GLIBC, JEMALLOC, QUICK_NOBODY) if "promoted" in case else CONTENDERS
+            runs = share_turns(case, contenders, 6 * plan.repeat, partial(relay_micro, case))
             yield from compare(case, runs, "ns", "ns", 1.25 if case.startswith("from") else 1.15 if case.startswith("beside") else 1.05)
 
 

@@ -43,13 +43,22 @@ inline bool is_screened(const void* object) {
   return address_of(object) - heap_range.base < heap_range.screened.load(std::memory_order_relaxed);
 }
 
-inline void free_screened(void* object, Family family = Family::kMalloc) {
-  Span* span = span_of(object);
+[[gnu::noinline]] inline void free_with_checks(void* object, Span* span, Family family) {
   if (span != nullptr && !scripts::may_be_sample(object) &&
       (span->use == Span::Use::kRing || this_thread.heap.try_free(*span, object))) [[likely]] {
     return;
   }
   free_slowly(object, span, family);
+}
+
+[[gnu::always_inline]] inline void free_screened(void* object, Family family = Family::kMalloc) {
+  if (!may_be_ours(object)) [[unlikely]] {
+    return free_slowly(object, nullptr, family);
+  }
+  Span* span = span_of_ours(object);
+  if (span == nullptr || options.scripts || !this_thread.heap.try_free_unchecked(*span, object)) [[unlikely]] {
+    free_with_checks(object, span, family);
+  }
 }
 
 inline void free_any(void* object, Family family = Family::kMalloc) {

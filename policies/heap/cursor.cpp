@@ -47,7 +47,7 @@ void Cursor::flush(size_t count) {
 }
 
 void Cursor::note_places() {
-  if (!checks_frees_) return;
+  if (unchecked_room_ != 0) return;
   for (size_t index = 0; index < top_; ++index) places_[key_of(stack_[index])] = static_cast<uint8_t>(index);
 }
 
@@ -90,11 +90,18 @@ bool Cursor::take_freed_slots() {
   return false;
 }
 
-/// One call for a block costs two thirds of what its page faults would. A span of one block is for a slow site.
+/// One call for many pages costs two thirds of what their faults would, but one allocation waits for all of it. So a
+/// piece is either needed by under 1% of the allocations, or takes no longer than jemalloc's slowest 1% do.
+size_t Cursor::piece_size() const {
+  return span_->slot_size <= kBlockSize / 256 || span_->run.shared.load(std::memory_order_relaxed) ? kBlockSize
+                                                                                                   : 4 * kPageSize;
+}
+
+/// A span of one block is for a slow site, and is left to its page faults.
 void Cursor::populate(size_t end_slot) {
   const PageRange range = span_->run.range;
-  const size_t from = round_up(size_t{next_fresh_} * span_->slot_size, kBlockSize);
-  const size_t to = round_up(end_slot * span_->slot_size, kBlockSize);
+  const size_t from = round_up(size_t{next_fresh_} * span_->slot_size, piece_size());
+  const size_t to = round_up(end_slot * span_->slot_size, piece_size());
   if (to <= from || range.size == kBlockSize || span_->slot_size > kPageSize) return;
   // Hundreds of slow threads would each keep most of a block resident and unused, for each of their sites.
   if (now() - std::exchange(last_fresh_block_, now()) > 100ms) return;
@@ -107,7 +114,9 @@ Allocation Cursor::take_fresh_slots() {
   if (span_->slot_size >= kUntouchedSlot || pool_.holds_samples) return {span_->slot(next_fresh_++), true};
   // Each batch starts at a random slot. Otherwise a program that keeps every sixteenth object would keep the same slot
   // of every page, and no two pages could be merged.
-  const size_t batch = std::min<size_t>(kBatch, span_->slots - next_fresh_);
+  const size_t most =
+      piece_size() == kBlockSize || span_->slot_size > kPageSize ? kBatch : piece_size() / span_->slot_size;
+  const size_t batch = std::min<size_t>(most, span_->slots - next_fresh_);
   populate(next_fresh_ + batch);
   size_t offset = span_->slot_size < kPageSize ? random_.below(batch) : 0;
   for (size_t index = batch; index-- > 0; offset = offset + 1 < batch ? offset + 1 : 0) {

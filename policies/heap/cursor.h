@@ -13,12 +13,12 @@ namespace stanch {
 
 class Cursor {
  public:
-  /// How many fresh slots it takes from its span at once.
+  /// The most fresh slots that it takes from its span at once.
   static constexpr size_t kBatch = 64;
 
   Cursor(Pool& pool, OwnerId owner)
       : key_shift_(static_cast<uint8_t>(std::bit_width(class_size(pool.size_class)) - 1)),
-        checks_frees_(options.mode != Mode::kHold),
+        unchecked_room_(options.mode == Mode::kHold ? kStackSize : 0),
         pool_(pool),
         owner_(owner),
         random_{address_of(this)} {}
@@ -26,15 +26,27 @@ class Cursor {
   [[nodiscard]] bool has_slot() const { return top_ != 0; }
   void* pop() { return stack_[--top_]; }
 
-  /// For an address in the active span. False if the stack is full, or if frees are checked and the address may be no
-  /// live object's.
-  bool push(const Span& span, void* object) {
-    const size_t top = top_;
-    if (top == stack_.size() || (checks_frees_ && !vouch_for(span, object))) [[unlikely]] {
+  /// For an address in the active span. False if the stack is full, or if this mode checks frees.
+  bool push_unchecked(void* object) {
+    if (top_ >= unchecked_room_) [[unlikely]] {
       return false;
     }
-    stack_[top] = object;
-    __atomic_store_n(&top_, top + 1, __ATOMIC_RELEASE);
+    put_on_stack(object);
+    return true;
+  }
+  /// The same in any mode. False if the stack is full, or the address may be no live object's.
+  bool push(const Span& span, void* object) {
+    const uint64_t product = (address_of(object) - address_of(span.run.range.begin)) * span.slot_reciprocal;
+    const size_t slot = product >> Span::kReciprocalShift;
+    const size_t key = key_of(object);
+    const size_t place = places_[key];
+    const bool is_key_taken = (key_of(stack_[place]) == key ? place : SIZE_MAX) < top_;
+    if (is_full() || is_key_taken || !span.is_slot_start(product) || slot >= next_fresh_ || span.is_marked_free(slot))
+        [[unlikely]] {
+      return false;
+    }
+    places_[key] = static_cast<uint8_t>(top_);
+    put_on_stack(object);
     return true;
   }
   [[nodiscard]] bool is_full() const { return top_ == stack_.size(); }
@@ -71,23 +83,20 @@ class Cursor {
   [[nodiscard]] const Pool& pool() const { return pool_; }
 
  private:
+  static constexpr size_t kStackSize = 116;
+
   [[nodiscard]] size_t key_of(const void* object) const {
     return address_of(object) >> key_shift_ & (places_.size() - 1);
   }
-  /// Whether the address is surely a live object's. If so, it is noted as the next on the stack.
-  bool vouch_for(const Span& span, const void* object) {
-    const uint64_t product = (address_of(object) - address_of(span.run.range.begin)) * span.slot_reciprocal;
-    const size_t slot = product >> Span::kReciprocalShift;
-    const size_t key = key_of(object);
-    const size_t place = places_[key];
-    const bool is_key_taken = (key_of(stack_[place]) == key ? place : SIZE_MAX) < top_;
-    if (is_key_taken || !span.is_slot_start(product) || slot >= next_fresh_ || span.is_marked_free(slot)) return false;
-    places_[key] = static_cast<uint8_t>(top_);
-    return true;
+  void put_on_stack(void* object) {
+    const size_t top = top_;
+    stack_[top] = object;
+    __atomic_store_n(&top_, top + 1, __ATOMIC_RELEASE);
   }
   void note_places();
   void flush(size_t count);
   bool take_freed_slots();
+  [[nodiscard]] size_t piece_size() const;
   void populate(size_t end_slot);
   Allocation take_fresh_slots();
   size_t next_span_size(size_t most);
@@ -96,8 +105,8 @@ class Cursor {
   size_t top_ = 0;
   uint32_t next_fresh_ = 0;  ///< Slots from here on have never been used.
   const uint8_t key_shift_;
-  const bool checks_frees_;  ///< jemalloc checks none, so neither does the default mode.
-  std::array<void*, 116> stack_{};
+  const uint8_t unchecked_room_;  ///< 0 unless the mode is hold. That checks no free, since jemalloc checks none.
+  std::array<void*, kStackSize> stack_{};
   /// Where each object is on the stack, by its key, which shows a double free. No two there share a key. Other entries
   /// are stale, since clearing one would slow pop() by half.
   std::array<uint8_t, 1024> places_{};

@@ -33,12 +33,17 @@ inline bool may_be_ours(const void* pointer) {
 inline PageRange all_heap_addresses() { return {pointer_at(heap_range.base), heap_range.extent}; }
 inline bool may_hold_ours(PageRange range) { return range.overlaps(all_heap_addresses()); }
 
+/// For an address that may be ours.
+inline Span* span_of_ours(const void* pointer) {
+  return heap_range.table[(address_of(pointer) - heap_range.base) / kBlockSize].load(std::memory_order_relaxed);
+}
+
 /// The span that holds `pointer`, or null. Any thread may ask about an object that it could free.
 inline Span* span_of(const void* pointer) {
   if (!may_be_ours(pointer)) [[likely]] {
     return nullptr;
   }
-  return heap_range.table[(address_of(pointer) - heap_range.base) / kBlockSize].load(std::memory_order_relaxed);
+  return span_of_ours(pointer);
 }
 
 /// Hands out blocks, which read as zeros. The heap's lock guards it.

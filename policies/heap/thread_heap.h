@@ -24,6 +24,11 @@ class ThreadHeap {
     return span.owner.load(std::memory_order_relaxed) == id_ && span.cursor->push(span, object);
   }
 
+  /// The same with no check for misuse. Always false in a mode that reports errors.
+  bool try_free_unchecked(const Span& span, void* object) const {
+    return span.owner.load(std::memory_order_relaxed) == id_ && span.cursor->push_unchecked(object);
+  }
+
   /// `size` is a usable size and a multiple of `alignment`.
   Allocation allocate(Pool& pool, size_t size, size_t alignment);
 
