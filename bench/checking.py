@@ -16,7 +16,8 @@ from workloads import DEBUGGED, HELD, WALKED
 SCALE = 0.1  # Valgrind is slow.
 SHORT = {"shop": [str(BUILD / "shop"), "10"], "ls": ["ls", "-l", "/usr/lib"], "jq": ["jq", "-n", "[range(100)] | add"],
          "sqlite3": ["sqlite3", ":memory:", "create table t (a); insert into t values (1); select * from t"],
-         "perl": ["perl", "-e", "print join ',', sort 1 .. 100"]}
+         "perl": ["perl", "-e", "print join ',', sort 1 .. 100"], "python": ["/usr/bin/python3", "-c", "import json"],
+         "awk": ["awk", "BEGIN { for (i = 0; i < 20000; i++) a[i] = i }"], "lua": ["lua5.4", "-e", "t = {} for i = 1, 20000 do t[i] = {i} end"]}
 
 
 def bytes_that_are(kind: str, log: Path) -> int:

@@ -121,6 +121,8 @@ double time_disk(size_t size) {
   }
   fsync(file);
   posix_fadvise(file, 0, 0, POSIX_FADV_DONTNEED);
+  // The heap waits this long too. A hypervisor takes back memory that stays free, and its next touch is then slow.
+  std::this_thread::sleep_for(32 * kStale);
   const auto began = Clock::now();
   for (off_t at = 0; pread(file, buffer.data(), kMiB, at) > 0;) at += kMiB;
   const double seconds = seconds_since(began);

@@ -34,8 +34,9 @@ void Samples::note_free_of_large(Span& first) {
   const int32_t grace = tally->grace.load(std::memory_order_relaxed);
   tally->grace.store(std::max(grace - loss, 0), std::memory_order_relaxed);
   // At least a hundred times what its page faults and system call cost.
-  const Time rested = now() + (200us + 100us * (first.object_size / kPageSize)) * leisure;
-  if (grace < loss) tally->rests_until = rested;
+  const Duration rest = (200us + 100us * (first.object_size / kPageSize)) * leisure;
+  const Time rested = now() + rest;
+  if (grace < loss) tally->rests_until = rested, tally->rests_at_ease_until = rested + 31 * rest;
   if (grace < loss && rested > latest_rest()) latest_rest_ = rested;
   first.large_note.withdraw();
 }

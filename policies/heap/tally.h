@@ -18,6 +18,9 @@ struct Tally {
   // samples that were freed, each further one makes it rest.
   std::atomic<int32_t> grace{16};
   std::atomic<Time> rests_until{Time{}};
+  /// The rest is longer while the process does not grow. A server that is mostly idle would otherwise spend a tenth of
+  /// its own time on them.
+  std::atomic<Time> rests_at_ease_until{Time{}};
 };
 
 /// What one sampled object has added to a tally.

@@ -2,6 +2,7 @@
 
 #include "base/counters.h"
 #include "base/pressure.h"
+#include "base/process_growth.h"
 
 namespace stanch {
 namespace {
@@ -53,9 +54,9 @@ Allocation SiteTable::place(Site& site, size_t size, size_t alignment, uint64_t 
   // While the process is young, sites rest together. That spares a short program, and delays no leak by much.
   const Time shared_rest =
       site.tally.samples == 0 ? std::min(Samples::latest_rest(), born_ + pressure::promotion_period() / 8) : Time{};
-  if (now() < std::max(shared_rest, site.tally.rests_until.load(std::memory_order_relaxed)) ||
-      site.own_pool() == nullptr)
-    return {};
+  const Time own_rest =
+      process_growth::steps() != 0 || pressure::is_tight() ? site.tally.rests_until : site.tally.rests_at_ease_until;
+  if (now() < std::max(shared_rest, own_rest) || site.own_pool() == nullptr) return {};
   Pool& pool = site.is_in_common() && !Pool::is_for_a_device(alignment) ? *site.route.load() : *site.pool;
   return Samples::allocate_large(pool, size, alignment, site.tally, weight);
 }
