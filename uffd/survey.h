@@ -74,6 +74,13 @@ class Survey {
 
   static bool has_noted_rings() { return rings_noted_ != 0; }
 
+  /// For a host thread, before it loads a library. Close the gate afterwards, so that the keeper sees it before it
+  /// moves
+  /// another page.
+  static void note_loading() { loading_began_ = now(); }
+  /// Whether a library has been loaded so lately that unseen_calls() may not cover it yet.
+  [[nodiscard]] bool may_lack_a_library() const { return refreshed_at_ < loading_began_.load() + 1s; }
+
   /// The directory in /proc of a live thread of the host's. Nothing if there is certainly none.
   static std::optional<Text<64>> host_directory();
 
@@ -87,6 +94,7 @@ class Survey {
   void scan_descriptors();
   bool has_active_writers(bool minds_pins = true);
 
+  static inline constinit std::atomic<Time> loading_began_{Time{}};
   static inline constinit std::atomic<int> rings_noted_{0};
   static inline constinit std::atomic<int> contexts_noted_{0};  ///< Of those, the ones for kernel AIO.
   static inline constinit std::atomic<bool> may_pin_{false};

@@ -66,15 +66,19 @@ bool ParkingLot::is_welcome() {
 }
 
 /// A device would go on writing to a pinned frame after we had put a copy in its place.
+/// Code that registers buffers behind libc's back could pin a page at any moment, between our look and our move.
 bool ParkingLot::may_move_pinned_page() {
-  return !monitor_.parking().detects_pins() &&
-         (state_.survey.has_background_writers() || state_.survey.has_used_direct_io());
+  Survey& survey = state_.survey;
+  return !monitor_.parking().detects_pins() && (survey.has_background_writers() || survey.has_used_direct_io() ||
+                                                survey.unseen_calls().registers_buffers || survey.may_lack_a_library());
 }
 
 int ParkingLot::park(Watch& watch) {
   const gate::Pass pass;
   Run& run = watch.span.run;
-  if (!may_move(run, pass) || run.may_be_huge || (uses_direct_io && !monitor_.parking().detects_pins())) return EAGAIN;
+  const bool may_be_pinned =
+      !monitor_.parking().detects_pins() && (uses_direct_io || state_.survey.may_lack_a_library());
+  if (!may_move(run, pass) || run.may_be_huge || may_be_pinned) return EAGAIN;
   run.has_own_mapping = !monitor_.parking().detects_pins();
   return monitor_.with_parking([&](Parking& parking) { return parking.park(watch.parked, pass); });
 }

@@ -10,6 +10,9 @@
 #include "runtime/profile/routed_sites.h"
 #include "runtime/scripts/scripts.h"
 #include "runtime/sites/site_table.h"
+#include "uffd/gate.h"
+#include "uffd/parking/monitor.h"
+#include "uffd/survey.h"
 
 namespace stanch {
 namespace {
@@ -61,6 +64,8 @@ void redirect_libc() {
 
 /// Returns the function that wrappers.S then jumps to.
 extern "C" decltype(Next::dlopen) stanch_before_dlopen(int flags) {
+  Survey::note_loading();
+  if (Monitor::exists()) gate::close(), gate::open();
   if ((flags & RTLD_DEEPBIND) != 0) redirect_libc();
   // A library's initialisers run before dlopen returns, and may be what leaks. So this thread looks at every
   // allocation for a while.

@@ -57,12 +57,15 @@ TEST_CASE("unloading: a site stays promoted when its library is loaded again, at
     std::set<void*> addresses;
     uint64_t promotions = 0;
     for (int load = 0; load < 200; ++load) {
+      uintptr_t code = 0;
       {
         const Plugin plugin(built("tests/libsmall_frame.so").c_str());
-        addresses.insert(reinterpret_cast<void*>(plugin.allocate));
+        code = address_of(*addresses.insert(reinterpret_cast<void*>(plugin.allocate)).first);
         for (int each = 0; each < 100; ++each) std::memset(plugin.allocate(1000), 1, 1000);
       }
-      if (load % 2 == 0) EXPECT(sys::map_anonymous(40 * kPageSize) != nullptr);
+      if (load % 2 == 0)
+        EXPECT(mmap(pointer_at(round_down(code, kPageSize)), 1, PROT_NONE, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0) !=
+               MAP_FAILED);
       if (load == 100) promotions = counter("promotions");
     }
     EXPECT(addresses.size() > 50 && promotions != 0 && counter("promotions") <= promotions + 1);

@@ -175,6 +175,7 @@ TEST_CASE("pages: a buffer registered with io_uring stays the one that the kerne
     least = stage.parked ? 1500ms : 300ms;
     const auto read_into = load_fixture<int(void*, void (*)())>("ring", "read_into_registered_page");
     const int error = read_into(leak.release(index), [] { outlast_a_new_leak(least); });
+    errno = error;  // A failure prints it.
     // Before Linux 6.5 a page that has moved is refused, and this one moved before the library was loaded.
     EXPECT(error == 0 || ((error == EOPNOTSUPP || error == EFAULT) && !pins_private_file_pages()) ||
            (error == EOPNOTSUPP && counter("spilled_bytes") > 0));
