@@ -15,7 +15,7 @@ inline constexpr uint64_t kLimitPerFixedReserve = 14;
 /// Other processes under the limit react no sooner than we do. So the least reserve also holds what they take in a
 /// second, up to the larger of those two shares. Their pace is averaged over this long.
 inline constexpr Duration kFallMemory = 2s;
-/// However many they are, a process takes on at least this share of what must leave RAM.
+/// Processes under one limit divide what must leave RAM among themselves. Each takes at least this share.
 inline constexpr double kLeastShare = 1.0 / 64;
 /// One fault in jemalloc's memory can take a huge page, and as much again must be left for dirty pages.
 inline constexpr uint64_t kSmallestReserve = 4 * kMiB;
@@ -29,7 +29,7 @@ inline constexpr double kMostYielded = 0.625;
 inline constexpr uint64_t kLargestReserve = 512 * kMiB;
 /// Anonymous spans are moved out once the headroom is below this share of the reserve.
 inline constexpr double kEvictsBelow = 0.75;
-/// Once this share of that is gone too, no budget or back-off holds them in RAM.
+/// Once this share of the remaining headroom is gone too, they are moved out whatever that costs.
 inline constexpr double kDesperateFrom = 0.5;
 /// Spans of the file that are rewritten all the time may take the headroom down to this share of the reserve.
 inline constexpr double kCopiesDownTo = 0.5;
@@ -47,7 +47,7 @@ inline constexpr size_t kHeapPerGrowth = 16;
 inline constexpr unsigned kStepsOfGrowth = 3;
 /// A site's cost is the time that it has lost and not yet paid off, spread over this long.
 inline constexpr Duration kCostWindow = 2s;
-/// A page that leaves RAM pays off this much of what it cost to watch its span.
+/// Each page that leaves RAM takes this much off its site's cost, since the watch was worth it.
 inline constexpr Duration kRefundPerPage = 10us;
 
 // ---- What the host loses for one page.
@@ -60,11 +60,12 @@ inline constexpr Duration kColdFaultCost = 100us;
 
 /// The length of a watch that cannot wait for a whole period. It never proves a site cold.
 inline constexpr Duration kHurriedWatch = 50ms;
-/// The time between two looks at a host that may be copying a file that does not fit.
+/// How often the keeper measures the headroom while the host's stores could copy more spilled pages than would fit in
+/// RAM.
 inline constexpr Duration kExposedLook = 2ms;
 /// No span waits for its next watch, and no site's debt lasts, for more periods than this.
 inline constexpr int kLongestWait = 64;
-/// A site that is not growing is left alone for as many periods as this fits into one: half an hour by default.
+/// A site that is not growing is left alone for period / kEagerPeriod periods, which is half an hour by default.
 inline constexpr Duration kEagerPeriod = 500ms;
 /// The keeper aims to wait no longer than this for one batch of writes.
 inline constexpr Duration kLongestWrite = 25ms;

@@ -57,7 +57,8 @@ class DescriptorTable {
   struct rseq sequence_ {};
   bool has_sequence_ = false;
   std::atomic<bool> is_lost_{false};
-  int mark_ = -1;  ///< A descriptor with a setting that none of the host's has.
+  /// A descriptor with a setting that none of the host's has. If it is missing, the table is no longer ours.
+  int mark_ = -1;
   int host_ = 0;
   BoundedVector<int, 64> kept_;
 };

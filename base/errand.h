@@ -27,7 +27,7 @@ class Errand {
     return state_.load() == kNone;
   }
 
-  /// For the runner: does the work, if any is on offer.
+  /// For the thread that does the work, called the runner: does it, if any is on offer.
   void run() {
     uint32_t offered = kOffered;
     if (!state_.compare_exchange_strong(offered, kTaken)) return;

@@ -15,8 +15,8 @@ namespace stanch {
 
 class Forecast {
  public:
-  /// For how long growth has been seen. With the default options, that is 15 seconds, a minute, or four minutes and
-  /// more.
+  /// How long growth has been seen for. With the default options the levels are 15 seconds, a minute, and four minutes
+  /// or more.
   enum class Evidence : uint8_t { kBrief, kSome, kLong };
 
   struct Growth {

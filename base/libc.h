@@ -10,7 +10,7 @@ namespace stanch::libc {
 
 /// The stand-in for __libc_single_threaded. The wrappers that start threads clear it.
 inline constinit char has_started_no_thread = 1;
-/// Until it is known, the process is taken to have threads.
+/// Until start-up has found the flag, the process is taken to have threads.
 inline constexpr char kUnknown = 0;
 inline constinit std::atomic<const char*> single_threaded{&kUnknown};
 

@@ -49,7 +49,7 @@ class STANCH_LOCKING(capability("mutex")) Mutex {
   }
 
   /// Holds the lock across a fork. Other libraries' fork handlers run meanwhile and may allocate or free, so the
-  /// forking thread, and it alone, passes through.
+  /// forking thread, and no other, may take the lock again without waiting.
   void lock_for_fork() UNCHECKED_LOCKING {
     acquire();
     forker_.store(__builtin_thread_pointer(), std::memory_order_relaxed);

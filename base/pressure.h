@@ -33,11 +33,11 @@ bool overflows(size_t more = 0);
 /// Whether filling one object of `size` would nearly use up the headroom. An object that is larger than all that the
 /// process holds does not count, since it is usually a buffer that is never filled.
 bool endangers(size_t size);
-/// Whether so little is left that even the sites that are not promoted must stay out of jemalloc.
+/// Whether so little memory is left that every allocation must come from our heap, which can overflow to the file.
 bool diverts();
 /// The reserve in bytes, and the headroom below which diverts() is true.
 uint64_t reserve();
-/// For the keeper, which knows better than the defaults. Zeros restore those.
+/// For the keeper, which knows better than the defaults. Passing zeros restores the defaults.
 void set_thresholds(uint64_t reserve, uint64_t diverts_below);
 /// Whether only a thread with descriptors of its own could tell how much headroom is left, and it matters.
 bool wants_reading();

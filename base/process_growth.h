@@ -38,7 +38,7 @@ class Streak {
   unsigned windows_ = 0;
 };
 
-/// As Climb says of this process.
+/// How many readings in a row have set a new high in this process's memory. It is 0 while the process is not growing.
 unsigned steps();
 /// Whether the process needs a closer look: it has a streak, or its growth would soon take it to its limit.
 bool is_suspect();

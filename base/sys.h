@@ -47,7 +47,8 @@ bool must_call_through_libc();
 /// The bare instruction, for calls made on the host's behalf and for calls that cannot fail.
 long raw(long number, long a = 0, long b = 0, long c = 0, long d = 0, long e = 0, long f = 0);
 
-/// For a call of our own that is not open to refusal. On our threads it cannot reach a descriptor of the host's.
+/// For a call of our own that must be made even if it has been forbidden. On our threads it cannot reach a descriptor
+/// of the host's.
 Result call_unrefused(long number, const Arguments& arguments);
 
 template <class T>

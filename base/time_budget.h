@@ -11,8 +11,8 @@ namespace stanch {
 class TimeBudget {
  public:
   TimeBudget(Time start, Duration allowance, int percent) : start_(start), allowance_(allowance), percent_(percent) {}
-  /// One that earns by the process's processor time. By the clock, waiting for a busy machine would count as the host's
-  /// work.
+  /// A budget that grows with the process's processor time. If it grew with the clock, waiting for a busy machine would
+  /// count as the host's work.
   static TimeBudget by_processor_time(Duration allowance, int percent) {
     TimeBudget budget(processor_time(CLOCK_PROCESS_CPUTIME_ID), allowance, percent);
     budget.is_by_processor_time_ = true;

@@ -6,8 +6,8 @@
 
 namespace stanch {
 
-/// How fast a quantity has been changing lately: over the later half or more of its history, and at most once or twice
-/// `longest`. Plain logic; the zero state has seen nothing.
+/// How fast a quantity has been changing lately. The rate covers at least the later half of its history, but never more
+/// than twice `longest`. Plain logic; the zero state has seen nothing.
 class Trend {
  public:
   void note(uint64_t value, Time now, Duration longest = 1h) {
@@ -25,7 +25,7 @@ class Trend {
     // What has stood still for longer than it ever changed, such as a table built at start-up, is not growing.
     const bool has_stopped = value == last_.value && now - last_.time > std::max<Duration>(last_.time - began_, 1s);
     if (began_ == Time{} || has_stopped) return 0;
-    // A moment's change says nothing about an hour.
+    // A change that took only a moment is not scaled up to a rate for an hour.
     const double hours =
         std::chrono::duration<double, std::ratio<3600>>(std::max<Duration>(now - older_.time, 1s)).count();
     return static_cast<int64_t>((static_cast<double>(value) - static_cast<double>(older_.value)) / hours);

@@ -7,7 +7,8 @@
 
 namespace stanch {
 
-/// Whether the keeper may move the run's pages. A host that bypasses libc to lock them still shows in msync's answer.
+/// Whether the keeper may move the run's pages. It asks msync, which also reveals pages that the host has locked behind
+/// libc's back.
 inline bool may_move(const Run& run, const gate::Pass& pass) {
   return pass && !run.exempt && sys::call(SYS_msync, run.range.begin, run.range.size, MS_INVALIDATE).error() != EBUSY;
 }

@@ -17,7 +17,8 @@ enum class FrameId : uint32_t { kNone = 0 };
 
 enum class Merged : uint8_t { kNo, kInMemory, kOnDisk };
 
-/// Set for good once the host may pin any of its memory, or the disk has failed a store. Then close the gate.
+/// Set for good once the host may pin any of its memory, or the disk has failed a store. Set the flag and then close
+/// the gate, so that the keeper sees it before it shares another span.
 inline constinit std::atomic<bool> sharing_is_barred{false};
 
 /// Set for good, in the same way, once the host has a descriptor that is open for O_DIRECT.

@@ -62,7 +62,7 @@ class Survey {
   /// call.
   bool has_used_direct_io();
 
-  /// Publishes the two for may_pin_unseen(), which any thread may ask.
+  /// Stores the answers of the two functions above for may_pin_unseen(), which any thread may ask.
   void publish_pinning() { may_pin_ = may_pin_ || has_used_direct_io() || has_background_writers(); }
   static bool may_pin_unseen() { return may_pin_ || rings_noted_ != 0; }
 

@@ -1,4 +1,5 @@
-// Tripwires: pages whose next touch, a system call's too, is noted with its exact address. Training lays them.
+// Tripwires: pages whose next touch, a system call's too, is noted with its exact address. Training uses them to see
+// when an old object is touched.
 //
 // Unlike parking, arming happens at a chosen allocation, so the host's thread does it, with no descriptor: it moves the
 // pages aside, and keeps a copy of the bytes that matter. A thread of ours holds the userfaultfd and puts them back.

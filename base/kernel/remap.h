@@ -9,7 +9,8 @@ namespace stanch {
 /// MREMAP_DONTUNMAP. Returns false if `target` is unchanged.
 inline bool remap_unrefused(std::byte* source, PageRange target, int flags) {
   // mremap checks the limit on mappings first, but unmaps the target before it allocates. If it fails after that, the
-  // only copy of the bytes is in `source`, and it must be tried again. msync tells a hole, and does nothing else.
+  // only copy of the bytes is in `source`, and it must be tried again. msync fails on an unmapped address, and does
+  // nothing else here, so it shows whether that has happened.
   const auto is_hole = [&] { return sys::raw(SYS_msync, sys::word(target.begin), kPageSize, MS_ASYNC) == -ENOMEM; };
   const long size = sys::word(target.size);
   for (int tries = 0; tries < 100'000; ++tries, sleep_for(50us)) {

@@ -85,7 +85,8 @@ struct Site {
   uint32_t stacks = 1;  ///< How many of the file's sites it stands for, once they are pooled.
   Policy pinned = Policy::kAuto;
   bool is_guarded = false;  ///< It was caught overflowing, or used after free.
-  bool is_fixed = false;  ///< It stayed the same between two runs in which another site grew. pool_stacks() finds that.
+  /// It allocated no more in a run in which another site did, so it is a table from start-up. pool_stacks() sets this.
+  bool is_fixed = false;
   uint64_t capacity = 0;  ///< The operator's, or 0.
   uint64_t largest = 0;
   Words comments;  ///< Whole lines.
@@ -138,7 +139,7 @@ class Profile {
   /// `stack` is not listed yet. Null if there are too many. Earlier pointers to sites become invalid.
   Site* add_site(std::span<const ReturnAddress> stack, uint64_t number = 0);
 
-  /// Drops the sites that stand for no stack, and takes note of stacks that have been shortened.
+  /// Call after pooling. It drops the sites that were merged into others, and indexes the shortened stacks again.
   void tidy();
 
   /// Adds another profile's evidence, pins and comments.

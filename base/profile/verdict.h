@@ -36,7 +36,7 @@ struct Verdict {
   uint64_t kept_percent = 0;
 };
 
-/// What an operator should know before a site laps without proof.
+/// The warning for an operator whose buffers reuse slots with no scan to prove them lost.
 inline constexpr std::string_view kOverlayRisk =
     "If an object is ever used for longer than in training, as a slow client's may be, a new one overlays it. The "
     "program "

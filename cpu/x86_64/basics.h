@@ -35,7 +35,7 @@ inline constexpr uintptr_t kEndOfUserSpace = uintptr_t{1} << 47;
 /// Whether the emulator can run every instruction, as the modes check, why and trace need.
 inline constexpr bool kHasWholeEmulator = true;
 
-// Calls that newer processors lack. There each has a number that no call has.
+// System calls that newer processors lack. On those, each constant is a negative number, which matches no call.
 inline constexpr int kForkCall = SYS_fork;
 inline constexpr int kOpenCall = SYS_open;
 inline constexpr int kDup2Call = SYS_dup2;

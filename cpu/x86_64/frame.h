@@ -84,7 +84,8 @@ struct FrameRule {
     return StackFrame{frame.bp + 8, *reinterpret_cast<const uintptr_t*>(frame.bp)};
   }
 
-  /// For the cache of rules: a return address in 47 bits, and a rule in 28 of them. Most rules come back unchanged.
+  /// For the cache of rules: a return address in 47 bits, and a rule in 28 of them. A rule that does not fit comes back
+  /// changed, and is then not cached.
   static uintptr_t key_of(uintptr_t return_address) { return return_address; }
   [[nodiscard]] uint64_t packed() const {
     return static_cast<uint64_t>(-saved_bp / 8 & 0xff) << 20 | (static_cast<uint64_t>(offset) & 0xffff8) |

@@ -62,7 +62,9 @@ class Gauge {
   long all_disk_waits_ = 0;
   size_t pages_read_ = 0;
   long faults_when_read_ = 0;
-  uint64_t leaving_when_read_ = 0;  ///< The most since the last reading. If less is leaving now, some may have left.
+  /// The most that has been on its way out of RAM since the limit was last read. If that has fallen, the reading is out
+  /// of date.
+  uint64_t leaving_when_read_ = 0;
   Time read_at_{};
   Duration reading_took_{};
   // In bytes a second: how fast the headroom has lately fallen, and how much of that was not this process's doing.

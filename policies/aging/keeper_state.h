@@ -44,7 +44,8 @@ class KeeperState {
   /// Takes an emptied span, which has no watch, out of every total.
   void forget(Span& span);
 
-  /// Whether no call that the host could make behind libc's back would tell that the span had moved.
+  /// False if the host has code that bypasses libc with a call that would fail, or lose data, on this span once it has
+  /// moved.
   bool may_move_objects_of(const Span& span);
   /// How a span that is about to be written to a segment should map it.
   Sharing sharing_for(const Span& span);

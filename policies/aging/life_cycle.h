@@ -12,7 +12,7 @@ class LifeCycle {
   /// `monitor` is null without userfaultfd.
   LifeCycle(KeeperState& state, Monitor* monitor);
 
-  /// Finds out which back ends the host leaves us, for the conditions.
+  /// Finds out whether this host can be parked and paused, and records that in the conditions.
   void survey_back_ends();
   /// Returns true if more work is ready. `host_is_quiet` allows work that saves only disk space.
   bool step(bool host_is_quiet);

@@ -10,9 +10,11 @@ namespace stanch::page_watch {
 
 /// Returns the reason if the watch cannot begin.
 std::optional<Stay> begin(KeeperState& state, Watch& watch);
-/// Sets `was_read` in those of the watches that mind reads. Call it before observe(), which reads the pages itself.
+/// Sets `was_read` in each watch for which a read counts as use. Call it before observe(), which reads the pages
+/// itself.
 void look_for_reads(KeeperState& state, std::span<Watch* const> watches);
-/// Nothing if the watch was spoilt. It leaves the pages that are unchanged in `watch.own`.
+/// Nothing if the span has changed its mapping or become exempt during the watch. It leaves the pages that are
+/// unchanged in `watch.own`.
 std::optional<rule::Observation> observe(KeeperState& state, Watch& watch);
 
 }  // namespace stanch::page_watch

@@ -1,5 +1,5 @@
-// The back end for private pages that are not parked. Each span is copied to a segment or to frames first, and compared
-// and swapped while the host stands still. For the keeper alone.
+// The back end for private pages that are not parked. Each span is copied to a segment or to frames first. Then, while
+// the host is paused, it is compared with its copy and mapped from there. For the keeper alone.
 #pragma once
 
 #include "policies/aging/keeper_state.h"
@@ -25,7 +25,7 @@ class PauseBatch {
 
   struct Job {
     Span* span = nullptr;
-    arena::Owned<Merge> merge;  ///< If it is null, the job is a rewrite.
+    arena::Owned<Merge> merge;  ///< Null if the job spills its span instead of merging it.
     Rewrite rewrite;
     bool ready = false;
   };
@@ -50,9 +50,10 @@ class PauseBatch {
   WatchList queue_;
   BoundedVector<Job, kBatchSpans> jobs_;
   size_t bytes_ = 0;
-  size_t mapped_bytes_ = 0;    ///< A job maps its span twice more.
-  Pause::Need need_{};         ///< The greatest of the jobs'.
-  std::array<Look, 4> looks_;  ///< The last look for an obstacle, for each need up to the vital one.
+  size_t mapped_bytes_ = 0;  ///< The addresses that the jobs take. Each maps its span twice more.
+  Pause::Need need_{};       ///< The greatest of the jobs'.
+  /// What last stood in the way of a pause. One is kept for each Pause::Need up to kVital.
+  std::array<Look, 4> looks_;
   Time resting_until_{};
   bool has_seen_leak_ = false;  ///< A healthy program is not told that its pages stay in RAM.
   unsigned failed_batches_ = 0;

@@ -17,7 +17,7 @@ struct Conditions {
   Duration period{};
   size_t heap_pages = 0;
   size_t growing_pages = SIZE_MAX;     ///< Of those, what the sites hold that have not stopped growing.
-  uint64_t headroom = UINT64_MAX / 2;  ///< What anonymous memory could still take, beyond what is promised.
+  uint64_t headroom = UINT64_MAX / 2;  ///< How much more anonymous memory would fit, after `promised` is set aside.
   uint64_t promised = 0;  ///< For the copies that the host is expected to make of spans that were made private.
   pressure::Reserve reserve;
   uint64_t file_bytes = 0;          ///< What lives in the spill file, and has no anonymous copy or promise of one.
@@ -100,7 +100,8 @@ Decision decide(const Facts& span, const SiteRecord& site, const Observation& se
 Duration watch_length(Backing backing, const Conditions& conditions);
 /// Whether the span should count as used if it is only read, even where it takes more work to see that.
 bool minds_reads(const Facts& span, const SiteRecord& site, const Conditions& conditions);
-/// Whether staying for this reason starts the clock of `stays_since`, by which a span is looked at ever less often.
+/// Whether this reason counts as a failure to leave RAM. The longer ago a span first failed, the less often it is
+/// looked at.
 constexpr bool is_setback(Stay reason) {
   return reason != Stay::kYoung && reason != Stay::kNotGrowing && reason != Stay::kInterrupted;
 }

@@ -1,4 +1,5 @@
-// The round of the file-backed spans, which notices pages that have come back or been freed. For the keeper alone.
+// The sweep visits the file-backed spans in turn, to notice pages that have come back to RAM or been freed. For the
+// keeper alone.
 #pragma once
 
 #include "policies/aging/gauge.h"
@@ -28,15 +29,17 @@ class Sweep {
   const Gauge& gauge_;
   Readahead readahead_;
 
-  Duration justified_{};  ///< The time that the host's faults and frees have made it worth spending.
-  Duration found_{};      ///< The time that this step has gained by the returns that it has found.
-  Duration earned_{};     ///< The time that the round may take next. It is negative after an overrun.
+  /// The sweep earns time from the host's page faults and frees, since only those give it something to find. This is
+  /// what it has earned so.
+  Duration justified_{};
+  Duration found_{};   ///< The time that this step has gained by the returns that it has found.
+  Duration earned_{};  ///< The time that the round may take next. It is negative after an overrun.
 
   // The host's recent reads and waits for the disk, for which no returned page has been charged yet.
   size_t unexplained_pages_ = 0;
   size_t unexplained_waits_ = 0;
   size_t visits_in_hurry_ = 0;
-  size_t made_private_bytes_ = 0;  ///< In this hurry.
+  size_t made_private_bytes_ = 0;  ///< Since the host began its latest burst of rewrites.
   size_t spans_in_lap_ = 0;        ///< Counting them walks the list, so it is not done often.
   Time next_count_{};
   uint32_t ended_scans_ = 0;

@@ -22,7 +22,7 @@ struct Watch : boost::intrusive::list_base_hook<> {
   const rule::Backing backing;
   Time since = now();
   ListHook hook;       ///< In the queue of the back end that moves the span.
-  Duration at_risk{};  ///< Its part of its site's.
+  Duration at_risk{};  ///< The likely cost of this watch, which is counted in its site's `at_risk`.
   size_t anonymous_bytes = 0;
   PageSet own;                       ///< The span's anonymous pages, and then those of them that were found unchanged.
   PageSet unmapped;                  ///< Cached pages that show in the pagemap if they are touched.

@@ -11,7 +11,7 @@ namespace stanch {
 /// For the ring's thread.
 class BoundWatch {
  public:
-  /// All bound watches together take a hundredth of the time, after a start that is free.
+  /// Whether time is left for another. After a first allowance, all bound watches together may take 1% of the time.
   static bool has_time();
 
   /// For objects of up to `slot_size`. Null if it cannot be had.
@@ -46,7 +46,8 @@ class BoundWatch {
   TouchProbe probe_;
   uint64_t bound_ = 0;
   size_t slot_size_ = 0;
-  std::array<Post, 3> posts_{};  ///< Each keeps its object far longer than the one before.
+  /// A place for one watched object. Each keeps its object far longer than the one before it does.
+  std::array<Post, 3> posts_{};
 };
 
 }  // namespace stanch

@@ -1,5 +1,5 @@
-// Cyclic buffers by the paper's rule, which lap without proof. Each thread has its own for each cyclic site, so taking
-// a slot needs no lock or atomic operation.
+// Cyclic buffers as in Nguyen and Rinard's paper, which reuse the oldest slot with no proof that its object is lost.
+// Each thread has its own for each cyclic site, so taking a slot needs no lock or atomic operation.
 #pragma once
 
 #include "base/profile/profile.h"

@@ -31,10 +31,9 @@ struct Age {
   uint16_t promised_pages = 0;     ///< The pages of a promised span that are not copies now.
   uint16_t stranded_pages = 0;     ///< Private pages that were found stale, and need a pause to leave RAM.
   uint16_t slots_when_merged = 0;  ///< How many were live when merging was last tried.
-  int32_t freed_count =
-      0;  ///< When its dead pages were last given back.
-          /// For blocks that a child may hold: the generation since which the same pages have been dead, and the
-  /// counts that show it.
+  int32_t freed_count = 0;         ///< When its dead pages were last given back.
+                            /// A dead page's block is freed only if no child was forked while the page was live. These
+                            /// say since which generation of forks the same pages have been dead.
   uint32_t still_since = 0;
   uint64_t still_counts = 0;
   uint32_t fault_epoch = 0;  ///< Which reading of the fault counters the last look followed.
@@ -47,7 +46,9 @@ struct Age {
 };
 
 struct SiteRecord {
-  Duration owed{};  ///< The time that the host has lost to the site's pages, less what the price has paid off.
+  /// The time that the host has lost to the site's pages. It shrinks as time passes, at the price of RAM
+  /// (policies/aging/rule.h).
+  Duration owed{};
   Time owed_at{};
   Duration at_risk{};  ///< What the watches that are under way are likely to cost.
   double heat = 0.5;   ///< The chance that a watch finds a span in use.

@@ -8,7 +8,8 @@
 
 namespace stanch::doubt {
 
-/// For the keeper, or in a forked child for a signal handler that has closed the gate. Returns how many pages are lost.
+/// Does that for every span in doubt, and returns how many pages are lost. For the keeper, or in a forked child for a
+/// signal handler that has closed the gate.
 size_t settle(Span& span);
 
 /// Whether an access to `address` has faulted because its page was lost.

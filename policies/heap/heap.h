@@ -43,8 +43,8 @@ class Heap {
 
   /// Exempts the spans that `range` overlaps from every mechanism until they are released.
   struct Exemption {
-    bool claimed = false;      ///< The keeper may be working on one of them.
-    bool holds_slabs = false;  ///< One of them does, and had not been marked.
+    bool claimed = false;      ///< The keeper may be working on one of the spans.
+    bool holds_slabs = false;  ///< One of the spans holds tracked objects, and was not exempt before.
     bool file_backed = false;  ///< Reliable once the keeper has been outside the gate since this call.
   };
   /// `flag` may name a milder mark than exemption.
@@ -73,7 +73,7 @@ class Heap {
   void note_mapped_over(PageRange range);
   void note_unmapped(PageRange range);
 
-  // ---- For other policies, whose objects must pass the same range test when they are freed (heap.cpp)
+  // ---- For other policies, whose objects must lie in the heap's range so that free() knows them for ours (heap.cpp)
 
   /// Zeroed blocks, or null. `slot_size` is the usable size of a ring's objects.
   Span* lend(size_t size, Span::Use use, void* tenant, size_t slot_size = 0);
@@ -128,13 +128,14 @@ class Heap {
   /// How much has been taken for spans that age while there was no keeper.
   [[nodiscard]] size_t unattended_bytes() const { return unattended_bytes_.load(std::memory_order_relaxed); }
 
-  // ---- For the keeper, on a scan's word (lost_objects.cpp). A span whose name is void is left alone.
+  // ---- For the keeper, once a scan has found objects lost (lost_objects.cpp). A span that has had a new object since
+  // the scan is left alone.
 
   /// Frees the `slots` of a cyclic pool's span, or its large object.
   void reuse_lost(SpanName name, std::span<const uint64_t> slots);
   /// Leaves the span, or the large object that it begins, unwatched `until` then. False if it is under watch now.
   bool suspect(SpanName name, Time until);
-  /// Whether a span that was suspected still has its name, and is not under watch.
+  /// Whether a span that was suspected has had no new object since, and is not under watch.
   bool is_still_suspect(SpanName name);
   /// Ends the objects that overlap `pages`, or the large object, for good.
   void reclaim(SpanName name, const PageSet& pages);

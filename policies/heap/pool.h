@@ -18,7 +18,8 @@ struct Pool {
   }
 
   /// A pointer just past an object looks like one to its neighbour, so where scans decide an object's fate, slots are
-  /// set apart. That spoils alignments above 16, so the first request settles it. False if `alignment` cannot be had.
+  /// set apart. That breaks alignments above 16, so the pool's first request decides whether it has the gaps. False if
+  /// `alignment` cannot be had.
   bool settle_padding(size_t alignment) {
     if (size_class == kLargeClass || (!options.reclaim && !losses.is_cyclic)) return true;
     const bool suits_padding = alignment <= std::min<size_t>(class_size(size_class), 16);

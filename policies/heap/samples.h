@@ -17,7 +17,7 @@ class Samples {
 
   static void note_free_of_large(Span& first);
 
-  /// When the last of the sites' rests ends.
+  /// A site whose large samples keep being freed rests from them for a while. This is when the last such rest ends.
   static Time latest_rest() { return latest_rest_.load(std::memory_order_relaxed); }
 
  private:

@@ -15,7 +15,8 @@ struct Span;
 
 struct HeapRange {
   uintptr_t base = 0;
-  /// A free of anything this far from the base is ours to look at: the extent, or in check mode everything.
+  /// free() looks at each address that is less than this far from the base. That is the heap's extent, or in check mode
+  /// every address.
   std::atomic<size_t> screened{0};
   std::atomic<size_t> extent{0};
   std::atomic<Span*>* table = nullptr;

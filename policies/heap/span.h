@@ -77,7 +77,7 @@ struct alignas(64) Span {
   bool is_spent = false;
   bool is_mixed = false;    ///< Another site has filled slots that its own had freed.
   uint64_t serial = 0;      ///< Changes whenever it may get new objects.
-  uint64_t retired_at = 0;  ///< Its pool's count of slots handed out, by then.
+  uint64_t retired_at = 0;  ///< How many slots its pool had handed out when it retired.
   Time born{};
   Time due{};
   boost::intrusive::set_member_hook<boost::intrusive::link_mode<boost::intrusive::normal_link>,
@@ -137,7 +137,7 @@ void for_each_span_in(PageRange range, Visit visit) {
   }
 }
 
-/// A span as a snapshot saw it. The name is void once the span has been allocated from, or released.
+/// Identifies a span as a snapshot saw it. It stops matching once the span has been allocated from, or released.
 struct SpanName {
   std::byte* address = nullptr;
   uint64_t serial = 0;

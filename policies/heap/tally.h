@@ -14,8 +14,8 @@ struct Tally {
   std::atomic<uint64_t> bytes{0};  ///< What they stand for: an estimate of the site's live bytes.
   std::atomic<uint32_t> samples{0};
 
-  // A large sample takes fresh pages where jemalloc would reuse warm ones. Once a site has used up its grace in large
-  // samples that were freed, each further one makes it rest.
+  // A large sample takes fresh pages where jemalloc would reuse warm ones. So only this many of a site's large samples
+  // may be freed at no charge. After each further one, the site is not sampled for a while.
   std::atomic<int32_t> grace{16};
   std::atomic<Time> rests_until{Time{}};
   /// The rest is longer while the process does not grow. A server that is mostly idle would otherwise spend a tenth of

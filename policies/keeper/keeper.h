@@ -34,9 +34,9 @@ class Keeper {
   [[nodiscard]] Outlook outlook(bool grows) const;
   /// How long the disk will last at these rates, in bytes a second.
   [[nodiscard]] double seconds_of_disk(double own, double of_all) const;
-  /// Whether the kernel or a device could write to the host's memory even now that it is paused.
   /// Brings up to date what has_writers_despite() cannot find out in a pause.
   void look_for_writers() { state_.survey.has_writers_now(); }
+  /// Whether the kernel or a device could write to the host's memory even now that it is paused.
   bool has_writers_despite(const Pause& pause, bool minds_pins = true) {
     return state_.survey.has_writers_despite(pause, minds_pins);
   }

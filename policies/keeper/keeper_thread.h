@@ -32,7 +32,8 @@ void attend();
 
 /// Starts it if an object of `size` would have to be born in the spill file.
 void prepare_for(size_t size);
-/// Keeps a keeper from the next attend() on, even with nothing to watch, for the sake of what accompanies it.
+/// From the next attend() on there is always a keeper, even with nothing to watch, because other work runs on its
+/// thread.
 void require_keeper();
 /// Whether that has been asked for.
 bool is_accompanied();

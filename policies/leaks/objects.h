@@ -21,7 +21,7 @@ struct Object {
 
 class Objects {
  public:
-  /// Gives every object a mark, of lost. It is false if there is no memory for that.
+  /// Marks every object as lost, to begin with. It is false if there is no memory for that.
   /// Unless it `includes_slabs`, the few objects that have guard pages are taken for roots.
   explicit Objects(bool includes_slabs);
   explicit operator bool() const { return static_cast<bool>(marks_); }

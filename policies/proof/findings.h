@@ -11,7 +11,7 @@
 
 namespace stanch::proof {
 
-/// A span, or a large object, that was at rest.
+/// What the scan found in one span or large object that no thread was allocating from.
 struct Finding {
   SpanName span;
   Pool* pool = nullptr;

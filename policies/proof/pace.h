@@ -10,11 +10,12 @@ namespace stanch::proof {
 
 class Pace {
  public:
-  /// Scans hold the host for one part in this many of the time.
+  /// Scans may hold up the host for 1 / kShare of its time.
   static constexpr int kShare = 50;
 
-  /// What a scan counts for. Work in the background counts a fifth, so it may take a tenth of another processor. Most
-  /// of the cost grows with the memory that is waiting, so what a scan gives back earns it about that much again.
+  /// The time that a scan is charged. Work in the background counts for a fifth, so it may take a tenth of another
+  /// processor. Most of the cost grows with the memory that is waiting, so a scan gets credit for the memory that it
+  /// gives back.
   static Duration weigh(Duration held, Duration background, uint64_t returned_bytes) {
     const Duration cost = held + background / 5;
     return std::max(cost / 4, cost - 250us * static_cast<int64_t>(returned_bytes / kMiB));

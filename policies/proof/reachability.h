@@ -1,5 +1,6 @@
-// The mark on which memory is reused or reclaimed. Unlike the one for reports (policies/leaks/marker.h) it takes every
-// doubt for a pointer, and reads no object that it finds unreachable. For a snapshot's process: it scribbles on spans.
+// The marking that decides which memory is reused or reclaimed. Unlike the one for reports (policies/leaks/marker.h) it
+// counts anything that might be a pointer, and reads no object that it finds unreachable. For a snapshot's process: it
+// scribbles on spans.
 #pragma once
 
 #include "base/vector.h"

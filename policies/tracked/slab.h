@@ -29,7 +29,8 @@ struct Record {
   Reach reach = Reach::kLost;    ///< In a snapshot only.
   uint32_t offset = 0;           ///< From the start of the slot.
   StackId stack = StackId::kNone;
-  uint64_t note = 0;  ///< Its policy's while it is in use; otherwise the next free slot.
+  /// While the slot is in use, its policy may keep anything here. Otherwise it names the next free slot.
+  uint64_t note = 0;
 };
 
 /// Slots of one size, side by side.

@@ -5,7 +5,8 @@
 
 namespace stanch {
 
-/// A signal mask of the host's, as it is passed on: while objects are traced, a handler must be able to touch them.
+/// A signal mask of the host's, as it is passed to the kernel. While objects are traced, our signals are left
+/// unblocked, so that a handler can touch those objects.
 class PassedMask {
  public:
   explicit PassedMask(const sigset_t* mask) : mask_(mask) {

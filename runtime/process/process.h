@@ -56,7 +56,8 @@ unsigned generation();
 /// stopped before the process ends or execs, so that it writes them.
 bool may_owe_children_writes();
 
-/// Holds the locks of the sites, stacks and heaps for a snapshot, in which this thread passes through them.
+/// Holds the locks of the sites, stacks and heaps while a snapshot is taken. This thread may take them again without
+/// waiting.
 class AllRecordsLocked {
  public:
   AllRecordsLocked();

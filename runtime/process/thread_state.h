@@ -17,10 +17,10 @@ struct ThreadState {
   enum class Phase : uint8_t { kNew, kRunning, kExiting };
 
   ThreadHeap heap;
-  Ring* rings = nullptr;  ///< Its thread slot's, once it has used one.
+  Ring* rings = nullptr;  ///< The cyclic buffers of its thread slot, once it has used one.
   ThreadSlot thread_slot{};
   Walker walker;
-  int put_off_signal = 0;  ///< One that ends the process, and came while the thread was inside.
+  int put_off_signal = 0;  ///< A signal that ends the process, and that came while the thread was inside the runtime.
   Phase phase = Phase::kNew;
   bool inside = false;   ///< It is in a slow path, and may hold a lock.
   bool forking = false;  ///< It holds every lock, for a fork.

@@ -16,7 +16,7 @@ class StackTree {
  public:
   struct alignas(32) Node {
     std::atomic<uintptr_t> address{0};
-    /// To the next return address, if there is nothing else to do here.
+    /// The distance on the stack to the next return address. It is 0 unless matching can go straight there.
     std::atomic<uint32_t> stride{0};
     uint32_t to_sibling = 0;
     FrameRule rule;

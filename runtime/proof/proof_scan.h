@@ -39,7 +39,9 @@ class ProofScan {
   Document kernel_roots_;
   Vector<Outline> outlines_;
   bool expects_shared_memory_ = true;
-  bool is_in_doubt_ = true;  ///< The last scan has not finished, so what would void the next is looked for before it.
+  /// The last scan was abandoned. So obstacles are looked for before the next one, which spares the host a pause in
+  /// vain.
+  bool is_in_doubt_ = true;
   bool could_reach_limit_ = false;
   Time began_{};
   Duration last_length_{};

@@ -26,7 +26,7 @@ class Routes {
     };
     uint32_t stride = 0;  ///< From this return address to the next, if the stack pointer alone decides it; otherwise 0.
     std::atomic<uint32_t> cursor_index{0};  ///< In a leaf, while its site is promoted.
-    FrameRule rule;                         ///< Without a caller in a leaf.
+    FrameRule rule;                         ///< In a leaf, the rule has no caller.
   };
 
   /// An allocation is special if a profile's site may start there, or if every object is tracked.

@@ -35,10 +35,11 @@ struct Site : boost::intrusive::set_base_hook<boost::intrusive::link_mode<boost:
   arena::Owned<Pool> pool;     ///< Its own, from its first large sample or its promotion to it on.
   /// Where its objects go while it is promoted: its own pool or a common one. Any thread may read it.
   std::atomic<Pool*> route{nullptr};
-  uint64_t peak_bytes = 0;  ///< Of the tally, with some slack.
+  uint64_t peak_bytes = 0;  ///< The most that its tally has held, with some slack.
   uint64_t bytes_at_promotion = 0;
-  size_t bytes_at_last_look = 0;      ///< Of its own pool, while that does not age.
-  uint64_t bytes_left_in_common = 0;  ///< When it moved on to its own pool.
+  /// The size of its own pool at the last review, while that pool's spans are not watched.
+  size_t bytes_at_last_look = 0;
+  uint64_t bytes_left_in_common = 0;  ///< What it had in a common pool when it moved on to its own.
   bool was_ever_promoted = false;
   bool stays_promoted = false;    ///< The profile says so.
   bool stays_unpromoted = false;  ///< The host manages the pages of its mappings itself.

@@ -113,7 +113,8 @@ class SiteTable {
   boost::intrusive::list<Site, boost::intrusive::member_hook<Site, ListHook, &Site::unloaded_hook>,
                          boost::intrusive::constant_time_size<false>>
       unloaded_ GUARDED_BY(mutex_);
-  /// Where in its page the innermost frame of any site lies that has ever been unloaded.
+  /// For each site that has ever been unloaded, the offset of its innermost frame within its page. Loading a library
+  /// again never changes that.
   std::array<std::atomic<bool>, kPageSize> unloaded_callers_{};
   std::atomic<bool> awaits_code_{false};
   Time next_review_of_all_{};

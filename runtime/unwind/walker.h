@@ -46,7 +46,7 @@ class RuleCache {
 
 inline constinit RuleCache rule_cache;
 
-/// One that is kept, for one thread, spares later walks their checks of the same pages.
+/// A thread may keep a Walker, which then need not check the same pages of its stack again.
 class Walker {
  public:
   /// Calls `visit(step, frame)` from `frame` outwards, at least once and until it returns false. Returns false if the

@@ -34,7 +34,7 @@ class FrameFile {
   /// Returns 0 once the writes are safe, or an errno.
   int sync();
 
-  /// Punches out the frames that neither we nor an heir hold.
+  /// Punches out the frames that neither we nor a forked process hold.
   void reclaim(const Lineage::Heirs& heirs);
   /// Drops from the page cache the frames on disk that have been neither written nor mapped in for `period`.
   void drop_cache(Time now, Duration period);

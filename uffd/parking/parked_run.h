@@ -9,8 +9,8 @@
 
 namespace stanch {
 
-/// A run whose pages have been moved aside. The keeper owns the record and its lot; the rest changes only under the
-/// monitor's lock.
+/// A run whose pages have been moved aside. The keeper owns the record, and the lot where the pages wait; the rest
+/// changes only under the monitor's lock.
 struct ParkedRun : boost::intrusive::set_base_hook<boost::intrusive::link_mode<boost::intrusive::normal_link>> {
   enum class State : uint8_t {
     kInPlace,      ///< Not parked.

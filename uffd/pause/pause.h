@@ -1,4 +1,4 @@
-// The pause: holding the host's threads still, for a leak scan or to swap a mapping under private pages.
+// The pause: holding the host's threads still, for a leak scan or to replace the mapping of private pages.
 //
 // A host with one thread is caught inside its own malloc. Otherwise a helper stops the threads through ptrace
 // (tracer.h). No signal is sent, and an ordinary leak needs no pause at all.
@@ -45,10 +45,10 @@ class Pause {
   /// For the keeper, after obstacle() has found none: the same, by trying ptrace if that has not been done.
   static std::optional<std::string_view> obstacle_in_kernel();
 
-  /// The gate is passed for as long as the pause is true.
+  /// The keeper holds a pass through the gate for as long as the pause is true.
   [[nodiscard]] const gate::Pass& pass() const { return *pass_; }
 
-  /// When the first thread was asked to stop. Calling the roll comes before that.
+  /// When the first thread was asked to stop. The time spent listing the threads beforehand is not part of the pause.
   [[nodiscard]] Time began() const { return began_; }
 
   /// Whether the pause has lasted as long as one should.
@@ -62,7 +62,8 @@ class Pause {
   /// For a scan: the registers that are not on the threads' stacks. Nothing if some are missing.
   [[nodiscard]] std::optional<std::span<const uintptr_t>> registers() const;
 
-  /// For host threads inside malloc, holding no lock: waits out a swap if the keeper has asked for one.
+  /// For host threads inside malloc, holding no lock: if the keeper has asked for a pause, the thread waits here until
+  /// that is over.
   static void offer() {
     if (wanted_in_malloc_.load(std::memory_order_relaxed) != 0) [[unlikely]] {
       wait_in_malloc();

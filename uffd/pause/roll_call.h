@@ -1,4 +1,4 @@
-// The list of the host's threads for one pause, and what each was doing when it was listed.
+// The roll: the list of the host's threads for one pause, and what each was doing when it was listed.
 #pragma once
 
 #include <array>

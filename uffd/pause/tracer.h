@@ -15,7 +15,7 @@ class Tracer {
  public:
   static constexpr size_t kMostTransfers = 16;
 
-  /// The helper ends with its pause, unless it is to last: that is for a host that can start no more processes.
+  /// The helper usually ends with its pause. A host that can start no more processes gets one that lasts.
   enum class Life : uint8_t { kOnePause, kLasting };
   /// Every signal must be blocked on the calling thread.
   explicit Tracer(RollCall& roll, Life life = Life::kOnePause);

@@ -1,6 +1,7 @@
-// Spilling pages that nothing guards against writes: copy them to disk, then, in a pause, compare and swap.
+// Spilling pages that nothing guards against writes: copy them to disk, and then, in a pause, compare them with the
+// copy and map that in their place.
 //
-// Only the comparison decides what is swapped. A page that changed after it was copied stays in RAM.
+// Only the comparison decides what is replaced. A page that changed after it was copied stays in RAM.
 #pragma once
 
 #include "uffd/pause/pause.h"
@@ -36,7 +37,7 @@ class Rewrite {
   PageSet compared_;
   PageSet kept_;
   Staging copy_;     ///< For comparing. It is not the mapping that is installed, whose pages must start out unmapped.
-  Staging staging_;  ///< Empty in place.
+  Staging staging_;  ///< Empty if the pages go back to the blocks that they came from.
   Segment* replaced_ = nullptr;
   Sharing sharing_ = Sharing::kPrivate;
   bool in_place_ = false;

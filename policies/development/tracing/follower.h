@@ -36,12 +36,13 @@ class Follower {
 
   /// A sample is being freed, by a thread that has been stepped up to the call.
   void note_freed(const Sample& sample) { ownership_.note_freed_through(sample.loaded_from); }
-  /// For the end: where only a borrowed copy has outlived the owner's pointer, the loss of that one is the event.
+  /// Call at the end. If a sample's last pointer was only a borrowed copy, the loss of the owner's pointer is reported
+  /// instead.
   void pass_over_borrowed_copies();
 
   /// An object of `site` is being freed by the call that has just been made.
   void freeing(uintptr_t begin, size_t size, StackId site, const CallStack& calls);
-  /// Whether that would be of interest. Unless it `looks_inside`, only the pointers that are known count.
+  /// Whether the object holds a pointer to a sample. Unless it `looks_inside`, only the pointers that are known count.
   bool holds_pointers(uintptr_t begin, size_t size, bool looks_inside);
   /// The same object is being freed, and there is no time to find out from where.
   void forget_holders(uintptr_t begin, size_t size);
@@ -117,7 +118,7 @@ class Follower {
   void remove(uintptr_t slot, const Place& place);
   void note_return(const x86::Instruction& instruction, const x86::Registers& registers, CallStack& calls);
   void note_branch(const x86::Registers& registers, CallStack::Call& call);
-  /// Ends a holder, and with a `loss` makes that its sample's last event.
+  /// Forgets a word that held a pointer. If there is a `loss`, that becomes the sample's last event.
   Holders::iterator let_go(const Holders::iterator& holder, std::optional<trace::Loss> loss, const Place& place);
   void use(x86::RegisterSet names, const x86::Instruction& instruction, const x86::Registers& registers,
            const CallStack& calls);
@@ -126,7 +127,8 @@ class Follower {
 
   Vector<Sample> samples_;
   Holders holders_;
-  std::array<uint16_t, 4096> holders_by_hash_{};  ///< Spares most stores a search.
+  /// A filter by address, which shows that most stores overwrite no holder.
+  std::array<uint16_t, 4096> holders_by_hash_{};
   std::array<uintptr_t, 4> recent_{};
   std::array<StackId, 4> recent_sites_{};
   size_t next_recent_ = 0;

@@ -7,7 +7,7 @@
 
 namespace stanch::ending {
 
-/// Call at start-up. It makes our last words come after every destructor.
+/// Call at start-up. It arranges for the mode's report to come after every destructor.
 void prepare();
 
 /// For ModeHooks::end: writes the mode's results, on the first call only.

@@ -12,7 +12,8 @@ void start();
 
 // These are for a thread that is inside the runtime, in a call that the host has made from `caller`.
 
-/// Gives the call its return address back, if an earlier part of it has borrowed that.
+/// follow() replaces the call's return address with a trap. This puts the real one back, so that the stack can be
+/// walked.
 void enter_runtime();
 /// The calls that the thread is in, or null. tracked_mutex is held.
 const CallStack* calls_at(StackFrame caller);

@@ -32,7 +32,7 @@ void copied(uintptr_t target, size_t size);
 
 /// Whether stepping must stop at once.
 bool is_over_budget();
-/// They go on where stepping has had to stop.
+/// Watchpoints are cheaper than stepping, so they go on after its budget is spent.
 bool can_afford_watchpoints();
 
 /// Looks through memory for pointers to samples, if the follower needs that and there is time.

@@ -29,7 +29,7 @@ using Frames = std::vector<Frame>;
 /// Innermost first, with inlined functions as frames of their own.
 Frames frames_of(std::span<const ReturnAddress> stack, const Code& code, Symbolizer& symbolizer);
 
-/// Failing one of the user's own, it is the best that there is. `frames` is not empty.
+/// If no frame is the user's own, it returns the nearest thing to one. `frames` is not empty.
 const Frame& user_frame(std::span<const Frame> frames);
 
 /// With "..." for all but the shortest template arguments.
