@@ -120,7 +120,8 @@ class Restarts(Operating):
         self.assertEqual(master.stdout.readline(), f"{worker} was signalled\n")
         saved = self.json("status", f"report-{worker}")
         self.assertTrue(saved["verdict"]["needs_restart"])
-        self.assertAlmostEqual(saved["footprint_bytes"] / MIB, 120, delta=10)
+        # With pages on the disk, it is given up to a quarter of its life to drain.
+        self.assertAlmostEqual(saved["footprint_bytes"] / MIB, 96, delta=8)
         self.assertEqual(self.health(master.pid)["status"], 4)
         time.sleep(1)  # It ignores the signal, and goes on growing.
         self.assertEqual(self.log.read_text().count("as RUNTIME_RESTART asks"), 1)

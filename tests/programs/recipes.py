@@ -41,7 +41,7 @@ class Recipes(VirtualMachine):
             mkdir -p /var/tmp/image/root/bin /var/tmp/spill && chmod 1777 /var/tmp/spill
             cp -r recipes "$STANCH_BUILD/libstanch.so" "$STANCH_BUILD/stanch" /var/tmp/image && cd /var/tmp/image
             cp "$STANCH_BUILD/tests/steady" root && cp /bin/busybox root/bin/cp
-            cp -L --parents $(ldd root/steady stanch | grep '^\t' | grep -o '/[^ ]*' | sort -u) root
+            cp -L --parents $(ldd root/steady stanch libstanch.so | grep '^\t' | grep -o '/[^ ]*' | sort -u) root
             printf '%s\\n' '[engine]' 'cgroup_manager="cgroupfs"' 'events_logger="none"' '[containers]' 'log_driver="k8s-file"' \\
               >/etc/containers/containers.conf
             tar -cC root . | podman import -q -c 'CMD ["/steady", "96"]' - my-service

@@ -71,8 +71,9 @@ bool Tracee::may_have_left_a_handler() const {
   uintptr_t bottom = top;
   while (top - bottom < kLargestFrame && sys::is_readable(bottom - sizeof(uint64_t)))
     bottom = round_down(bottom - 1, kPageSize);
-  const std::span below(reinterpret_cast<const uint64_t*>(bottom), reinterpret_cast<const uint64_t*>(top));
-  return !std::ranges::search(below, registers_.as_in_signal_frame()).empty();
+  const auto* end = reinterpret_cast<const uint64_t*>(top);
+  const std::array saved = registers_.as_in_signal_frame();
+  return std::search(reinterpret_cast<const uint64_t*>(bottom), end, saved.begin(), saved.end()) != end;
 }
 
 void Tracee::look_at_handlers() {
