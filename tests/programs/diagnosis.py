@@ -54,7 +54,9 @@ class Containers(Findings):
                 expected = {"cycle": "cycle", "early": "out-of-scope", "container": "last-used", "cleared": "removed"}
                 for name, how in expected.items():
                     line = line_of("chat_server.cpp", name)
-                    self.assertEqual(found.get(line, found.get(line - 1, {})).get("how"), how, (name, list(found)))
+                    # An optimiser may leave no trace of the return, and then the pointer is lost at its last use, just before.
+                    allowed = {how, "dropped"} if name == "early" and level != "-O0" else {how}
+                    self.assertIn(found.get(line, found.get(line - 1, {})).get("how"), allowed, (name, list(found)))
                 self.assertEqual(len(found[line_of("chat_server.cpp", "cycle")]["cycle"]), 2)
                 self.assertIn("a local variable", found[line_of("chat_server.cpp", "container")]["held_by"][0]["text"])
 
