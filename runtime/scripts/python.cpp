@@ -2,8 +2,6 @@
 #include "runtime/scripts/interpreter.h"
 #include "runtime/scripts/scripts.h"
 
-#include <ranges>
-
 namespace stanch::scripts {
 namespace python {
 namespace {
@@ -199,7 +197,8 @@ void mark(const void* object, Sample::Kind kind) {
     suspects[0] = {newborn, references};
   }
   probation.watched = &kAlive;
-  for (Suspect& each : suspects | std::views::reverse) {
+  for (size_t index = suspects.size(); index-- > 0;) {
+    Suspect& each = suspects[index];
     if (each.object != nullptr && is_dead(each.references))
       mark(std::exchange(each.object, nullptr), Sample::Kind::kRecycled);
     if (each.object != nullptr) probation.watched = each.references;

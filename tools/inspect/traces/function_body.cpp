@@ -76,11 +76,10 @@ class BodyParser {
     if (has_failed_ || tokens_[at_ - 1].text != "}") return {};
     open_.insert(open_.end(), returns_.begin(), returns_.end());
     add(Kind::kEnd, at_ - 1);
-    for (size_t index = 0; index < body_.size(); ++index) {
-      const Statement& each = body_[index];
+    for (Statement& each : body_) {
       const auto label =
           each.kind == Kind::kGoto && each.tokens.size() > 1 ? labels_.find(each.tokens[1]) : labels_.end();
-      if (label != labels_.end()) body_[index].next.push_back(label->second);
+      if (label != labels_.end()) each.next.push_back(label->second);
     }
     return std::move(body_);
   }
