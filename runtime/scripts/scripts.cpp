@@ -47,7 +47,7 @@ bool add_sample(const void* object, uint64_t bytes, bool is_own, CodeAddress nat
   const Interpreter* interpreter = loaded;
   if (interpreter != nullptr && !interpreter->is_ending()) interpreter->read_stack(stack);
   --readers;
-  if (stack.text().empty()) return false;
+  if (interpreter == nullptr || stack.text().empty()) return false;
   count(Counter::kScriptSamples);
   const Lock lock(stacks_mutex);
   if (interpreter->collections != nullptr) ledger->note_collections(interpreter->collections(), interpreter->identity);

@@ -169,9 +169,14 @@ TEST_CASE("aging: without userfaultfd, a table that is only read stays off the d
 TEST_CASE("second round: pages that were read or rewritten leave RAM again") {
   with_and_without_uffd([] {
     Leak leak;
-    leak.await_spill();
-    EXPECT(leak.is_intact());
-    EVENTUALLY(counter("returned_bytes") > 0);
+    // A read that comes while a span is still being written back is no return, so it may take a second one.
+    const auto has_returned = [&] {
+      leak.await_spill();
+      EXPECT(leak.is_intact());
+      std::this_thread::sleep_for(200ms);
+      return counter("returned_bytes") > 0;
+    };
+    EVENTUALLY(has_returned());
     leak.await_spill();
 
     const uint64_t disk = counter("disk_bytes");

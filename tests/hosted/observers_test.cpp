@@ -104,11 +104,11 @@ TEST_CASE("observers: gdb runs a leaking program, whose leak still leaves RAM") 
 TEST_CASE("observers: the keeper stands in for a monitor that is stopped or killed") {
   if (!have_userfaultfd()) return;
   for (const auto& trial : {std::pair{SIGSTOP, false}, {SIGSTOP, true}, {SIGKILL, false}, {SIGKILL, true}}) {
-    passes({"RUNTIME_STALE_MS=2000"}, [&] {
+    passes(parked().settings, [&] {
       const Leak leak;
       parked().await(leak);
       // Killing it amid its work would end the process.
-      std::this_thread::sleep_for(400ms);
+      std::this_thread::sleep_for(300ms);
       EXPECT(kill(monitor_id(), trial.first) == 0);
       if (trial.second) in_child([&] { EXPECT(leak.is_intact()); });
       EXPECT(leak.is_intact());
