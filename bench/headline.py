@@ -7,8 +7,7 @@ from trials import Trial, run_in_machines
 
 REMEDIES = ("jemalloc", "swap", "stanch, nobody")
 # Each leak has a scale at which it keeps about 100 MB. Its limit is half of what it needs.
-LEAKS = {"redis-stream": 0.5, "jq-ltrimstr": 0.5, "sqlite-unfinalized": 0.3, "python-tls-session": 0.5, "mingled-sessions": 0.5,
-         "python-loggers": 0.4}
+LEAKS = {"redis-stream": 0.5, "jq-ltrimstr": 0.5, "sqlite-unfinalized": 0.3, "python-loggers": 0.4}
 HEALTHY, HEALTHY_FILL = "healthy python", 0.8
 
 

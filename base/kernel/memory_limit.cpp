@@ -58,6 +58,7 @@ std::optional<MemoryLimit> read_cgroup(std::string_view directory, bool is_v1, u
   if (!usage) return std::nullopt;
 
   uint64_t cache = 0;
+  uint64_t slab = 0;
   uint64_t mapped = 0;
   uint64_t shared_memory = 0;
   uint64_t unwritten = 0;
@@ -66,12 +67,16 @@ std::optional<MemoryLimit> read_cgroup(std::string_view directory, bool is_v1, u
     const auto bytes_if = [&](std::string_view in_v2, std::string_view in_v1) {
       return label == (is_v1 ? in_v1 : in_v2) ? leading_number(line).value_or(0) : 0;
     };
-    cache += bytes_if("active_file", "total_active_file") + bytes_if("inactive_file", "total_inactive_file") +
-             bytes_if("slab_reclaimable", "-");
+    cache += bytes_if("active_file", "total_active_file") + bytes_if("inactive_file", "total_inactive_file");
+    slab += bytes_if("slab_reclaimable", "-");
     mapped += bytes_if("file_mapped", "total_mapped_file");
     shared_memory += bytes_if("shmem", "total_shmem");
     unwritten += bytes_if("file_dirty", "total_dirty") + bytes_if("file_writeback", "total_writeback");
   });
+  // The kernel shrinks its caches of names and inodes in step with the page cache. What is left of them once that has
+  // gone is mostly held by open files. Before any pressure they may be large and free to drop, so the doubt has a
+  // bound.
+  cache += slab - std::min(less(slab, cache), limit / 16);
   // The kernel counts shared memory as mapped, but not as cache, so it is in the usage already.
   mapped = less(mapped, shared_memory);
   if (less(*usage, cache) > most_usage) return std::nullopt;

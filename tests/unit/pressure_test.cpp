@@ -71,6 +71,20 @@ TEST_CASE("limits: shared memory that is mapped counts once") {
   CHECK((memory.headroom_without_cache == 312'000 && memory.headroom == 311'000));
 }
 
+TEST_CASE("limits: the kernel's caches that outlast the page cache are no headroom, up to a sixteenth of the limit") {
+  const auto headroom = [](const char* statistics) {
+    return read_tree({{"proc/thread-self/cgroup", "0::/\n"},
+                      {"proc/thread-self/mountinfo", "2 1 0:2 / /c rw - cgroup2 none rw\n"},
+                      {"c/memory.max", "160000\n"},
+                      {"c/memory.current", "160000\n"},
+                      {"c/memory.stat", statistics}})
+        .headroom;
+  };
+  CHECK(headroom("inactive_file 50000\nslab_reclaimable 7000\n") == 57'000);
+  CHECK(headroom("inactive_file 2000\nslab_reclaimable 7000\n") == 4'000);
+  CHECK(headroom("slab_reclaimable 80000\n") == 70'000);
+}
+
 TEST_CASE("limits: cgroup v1 in a container, whose mount hides its ancestors") {
   const MemoryLimit memory = read_tree(
       {{"proc/thread-self/cgroup", "5:cpu:/other\n4:blkio,memory:/docker/a\n0::/\n"},
