@@ -145,7 +145,7 @@ MemoryLimit MemoryLimitReader::read_stated(uint64_t limit, std::string_view root
     });
     // The kernel holds memory for the process that no file here shows.
     left = less(left, limit / 64);
-    memory = {limit, left, left, true};
+    memory = {limit, left, left, false};
   }
   memory->is_stated = true;
   return *memory;
@@ -166,7 +166,10 @@ MemoryLimit MemoryLimitReader::read(std::optional<uint64_t> stated, std::string_
     if (const uint64_t limit = limit_of(level, is_v1_); limit < machine_size)
       consider(read_cgroup(level, is_v1_, limit), level);
   }
-  if (stated) consider(read_stated(*stated, root), directory_.empty() ? "" : top());
+  if (stated) {
+    const MemoryLimit memory = read_stated(*stated, root);
+    consider(memory, memory.is_cgroup ? top() : "");
+  }
   return tightest;
 }
 

@@ -63,7 +63,7 @@ void Examiner::trade_rates(const Keeper& keeper, Facts& facts) {
   const double growth = facts.growth ? facts.growth->bytes_per_second : 0;
   const double to_ram = unavoidable_growth(facts);
   const double to_disk = facts.is_observing || to_ram > growth * 0.9 ? 0 : growth - to_ram;
-  if (facts.growth || facts.thrashed_for) {
+  if ((facts.growth || facts.thrashed_for) && pressure::last_reading().is_shared()) {
     const Path cgroup = pressure::limiting_cgroup();
     limit_board_.open(cgroup.empty() ? "/" : cgroup.c_str());
   }

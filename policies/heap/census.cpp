@@ -1,5 +1,6 @@
 #include "policies/heap/census.h"
 
+#include "base/options.h"
 #include "policies/heap/cursor.h"
 
 namespace stanch {
@@ -34,6 +35,8 @@ SpanFacts describe(const Span& span) {
                   state_of(span),
                   span.run.file_backed ? &span.run : nullptr};
   if (span.state == Span::State::kRetired) facts.reason = span.age.reason;
+  // A span that was found stale counts as such until a later watch finds it in use.
+  if (options.mode == Mode::kObserve && span.age.stranded_pages != 0) facts.reason = Stay::kObserved;
   if (span.mapped != nullptr) facts.live_bytes = facts.live_pages * kPageSize;
   if (span.is_large()) return facts;
   const size_t in_hand = span.state == Span::State::kActive ? span.cursor->slots_in_hand(span) : 0;

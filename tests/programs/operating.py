@@ -15,12 +15,12 @@ RECIPES = FIXTURES.parents[1] / "recipes"
 
 
 class Operating(ProgramTest):
-    def pool(self, *flags, workers=1, kind="leak", rate=8):
+    def pool(self, *flags, workers=1, kind="leak", rate=8, prefix=()):
         """A master that forks workers, each of which keeps `rate` MiB a second. Returns the master and the workers' ids."""
         self.log = self.dir / "log"
         self.log.write_text("")
         master = self.start(self.compile("workers.c"), kind, workers, rate, stdout=subprocess.PIPE, text=True,
-                            wrap=[*STANCH[:2], "--stale-ms=100", f"--log={self.log}", *flags, "--"])
+                            wrap=[*prefix, *STANCH[:2], "--stale-ms=100", f"--log={self.log}", *flags, "--"])
         self.enterContext(master.stdout)
         return master, [int(master.stdout.readline()) for _ in range(workers)]
 
@@ -71,7 +71,10 @@ class Service(Operating):
         _, (worker,) = self.pool("--mode=observe", f"--spill-dir={self.dir}")
         health = self.await_verdict(worker, lambda verdict: verdict["state"] == "not-holding")
         self.assertRegex(health["verdict"]["text"], r"only observing\. Holding would save about .* Set RUNTIME_MODE=hold")
-        status = self.json("status", worker)
+        # Stale spans are watched again from time to time, which must not take them out of the estimate.
+        for _ in range(100):
+            status = self.json("status", worker)
+            self.assertGreater(status["could_save_bytes"], 0.9 * status["verdict"]["held_bytes"])
         self.assertGreater(status["could_save_bytes"], 0.7 * status["live_bytes"])
         for counter in ("disk_bytes", "shared_bytes", "merges", "parkings", "pauses", "swaps_in_malloc"):
             self.assertEqual(status["counters"][counter], 0, counter)
@@ -112,7 +115,12 @@ class Service(Operating):
         self.assertRegex(self.inspect("status", process.pid), r'Messages:\n  pid \d+: cannot spill to "/absent"')
 
 
+@needs_root
 class Restarts(Operating):
+    def pool(self, *flags, **options):
+        """A stated limit would count the whole container, with the tests that run beside this one, so its cgroup is hidden."""
+        return super().pool(*flags, **options, prefix=["unshare", "-m", "sh", "-c", 'mount -t tmpfs none /sys/fs/cgroup && exec "$@"', "-"])
+
     def test_a_full_disk_is_said_and_then_the_worker_is_signalled_once_with_its_report_saved(self):
         master, (worker,) = self.pool("--spill-limit=16M", "--memory-limit=128M", "--restart=USR1", "--report=report-%p")
         health = self.await_verdict(master.pid, lambda verdict: verdict["state"] == "not-holding")

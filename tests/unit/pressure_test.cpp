@@ -36,7 +36,8 @@ TEST_CASE("limits: one that is stated counts against the container, or else agai
                 {"cgroup/memory.max", "max\n"},
                 {"cgroup/memory.current", "204800\n"}});
   const MemoryLimit memory = read_tree(files, 256 * kKiB);
-  CHECK((memory.is_stated && memory.limit == 256 * kKiB && memory.headroom == 56 * kKiB));
+  CHECK((memory.is_stated && memory.limit == 256 * kKiB && memory.headroom == 56 * kKiB && memory.is_shared()));
+  CHECK(!read_tree(files, 128 * kKiB).is_shared());
   CHECK(read_tree(files, 128 * kKiB).headroom == 22 * kKiB);
 }
 
