@@ -31,6 +31,8 @@ inline constexpr uint64_t kLargestReserve = 512 * kMiB;
 inline constexpr double kEvictsBelow = 0.75;
 /// Once this share of the remaining headroom is gone too, they are moved out whatever that costs.
 inline constexpr double kDesperateFrom = 0.5;
+/// Below this share of the least reserve, the host has outrun the keeper, and malloc waits while spans are moved out.
+inline constexpr double kOutrunBelow = 0.5;
 /// Spans of the file that are rewritten all the time may take the headroom down to this share of the reserve.
 inline constexpr double kCopiesDownTo = 0.5;
 
@@ -69,7 +71,7 @@ inline constexpr int kLongestWait = 64;
 inline constexpr Duration kEagerPeriod = 500ms;
 /// The keeper aims to wait no longer than this for one batch of writes.
 inline constexpr Duration kLongestWrite = 25ms;
-/// Past the allowance, a thread waits this long for the keeper to map more of the file.
-inline constexpr Duration kWaitForStock = 2s;
+/// Past the allowance, a thread waits this long for the keeper to map more of the file, or to make room.
+inline constexpr Duration kWaitForKeeper = 2s;
 
 }  // namespace stanch::parameters

@@ -23,6 +23,7 @@
   X(kMadePrivateBytes, "made_private_bytes")       \
   X(kResharedBytes, "reshared_bytes")              \
   X(kOverdueBytes, "overdue_bytes")                \
+  X(kWaitsForRoom, "waits_for_room")               \
   X(kBornColdBytes, "born_cold_bytes")             \
   X(kOverflowBytes, "overflow_bytes")              \
   X(kDivertedBytes, "diverted_bytes")              \

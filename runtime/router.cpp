@@ -158,6 +158,7 @@ Allocation route(size_t size, size_t alignment, StackFrame caller, Reason reason
     scripts::sample_allocation(result.object, draw.ordinary, caller);
   if (draw.ordinary != 0) do_chores(thread);
   keeper_thread::attend();
+  keeper_thread::await_room();
   Pause::offer();
   return result;
 }

@@ -18,6 +18,18 @@ inline bool may_share(const Run& run) {
   return !run.stays_private && !run.exempt && may_share_objects_of(run.largest_object);
 }
 
+/// Has what is not cached of a file's mapping read in large pieces, where faults would read it page by page. It calls
+/// `use(piece)` as each is on its way.
+template <class Use>
+void read_in_pieces(PageRange range, Use use) {
+  constexpr size_t kPiece = 2 * kBlockSize;  // One call reads no more than the device's window.
+  for (size_t at = 0; at < range.size; at += kPiece) {
+    const PageRange piece{range.begin + at, std::min(kPiece, range.size - at)};
+    sys::advise(piece, MADV_WILLNEED);
+    use(piece);
+  }
+}
+
 /// Brings `pages` back from disk, so that reading them does not keep the host waiting at the gate.
 inline void read_in(const Run& run, const PageSet& pages) {
   if (!run.file_backed) return;

@@ -56,6 +56,7 @@ void Board::read_between(int64_t first, int64_t begin, int64_t end, Summary& sum
     if (!sys::call(SYS_fcntl, directory_.get(), F_OFD_GETLK, &found) || found.l_type == F_UNLCK) return;
     const int64_t after = found.l_len != 0 ? found.l_start + found.l_len : end;
     if (found.l_start >= first && (found.l_start - first) % kSpacing == 0 && found.l_len < kSpacing) {
+      ++summary.count;
       summary.sum += static_cast<uint64_t>(found.l_len);
       summary.largest = std::max(summary.largest, static_cast<uint64_t>(found.l_len));
     }

@@ -23,12 +23,14 @@ class Board {
     kRestartBid,
     kRestartNeed,
     kRestarting,
+    kWantedBlocks,
   };
   static constexpr uint64_t kLargest = UINT32_MAX - 1;
 
   struct Summary {
     uint64_t sum = 0;
     uint64_t largest = 0;
+    uint64_t count = 0;
   };
 
   /// Does nothing once it has succeeded.
@@ -43,7 +45,7 @@ class Board {
 
   Descriptor directory_;
   uint64_t place_ = 0;
-  std::array<uint64_t, static_cast<size_t>(Topic::kRestarting) + 1> posted_{};
+  std::array<uint64_t, static_cast<size_t>(Topic::kWantedBlocks) + 1> posted_{};
 };
 
 }  // namespace stanch

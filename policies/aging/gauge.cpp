@@ -164,11 +164,30 @@ void Gauge::measure_headroom(const MemoryLimit& memory) {
   conditions.share = std::clamp(2 * own / all, parameters::kLeastShare, 1.0);
 }
 
+/// Processes that rewrite their files would each copy theirs into the one headroom, so they tell each other.
+void Gauge::trade_wants(const MemoryLimit& memory) {
+  rule::Conditions& conditions = state_.conditions;
+  const bool wants = memory.is_cgroup && now() - last_rewrite_ < kRewriteMemory;
+  if (wants && next_trade_ == Time{}) limit_board_.open(pressure::limiting_cgroup().c_str());
+  const uint64_t wanted = std::min(conditions.file_bytes + conditions.promised, memory.headroom_without_cache);
+  limit_board_.post(Board::Topic::kWantedBlocks, wants ? wanted / kBlockSize : 0);
+  const Time began = now();
+  if (!wants) conditions.wanted_by_others = 0;
+  if (!wants || began < next_trade_) return;
+  const Board::Summary others = limit_board_.read(Board::Topic::kWantedBlocks);
+  conditions.wanted_by_others = others.sum * kBlockSize;
+  conditions.rivals = others.count;
+  next_trade_ = began + std::min<Duration>(100 * (now() - began), 250ms);
+}
+
 void Gauge::set_reserve(const MemoryLimit& memory, uint64_t earlier_excess) {
   rule::Conditions& conditions = state_.conditions;
   const uint64_t overflow = conditions.file_bytes - std::min(conditions.file_bytes, conditions.headroom);
-  conditions.reserve =
-      pressure::Reserve::of(memory.limit, overflow, conditions.can_evict, static_cast<uint64_t>(fall_by_others_));
+  // Blocks that were born anonymous go on filling past the allowance, so the room to work in cannot wait for the file.
+  if (memory.headroom_without_cache < conditions.reserve.least) in_reserve_at_ = now();
+  const auto coming = static_cast<uint64_t>(now() - in_reserve_at_ < parameters::kFallMemory ? fall_ / 4 : 0);
+  conditions.reserve = pressure::Reserve::of(memory.limit, std::max(overflow, coming), conditions.can_evict,
+                                             static_cast<uint64_t>(fall_by_others_));
 
   if (conditions.thrashes && earlier_excess < memory.limit / 16)
     yielded_ = std::min(yielded_ + 1.0 * std::min<Duration>(interval_, 50ms) / parameters::kThrashToYield,
@@ -209,6 +228,7 @@ void Gauge::update() {
   if (memory.limit == 0 || options.mode == Mode::kObserve) return;
   const uint64_t excess = conditions.excess();
   measure_headroom(memory);
+  trade_wants(memory);
   set_reserve(memory, excess);
 }
 

@@ -2,6 +2,7 @@
 // alone.
 #pragma once
 
+#include "base/kernel/board.h"
 #include "policies/aging/keeper_state.h"
 
 namespace stanch {
@@ -44,10 +45,13 @@ class Gauge {
   void measure_headroom(const MemoryLimit& memory);
   void set_reserve(const MemoryLimit& memory, uint64_t earlier_excess);
   void note_dirtied(long sectors);
+  void trade_wants(const MemoryLimit& memory);
   void allow_for_unseen_copies(uint64_t real_headroom);
   uint64_t diversion_threshold(uint64_t headroom);
 
   KeeperState& state_;
+  Board limit_board_;
+  Time next_trade_{};
   Usage usage_;
   uint32_t fault_epoch_ = 1;
   Time epoch_began_{};
@@ -70,6 +74,7 @@ class Gauge {
   // In bytes a second: how fast the headroom has lately fallen, and how much of that was not this process's doing.
   double fall_ = 0;
   double fall_by_others_ = 0;
+  Time in_reserve_at_ = -1h;  ///< When the headroom was last below the least reserve.
   uint64_t headroom_when_read_ = 0;
   uint64_t made_private_bytes_ = 0;
   Time made_private_at_{};

@@ -136,10 +136,7 @@ void KeeperState::copy_in(Span& span) {
   if (run.segment == nullptr || run.merged != Merged::kNo || survey.has_used_direct_io() ||
       survey.has_background_writers())
     return;
-  live.for_each_range(run.range, [](PageRange range) {
-    for (size_t at = 0; at < range.size; at += 2 * kBlockSize)  // One call reads no more than the device's window.
-      sys::advise({range.begin + at, std::min(2 * kBlockSize, range.size - at)}, MADV_WILLNEED);
-  });
+  live.for_each_range(run.range, [](PageRange range) { read_in_pieces(range, [](PageRange) {}); });
   if (!run.exempt) live.for_each_range(run.range, [](PageRange range) { sys::advise(range, MADV_POPULATE_WRITE); });
   PageObserver::drop_cache_behind(run, live);
   if (span.age.promised_pages == 0) take_headroom(live.count());

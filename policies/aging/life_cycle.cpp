@@ -54,6 +54,7 @@ bool LifeCycle::examine_due_spans() {
   // Any span may have to make room, however long it was told to wait.
   const bool searches =
       state_.conditions.leaving_bytes < state_.conditions.own_excess() && began >= next_search_for_excess_;
+  const Duration cpu_time = searches ? read_clock(CLOCK_THREAD_CPUTIME_ID) : 0ns;
   // A span that was in use while the host was busy need not wait either, once that is over.
   const bool has_fallen_idle = !std::exchange(was_idle_, state_.conditions.host_is_idle) && was_idle_;
   if (searches || (has_fallen_idle && state_.conditions.heap_grows())) heap->bring_forward(now());
@@ -65,7 +66,9 @@ bool LifeCycle::examine_due_spans() {
     examine(*span);
     more = now() - began > 10ms;
   }
-  if (searches) next_search_for_excess_ = now() + parameters::kHurriedWatch + 10 * (now() - began);
+  // Near the limit the keeper waits for its own code to be read again, which is no reason to rest for longer.
+  if (searches)
+    next_search_for_excess_ = now() + parameters::kHurriedWatch + 10 * (read_clock(CLOCK_THREAD_CPUTIME_ID) - cpu_time);
   return more;
 }
 

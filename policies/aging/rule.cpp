@@ -61,14 +61,19 @@ bool is_in_use(const Facts& span, const Observation& seen, const Conditions& con
 }
 
 bool has_room_to_copy(const Facts& span, const Conditions& conditions, double reserve_kept) {
-  return conditions.would_fit(span.pages * kPageSize) ||
-         conditions.headroom >= part_of(conditions.reserve.whole, reserve_kept) + span.pages * kPageSize;
+  // Other processes cannot see our promises, and make their own against the same headroom.
+  const uint64_t bytes = span.pages * kPageSize;
+  const uint64_t left_for_others =
+      std::min(conditions.wanted_by_others, conditions.rivals * (conditions.promised + bytes));
+  return conditions.would_fit(bytes) ||
+         conditions.headroom >= part_of(conditions.reserve.whole, reserve_kept) + bytes + left_for_others;
 }
 
 }  // namespace
 
 bool Conditions::would_fit(uint64_t bytes) const {
-  return headroom >= part_of(reserve.least, file_grows ? 1 : kCopiesDownTo) + std::max(file_bytes, bytes);
+  return headroom >=
+         part_of(reserve.least, file_grows ? 1 : kCopiesDownTo) + std::max(file_bytes, bytes) + wanted_by_others;
 }
 
 uint64_t Conditions::excess() const {
@@ -87,6 +92,8 @@ double Conditions::urgency() const {
 }
 
 bool Conditions::is_desperate() const { return urgency() > kDesperateFrom; }
+
+bool Conditions::is_outrun() const { return can_evict && headroom + promised < part_of(reserve.least, kOutrunBelow); }
 
 bool Conditions::heap_grows() const { return growing_pages >= heap_pages / kHeapPerGrowth; }
 

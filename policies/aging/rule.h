@@ -22,6 +22,8 @@ struct Conditions {
   pressure::Reserve reserve;
   uint64_t file_bytes = 0;          ///< What lives in the spill file, and has no anonymous copy or promise of one.
   uint64_t private_file_bytes = 0;  ///< Of that, what is mapped privately.
+  uint64_t wanted_by_others = 0;    ///< What other processes under the limit would copy out of their own files.
+  uint64_t rivals = 0;              ///< How many those are.
   /// How much of the anonymous memory under the limit is in this process's heap. Other processes do their own part.
   double share = 1;
   uint64_t leaving_bytes = 0;  ///< Anonymous memory that is being watched or moved.
@@ -37,7 +39,7 @@ struct Conditions {
 
   [[nodiscard]] bool heap_grows() const;
   [[nodiscard]] bool overflows() const { return headroom < reserve.whole; }
-  /// Whether the whole file, or `bytes` if that is more, could be anonymous memory.
+  /// Whether the whole file, or `bytes` if that is more, could be anonymous memory, beside what others want.
   [[nodiscard]] bool would_fit(uint64_t bytes) const;
   /// How much anonymous memory must leave RAM soon.
   [[nodiscard]] uint64_t excess() const;
@@ -48,6 +50,8 @@ struct Conditions {
   /// 0 while there is no excess, and 1 when the headroom is gone.
   [[nodiscard]] double urgency() const;
   [[nodiscard]] bool is_desperate() const;
+  /// Whether the headroom has fallen so far that the host should wait for spans to be moved out.
+  [[nodiscard]] bool is_outrun() const;
   /// In seconds of the host's time, for each page and second.
   [[nodiscard]] double price() const;
 };

@@ -55,7 +55,11 @@ class Heap {
   // ---- Large objects (large_objects.cpp)
 
   /// `size` is a usable size. The object's first span is span_of(object).
-  Allocation allocate_large(Pool& pool, size_t size, size_t alignment);
+  /// A caller that holds a lock passes `put_off`. If that makes the call fail, it lets go, calls await_stock() and
+  /// tries again.
+  Allocation allocate_large(Pool& pool, size_t size, size_t alignment, StockWait* put_off = nullptr);
+  /// Returns false if no wait was due. The caller must hold no lock, since the keeper may need that before it answers.
+  bool await_stock(StockWait& wait);
   /// Changes the usable size without moving the object, if that wastes little and the addresses are free.
   bool resize_large(Span& first, size_t size);
   void reassign_large(Span& first, Pool& pool);
@@ -175,8 +179,9 @@ class Heap {
     FreeRanges* source = nullptr;
   };
 
-  /// Past the allowance it may wait for the keeper to restock, and lets go of the lock meanwhile.
-  Place take_place(const Pool& pool, size_t size, size_t alignment) REQUIRES(mutex_);
+  /// Past the allowance it may wait for the keeper to restock, and lets go of the lock meanwhile. With `put_off`,
+  /// it notes that wait there and returns no place.
+  Place take_place(const Pool& pool, size_t size, size_t alignment, StockWait* put_off = nullptr) REQUIRES(mutex_);
 
   Place take_place_at(const Pool& pool, PageRange range) REQUIRES(mutex_);
   void note_taken_from_stock(Birth birth, size_t bytes) REQUIRES(mutex_);

@@ -43,7 +43,7 @@ bool Heap::add_pieces(Pool& pool, const Place& place) {
   return true;
 }
 
-Allocation Heap::allocate_large(Pool& pool, size_t size, size_t alignment) {
+Allocation Heap::allocate_large(Pool& pool, size_t size, size_t alignment, StockWait* put_off) {
   const Lock lock(mutex_);
   if (Span* spare = take_spare(pool, size, alignment)) {
     for_each_piece(extent_of(*spare), [&](Span& piece) UNCHECKED_LOCKING {
@@ -58,7 +58,7 @@ Allocation Heap::allocate_large(Pool& pool, size_t size, size_t alignment) {
   // On a chunk's boundary, an object of whole chunks takes its page tables with it when it is spilled.
   const size_t capacity = round_up(size, kBlockSize);
   const Place place =
-      take_place(pool, capacity, std::max(alignment, capacity % kChunkSize == 0 ? kChunkSize : kBlockSize));
+      take_place(pool, capacity, std::max(alignment, capacity % kChunkSize == 0 ? kChunkSize : kBlockSize), put_off);
   const PageRange range = place.range;
   if (range.begin == nullptr || !add_pieces(pool, place)) return {};
   Span& first = *span_of(range.begin);

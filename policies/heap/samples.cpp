@@ -17,9 +17,10 @@ Allocation Samples::allocate_shared(SizeClass size_class, Tally& tally, uint64_t
   return sample;
 }
 
-Allocation Samples::allocate_large(Pool& pool, size_t size, size_t alignment, Tally& tally, uint64_t weight) {
+Allocation Samples::allocate_large(Pool& pool, size_t size, size_t alignment, Tally& tally, uint64_t weight,
+                                   StockWait& put_off) {
   pool.note_alignment(alignment);
-  const Allocation sample = heap->allocate_large(pool, size, alignment);
+  const Allocation sample = heap->allocate_large(pool, size, alignment, &put_off);
   if (sample.object != nullptr) (span_of(sample.object)->large_note = {&tally}).add(weight);
   return sample;
 }

@@ -13,7 +13,8 @@ class Samples {
 
   /// A sample of at most kLargestShared that stands for `weight` bytes.
   Allocation allocate_shared(SizeClass size_class, Tally& tally, uint64_t weight);
-  static Allocation allocate_large(Pool& pool, size_t size, size_t alignment, Tally& tally, uint64_t weight);
+  static Allocation allocate_large(Pool& pool, size_t size, size_t alignment, Tally& tally, uint64_t weight,
+                                   StockWait& put_off);
 
   static void note_free_of_large(Span& first);
 

@@ -25,9 +25,19 @@ Birth Heap::birth_of(const Pool& pool, size_t size) const {
                    pool.promoted && pool.is_proved_cold && grows);
 }
 
-Heap::Place Heap::take_place(const Pool& pool, size_t size, size_t alignment) {
+bool Heap::await_stock(StockWait& wait) {
+  const std::optional<uint32_t> answers = std::exchange(wait.answers, std::nullopt);
+  if (!answers) return false;
+  if constexpr (kChecksInvariants) lock_order::check_may_wait(LockRank::kKeeper);
+  if (has_supply()) wait_while_equal(stock_.answers, *answers, wait.deadline - now());
+  return true;
+}
+
+Heap::Place Heap::take_place(const Pool& pool, size_t size, size_t alignment, StockWait* put_off) {
+  StockWait own_wait;
+  StockWait& wait = put_off != nullptr ? *put_off : own_wait;
   // A thread that is forking has made everything private, and its handlers may still allocate.
-  for (const Time deadline = now() + parameters::kWaitForStock; !mutex_.is_held_for_fork();) {
+  while (!mutex_.is_held_for_fork()) {
     const Birth birth = birth_of(pool, size);
     if (birth == Birth::kAnonymous) break;
     if (std::byte* found = stock_.ranges.take(size, alignment)) {
@@ -36,7 +46,8 @@ Heap::Place Heap::take_place(const Pool& pool, size_t size, size_t alignment) {
     }
     if (size > kLargestStocked || alignment > kLargestStocked) break;
     stock_.shortage = std::max(stock_.shortage, round_up(size + alignment - kBlockSize, kChunkSize));
-    stock_.is_overdue = stock_.is_overdue || now() >= deadline;
+    if (wait.deadline == Time{}) wait.deadline = now() + parameters::kWaitForKeeper;
+    stock_.is_overdue = stock_.is_overdue || now() >= wait.deadline;
     const uint32_t answers = stock_.answers.load();
     ring();
     // Only a span that could cost the host its life is worth a wait.
@@ -44,8 +55,10 @@ Heap::Place Heap::take_place(const Pool& pool, size_t size, size_t alignment) {
       count(Counter::kOverdueBytes, size);
       break;
     }
+    wait.answers = answers;
+    if (put_off != nullptr) return {};
     mutex_.unlock();
-    if (has_supply()) wait_while_equal(stock_.answers, answers, deadline - now());
+    await_stock(wait);
     mutex_.lock();
   }
   return {{space_.take(size, alignment), size}, &space_.gaps()};

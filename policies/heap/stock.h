@@ -4,6 +4,8 @@
 // system call. The heap's lock guards everything here that is not atomic.
 #pragma once
 
+#include <optional>
+
 #include "base/futex.h"
 #include "base/vector.h"
 #include "policies/heap/free_ranges.h"
@@ -28,6 +30,12 @@ struct Demand {
   size_t in_stock = 0;
   size_t taken = 0;     ///< Since the keeper last asked.
   size_t shortage = 0;  ///< The largest range that a thread could not get, or 0.
+};
+
+/// One allocation's wait for the keeper to restock.
+struct StockWait {
+  Time deadline{};                  ///< Zero until the stock has first been found short.
+  std::optional<uint32_t> answers;  ///< How many the keeper had given when it was asked. Set while a wait is due.
 };
 
 struct Stock {

@@ -47,6 +47,7 @@ Monitor* Keeper::start_monitor() {
 }
 
 Keeper::~Keeper() {
+  hold_back_host(false);
   Pause::dismiss_helper();
   life_cycle_.abandon();
   pressure::set_thresholds(0, 0);
@@ -104,6 +105,7 @@ void Keeper::forget_threads() {
 Keeper::Next Keeper::step() {
   life_cycle_.survey_back_ends();
   gauge_.update();
+  hold_back_host(true);
   if (now() - gauge_.last_fault() < 1s || process_growth::steps() != 0 || process_growth::is_suspect() ||
       process_growth::anonymous_bytes() == 0)
     process_growth::refresh();
@@ -118,6 +120,7 @@ Keeper::Next Keeper::step() {
 
   const bool more =
       life_cycle_.step(now() - gauge_.last_fault() > kQuietPeriods * std::max<Duration>(options.stale, 50ms));
+  hold_back_host(state_.conditions.leaving_bytes != 0);
   const bool hurried =
       sweep_.step(life_cycle_.may_merge_shared()) || keeper_thread::is_hurried.load(std::memory_order_relaxed);
   state_.frames.tidy(now());
@@ -132,6 +135,12 @@ Keeper::Next Keeper::step() {
   if (!is_needed()) return Next::kFinish;
   if (!more) heap->wait_for_work(hurried ? std::min(kHurriedTick, tick()) : tick());
   return Next::kGoOn;
+}
+
+void Keeper::hold_back_host(bool may_make_room) {
+  outrun_since_ = state_.conditions.is_outrun() ? std::optional(outrun_since_.value_or(now())) : std::nullopt;
+  const Time until = outrun_since_ && may_make_room ? *outrun_since_ + parameters::kWaitForKeeper : Time{};
+  keeper_thread::host_waits_until = until > now() ? until : Time{};
 }
 
 Duration Keeper::tick() const {

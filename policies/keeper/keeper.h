@@ -51,6 +51,7 @@ class Keeper {
   /// Null if there can be none.
   Monitor* start_monitor();
   void release_emptied();
+  void hold_back_host(bool may_make_room);
 
   [[nodiscard]] uint64_t held_frame_bytes() const;
 
@@ -65,6 +66,7 @@ class Keeper {
   Rescue rescue_{state_};
   Sweep sweep_{state_, gauge_};
 
+  std::optional<Time> outrun_since_;
   Time need_check_at_{};
   bool had_nothing_ = false;
 };

@@ -109,6 +109,12 @@ void attend() {
   lifecycle_mutex.unlock();
 }
 
+void await_room() {
+  if (host_waits_until.load(std::memory_order_relaxed) == Time{} || gate::is_closed()) return;
+  count(Counter::kWaitsForRoom);
+  for (; now() < host_waits_until.load(std::memory_order_relaxed); sleep_for(1ms)) Pause::offer();
+}
+
 void prepare_for(size_t size) {
   if (!pressure::endangers(size) || !setup.may_park_or_share) return;
   required = true;
@@ -187,6 +193,7 @@ void reset_keeper_in_child() UNCHECKED_LOCKING {
   heap->detach_keeper();
   new (&errand_mutex) Mutex;
   new (&errand) Errand(true);
+  host_waits_until = Time{};
   running = false;
   owed = false;
   kept_ahead_of_need = false;

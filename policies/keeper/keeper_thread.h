@@ -2,6 +2,8 @@
 #pragma once
 
 #include <atomic>
+
+#include "base/clock.h"
 #include "base/mutex.h"
 
 namespace stanch {
@@ -26,6 +28,11 @@ inline constinit Setup setup;
 
 /// Set while something that accompanies the keeper wants its ticks to be short.
 inline constinit std::atomic<bool> is_hurried{false};
+
+/// Set by the keeper while the host has outrun it.
+inline constinit std::atomic<Time> host_waits_until{Time{}};
+/// Waits until then, as the kernel makes a task wait that outruns its reclaim. The caller holds none of our locks.
+void await_room();
 
 /// Starts the keeper if there is enough to watch and it is not running. Cheap; the caller holds none of our locks.
 void attend();

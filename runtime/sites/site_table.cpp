@@ -49,7 +49,7 @@ void SiteTable::discard_idle_sites() {
   discard_at_ = std::max(discard_at_, 2 * sites_.size());
 }
 
-Allocation SiteTable::place(Site& site, size_t size, size_t alignment, uint64_t weight) {
+Allocation SiteTable::place(Site& site, size_t size, size_t alignment, uint64_t weight, StockWait& put_off) {
   if (size <= Samples::kLargestShared) return samples_.allocate_shared(site.key.size_class, site.tally, weight);
   // While the process is young, sites rest together. That spares a short program, and delays no leak by much.
   const Time shared_rest =
@@ -58,7 +58,7 @@ Allocation SiteTable::place(Site& site, size_t size, size_t alignment, uint64_t 
       process_growth::steps() != 0 || pressure::is_tight() ? site.tally.rests_until : site.tally.rests_at_ease_until;
   if (now() < std::max(shared_rest, own_rest) || site.own_pool() == nullptr) return {};
   Pool& pool = site.is_in_common() && !Pool::is_for_a_device(alignment) ? *site.route.load() : *site.pool;
-  return Samples::allocate_large(pool, size, alignment, site.tally, weight);
+  return Samples::allocate_large(pool, size, alignment, site.tally, weight, put_off);
 }
 
 Allocation SiteTable::sample(StackFrame caller, size_t size, size_t alignment, Draw draw, Random& random) {
@@ -68,21 +68,24 @@ Allocation SiteTable::sample(StackFrame caller, size_t size, size_t alignment, D
   const std::span<const Step> steps = Walker().walk(caller, storage);
   const SiteKey key = key_of(steps, site_class(size));
   const uint64_t weight = thinning.weigh(thinning_hash(key), draw, random);
-  if (weight == 0 || !mutex_.try_lock()) return {};
-  welcome_back(key, steps);
-  Site* site = find_or_add(key);
-  if (site != nullptr && site->is_unloaded()) site = nullptr;  // Other code has taken its addresses.
-  const Allocation sample = site != nullptr ? place(*site, size, alignment, std::max(weight, size)) : Allocation{};
-  if (sample.object != nullptr) {
-    count(Counter::kSamples);
-    ++site->samples_taken;
-    if (Pool::is_for_a_device(alignment) && site->own_pool() != nullptr) site->pool->note_alignment(alignment);
-    consider(*site, steps);
-    describe(*site, caller);
-    thinning.set(thinning_hash(key), wants_extra_samples(*site), least_weight_for(*site));
+  for (StockWait wait; weight != 0 && mutex_.try_lock();) {
+    welcome_back(key, steps);
+    Site* site = find_or_add(key);
+    if (site != nullptr && site->is_unloaded()) site = nullptr;  // Other code has taken its addresses.
+    const Allocation sample =
+        site != nullptr ? place(*site, size, alignment, std::max(weight, size), wait) : Allocation{};
+    if (sample.object != nullptr) {
+      count(Counter::kSamples);
+      ++site->samples_taken;
+      if (Pool::is_for_a_device(alignment) && site->own_pool() != nullptr) site->pool->note_alignment(alignment);
+      consider(*site, steps);
+      describe(*site, caller);
+      thinning.set(thinning_hash(key), wants_extra_samples(*site), least_weight_for(*site));
+    }
+    mutex_.unlock();
+    if (!heap->await_stock(wait)) return sample;
   }
-  mutex_.unlock();
-  return sample;
+  return {};
 }
 
 void SiteTable::note_growth(Span& first, size_t bytes, StackFrame caller) {

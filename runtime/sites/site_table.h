@@ -15,7 +15,7 @@ class SiteTable {
   // ---- Samples (site_table.cpp)
 
   /// Allocates an object that has been drawn as a sample, and promotes its site if that shows growth. Null
-  /// if the object is better left to jemalloc; a thread never waits here for another.
+  /// if the object is better left to jemalloc; a thread waits here only for stock.
   Allocation sample(StackFrame caller, size_t size, size_t alignment, Draw draw, Random& random);
 
   /// A large sample has grown in place by `bytes`, which counts as one more sample.
@@ -90,7 +90,7 @@ class SiteTable {
 
   static SiteKey key_of(std::span<const Step> steps, SizeClass size_class);
   Site* find_or_add(const SiteKey& key) REQUIRES(mutex_);
-  Allocation place(Site& site, size_t size, size_t alignment, uint64_t weight) REQUIRES(mutex_);
+  Allocation place(Site& site, size_t size, size_t alignment, uint64_t weight, StockWait& put_off) REQUIRES(mutex_);
   void describe(Site& site, StackFrame caller) REQUIRES(mutex_);
   void discard_idle_sites() REQUIRES(mutex_);
 

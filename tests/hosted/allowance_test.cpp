@@ -20,9 +20,9 @@ void set_available(int available_kb) {
   std::exchange(is_mounted, true) ? void(std::ofstream("/mnt/meminfo") << text) : fake_meminfo(text);
 }
 
-template <size_t kStack>
+template <size_t kStack, size_t kSize = 700>
 [[gnu::noinline]] std::byte* keep_from_stack() {
-  return static_cast<std::byte*>(std::memset(malloc(700), kStack, 700));
+  return static_cast<std::byte*>(std::memset(malloc(kSize), kStack, kSize));
 }
 
 template <size_t... kStacks>
@@ -103,6 +103,37 @@ TEST_CASE("allowance: RUNTIME_MEMORY_LIMIT makes a leak overflow where no limit 
     const Leak leak({256, 96 * kMiB});
     EXPECT(counter("overflow_bytes") > leak.bytes() / 2 && leak.is_intact());
   });
+}
+
+TEST_CASE("allowance: a large sample that waits for stock does not keep the keeper from bringing it") {
+  passes({"RUNTIME_STALE_MS=30000", "RUNTIME_MEMORY_LIMIT=32M", "RUNTIME_REPORT=/dev/null"}, [] {
+    // Each block is larger than the stock that is left, and comes from a stack of its own.
+    [&]<size_t... kStacks>(std::index_sequence<kStacks...> /*unused*/) {
+      ((keep_from_stack<kStacks, 12 * kMiB>(), std::this_thread::sleep_for(300ms)), ...);
+    }
+    (std::make_index_sequence<6>());
+    EXPECT(counter("overflow_bytes") >= 36 * kMiB && counter("overdue_bytes") == 0);
+  });
+}
+
+TEST_CASE("allowance: with half of the reserve gone malloc waits for room, but not for good") {
+  if (!have_root()) return;
+  with_and_without_uffd(
+      [] {
+        set_available(60'000);
+        const Leak leak({256, 48 * kMiB});
+        EXPECT(counter("waits_for_room") == 0);
+        set_available(2'000);
+        const auto allocate_for = [](std::chrono::milliseconds time) {
+          for (const auto end = std::chrono::steady_clock::now() + time; std::chrono::steady_clock::now() < end;)
+            free(keep_from_stack<1>());
+          return counter("waits_for_room");
+        };
+        while (allocate_for(10ms) == 0) continue;
+        const uint64_t waits = allocate_for(2200ms);
+        EXPECT(allocate_for(300ms) == waits && leak.is_intact());
+      },
+      {"RUNTIME_STALE_MS=30000"});
 }
 
 TEST_CASE("allowance: when the reserve runs low, anonymous spans make room") {

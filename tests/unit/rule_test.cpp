@@ -113,6 +113,26 @@ TEST_CASE("rule: the price never falls as the headroom does") {
   CHECK(price > 40 * rule::Conditions{.heap_pages = 1000, .reserve = {}}.price());
 }
 
+TEST_CASE("rule: processes that all rewrite their files promise no more together than the headroom that they share") {
+  const rule::Facts span{
+      .stage = Age::Stage::kWatched, .backing = rule::Backing::kShared, .pages = 256, .obstacle = {}};
+  const auto promised_beside = [&](uint64_t rivals) {
+    rule::Conditions conditions{.period = 30s,
+                                .headroom = 20 * kMiB,
+                                .reserve = {8 * kMiB, 8 * kMiB},
+                                .file_bytes = 15 * kMiB,
+                                .wanted_by_others = rivals * 15 * kMiB,
+                                .rivals = rivals,
+                                .rewrites_file = true};
+    while (conditions.file_bytes != 0 &&
+           rule::decide(span, {}, {.pages = 256, .touched = 256}, conditions, 1h).action == rule::Action::kMakePrivate)
+      conditions.promised += kMiB, conditions.headroom -= kMiB, conditions.file_bytes -= kMiB;
+    return conditions.promised;
+  };
+  CHECK(promised_beside(0) == 15 * kMiB);
+  CHECK(promised_beside(2) == 4 * kMiB);
+}
+
 TEST_CASE("rule: a site that grows is left alone while the heap as a whole does not") {
   const rule::Facts span{.pages = 256, .born = 1h, .obstacle = {}, .site_pages = 1000, .site_grew_at = 1h + 20s};
   const auto action = [&](size_t growing_pages) {

@@ -2,6 +2,7 @@
 
 #include <cstring>
 
+#include "base/pressure.h"
 #include "uffd/heap_access.h"
 
 namespace stanch {
@@ -51,8 +52,10 @@ bool Rewrite::prepare() {
   if (!in_place_) staging_ = transfer_.segment->stage(run_->range, sharing_);
   if (!copy_ || (!in_place_ && !staging_)) return false;
   bool ready = true;
-  transfer_.pages.for_each_range(copy_.range(),
-                                 [&](PageRange range) { ready = ready && sys::advise(range, MADV_POPULATE_READ); });
+  const auto map_in = [&](PageRange range) { ready = ready && sys::advise(range, MADV_POPULATE_READ); };
+  // Near the limit the kernel may have dropped the pages as soon as they were written, and drops what is not mapped.
+  transfer_.pages.for_each_range(
+      copy_.range(), [&](PageRange range) { pressure::overflows() ? read_in_pieces(range, map_in) : map_in(range); });
   // Under some hypervisors the first touch of a mapped page is itself slow.
   if (ready)
     transfer_.pages.for_each([&](size_t page) { (void)*static_cast<const volatile std::byte*>(copy_.page(page)); });
