@@ -42,6 +42,12 @@ class Lines(Findings):
                     first = self.findings(self.compile("optimised.c", level, compiler=compiler), shape)[0]["place"][0]
                     self.assertEqual((first["function"], first["line"]), (function, line_of("optimised.c", shape)))
 
+    def test_an_inlined_function_that_hands_its_object_over_through_a_pointer_is_not_blamed(self):
+        for compiler, level in BUILDS:
+            with self.subTest(compiler=compiler, level=level):
+                program = self.compile("optimised.c", level, "-DOPAQUE=", compiler=compiler)
+                self.assertEqual(self.findings(program, "inlined")[0]["place"][0]["function"], "scan")
+
     def test_among_returns_that_share_their_code_none_is_named_that_did_not_run(self):
         source, leaks = random_program(random.Random(1), 24)
         (self.dir / "random.c").write_text(source)

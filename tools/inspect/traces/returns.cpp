@@ -55,6 +55,11 @@ bool ReturnFinder::may_return_object(const Frame& allocation) {
          may_hand_over(body_of(allocation.source), allocation.source.line, std::nullopt);
 }
 
+bool ReturnFinder::stores_object_elsewhere(const Frame& allocation) {
+  return allocation.owner == Frame::Owner::kUser &&
+         assigns_through_pointer(body_of(allocation.source), allocation.source.line);
+}
+
 void ReturnFinder::name_last_free(Frame& frame) {
   const std::vector<Statement>& body = body_of(frame.source);
   std::vector<int> lines;

@@ -24,6 +24,8 @@ class ReturnFinder {
 
   /// Whether a function that has allocated an object at this frame's line may hand it to its caller on some path.
   bool may_return_object(const Frame& allocation);
+  /// Whether that line hands it over through a pointer.
+  bool stores_object_elsewhere(const Frame& allocation);
 
   /// Gives a frame that has no line that of its function's last statement, if that alone could be a jump to free.
   void name_last_free(Frame& frame);

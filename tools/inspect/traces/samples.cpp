@@ -74,6 +74,14 @@ class Gatherer {
   /// An inlined function that has made the object and returns it has handed it to its caller, with no return to see.
   void leave_inlined_makers(Frames& place, uint64_t site) {
     const Frames makers = frames(site);
+    // The compiler removes a store to the caller's variable too, so the pointer seems to go where it was made.
+    if (place.size() > 1 && !makers.empty() && place.front().source.inlined &&
+        place.front().source.symbol == makers.front().source.symbol &&
+        place.front().source.line == makers.front().source.line && returns_.stores_object_elsewhere(makers.front())) {
+      sample_->inlined_maker = makers.front().source.function;
+      place.erase(place.begin());
+      return;
+    }
     while (place.size() > 1 && place.front().source.inlined &&
            place.front().source.returns > SourceFrame::Returns::kNoPointer) {
       const auto maker =

@@ -165,4 +165,9 @@ bool may_hand_over(std::span<const Statement> body, int allocation_line, const s
   return holders.empty() || holders.contains("*");
 }
 
+bool assigns_through_pointer(std::span<const Statement> body, int line) {
+  return std::ranges::any_of(body,
+                             [&](const Statement& each) { return each.covers(line) && assigned_in(each) == "*"; });
+}
+
 }  // namespace stanch::inspect

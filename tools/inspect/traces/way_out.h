@@ -29,4 +29,7 @@ std::optional<WayOut> find_way_out(std::span<const Statement> body, std::span<co
 /// Whether the object that is allocated at that line may have been handed to the caller, on this way or else on any.
 bool may_hand_over(std::span<const Statement> body, int allocation_line, const std::optional<WayOut>& way);
 
+/// Whether the statement at that line assigns to what a pointer points to, as in `*result = malloc(size)`.
+bool assigns_through_pointer(std::span<const Statement> body, int line);
+
 }  // namespace stanch::inspect
