@@ -1,10 +1,10 @@
 #include "uffd/unseen_calls.h"
 
-#include <elf.h>
 #include <linux/futex.h>
 #include <sys/auxv.h>
 #include <sys/uio.h>
 
+#include "base/elf_file.h"
 #include "base/files.h"
 #include "base/kernel/proc.h"
 #include "base/random.h"
@@ -40,35 +40,6 @@ bool is_part_of_glibc(std::string_view path) {
                              [&](const char* start) { return file_name_of(path).starts_with(start); });
 }
 
-struct Extent {
-  uint64_t offset = 0;
-  size_t size = 0;
-};
-
-/// Where a module's file has the names that it imports and exports.
-std::optional<Extent> names_in(std::string_view name) {
-  const Descriptor file = Descriptor::open(Path(name).c_str(), O_RDONLY);
-  const auto read = [&](auto& into, uint64_t at) { return sys::call(SYS_pread64, file.get(), &into, sizeof into, at); };
-  Elf64_Ehdr header{};
-  std::array<Elf64_Phdr, 32> all_segments{};
-  std::array<Elf64_Dyn, 256> entries{};
-  if (!file || !read(header, 0) || !read(all_segments, header.e_phoff)) return std::nullopt;
-  const auto segments = std::span(all_segments).first(std::min<size_t>(header.e_phnum, all_segments.size()));
-  const auto dynamic = std::ranges::find(segments, uint32_t{PT_DYNAMIC}, &Elf64_Phdr::p_type);
-  if (dynamic == segments.end() || !read(entries, dynamic->p_offset)) return std::nullopt;
-  auto* const end = std::ranges::find(entries, DT_NULL, &Elf64_Dyn::d_tag);
-  const auto value_of = [&](int64_t tag) {
-    const auto* entry = std::ranges::find(entries.begin(), end, tag, &Elf64_Dyn::d_tag);
-    return entry != end ? entry->d_un.d_val : 0;
-  };
-  for (const Elf64_Phdr& segment : segments) {
-    const uint64_t into = value_of(DT_STRTAB) - segment.p_vaddr;
-    if (segment.p_type == PT_LOAD && into < segment.p_filesz && value_of(DT_STRSZ) != 0)
-      return Extent{segment.p_offset + into, std::min(value_of(DT_STRSZ), segment.p_filesz - into)};
-  }
-  return std::nullopt;
-}
-
 /// `head` is the module's first mapping, which holds its notes. It usually holds its names too, but often beside
 /// other text, such as libseccomp's list of every call.
 bool read_module(UnseenCalls& found, PageRange head, const proc::MapsLine& code) {
@@ -86,7 +57,7 @@ bool read_module(UnseenCalls& found, PageRange head, const proc::MapsLine& code)
       found.registers_buffers |= !is_liburing && has(piece, name);
     found.has_known_ring |= !is_liburing && has(piece, "\0io_uring_queue_init"sv);
   };
-  const Extent names = names_in(code.name).value_or(Extent{0, head.size});
+  const FileExtent names = dynamic_names_in(code.name).value_or(FileExtent{0, head.size});
   return for_each_piece_of({head.begin, std::min(head.size, 16 * kPageSize)}, 0, code.name, read_notes) &&
          for_each_piece_of({head.begin + names.offset, names.size}, names.offset, code.name, read_names) &&
          for_each_piece_of(code.range, code.offset, code.name, [&](std::span<const std::byte> piece) {

@@ -1,4 +1,5 @@
 // What base/ needs that C++ cannot say.
+#include "cpu/macros.inc"
 
   .text
   .globl stanch_call_on_stack
@@ -20,8 +21,7 @@ stanch_call_on_stack:
   .cfi_restore x29
   .cfi_restore x30
   ret
-  .cfi_endproc
-  .size stanch_call_on_stack, . - stanch_call_on_stack
+end stanch_call_on_stack
 
 // A system call as the last instruction of a restartable sequence (rseq(2)). descriptor_table.cpp says why.
   .globl stanch_call_in_sequence
@@ -44,15 +44,8 @@ stanch_call_in_sequence:
 .Labort:
   mov x0, #-4096
   ret
-  .cfi_endproc
-  .size stanch_call_in_sequence, . - stanch_call_in_sequence
+end stanch_call_in_sequence
 
-  .section .data.rel.ro, "aw"
-  .balign 32
-  .globl stanch_sequence
-  .hidden stanch_sequence
-stanch_sequence:
-  .long 0, 0
-  .quad .Lbegin, .Lend - .Lbegin, .Labort
+  describe_sequence
 
   .section .note.GNU-stack, "", %progbits

@@ -1,5 +1,6 @@
 // The entry points that allocate, as in cpu/x86_64/entry.S. A StackFrame is too large for registers here, so each builds
 // one on the stack and passes its address.
+#include "cpu/macros.inc"
 
 .macro begin name
   .globl \name
@@ -15,17 +16,6 @@
   b stanch_fail_under_lock
 9:
 #endif
-.endm
-
-.macro end name
-  .cfi_endproc
-  .size \name, . - \name
-.endm
-
-.macro alias name, target
-  .globl \name
-  .type \name, %function
-  .set \name, \target
 .endm
 
 // Leaves the thread pointer in x10, and the variable's offset in x9.

@@ -1,4 +1,5 @@
 // What base/ needs that C++ cannot say.
+#include "cpu/macros.inc"
 
   .text
   .globl stanch_call_on_stack
@@ -16,8 +17,7 @@ stanch_call_on_stack:
   leave
   .cfi_def_cfa rsp, 8
   ret
-  .cfi_endproc
-  .size stanch_call_on_stack, . - stanch_call_on_stack
+end stanch_call_on_stack
 
 // Unwinders recognise a signal frame by these exact bytes and gdb by this name, provided that no unwind entry covers
 // them or the byte before.
@@ -54,15 +54,8 @@ stanch_call_in_sequence:
 .Labort:
   mov $-4096, %rax
   ret
-  .cfi_endproc
-  .size stanch_call_in_sequence, . - stanch_call_in_sequence
+end stanch_call_in_sequence
 
-  .section .data.rel.ro, "aw"
-  .balign 32
-  .globl stanch_sequence
-  .hidden stanch_sequence
-stanch_sequence:
-  .long 0, 0
-  .quad .Lbegin, .Lend - .Lbegin, .Labort
+  describe_sequence
 
   .section .note.GNU-stack, "", @progbits

@@ -1,5 +1,6 @@
 // The entry points that allocate. A site starts from the caller's rsp and rbp, which C++ cannot read reliably, so each
 // passes them on as a StackFrame after its own arguments. malloc and operator new also do the router's screen() here.
+#include "cpu/macros.inc"
 
 .macro begin name
   .globl \name
@@ -13,17 +14,6 @@
   cmpl $0, %fs:(%rax)
   jne stanch_fail_under_lock
 #endif
-.endm
-
-.macro end name
-  .cfi_endproc
-  .size \name, . - \name
-.endm
-
-.macro alias name, target
-  .globl \name
-  .type \name, @function
-  .set \name, \target
 .endm
 
 .macro with_caller target, sp, bp

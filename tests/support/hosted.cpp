@@ -208,6 +208,14 @@ Settings with_faults(const std::string& specification) {
   return {"LD_PRELOAD=" + built("tests/libstanch-faulty.so"), "STANCH_FAULTS=" + specification};
 }
 
+void expect_a_new_leak_to_spill() {
+  const uint64_t written = counter("plain_written_bytes") + counter("ring_written_bytes");
+  const Leak leak;
+  EVENTUALLY(counter("plain_written_bytes") + counter("ring_written_bytes") > written && leak.resident_share() < 0.25 &&
+             leak.is_file_backed(leak.count() / 2));
+  EXPECT(leak.is_intact());
+}
+
 std::string built(const std::string& name) { return STANCH_BUILD_DIR "/" + name; }
 
 }  // namespace stanch::test

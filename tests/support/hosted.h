@@ -39,6 +39,9 @@ Outcome passes(const Settings& settings, const std::function<void()>& body);
 /// Runs a shell command under the runtime.
 Outcome run_command(const Settings& settings, const std::string& command);
 
+/// For a hosted body: makes a leak, and waits until it has been written out.
+void expect_a_new_leak_to_spill();
+
 /// Where a leak's pages are when a test does its awkward thing.
 struct Stage {
   std::string name;
