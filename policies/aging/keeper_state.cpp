@@ -3,6 +3,7 @@
 #include <sys/resource.h>
 
 #include "base/aging_parameters.h"
+#include "base/fork_times.h"
 #include "base/kernel/pinning.h"
 #include "base/options.h"
 #include "policies/heap/heap.h"
@@ -237,6 +238,22 @@ void KeeperState::drop_dead_pages(Span& span) {
     if (!unsplit.empty() && !run.spilled) return;
   }
   span.age.freed_count = freed_count;
+}
+
+std::optional<Residency> KeeperState::look(Span& span) const {
+  std::optional<Residency> pages = observer.look(span.run);
+  if (!pages || pages->shared.empty()) return pages;
+  if (span.age.forked_since == Time{} && span.born > fork_times::as_child.load() &&
+      span.born <= fork_times::as_parent.load())
+    span.age.forked_since = now();
+  if (outlasts_children(span)) pages->own = pages->own | std::exchange(pages->shared, {});
+  return pages;
+}
+
+bool KeeperState::outlasts_children(const Span& span) const {
+  // That makes no room at once, so it is of no use when room is short.
+  return span.age.forked_since > fork_times::as_child.load() && conditions.excess() == 0 &&
+         std::min(span.pool->grew_at.load(), fork_times::as_parent.load()) > span.age.forked_since;
 }
 
 bool KeeperState::is_shared_with_fork(const Span& span, const Residency& pages) {

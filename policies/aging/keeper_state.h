@@ -53,6 +53,11 @@ class KeeperState {
   bool may_share();
   /// Gives back the memory and disk space of pages whose objects have all been freed. For a claimed span.
   void drop_dead_pages(Span& span);
+  /// Where the span's pages are. Those that it shares with children count as its own if it will outlast them.
+  std::optional<Residency> look(Span& span) const;
+  /// Whether its site has grown, and the process has forked again, since a child first shared the span. Such a parent
+  /// replaces its workers, and the pages leave RAM with the last of the old ones.
+  [[nodiscard]] bool outlasts_children(const Span& span) const;
   /// Whether most of the span's memory is shared with a forked process, so that spilling it would free nothing.
   static bool is_shared_with_fork(const Span& span, const Residency& pages);
   /// Whether dense stale pages have nowhere to go but swap.

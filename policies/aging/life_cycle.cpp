@@ -93,6 +93,7 @@ void LifeCycle::examine(Span& span) {
 
   // Looking for obstacles reads /proc and the program's code, which a span that stays anyway is not worth.
   rule::Facts facts = KeeperState::facts_of(span);
+  facts.has_thinned = state_.conditions.heap_grows() && has_thinned(span);
   const auto decide = [&] { return rule::decide(facts, span.pool->record, state_.conditions, now()); };
   if (decide().action == Action::kWatch) facts.obstacle = obstacle_to(span);
   if (const rule::Decision decision = decide(); decision.action == Action::kStay)
@@ -100,6 +101,7 @@ void LifeCycle::examine(Span& span) {
 
   Watch* watch = state_.begin_watch(span);
   if (watch == nullptr) return state_.stay(span, Stay::kCostly);
+  span.age.slots_when_watched = static_cast<uint16_t>(live_slots(span));
   const bool parks = parking_lot_ && parking_lot_->suits(span);
   if (const std::optional<Stay> obstacle = parks ? parking_lot_->begin(*watch) : page_watch::begin(state_, *watch))
     state_.stay(span, *obstacle);

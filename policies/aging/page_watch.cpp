@@ -3,6 +3,7 @@
 #include <algorithm>
 
 #include "base/aging_parameters.h"
+#include "base/fork_times.h"
 #include "policies/aging/sparse.h"
 #include "uffd/heap_access.h"
 #include "uffd/referenced.h"
@@ -41,7 +42,7 @@ std::optional<Stay> mark_private(KeeperState& state, Watch& watch) {
   // A span that was shared may have dirty pages, which the kernel would neither drop nor leave on the inactive list.
   if (!Disk::write_what_was_shared(run)) return Stay::kNoDisk;
   if (run.segment != nullptr && !run.spilled) run.note_use(resident_pages(run.range).count());
-  const std::optional<Residency> pages = state.observer.look(run);
+  const std::optional<Residency> pages = state.look(span);
   if (!pages) return Stay::kExempt;
   if (!run.file_backed && KeeperState::is_shared_with_fork(span, *pages)) return Stay::kForked;
   if (!run.file_backed && pages->own.empty()) return Stay::kUntouched;
@@ -90,7 +91,7 @@ std::optional<rule::Observation> observe(KeeperState& state, Watch& watch) {
     return rule::Observation{.pages = span.live_pages().count(), .touched = touched, .cost = cost_of(0, touched)};
   }
 
-  const std::optional<Residency> pages = state.observer.look(run);
+  const std::optional<Residency> pages = state.look(span);
   if (!pages) return std::nullopt;
   const size_t watched = (watch.own | watch.unmapped).count();
   watch.own = watch.was_read ? PageSet() : watch.unchanged(watch.own & pages->own);
@@ -98,7 +99,9 @@ std::optional<rule::Observation> observe(KeeperState& state, Watch& watch) {
   if (run.file_backed) {
     state.observer.keeps_cache() ? PageObserver::drop_cache_behind(run, pages->own)
                                  : state.observer.drop_unmapped(run, watch.unmapped);
-    span.age.pages_in_memory = static_cast<uint16_t>((pages->own | pages->read).count());
+    // Copies that a child shares keep the span from settling, since they may become ours to move.
+    const PageSet lent = span.age.forked_since > fork_times::as_child.load() ? pages->shared : PageSet();
+    span.age.pages_in_memory = static_cast<uint16_t>((pages->own | pages->read | lent).count());
     state.note_copies(span, pages->own.count());
     watch.unmapped = watch.unmapped - pages->own - pages->read;
   }

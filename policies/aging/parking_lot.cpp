@@ -53,6 +53,8 @@ ParkingLot::ParkingLot(KeeperState& state, Monitor& monitor)
 
 bool ParkingLot::suits(const Span& span) {
   if (span.run.file_backed || span.run.may_be_huge || span.age.interruptions >= kMostInterruptions) return false;
+  // Parking would first copy each page that a child shares.
+  if (state_.outlasts_children(span)) return false;
   return !monitor_.has_seen_debugger() && !may_move_pinned_page() && !may_miss_a_fork();
 }
 
@@ -90,7 +92,7 @@ std::optional<Stay> ParkingLot::begin(Watch& watch) {
       counter(Counter::kParkedBytes) + span.run.range.size <= state_.survey.spare_address_space();
 
   if (!has_addresses) return Stay::kInterrupted;
-  const std::optional<Residency> pages = state_.observer.look(span.run);
+  const std::optional<Residency> pages = state_.look(span);
   if (pages && KeeperState::is_shared_with_fork(span, *pages)) return Stay::kForked;
   if (!pages || pages->own.empty()) return Stay::kUntouched;
   if (!state_.survey.take_mappings(3)) return Stay::kNoMappings;

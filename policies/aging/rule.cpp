@@ -120,8 +120,10 @@ Decision decide(const Facts& span, const SiteRecord& site, const Conditions& con
     return {Action::kStay,
             was_growing(span, conditions, now - conditions.period / 2) ? Stay::kYoung : Stay::kNotGrowing};
   const bool is_vital = span.backing != Backing::kShared && is_needed && conditions.is_desperate();
-  return is_vital || costs_less_than_price(span, site, conditions, now) ? Decision{Action::kWatch}
-                                                                        : Decision{Action::kStay, Stay::kCostly};
+  // What a site costs while its objects are being freed says nothing about the few that are left.
+  const bool is_free = is_vital || span.has_thinned;
+  return is_free || costs_less_than_price(span, site, conditions, now) ? Decision{Action::kWatch}
+                                                                       : Decision{Action::kStay, Stay::kCostly};
 }
 
 Decision decide(const Facts& span, const SiteRecord& site, const Observation& seen, const Conditions& conditions,

@@ -72,6 +72,7 @@ struct Facts {
   Backing backing = Backing::kAnonymous;
   bool is_spilled = false;   ///< It has been written to the disk.
   bool is_promised = false;  ///< Headroom has been set aside for copies of its pages.
+  bool has_thinned = false;  ///< It is worth merging, and has lost half of its objects since its last watch.
   size_t pages = 0;          ///< Those that hold objects.
   Time born{};
   Time stays_since{};

@@ -6,8 +6,6 @@
 namespace stanch {
 namespace {
 
-size_t live_slots(const Span& span) { return span.slots - static_cast<size_t>(span.freed_count.load()); }
-
 /// Every strip costs a mapping. Were all that is still in RAM to be merged, it should take only most of those left.
 size_t shortest_strip(const Survey& survey) {
   const uint64_t all = counter(Counter::kSpanBytes);
@@ -24,6 +22,10 @@ bool is_worth_merging(const Span& span) {
   if (span.age.slots_when_merged != 0 && live_slots(span) > span.age.slots_when_merged / 2U) return false;
   const size_t live_pages = span.live_pages().count();
   return live_pages >= 2 && live_slots(span) * span.slot_size <= live_pages * kPageSize / 2;
+}
+
+bool has_thinned(const Span& span) {
+  return live_slots(span) <= span.age.slots_when_watched / 2U && is_worth_merging(span);
 }
 
 arena::Owned<Merge> plan_merge(KeeperState& state, Span& span, const PageSet& left_out) {

@@ -6,8 +6,13 @@
 
 namespace stanch {
 
+inline size_t live_slots(const Span& span) { return span.slots - static_cast<size_t>(span.freed_count.load()); }
+
 /// Whether the span's pages are at most half full, as in Plug, and it has thinned out since it was last tried.
 bool is_worth_merging(const Span& span);
+
+/// The same, if it has also lost half of its objects since its last watch.
+bool has_thinned(const Span& span);
 
 /// A planned merge of the claimed span's pages outside `left_out`, or null.
 arena::Owned<Merge> plan_merge(KeeperState& state, Span& span, const PageSet& left_out);

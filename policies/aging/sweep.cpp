@@ -73,9 +73,11 @@ void Sweep::visit(Span& span, bool may_merge_shared) {
   look_for_returns(span);
   if (age.stage != Stage::kSettled) return;
   Disk::write_what_was_shared(span.run);
-  const bool has_thinned = span.freed_count.load(std::memory_order_relaxed) != age.freed_count;
-  if (has_thinned) state_.drop_dead_pages(span), justified_ += 2ms;  // Its neighbours are likely to have thinned too.
-  if ((span.run.shared ? may_merge_shared : has_thinned) && is_worth_merging(span)) state_.stay(span, Stay::kYoung);
+  const bool has_lost_objects = span.freed_count.load(std::memory_order_relaxed) != age.freed_count;
+  if (has_lost_objects)
+    state_.drop_dead_pages(span), justified_ += 2ms;  // Its neighbours are likely to have thinned too.
+  if ((span.run.shared ? may_merge_shared : has_lost_objects) && is_worth_merging(span))
+    state_.stay(span, Stay::kYoung);
 }
 
 void Sweep::look_for_rewrites(Span& span) {

@@ -31,9 +31,11 @@ struct Age {
   uint16_t promised_pages = 0;     ///< The pages of a promised span that are not copies now.
   uint16_t stranded_pages = 0;     ///< Private pages that were found stale, and need a pause to leave RAM.
   uint16_t slots_when_merged = 0;  ///< How many were live when merging was last tried.
-  int32_t freed_count = 0;         ///< When its dead pages were last given back.
-                            /// A dead page's block is freed only if no child was forked while the page was live. These
-                            /// say since which generation of forks the same pages have been dead.
+  uint16_t slots_when_watched = UINT16_MAX;  ///< How many were live when its last watch began.
+  int32_t freed_count = 0;                   ///< When its dead pages were last given back.
+
+  /// A dead page's block is freed only if no child was forked while the page was live. These say since which generation
+  /// of forks the same pages have been dead.
   uint32_t still_since = 0;
   uint64_t still_counts = 0;
   uint32_t fault_epoch = 0;  ///< Which reading of the fault counters the last look followed.
@@ -41,6 +43,7 @@ struct Age {
   Duration charged{};        ///< What watching it has cost the host so far.
   Time stays_since{};        ///< When it first failed to leave RAM, or zero if it has not failed since it left.
   Time settled_at{};
+  Time forked_since{};     ///< When a child was first seen to share its pages. Zero for a span that was inherited.
   Time suspected_until{};  ///< A scan has found pages of it lost, and a watch would blur whether they are touched.
   Watch* watch = nullptr;  ///< Set while it is watched or leaving.
 };

@@ -5,6 +5,7 @@
 #include <cstring>
 
 #include "base/child_reset.h"
+#include "base/fork_times.h"
 #include "base/kernel/clone.h"
 #include "base/libc.h"
 #include "base/log.h"
@@ -58,7 +59,7 @@ void release_fork_locks() {
 void become_child() {
   release_fork_locks();
   process_id = sys::process_id();
-  start_time = now();
+  fork_times::as_child = start_time = now();
   ++forks_since_exec;
   has_forked_file_pages = false;
   next_child_is_init = false;
@@ -175,6 +176,7 @@ bool before_fork(bool waits_for_child) UNCHECKED_LOCKING {
 
 void after_fork_in_parent() {
   after_fork([] {
+    fork_times::as_parent = now();
     if (keeper_thread::keeper_id() != 0) this_thread.forked_at = now();
     gate::open();
     release_fork_locks();

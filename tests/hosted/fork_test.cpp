@@ -8,6 +8,8 @@
 #include <csignal>
 #include <mutex>
 #include <optional>
+#include <span>
+#include <thread>
 
 #include "base/kernel/userfaultfd.h"
 #include "tests/support/hosted.h"
@@ -203,6 +205,29 @@ TEST_CASE("fork: with leaked FILEs, which libc touches in the child before any h
       in_child([&] { EXPECT(std::ranges::all_of(files, [](FILE* file) { return fgetc(file) == 't'; })); });
     });
   }
+}
+
+TEST_CASE("fork: the leak of a parent that always has a worker leaves RAM as the workers are replaced") {
+  with_and_without_uffd(
+      [] {
+        std::vector<Leak> leaks;
+        leaks.reserve(24);
+        const auto run_a_worker = [&] {
+          in_child([&] {
+            std::this_thread::sleep_for(120ms);
+            EXPECT(leaks.front().is_intact() && leaks.back().is_intact());
+          });
+        };
+        while (leaks.size() < leaks.capacity()) {
+          leaks.emplace_back(Shape{.bytes = kMiB});
+          run_a_worker();
+        }
+        const auto middle = std::span(leaks).subspan(4, 12);
+        EVENTUALLY((run_a_worker(), std::ranges::count_if(
+                                        middle, [](const Leak& leak) { return leak.resident_share() < 0.25; }) >= 10));
+        EXPECT(std::ranges::all_of(leaks, [](const Leak& leak) { return leak.is_intact(); }));
+      },
+      {"RUNTIME_STALE_MS=50"});
 }
 
 TEST_CASE("fork: a host that forks all the time is still protected") {

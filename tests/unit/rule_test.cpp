@@ -133,6 +133,15 @@ TEST_CASE("rule: processes that all rewrite their files promise no more together
   CHECK(promised_beside(2) == 4 * kMiB);
 }
 
+TEST_CASE("rule: a span that has thinned out is watched although its site is in debt") {
+  rule::Facts span{.pages = 256, .born = 1h, .obstacle = {}, .site_pages = 1000, .site_grew_at = 1h + 20s};
+  const SiteRecord site{.owed = 1s, .owed_at = 1h + 30s};
+  const rule::Conditions conditions{.period = 30s, .heap_pages = 1000, .reserve = {}};
+  CHECK(rule::decide(span, site, conditions, 1h + 30s).reason == Stay::kCostly);
+  span.has_thinned = true;
+  CHECK(rule::decide(span, site, conditions, 1h + 30s).action == rule::Action::kWatch);
+}
+
 TEST_CASE("rule: a site that grows is left alone while the heap as a whole does not") {
   const rule::Facts span{.pages = 256, .born = 1h, .obstacle = {}, .site_pages = 1000, .site_grew_at = 1h + 20s};
   const auto action = [&](size_t growing_pages) {
