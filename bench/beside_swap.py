@@ -1,6 +1,8 @@
 """What a memory limit costs with default options: nothing for a program that fits, and less than swap for one that leaks."""
+import statistics
 from collections.abc import Iterator
 
+from contenders import Result
 from rows import AnswersDiffer, Plan, Row
 from trials import Trial, run_in_machines
 
@@ -57,15 +59,24 @@ def beside_swap(commands: dict[str, str], packages: str, shared_mb: dict[str, in
                       1 if is_ours and name in SHARES_OF_SWAP else None)
 
 
+def typical(turns: list[Result]) -> Result:
+    """The median of each figure. One kill counts for all the turns."""
+    if any(turn["killed"] for turn in turns):
+        return {"killed": True}
+    return {name: statistics.median(turn[name] for turn in turns) for name, value in turns[0].items() if not isinstance(value, str)}
+
+
 def under_a_limit(plan: Plan) -> Iterator[Row]:
     """Programs that leak nothing, under a limit that they fill to a given share."""
     commands = {name: command for name, command in {"pressure": "", **HEALTHY}.items() if plan.only in name}
     sizing = [[Trial("jemalloc", None, command or "python3 bench/inputs/healthy.py size " + pressure("healthy", 48))]
               for command in commands.values()]
     sizes = [results[0]["held_mb"] for results in run_in_machines(sizing, PACKAGES)]
-    cases = [(name, fill, [Trial(remedy, size / fill, command or pressure("healthy", 48)) for remedy in ("jemalloc", *STANCHES)])
+    remedies = ("jemalloc", *STANCHES)
+    cases = [(name, fill, [Trial(remedy, size / fill, command or pressure("healthy", 48)) for remedy in remedies] * plan.repeat)
              for (name, command), size in zip(commands.items(), sizes) for fill in (POSTGRES_FILLS if name == "postgres" else FILLS)]
-    for (name, fill, _), (plain, *ours) in zip(cases, run_in_machines([trials for _, _, trials in cases], PACKAGES)):
+    for (name, fill, _), turns in zip(cases, run_in_machines([trials for _, _, trials in cases], PACKAGES)):
+        plain, *ours = (typical(turns[first::len(remedies)]) for first in range(len(remedies)))
         workload = f"{name} at {fill:.0%}"
         for remedy, result in zip(STANCHES, ours):
             if result["killed"]:

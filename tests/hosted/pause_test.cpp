@@ -462,6 +462,17 @@ TEST_CASE("pause: where ptrace is refused or kills, the runtime steps aside and 
   }
 }
 
+TEST_CASE("pause: a threaded program that has changed its user is not told to wait for a pause that cannot come") {
+  if (!have_root()) return;
+  const Outcome outcome = passes(kPausing, [] {
+    EXPECT(setresuid(65534, 65534, 65534) == 0);
+    const std::jthread leaking = start_leaking(whole_pages());
+    EVENTUALLY(lseek(STDERR_FILENO, 0, SEEK_END) > 0);
+    EXPECT(counter("pauses") == 0);
+  });
+  CHECK_MESSAGE(outcome.messages("ptrace is not allowed") == 1, outcome.errors);
+}
+
 TEST_CASE("pause: threads come and go, setuid is broadcast, and the host execs") {
   if (!have_root()) return;
   passes(kPausing, [] {

@@ -62,7 +62,10 @@ std::optional<std::string_view> obstacle_to_ptrace(Need need) {
     if (entry.is_traced_by_another) return "a debugger is attached";
     if (entry.activity > most && entry.activity == kTransfer)
       return "a thread is amid a transfer that a stop would cut short";
-    if (entry.activity > most) return "a thread would notice being stopped, so that waits until memory is short";
+    if (entry.activity <= most) continue;
+    // A program that has changed its user can neither see what its threads wait for, nor ever stop them.
+    const bool has_changed_user = sys::call(SYS_prctl, PR_GET_DUMPABLE).value != 1 && sys::call(SYS_geteuid).value != 0;
+    return has_changed_user ? kNotAllowed : "a thread would notice being stopped, so that waits until memory is short";
   }
   return std::nullopt;
 }
