@@ -5,6 +5,21 @@
 #include "base/check.h"
 
 namespace stanch {
+namespace {
+
+/// An object that has aged has left every cache, and the next free will check its bytes and its red zones.
+/// Unless this is inlined, GCC takes it for a function with no effect, and drops the call.
+[[gnu::always_inline]] inline void prefetch(Tracked object) {
+  constexpr size_t kLine = 64;
+  constexpr size_t kMostBytes = 8 * kLine;
+  __builtin_prefetch(object.record);
+  const std::byte* slot = object.slot();
+  const size_t size = object.slab->slot_size;
+  for (size_t offset = 0; offset < std::min(size, kMostBytes); offset += kLine) __builtin_prefetch(slot + offset);
+  __builtin_prefetch(slot + size - 1);
+}
+
+}  // namespace
 
 uint64_t Quarantine::place_for(size_t size) const {
   const size_t left = limits_.copies - head_ % limits_.copies;
@@ -38,6 +53,7 @@ void Quarantine::remove_oldest() {
   tail_ += entry_size(size);
   bytes_ -= std::min(size, limits_.bytes / 16);
   if (--objects_ != 0 && !oldest()) tail_ += limits_.copies - tail_ % limits_.copies;
+  if (objects_ != 0) prefetch(oldest());
 }
 
 std::span<const std::byte> Quarantine::copy_of(Tracked object) const {
