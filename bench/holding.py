@@ -6,8 +6,8 @@ import tempfile
 from collections.abc import Iterator
 from contextlib import ExitStack
 
-from contenders import (BUILD, GLIBC, JEMALLOC, NOBODY, QUICK, QUICK_NOBODY, STANCH, Contender, as_nobody, baseline_of,
-                        leak_result)
+from contenders import (BUILD, GLIBC, JEMALLOC, NOBODY, QUICK, QUICK_NOBODY, STANCH, Contender, Result, as_nobody,
+                        baseline_of, leak_result)
 from leaks.footprint import memory_of
 from rows import Plan, Row, agreeing, compare, take_turns
 from workloads import HELD, OUT_OF_REACH, WALKED
@@ -72,8 +72,9 @@ def slow_leaks(plan: Plan) -> Iterator[Row]:
         readings: list[list[tuple[int, int, int]]] = [[] for _ in hosts]  # Seconds, kB leaked and kB held.
         for lines in zip(*(host.stdout or [] for host in hosts)):
             for host, line, series in zip(hosts, lines, readings):
-                if found := re.match(r"(\d+)s leaked (\d+)", line):
-                    series.append((int(found[1]), int(found[2]), memory_of(host.pid).held_kb))
+                # A host that has ended meanwhile holds nothing, which is no reading.
+                if (found := re.match(r"(\d+)s leaked (\d+)", line)) and (held := memory_of(host.pid).held_kb) and host.poll() is None:
+                    series.append((int(found[1]), int(found[2]), held))
         for contender, host, series in zip(contenders, hosts, readings):
             if host.wait() != 0:
                 raise subprocess.CalledProcessError(host.returncode, host.args)
@@ -100,6 +101,18 @@ def large_leaks(plan: Plan) -> Iterator[Row]:
             result = ours.scenario("read-back", "RUNTIME_CACHE=drop")
             speed = result["heap_mb_per_s"]
             yield Row("read-back", ours.name, "MB/s, to the disk's", speed, speed / result["disk_mb_per_s"], at_least=0.5)
+
+
+def reread(plan: Plan) -> Iterator[Row]:
+    """Leaks whose old objects are read again now and then."""
+    def run(contender: Contender, name: str) -> Result:
+        result = contender.scenario(name)
+        late = statistics.mean(kb for key, kb in result.items() if key.startswith("late_kb"))
+        return result | {"late_mb": (late - result["start_kb"]) / 1024}
+
+    for name in (name for name in ("looked-up", "scanned") if plan.only in name):
+        runs = take_turns(name, [JEMALLOC, QUICK, QUICK_NOBODY], plan.repeat, lambda contender: run(contender, name))
+        yield from compare(name, runs, "late_mb", "mean growth in the second half, MB", None)
 
 
 def merging(plan: Plan) -> Iterator[Row]:

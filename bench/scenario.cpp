@@ -16,6 +16,7 @@
 #include <iostream>
 #include <map>
 #include <random>
+#include <span>
 #include <string>
 #include <thread>
 #include <utility>
@@ -49,7 +50,7 @@ void fill(Objects& objects, int value) {
   }
 }
 
-uint64_t sum(const Objects& objects) {
+uint64_t sum(std::span<uint64_t* const> objects) {
   uint64_t total = 0;
   for (const uint64_t* object : objects) total += object[0] + object[kObjectSize / 8 - 1];
   return total;
@@ -108,6 +109,27 @@ void rewrite() {
   fill(leak, 2);
   std::this_thread::sleep_for(10 * kStale);
   measure_footprint("end_kb");
+}
+
+/// Leaks 240 MiB in 24 s. A hundred old objects a second are looked up, or all of them are read every four seconds.
+void reread(bool scans) {
+  constexpr size_t kSteps = 240;
+  constexpr size_t kInStep = kMiB / kObjectSize;
+  Objects leak(kSteps * kInStep);
+  stanch::Random random;
+  uint64_t total = 0;
+  measure_footprint("start_kb");
+  const auto began = Clock::now();
+  for (size_t step = 1; step <= kSteps; ++step) {
+    const std::span old(leak.data(), step * kInStep);
+    for (uint64_t*& object : old.last(kInStep))
+      object = static_cast<uint64_t*>(std::memset(malloc(kObjectSize), 1, kObjectSize));
+    for (int lookup = 0; !scans && lookup < 10; ++lookup) total += *old[random.below(old.size())];
+    if (scans && step % 40 == 20) total += sum(old);
+    if (step > kSteps / 2 && step % 5 == 2) measure_footprint(("late_kb_" + std::to_string(step)).c_str());
+    std::this_thread::sleep_until(began + step * 100ms);
+  }
+  std::cout << "digest " << total % 1000 << '\n';
 }
 
 /// The time to read a file of `size` in order, with nothing of it cached.
@@ -253,6 +275,8 @@ int main(int argc, char** argv) {
                                                     {"growing-table", growing_table},
                                                     {"rewrite", rewrite},
                                                     {"read-back", read_back},
+                                                    {"looked-up", [] { reread(false); }},
+                                                    {"scanned", [] { reread(true); }},
                                                     {"map-of-100", [] { leaking_map(100); }},
                                                     {"map-of-1000", [] { leaking_map(1000); }},
                                                     {"idle", idle},

@@ -30,7 +30,7 @@ class Suite:
 SUITES = {
     "holds": Suite("Does it hold my leak?", (
         holding.ten_minutes, holding.fast_leaks, real_servers.servers, holding.peaks, holding.slow_leaks, holding.large_leaks,
-        holding.merging, beside_swap.survival, real_servers.shapes, beside_swap.week, operating.restarts, reclaiming.reclaim,
+        holding.reread, holding.merging, beside_swap.survival, real_servers.shapes, beside_swap.week, operating.restarts, reclaiming.reclaim,
         reclaiming.reachable, training.cyclic, holding.inspection)),
     "harm": Suite("Does it harm a healthy program?", (
         stock.stock_programs, interpreters.interpreters, beside_swap.under_a_limit, harm.wanted_memory, harm.leaking_programs,
