@@ -33,6 +33,7 @@ constinit std::atomic<bool> is_estimate{false};
 constinit std::atomic<uint64_t> default_reserve{0};
 constinit std::atomic<uint64_t> keepers_reserve{0};
 constinit std::atomic<uint64_t> keepers_diverts_below{0};
+constinit std::atomic<uint64_t> untouched_bytes{0};
 
 constinit std::atomic<Duration> current_period{0ns};
 constinit std::atomic<Duration> current_promotion_period{0ns};
@@ -119,6 +120,13 @@ bool endangers(size_t size) {
   return size >= kSmallestStep && left < size + default_reserve / 2 && size + left <= limit;
 }
 
+bool leaves_objects_untouched() {
+  // Up to the limit, they may be buffers that the host takes first and fills afterwards.
+  return limit != 0 && untouched_bytes > limit;
+}
+
+void set_untouched(uint64_t bytes) { untouched_bytes = bytes; }
+
 bool diverts() {
   return headroom_without_cache.load(std::memory_order_relaxed) < keepers_diverts_below.load(std::memory_order_relaxed);
 }
@@ -179,6 +187,7 @@ namespace {
 void reset_pressure_in_child() {
   new (&reader_mutex) Mutex;
   set_thresholds(0, 0);
+  set_untouched(0);
 }
 STANCH_RESET_IN_CHILD constexpr ChildReset kResetPressure{reset_pressure_in_child};
 

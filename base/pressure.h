@@ -33,6 +33,10 @@ bool overflows(size_t more = 0);
 /// Whether filling one object of `size` would nearly use up the headroom. An object that is larger than all that the
 /// process holds does not count, since it is usually a buffer that is never filled.
 bool endangers(size_t size);
+/// Whether the host has lately left what was born in the file untouched, so that it took disk blocks for nothing.
+bool leaves_objects_untouched();
+/// For the keeper: how much of what was born in the file the host has yet to touch.
+void set_untouched(uint64_t bytes);
 /// Whether so little memory is left that every allocation must come from our heap, which can overflow to the file.
 bool diverts();
 /// The reserve in bytes, and the headroom below which diverts() is true.

@@ -21,6 +21,8 @@ constexpr Duration kRewriteMemory = 64s;
 constexpr Duration kCopyingTime = 5s;
 /// Spans are dirtied some time after their birth, and this much may be outstanding.
 constexpr int64_t kMostUndirtied = 4 * kMiB;
+/// Memory counts as used if the host touches one part of it in this many.
+constexpr int64_t kBytesPerTouchedByte = 16;
 
 }  // namespace
 
@@ -64,6 +66,10 @@ void Gauge::note_dirtied(long sectors) {
       counter(Counter::kBornColdBytes) + counter(Counter::kOverflowBytes) + counter(Counter::kRingWrittenBytes);
   const auto born = static_cast<int64_t>(total - std::exchange(born_in_file_, total));
   undirtied_bytes_ = std::min(undirtied_bytes_, kMostUndirtied) + born - sectors * 512;
+  // Not every kernel counts sectors, and one fault may dirty many pages.
+  const int64_t touched = std::max(sectors * 512, faults_ * long{kPageSize});
+  untouched_bytes_ = std::max<int64_t>(untouched_bytes_ + born - touched * kBytesPerTouchedByte, 0);
+  pressure::set_untouched(static_cast<uint64_t>(untouched_bytes_));
   if (undirtied_bytes_ > -kRewrittenBytes) return;
   if (now() - last_rewrite_ > kRewriteMemory) rewritten_bytes_ = 0;
   rewritten_bytes_ += static_cast<uint64_t>(-std::exchange(undirtied_bytes_, 0));
@@ -182,7 +188,8 @@ void Gauge::trade_wants(const MemoryLimit& memory) {
 
 void Gauge::set_reserve(const MemoryLimit& memory, uint64_t earlier_excess) {
   rule::Conditions& conditions = state_.conditions;
-  const uint64_t overflow = conditions.file_bytes - std::min(conditions.file_bytes, conditions.headroom);
+  const uint64_t would_fit = conditions.headroom + static_cast<uint64_t>(untouched_bytes_);
+  const uint64_t overflow = conditions.file_bytes - std::min(conditions.file_bytes, would_fit);
   // Blocks that were born anonymous go on filling past the allowance, so the room to work in cannot wait for the file.
   if (memory.headroom_without_cache < conditions.reserve.least) in_reserve_at_ = now();
   const auto coming = static_cast<uint64_t>(now() - in_reserve_at_ < parameters::kFallMemory ? fall_ / 4 : 0);

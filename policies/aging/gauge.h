@@ -80,6 +80,7 @@ class Gauge {
   Time made_private_at_{};
   uint64_t born_in_file_ = 0;
   int64_t undirtied_bytes_ = 0;   ///< What was born in the file, less what the host has dirtied.
+  int64_t untouched_bytes_ = 0;   ///< What was born in the file, and has hardly been used.
   uint64_t rewritten_bytes_ = 0;  ///< Since the host last went without a rewrite for a long time.
   Time last_rewrite_ = -1h;
   // The headroom that would be left with the whole file in it, as measured while no copies were being made.

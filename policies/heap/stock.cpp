@@ -18,7 +18,9 @@ size_t chunk_of(const std::byte* address) { return (address_of(address) - heap_r
 Birth Heap::birth_of(const Pool& pool, size_t size) const {
   if (pool.holds_samples || pool.stays_private || !may_share_objects_of(pool.largest_object()))
     return Birth::kAnonymous;
-  const bool overflows = pool.promoted ? pressure::overflows(size) : pressure::overflows() || pressure::endangers(size);
+  const size_t filled = pressure::leaves_objects_untouched() ? 0 : size;
+  const bool overflows =
+      pool.promoted ? pressure::overflows(filled) : pressure::overflows() || pressure::endangers(filled);
   const bool grows = pool.span_bytes + size + pool.peak_bytes / 16 > pool.peak_bytes &&
                      (pool.span_bytes + size > pool.peak_bytes || now() - pool.grew_at.load() < options.stale);
   return birth_for(stock_.supply.load(std::memory_order_relaxed), overflows,

@@ -164,10 +164,26 @@ TEST_CASE("allowance: when memory is nearly gone, call stacks that have never be
       {"RUNTIME_STALE_MS=30000"});
 }
 
+void map_idle_buffers(int count) {
+  for (int buffer = 0; buffer < count; ++buffer, std::this_thread::sleep_for(20ms))
+    *static_cast<char*>(mmap(nullptr, 32 * kMiB, PROT_READ | PROT_WRITE, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0)) = 1;
+}
+
+TEST_CASE("allowance: mappings that would not fit stop taking disk once many have stayed untouched") {
+  if (!have_root()) return;
+  with_and_without_uffd(
+      [] {
+        set_available(30'000);
+        map_idle_buffers(64);
+        EXPECT(counter("mapped_bytes") > kGiB && counter("overflow_bytes") != 0);
+        EXPECT(counter("overflow_bytes") < counter("mapped_bytes") / 3);
+      },
+      {"RUNTIME_STALE_MS=30000"});
+}
+
 TEST_CASE("allowance: mappings that are barely touched take next to no disk") {
   with_and_without_uffd([] {
-    for (int buffer = 0; buffer < 32; ++buffer, std::this_thread::sleep_for(20ms))
-      *static_cast<char*>(mmap(nullptr, 32 * kMiB, PROT_READ | PROT_WRITE, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0)) = 1;
+    map_idle_buffers(32);
     EVENTUALLY(counter("examined_spans") > 100);
     EXPECT(counter("mapped_bytes") > 256 * kMiB && counter("disk_bytes") < 2 * kMiB);
   });
