@@ -12,8 +12,6 @@
 namespace stanch::test {
 namespace {
 
-constexpr uid_t kNobody = 65534;
-
 TEST_CASE("privileges: a process that drops root is still protected, by threads that are not root") {
   if (!have_root()) return;
   at_every_stage([](Leak& leak, const Stage& stage) {

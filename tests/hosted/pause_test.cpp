@@ -247,7 +247,7 @@ TEST_CASE("pause: an io_uring forbids it only while a request is in flight") {
 TEST_CASE("pause: a server that forbids itself new processes, as HAProxy does, can still have one") {
   if (!have_root()) return;
   passes(kPausing, [] {
-    EXPECT(setresuid(65534, 65534, 65534) == 0 && prctl(PR_SET_DUMPABLE, 1) == 0);
+    EXPECT(setresuid(kNobody, kNobody, kNobody) == 0 && prctl(PR_SET_DUMPABLE, 1) == 0);
     std::atomic<bool> is_limited = false;
     const std::jthread leaking([&](const std::stop_token& stop) {
       for (; !stop.stop_requested(); std::this_thread::sleep_for(10ms)) {
@@ -465,7 +465,7 @@ TEST_CASE("pause: where ptrace is refused or kills, the runtime steps aside and 
 TEST_CASE("pause: a threaded program that has changed its user is not told to wait for a pause that cannot come") {
   if (!have_root()) return;
   const Outcome outcome = passes(kPausing, [] {
-    EXPECT(setresuid(65534, 65534, 65534) == 0);
+    EXPECT(setresuid(kNobody, kNobody, kNobody) == 0);
     const std::jthread leaking = start_leaking(whole_pages());
     EVENTUALLY(lseek(STDERR_FILENO, 0, SEEK_END) > 0);
     EXPECT(counter("pauses") == 0);

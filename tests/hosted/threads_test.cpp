@@ -12,8 +12,6 @@
 namespace stanch::test {
 namespace {
 
-constexpr uid_t kNobody = 65534;
-
 TEST_CASE("threads: ours take no policy or CPU set from the one that starts them") {
   with_and_without_uffd([] {
     cpu_set_t all;

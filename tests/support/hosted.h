@@ -20,6 +20,8 @@
 
 namespace stanch::test {
 
+inline constexpr uid_t kNobody = 65534;
+
 using Settings = std::vector<std::string>;  ///< NAME=VALUE. A later one wins.
 
 struct Outcome {
