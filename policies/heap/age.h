@@ -43,7 +43,7 @@ struct Age {
   Duration charged{};        ///< What watching it has cost the host so far.
   Time stays_since{};        ///< When it first failed to leave RAM, or zero if it has not failed since it left.
   Time settled_at{};
-  Time forked_since{};     ///< When a child was first seen to share its pages. Zero for a span that was inherited.
+  Time forked_since{};     ///< When a child was first seen to share its pages. An inherited span keeps its parent's.
   Time suspected_until{};  ///< A scan has found pages of it lost, and a watch would blur whether they are touched.
   Watch* watch = nullptr;  ///< Set while it is watched or leaving.
 };
